@@ -1,0 +1,38 @@
+"""Array types, and sums over groups of rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csc_array
+
+Floats = NDArray[np.floating]
+Ints = NDArray[np.integer]
+Mask = NDArray[np.bool_]
+
+
+def group_sums(group: Ints, values: Floats, count: int = 0) -> Floats:
+    """Sum (n,) values into at least `count` groups."""
+    return np.bincount(group, weights=values, minlength=count)
+
+
+def summing_matrix(group: Ints, weight: Floats, count: int) -> csc_array:
+    """The sparse (count, n) matrix whose product with an (n, p) array gives weighted sums."""
+    return csc_array((weight, group, np.arange(len(group) + 1)), shape=(count, len(group)))
+
+
+def divide(top: Floats, bottom: Floats | Ints, otherwise: float = 0.0) -> Floats:
+    """top / bottom, and `otherwise` where the bottom is not positive."""
+    out = np.full(np.broadcast(top, bottom).shape, otherwise)
+    return np.divide(top, bottom, out=out, where=bottom > 0)
+
+
+def row_blocks(rows: int, width: int, cells: int = 500_000) -> Iterator[slice]:
+    """Slices of the rows that each hold about `cells` numbers."""
+    step = max(1, cells // max(width, 1))
+    return (slice(start, start + step) for start in range(0, rows, step))
+
+
+def group_order(group: Ints) -> Ints:
+    """A stable argsort. NumPy sorts 16-bit keys in linear time, so narrow them if they fit."""
+    return np.argsort(group.astype(np.uint16) if group.max() < 2**16 else group, kind="stable")

@@ -1,0 +1,81 @@
+"""Read one column of a frame as labels or as numbers."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from manyarms.estimation.arrays import Floats, Ints, Mask
+from manyarms.estimation.errors import InputError
+
+NUMERIC_CONTENTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+def as_text(value: object) -> str:
+    """A label as its source shows it: integers that passed through floats lose the ".0"."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def encode_labels(column: pd.Series) -> tuple[Ints, list[str]]:
+    """Codes in order of first appearance, and their labels. Missing values get -1."""
+    codes, values = pd.factorize(column)
+    labels = [as_text(value) for value in values.tolist()]
+    if len(set(labels)) == len(labels):
+        return codes, labels
+    merged, unique = pd.factorize(pd.Series(labels))  # the number 7 beside the text "7"
+    return np.where(codes < 0, -1, merged[codes]), unique.tolist()
+
+
+def is_missing(column: pd.Series) -> Mask:
+    missing = column.isna().to_numpy()
+    if types.is_numeric_dtype(column):
+        return missing
+    return missing | (column == "").fillna(False).to_numpy(bool)
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    if column.dtype == object:
+        return types.infer_dtype(column) in NUMERIC_CONTENTS
+    return types.is_numeric_dtype(column) and not types.is_complex_dtype(column)
+
+
+def as_numbers(column: pd.Series, role: str) -> Floats:
+    """The column as floats, with NaN for missing. Text and infinity are refused."""
+    if not holds_numbers(column):
+        column = column.astype(object)
+        for value in column.dropna().unique():
+            if not isinstance(value, Real | Decimal | np.bool_):
+                raise InputError(
+                    f'The {role} "{column.name}" must hold numbers, but holds "{value}". '
+                    "Convert the column to numbers, with NaN for missing.",
+                    private=[f'"{value}"'],
+                )
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    if infinite := int(np.isinf(values).sum()):
+        raise InputError(
+            f'The {role} "{column.name}" is infinite in {infinite:,} rows. '
+            "Correct them, or make them missing."
+        )
+    return values
+
+
+def lookalikes(labels: Iterable[str]) -> list[list[str]]:
+    """Sets of labels that differ only in case or spacing."""
+    alike = defaultdict(list)
+    for label in labels:
+        alike["".join(label.casefold().split())].append(label)
+    return [group for group in alike.values() if len(group) > 1]
+
+
+def natural_order(labels: Sequence[str]) -> list[int]:
+    """Positions that sort the labels as people do: school 9 before school 10."""
+    digits = re.compile(r"[0-9]+")
+    keys = [(digits.sub(lambda run: run[0].zfill(20), label), label) for label in labels]
+    return sorted(range(len(keys)), key=keys.__getitem__)

@@ -1,0 +1,53 @@
+"""Stage 1: split the rows into folds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from manyarms.estimation.arrays import Floats, Ints, Mask, group_order
+from manyarms.estimation.data.levels import Levels
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.options import Options
+
+
+@dataclass(frozen=True)
+class Folds:
+    fold: Ints  # (n,)
+    half: Mask  # (n,) a second split, in two, for the forecast check
+    count: int
+
+    def rows(self, fold: int) -> Ints:
+        return np.flatnonzero(self.fold == fold)
+
+    def gather(self, parts: Sequence[Floats]) -> Floats:
+        """Put each fold's values back in the rows' order."""
+        values = np.empty(len(self.fold))
+        for fold, part in enumerate(parts):
+            values[self.rows(fold)] = part
+        return values
+
+
+def split_folds(sample: Sample, options: Options) -> Folds:
+    """Deal each level's rows round the folds, keeping clusters whole.
+
+    The paper's protocol is one split in three that ignores the levels.
+    """
+    printed = options.protocol == "paper"
+    stratum = np.zeros(len(sample.outcome), int)
+    if isinstance(sample.treatment, Levels) and not printed:
+        stratum = sample.treatment.code
+    rng = np.random.default_rng(options.seed)
+    return deal(stratum, sample.cluster, 3 if printed else options.folds, rng)
+
+
+def deal(stratum: Ints, cluster: Ints | None, count: int, rng: np.random.Generator) -> Folds:
+    if cluster is not None:
+        home = np.empty(cluster.max() + 1, int)  # a cluster that spans strata is dealt in one
+        home[cluster] = stratum
+        dealt = deal(home, None, count, rng)
+        return Folds(dealt.fold[cluster], dealt.half[cluster], count)
+    shuffled = rng.permutation(len(stratum))
+    turn = np.empty(len(stratum), np.int32)
+    turn[shuffled[group_order(stratum[shuffled])]] = np.arange(len(stratum), dtype=np.int32)
+    return Folds((turn % count).astype(np.int8), turn % 2 == 0, count)

@@ -1,0 +1,70 @@
+"""Encode a treatment with many levels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from manyarms.estimation.arrays import Floats, Ints, group_sums
+from manyarms.estimation.data.columns import encode_labels, lookalikes
+from manyarms.estimation.data.limits import check_limit
+from manyarms.estimation.errors import InputError
+
+SEPARATOR = " / "
+
+
+@dataclass(frozen=True)
+class Levels:
+    labels: list[str]  # (k,) in order of first appearance, so renaming changes no estimate
+    code: Ints  # (n,)
+    size: Ints  # (k,) rows
+
+    def sums(self, values: Floats) -> Floats:
+        return group_sums(self.code, values, len(self.labels))
+
+    def shares_within(self, weight: Floats) -> Floats:
+        """`weight` rescaled to sum to 1 in each level."""
+        return weight / self.sums(weight)[self.code]
+
+
+def encode_levels(frame: pd.DataFrame) -> tuple[Levels, list[str]]:
+    """The columns of `frame` together name each row's level."""
+    name = SEPARATOR.join(frame.columns)
+    code, labels = compound_labels(frame)
+    check_limit("levels", len(labels), f'Treatment "{name}"')
+    if len(labels) < 2:
+        raise InputError(f'Treatment "{name}" has a single level, so there is nothing to compare.')
+    if len(labels) > 0.95 * len(code):
+        raise InputError(
+            f'Treatment "{name}" has {len(labels):,} levels in {len(code):,} rows, like a record '
+            'id. Name the column that groups the rows, or set kind to "vector" if it is a dose.'
+        )
+    notes = []
+    if alike := lookalikes(labels):
+        example = " and ".join(f'"{label}"' for label in alike[0][:3])
+        notes.append(
+            f'Treatment "{name}" has labels that differ only in case or spacing, such as {example} '
+            f"({len(alike):,} such sets). They are kept apart; correct them if they are one."
+        )
+    return Levels(labels, code, np.bincount(code)), notes
+
+
+def compound_labels(frame: pd.DataFrame) -> tuple[Ints, list[str]]:
+    """One code and label for each combination of the columns' values."""
+    code, labels = encode_labels(frame.iloc[:, 0])
+    if frame.shape[1] > 1:
+        labels = [_unambiguous(label) for label in labels]
+    for _, column in frame.iloc[:, 1:].items():
+        inner, parts = encode_labels(column)
+        code, pairs = pd.factorize(code * len(parts) + inner)
+        labels = [
+            labels[pair // len(parts)] + SEPARATOR + _unambiguous(parts[pair % len(parts)])
+            for pair in pairs
+        ]
+    return code, labels
+
+
+def _unambiguous(part: str) -> str:
+    if SEPARATOR in f" {part} " or part.startswith('"'):
+        return '"' + part.replace('"', '""') + '"'
+    return part

@@ -1,0 +1,30 @@
+"""The error that says the input or the options are at fault."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """The data or the options cannot be used. The message says why, and what to do.
+
+    `private` lists the parts of the message that were copied from individual records.
+    """
+
+    def __init__(self, message: str, private: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.private = tuple(private)
+
+    @property
+    def redacted(self) -> str:
+        """The message without anything copied from a record, fit for a shared log."""
+        message = str(self)
+        for part in self.private:
+            message = message.replace(part, "[value withheld]")
+        return message
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """A sentence naming the closest of `known`, with a leading space; or nothing."""
+    folded = {candidate.casefold(): candidate for candidate in known}
+    closest = get_close_matches(name.casefold(), folded, n=1)
+    return f' Did you mean "{folded[closest[0]]}"?' if closest else ""

@@ -1,0 +1,1 @@
+"""Standard errors, intervals, q-values, flags and ranks, derived from the scores."""

@@ -1,0 +1,98 @@
+"""Mid-p tests and intervals for a 0/1 outcome. They hold where events are few or none."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import betainc, expit, logit
+
+from manyarms.estimation.arrays import Floats, divide
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Each level's weighted rate, taken as binomial, and the map from a rate to its estimate:
+
+    estimate = expit(offset + slope logit(rate)) - origin
+    """
+
+    rate: Floats
+    trials: Floats
+    offset: Floats
+    slope: Floats
+    origin: Floats
+
+    @property
+    def estimate(self) -> Floats:
+        return self.to_estimate(self.rate)
+
+    @property
+    def variance(self) -> Floats:
+        """Taken half an event in from the edge, so that it is never zero."""
+        return self.variance_at((self.rate * self.trials + 0.5) / (self.trials + 1))
+
+    def to_estimate(self, rate: Floats) -> Floats:
+        return expit(self.offset + self.slope * logit(rate)) - self.origin
+
+    def to_rate(self, estimate: Floats | float) -> Floats:
+        return expit((logit(np.clip(estimate + self.origin, 0, 1)) - self.offset) / self.slope)
+
+    def variance_at(self, rate: Floats) -> Floats:
+        rate = np.clip(rate, 1e-9, 1 - 1e-9)
+        mean = self.to_estimate(rate) + self.origin
+        return (self.slope * mean * (1 - mean)) ** 2 / (rate * (1 - rate) * self.trials)
+
+    def upper_tail(self, rate: Floats) -> Floats:
+        """P(more events than observed) + P(as many) / 2, if this were the true rate."""
+        events, rest = self.rate * self.trials, (1 - self.rate) * self.trials
+        at_least = np.where(events > 1e-9, betainc(events + 1e-12, rest + 1, rate), 1.0)
+        more = np.where(rest > 1e-9, betainc(events + 1, rest + 1e-12, rate), 0.0)
+        return (at_least + more) / 2
+
+
+@dataclass(frozen=True)
+class BinomialErrors:
+    rates: Rates  # with the baseline in its origin, so that its estimate is the effect
+
+    @classmethod
+    def around(cls, rates: Rates, baseline: float, added: Floats) -> "BinomialErrors":
+        """Measure from `baseline`, whose own error adds variance and so costs trials."""
+        variance = rates.variance_at((rates.to_rate(baseline) + rates.rate) / 2)
+        trials = rates.trials * variance / np.maximum(variance + added, 1e-9 * variance)
+        return cls(replace(rates, trials=trials, origin=rates.origin + baseline))
+
+    @property
+    def effect(self) -> Floats:
+        return self.rates.estimate
+
+    @property
+    def std_error(self) -> Floats:
+        return np.sqrt(self.rates.variance)
+
+    @property
+    def shrinkage_variance(self) -> Floats:
+        """Halfway to the baseline, a normal likelihood ratio is close to the binomial one."""
+        return self.rates.variance_at((self.rates.to_rate(0.0) + self.rates.rate) / 2)
+
+    def p_values(self) -> Floats:
+        tail = self.rates.upper_tail(self.rates.to_rate(0.0))
+        return 2 * np.minimum(tail, 1 - tail)
+
+    def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        """The effects that a test at level `alpha` would not reject, by bisection."""
+        low, high = np.full((2, len(self.effect)), -30.0), np.full((2, len(self.effect)), 30.0)
+        wanted = np.array([[alpha / 2], [1 - alpha / 2]])
+        for _ in range(30):
+            middle = (low + high) / 2
+            above = self.rates.upper_tail(expit(middle)) > wanted
+            low, high = np.where(above, low, middle), np.where(above, middle, high)
+        lower, upper = self.rates.to_estimate(expit(low))
+        return np.minimum(lower, self.effect), np.maximum(upper, self.effect)
+
+
+def effective_trials(expected: Floats, variance: Floats, rows: Floats) -> Floats:
+    """The size of the binomial that has this mean and variance.
+
+    Unequal risks make a count steadier than a binomial of as many rows. A small level gets
+    little credit for that, since one surprise there would count as many events.
+    """
+    return np.minimum(divide(expected * (1 - expected), variance, np.inf), rows * (1 + rows / 100))

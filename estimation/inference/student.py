@@ -1,0 +1,57 @@
+"""Tests and intervals for estimates whose errors follow Student's t."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import stdtr, stdtrit
+
+from manyarms.estimation.arrays import Floats, Ints, divide
+
+
+@dataclass(frozen=True)
+class StudentErrors:
+    """`skew` widens the side on which a skewed outcome would have the larger variance.
+
+    A few rows that happen to miss a long upper tail show both a low mean and a low variance,
+    so the variance is taken where the hypothesis puts the mean, as in Wilson's interval.
+    Nothing averages out in a level of one row, so it must also stand out among single rows.
+    """
+
+    effect: Floats
+    variance: Floats
+    freedom: Floats
+    skew: Floats
+    lone: Ints = field(default_factory=lambda: np.empty(0, int))
+    lone_errors: Floats = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def std_error(self) -> Floats:
+        return np.sqrt(self.variance)
+
+    @property
+    def shrinkage_variance(self) -> Floats:
+        """The variance to use when the error is treated as normal."""
+        freedom = np.maximum(self.freedom, 3)
+        return self._variance_at(-self.effect / 2) * freedom / (freedom - 2)
+
+    def p_values(self) -> Floats:
+        statistic = divide(np.abs(self.effect), np.sqrt(self._variance_at(-self.effect)))
+        p = 2 * stdtr(self.freedom, -statistic)
+        count = len(self.lone_errors)
+        larger = count - np.searchsorted(self.lone_errors, np.abs(self.effect[self.lone]))
+        p[self.lone] = np.maximum(p[self.lone], (larger + 1) / (count + 1))
+        return p
+
+    def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        """The effects that a test at level `alpha` would not reject."""
+        square = stdtrit(self.freedom, alpha / 2) ** 2
+        growth = square * np.maximum([-self.skew, self.skew], 0) / 2
+        reach = growth + np.sqrt(growth**2 + square * self.variance)
+        if len(self.lone):
+            place = int(np.ceil((1 - alpha) * (len(self.lone_errors) + 1))) - 1
+            widest = self.lone_errors[min(place, len(self.lone_errors) - 1)]
+            reach[:, self.lone] = np.maximum(reach[:, self.lone], widest)
+        return self.effect - reach[0], self.effect + reach[1]
+
+    def _variance_at(self, shift: Floats) -> Floats:
+        return self.variance + np.maximum(self.skew * shift, 0)

@@ -1,0 +1,73 @@
+"""The one place where errors become intervals, q-values, flags and ranks, in one table."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from manyarms.estimation.arrays import Floats, Mask
+from manyarms.estimation.data.columns import natural_order
+from manyarms.estimation.inference.binomial import BinomialErrors
+from manyarms.estimation.inference.student import StudentErrors
+
+ALPHA = 0.05
+Errors = StudentErrors | BinomialErrors
+
+COLUMNS = [
+    *("treatment", "n", "effective_n", "effect", "mean_outcome", "unshrunk"),
+    *("lasso", "subset", "bayes"),
+    *("std_error", "ci_low", "ci_high", "p_value", "q_value", "flag", "rank_low", "rank_high"),
+    *("observed", "expected", "excess", "ratio", "imbalance_before", "imbalance_after", "note"),
+]
+
+
+def inference_columns(errors: Errors, ranked: bool) -> dict[str, np.ndarray]:
+    low, high = errors.interval(ALPHA)
+    p = errors.p_values()
+    q = q_values(p)
+    side = np.where(errors.effect > 0, "above", "below")
+    columns = {
+        "unshrunk": errors.effect,
+        "std_error": errors.std_error,
+        "ci_low": low,
+        "ci_high": high,
+        "p_value": p,
+        "q_value": q,
+        "flag": np.where(q < ALPHA, side, "not distinguishable"),
+    }
+    if ranked:
+        # If every one of these intervals holds, so does every bound. Rank 1 is the highest.
+        low, high = errors.interval(ALPHA / len(p))
+        columns["rank_low"] = 1 + len(p) - np.searchsorted(np.sort(low), high, side="right")
+        columns["rank_high"] = len(p) - np.searchsorted(np.sort(high), low, side="left")
+    return columns
+
+
+def q_values(p: Floats) -> Floats:
+    """Benjamini and Hochberg's adjusted p-values."""
+    order = np.argsort(-p)
+    q = np.empty(len(p))
+    q[order] = np.minimum.accumulate(p[order] * len(p) / np.arange(len(p), 0, -1))
+    return np.minimum(q, 1)
+
+
+def assemble(columns: Mapping[str, object], sort: bool) -> pd.DataFrame:
+    """The columns in their fixed order. Those that do not apply are there, and empty."""
+    table = pd.DataFrame(columns).reindex(columns=COLUMNS)
+    table["flag"] = table["flag"].astype("str").fillna("not estimable")
+    if sort:
+        table = table.take(natural_order(table["treatment"].tolist()))
+    return table.reset_index(drop=True)
+
+
+def spread_over(kept: np.ndarray, columns: Mapping[str, object]) -> dict[str, pd.Series]:
+    """Columns that exist only for the `kept` positions, ready to be aligned with the rest."""
+    return {name: pd.Series(values, index=kept) for name, values in columns.items()}
+
+
+def join_notes(notes: Sequence[tuple[Mask, str]], first: Sequence[str]) -> list[str]:
+    joined = list(first)
+    for applies, note in notes:
+        for j in np.flatnonzero(applies):
+            joined[j] = f"{joined[j]}; {note}" if joined[j] else note
+    return joined

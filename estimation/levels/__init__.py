@@ -1,0 +1,1 @@
+"""One treatment with many levels, such as the school a pupil attends."""

@@ -1,0 +1,186 @@
+"""Weights that balance a level's intake, and what imbalance costs.
+
+Each level's residuals may have their own slopes on the features, drawn with variances
+tau^2. The error of a weighted mean then has variance
+
+    sigma^2 |w|^2 + sum_j tau_j^2 imbalance_j^2.
+
+Balancing weights minimise this. For any other weights it still gives the variance.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import nnls
+
+from manyarms.estimation.arrays import Floats, Ints, Mask, divide, group_order, row_blocks
+from manyarms.estimation.data.levels import Levels
+from manyarms.estimation.data.sample import Sample
+
+MOST_LINEAR, MOST_SQUARES = 24, 10
+ROWS_FOR_MOMENTS = 250_000
+
+
+@dataclass(frozen=True)
+class Balance:
+    weight: Floats  # (n,) sums to 1 in each level
+    residual: Floats  # (n,) less the level's own slopes
+    slopes_used: Floats  # (k,) degrees of freedom that those slopes took
+    variance: Floats  # (k,) from the imbalance that remains
+    before: Floats  # (k,) largest gap to the population mean, in standard deviations
+    after: Floats
+    out_of_reach: Mask  # (k,) the average person would be an outlier in this level
+
+
+class Features:
+    """The most prognostic covariates, their squares and the prognostic score, standardised."""
+
+    def __init__(self, sample: Sample, prognosis: Floats) -> None:
+        dense = sample.covariates.dense
+        # Rank by the outcome, not by the model, whose mistakes the weights are there to mend.
+        strength = np.abs((sample.outcome - sample.outcome.mean()) @ dense)
+        self._linear = np.sort(np.argsort(-strength)[:MOST_LINEAR])
+        curved = np.flatnonzero(sample.covariates.continuous[self._linear])
+        self._curved = np.sort(curved[np.argsort(-strength[self._linear[curved]])[:MOST_SQUARES]])
+        self._dense = dense
+        self._score = divide(prognosis - prognosis.mean(), prognosis.std())
+        if sample.covariates.empty:
+            self._score = np.zeros(len(dense))
+        self.plain = len(self._linear) + 1  # the first features, which are not squares
+        self.count = self.plain + len(self._curved)
+        blocks = row_blocks(len(dense), self.count, 100_000)
+        rows = np.arange(len(dense))
+        self.target = sum(sample.weight[block] @ self.at(rows[block]) for block in blocks) / len(
+            rows
+        )
+
+    def at(self, rows: Ints) -> Floats:
+        """The features of `rows`, on a new last axis."""
+        out = np.empty((self.count, *rows.shape))  # feature-major, so each is one quick pass
+        out[0] = self._score[rows]
+        picked = self._dense.take(rows, axis=0)
+        if len(self._linear) < picked.shape[-1]:
+            picked = picked[..., self._linear]
+        out[1 : self.plain] = np.moveaxis(picked, -1, 0)
+        squares = out[self.plain :]
+        np.square(out[1 + self._curved], out=squares)
+        np.minimum(squares, 16, out=squares)
+        squares *= np.sqrt(0.5)
+        return np.moveaxis(out, 0, -1)
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """Levels of similar size, padded to one length with rows of weight zero."""
+
+    levels: Ints  # (c,)
+    rows: Ints  # (c, m)
+    real: Mask  # (c, m)
+    weight: Floats  # (c, m) sums to 1 in each level
+    features: Floats  # (c, p, m) centred in each level
+    gap: Floats  # (c, p) the level's mean features less the population's
+    residual: Floats  # (c, m) centred in each level
+
+
+def balance(sample: Sample, features: Features, residual: Floats, weight: Floats | None) -> Balance:
+    """Assess the given weights, or find the balancing weights if there are none."""
+    levels, k = sample.levels, len(sample.levels.labels)
+    base, order = levels.shares_within(sample.weight), group_order(levels.code)
+    stride = max(min(len(base) // ROWS_FOR_MOMENTS, k // 500), 1)
+    sampled = _batches(levels, order, features, base, residual, stride)
+    slope_variance, noise, within = _slope_moments(sampled, features.count)
+    active = np.flatnonzero(slope_variance)
+    # The shared slopes are estimated too. That matters when the levels are few and unlike.
+    uncertain = slope_variance + divide(np.full(features.count, noise), within * (len(base) - k))
+    reach = np.sqrt(within[: features.plain])
+
+    chosen, rest = np.empty(len(base)), np.empty(len(base))
+    used, variance, before, after = np.zeros((4, k))
+    out_of_reach = np.zeros(k, bool)
+    for batch in _batches(levels, order, features, base, residual):
+        varying = batch.features[:, active]
+        weighted = varying * batch.weight[:, None]
+        covariance = weighted @ varying.mT
+        ridge = noise * (batch.weight**2).sum(axis=1)[:, None] / slope_variance[active]
+        inverse = np.linalg.inv(covariance + ridge[:, None] * np.eye(len(active)))
+        slopes = inverse @ (weighted @ batch.residual[..., None])
+        if weight is None:
+            tilt = (inverse @ batch.gap[:, active, None]).mT
+            tilted = batch.weight - (tilt @ weighted)[:, 0]
+            if sample.binary:  # a negative weight on an event could push a rate below zero
+                tilted = np.maximum(tilted, 0)
+                tilted /= tilted.sum(axis=1, keepdims=True)
+        else:
+            tilted = weight[batch.rows] * batch.real
+        imbalance = batch.gap + (batch.features @ tilted[..., None])[..., 0]
+
+        rows, where = batch.rows[batch.real], batch.levels
+        chosen[rows] = tilted[batch.real]
+        rest[rows] = (batch.residual - (slopes.mT @ varying)[:, 0])[batch.real]
+        used[where] = (inverse * covariance).sum(axis=(1, 2))
+        variance[where] = imbalance**2 @ uncertain
+        gap = np.abs(batch.gap[:, : features.plain])
+        before[where] = gap.max(axis=1)
+        after[where] = np.abs(imbalance[:, : features.plain]).max(axis=1)
+        out_of_reach[where] = divide(gap, reach).max(axis=1) > 1.5 + 3 / np.sqrt(levels.size[where])
+    return Balance(chosen, rest, used, variance, before, after, out_of_reach)
+
+
+def _batches(
+    levels: Levels, order: Ints, features: Features, base: Floats, residual: Floats, stride: int = 1
+) -> Iterator[_Batch]:
+    first_row = np.cumsum(levels.size) - levels.size
+    by_size = np.argsort(levels.size, kind="stable")[::stride]
+    sizes, start = levels.size[by_size], 0
+    while start < len(by_size):
+        similar = int(np.searchsorted(sizes, 1.25 * sizes[start], side="right"))
+        stop = min(similar, start + max(1, 8_000 // max(int(sizes[start]), features.count)))
+        members, place = by_size[start:stop], np.arange(sizes[stop - 1])
+        real = place < sizes[start:stop, None]
+        rows = order[first_row[members, None] + place * real]
+        weight, values = base[rows] * real, residual[rows]
+        centred = features.at(rows).mT
+        mean = centred @ weight[..., None]
+        centred -= mean
+        values -= (weight * values).sum(axis=1, keepdims=True)
+        yield _Batch(members, rows, real, weight, centred, mean[..., 0] - features.target, values)
+        start = stop
+
+
+def _slope_moments(batches: Iterator[_Batch], count: int) -> tuple[Floats, float, Floats]:
+    """tau^2 by the method of moments, sigma^2, and each feature's variance within levels.
+
+    Products of distinct rows carry no noise, whatever its variance. Their expectation is
+    linear in tau^2, through the level's covariance matrix, so correlated features share
+    a slope and do not each claim it.
+    """
+    system, signal, scatter = np.zeros((count, count)), np.zeros(count), np.zeros(count)
+    within, noise, freedom = np.zeros(count), 0.0, 0.0
+    for batch in batches:
+        weighted = batch.features * batch.weight[:, None]
+        size = 1 / (batch.weight**2).sum(axis=1)
+        covariance = weighted @ batch.features.mT
+        within += size @ covariance.diagonal(axis1=1, axis2=2)
+        noise += size @ (batch.weight * batch.residual**2).sum(axis=1)
+        freedom += (size - 1).sum()
+
+        # Precision of a squared slope when tau^2 is about a fiftieth of sigma^2.
+        trust = (size / (1 + size / 50)) ** 2 * (size > 2.5)
+        centring = (size / np.maximum(size - 1, 1))[:, None]
+        slope = (weighted @ batch.residual[..., None])[..., 0]
+        np.square(weighted, out=weighted)
+        excess = slope**2 - centring * (weighted @ batch.residual[..., None] ** 2)[..., 0]
+        signal += trust @ excess
+        scatter += trust**2 @ excess**2
+        own = centring[..., None] * (weighted @ np.square(batch.features).mT)
+        system += np.tensordot(trust, covariance**2 - own, axes=1)
+
+    noise, within = noise / max(freedom, 1), within / max(freedom, 1)
+    usable = (system.diagonal() > 0) & (within > 1e-9) & (scatter > 0)
+    variance = np.zeros(count)
+    if usable.any():
+        values, vectors = np.linalg.eigh((system + system.T)[np.ix_(usable, usable)] / 2)
+        root = np.sqrt(np.maximum(values, 1e-9 * values[-1]))
+        variance[usable] = nnls((vectors * root).T, signal[usable] @ vectors / root)[0]
+    return variance, max(noise - variance @ within, noise / 10), within

@@ -1,0 +1,155 @@
+"""Stages 2 to 4 for levels, exactly as the paper prints them.
+
+The first fold trains the nuisances and gives b's proportions, the second fits, and the third
+tunes. The weights are neither normalised nor bounded.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from manyarms.estimation.arrays import Floats, Ints, divide, group_sums
+from manyarms.estimation.data.folds import Folds
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.errors import InputError
+from manyarms.estimation.inference.diagnostics import finish
+from manyarms.estimation.inference.student import StudentErrors
+from manyarms.estimation.inference.table import assemble, inference_columns, join_notes, spread_over
+from manyarms.estimation.levels.baseline import find_baseline
+from manyarms.estimation.levels.effects import level_importance
+from manyarms.estimation.levels.scores import mean_pseudo_outcomes
+from manyarms.estimation.models.outcome import predict_outcome
+from manyarms.estimation.models.propensity import fit_propensity
+from manyarms.estimation.models.within import WithinLoss
+from manyarms.estimation.options import Options
+from manyarms.estimation.result import Result
+from manyarms.estimation.sparse.risk import Risk, Risks
+from manyarms.estimation.sparse.tuning import choose, cross_validate, fit_sparse
+
+
+@dataclass(frozen=True)
+class Nuisances:
+    prognosis: Floats  # (n,) f(X)
+    intercept: Floats  # (k,) alpha_a
+    inverse_propensity: Floats  # (n,) 1 / pi_A(X); 0 for a level that the first fold lacks
+
+
+@dataclass(frozen=True)
+class Scores:
+    means: Floats  # (2, k) of the pseudo-outcome before psi_0, on the second and third folds
+    counts: Ints  # (3, k) rows in each fold
+    variance: Floats  # (k,) of the second fold's mean
+    effective_n: Floats
+    diagnostics: dict[str, float]
+
+
+def train(sample: Sample, folds: Folds, fold: int, options: Options) -> Nuisances:
+    levels, everyone = sample.levels, np.arange(len(sample.outcome))
+    first = (folds.fold == 0).astype(float)
+    prognosis, intercept = np.zeros(len(first)), np.zeros(len(levels.labels))
+    if options.score != "ipw":
+        loss = WithinLoss(sample.outcome, first, levels.code, len(intercept), logistic=False)
+        prognosis = predict_outcome(sample.covariates, loss, everyone, options)
+        intercept = divide(levels.sums(first * (sample.outcome - prognosis)), levels.sums(first))
+    propensity = fit_propensity(sample, first, options)
+    inverse = divide(propensity.ratio(everyone, levels.code), propensity.share[levels.code])
+    return Nuisances(prognosis, intercept, inverse)
+
+
+def score(sample: Sample, folds: Folds, nuisances: Sequence[Nuisances], options: Options) -> Scores:
+    (models,), level, k = nuisances, sample.levels.code, len(sample.levels.labels)
+    residual = sample.outcome - models.prognosis - models.intercept[level]
+    counts = np.array([np.bincount(level[folds.rows(fold)], minlength=k) for fold in range(3)])
+    weight = (
+        models.inverse_propensity / counts.sum(axis=1)[folds.fold] * (options.score != "plugin")
+    )
+    means = [
+        mean_pseudo_outcomes(
+            level[rows],
+            weight[rows],
+            residual[rows],
+            models.prognosis[rows].mean() + models.intercept,
+        )
+        for rows in (folds.rows(1), folds.rows(2))
+    ]
+    rows = folds.rows(1)
+    level, weight, residual = level[rows], weight[rows], residual[rows]
+    noise = float(np.mean(residual**2))
+    total, squares = group_sums(level, weight, k), group_sums(level, weight**2, k)
+    variance = np.maximum(group_sums(level, (weight * residual) ** 2, k), noise * squares)
+    # Weights that do not sum to 1 leave some of the first fold's error in alpha_a.
+    variance += divide(noise * (1 - total) ** 2, counts[0], noise) + 1e-300
+    effective_n = (
+        divide(total**2, squares) if options.score != "plugin" else counts[0].astype(float)
+    )
+    diagnostics = {
+        "residual_variance": noise,
+        "outcome_mse": noise,
+        "largest_weight": (weight * counts[1][level]).max(),
+        "share_bounded": 0.0,
+    }
+    return Scores(np.array(means), counts, variance, effective_n, diagnostics)
+
+
+def printed_risks(means: Floats, counts: Ints, fixed: Floats | None = None) -> Risks:
+    """The risks on the second and third folds, from their mean pseudo-outcomes less psi_0.
+
+    b takes its proportions from the first fold and G from its own, unless they are `fixed`.
+    """
+    shares = counts / counts.sum(axis=1, keepdims=True) if fixed is None else np.tile(fixed, (3, 1))
+    return Risks.held_out(*(Risk(shares[0] * means[j], shares[j + 1]) for j in (0, 1)))
+
+
+def fit(sample: Sample, folds: Folds, scores: Scores, options: Options) -> Result:
+    levels, counts = sample.levels, scores.counts
+    share = levels.size / levels.size.sum()
+    present = counts[:2].all(axis=0)
+    kept = np.flatnonzero(present)
+    if not len(kept):
+        raise InputError("No level has rows in both of the paper's first two folds. Add rows.")
+    baseline = find_baseline(
+        options.chosen_baseline,
+        [levels.labels[j] for j in kept],
+        scores.means[0, kept],
+        scores.variance[kept],
+        share[kept] / share[kept].sum(),
+    )
+    centred = (scores.means - baseline.value) * present
+    fixed = (
+        None if options.level_weights == "rows" else level_importance(levels.labels, share, options)
+    )
+    risks = printed_risks(centred, counts, fixed)
+    fits = fit_sparse(risks, options.method, options.sparsity)
+    fits["none"] = cross_validate(risks, lambda risk: divide(risk.linear, risk.gram))
+    method = choose(fits, options.method)
+
+    # The two folds' proportions differ, which scales each mean; count that as error too.
+    unshrunk, centred = fits["none"].effects[kept], centred[0, kept]
+    variance = np.maximum(scores.variance[kept] + baseline.added_variance, 0)
+    freedom = np.maximum(counts[:2, kept].sum(axis=0), 4.0)
+    errors = StudentErrors(unshrunk, variance + (unshrunk - centred) ** 2, freedom, 0 * freedom)
+    notes = [
+        (counts[0] == 0, "absent from the paper's first fold, so its effect is set to 0"),
+        (counts[1] == 0, "absent from the paper's second fold, so its effect is set to 0"),
+    ]
+    columns = {
+        "treatment": levels.labels,
+        "n": levels.size,
+        "effective_n": scores.effective_n,
+        "effect": fits[method].effects,
+        "mean_outcome": baseline.value + fits[method].effects,
+        **{name: fits[name].effects for name in ("lasso", "subset")},
+        "observed": levels.sums(sample.outcome) / levels.size,
+        "note": join_notes(notes, [""] * len(share)),
+    }
+    table = assemble(
+        spread_over(np.arange(len(share)), columns)
+        | spread_over(kept, inference_columns(errors, ranked=True)),
+        sort=True,
+    )
+    diagnostics = scores.diagnostics | {
+        "share_spread": share.std() / share.mean(),
+        "subset_exact": 1,
+    }
+    return finish(sample, table, baseline.value, fits, method, diagnostics)

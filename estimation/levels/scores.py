@@ -1,0 +1,60 @@
+"""What stage 3 hands to stage 4 for a treatment with levels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from manyarms.estimation.arrays import Floats, Mask, divide
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.inference.binomial import Rates
+from manyarms.estimation.inference.variance import Noise
+from manyarms.estimation.levels.balancing import Balance
+
+
+@dataclass(frozen=True)
+class LevelScores:
+    estimate: Floats  # (k,) the mean pseudo-outcome, before the baseline is taken off
+    deviation: Floats  # (n,) each row's pseudo-outcome less its level's estimate
+    errors: Noise | Rates
+    weight: Floats  # (n,) sums to 1 in each level
+    fitted: Floats  # (n,) the outcome model at the row's own level
+    shared_variance: float  # of what all estimates share: the population mean of f
+    effective_n: Floats
+    extrapolated: Mask
+    columns: dict[str, Floats]  # further columns of the table
+    diagnostics: dict[str, float]
+
+
+def mean_pseudo_outcomes(
+    level: np.ndarray, weight: Floats, residual: Floats, mean_prediction: Floats
+) -> Floats:
+    """mean mu_a(X) + the sum over the level's rows of w_i (Y_i - mu_a(X_i)).
+
+    With w_i = 1 / (n pi_a(X_i)) this is the sample mean of the paper's pseudo-outcome.
+    """
+    return mean_prediction + np.bincount(level, weight * residual, len(mean_prediction))
+
+
+def row_deviations(sample: Sample, weight: Floats, residual: Floats) -> Floats:
+    """Spread each level's error over its rows, so that folds can be compared."""
+    levels = sample.levels
+    centred = residual - levels.sums(weight * residual)[levels.code]
+    return divide(weight, levels.shares_within(sample.weight)) * centred
+
+
+def overlap(sample: Sample, balance: Balance) -> tuple[Floats, Mask, dict[str, float]]:
+    """Each level's effective size, whether its estimate is extrapolation, and a summary."""
+    levels, weight = sample.levels, balance.weight
+    effective = 1 / levels.sums(weight**2)
+    unadjusted = 1 / levels.sums(levels.shares_within(sample.weight) ** 2)
+    negative = levels.sums(np.maximum(-weight, 0))
+    extrapolated = balance.out_of_reach | (negative > 0.2) | (effective < 0.1 * unadjusted)
+    share = levels.size / len(weight)
+    diagnostics = {
+        "largest_weight": (weight * levels.size[levels.code]).max(),
+        "share_negative_weights": np.mean(weight < 0),
+        "imbalance_before": share @ balance.before,
+        "imbalance_after": share @ balance.after,
+        "share_extrapolated": share @ extrapolated,
+    }
+    return effective, extrapolated, diagnostics

@@ -1,0 +1,1 @@
+"""Nuisance models: outcome regressions and treatment probabilities."""

@@ -1,0 +1,99 @@
+"""Gradient boosting within levels, on what a linear fit leaves."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from manyarms.estimation.arrays import Floats, divide
+from manyarms.estimation.models.within import WithinLoss
+
+MOST_ROWS = 400_000  # more rows cost time and no longer improve the effects
+FEWEST_ROWS = 200
+PATIENCE = 8
+
+
+def boost(
+    features: Floats, loss: WithinLoss, score: Floats, intercept: Floats, seed: int
+) -> Callable[[Floats], Floats]:
+    """Return the trees' addition to `score` as a function of the features; its mean is zero.
+
+    The level intercepts are refitted before every tree. Fitted once beforehand, they would
+    keep the part of f that a level's unusual intake explains.
+    """
+    rng = np.random.default_rng(seed)
+    rows = rng.permutation(np.flatnonzero(loss.weight))[:MOST_ROWS]
+    if len(rows) < FEWEST_ROWS or not features.shape[1]:
+        return _nothing
+    import lightgbm  # takes two seconds, so only when it is needed
+
+    tuning, rows = np.split(rows, [min(len(rows) // 6, 20_000)])
+    train = loss.take(rows)
+    # Only rows whose level has an intercept can judge the trees.
+    tuning = tuning[train.sums(train.weight)[loss.level[tuning]] > 0]
+    if len(tuning) < 10:
+        return _nothing
+    test, start, test_start = loss.take(tuning), score[rows], score[tuning]
+    intercept = intercept.copy()
+    losses: list[float] = []
+    test_trees = np.zeros(len(tuning))
+    centres: list[float] = []
+    # LightGBM works in single precision with absolute tolerances, so give it residuals near 1.
+    unit = 1.0 if loss.logistic else float(np.std(train.outcome - start - intercept[train.level]))
+    if unit == 0:
+        return _nothing
+
+    def objective(trees: Floats, _: Any) -> tuple[Floats, Floats]:
+        residual, curvature = train.newton(start + unit * trees + intercept[train.level])
+        step = train.intercept_step(residual, curvature, intercept)
+        if loss.logistic:
+            np.clip(step, -1, 1, out=step)
+        intercept[:] += step
+        losses.append(test.per_row(test_start + unit * test_trees + intercept[test.level]).sum())
+        centres.append(float(divide(trees @ train.weight, train.weight.sum())))
+        return (curvature * step[train.level] - residual) / unit, curvature
+
+    def watch(trees: Floats, _: Any) -> tuple[str, float, bool]:
+        test_trees[:] = trees
+        return "unused", 0.0, False
+
+    settings = _settings(len(rows), loss.logistic, seed)
+    data = lightgbm.Dataset(features[rows], params=settings).construct()
+    if not any(data.feature_num_bin(j) > 1 for j in range(features.shape[1])):
+        return _nothing
+    booster = lightgbm.Booster(settings, data)
+    booster.add_valid(data.create_valid(features[tuning], params=settings), "tuning")
+    while len(losses) < 300 and not booster.update(fobj=objective):
+        booster.eval_valid(watch)
+        if len(losses) - 1 - np.argmin(losses) >= PATIENCE:
+            break
+    best = int(np.argmin(losses))
+    if not best:
+        return _nothing
+    return lambda new: (
+        unit * (np.asarray(booster.predict(new, num_iteration=best, num_threads=1)) - centres[best])
+    )
+
+
+def _nothing(features: Floats) -> Floats:
+    return np.zeros(len(features))
+
+
+def _settings(rows: int, logistic: bool, seed: int) -> dict[str, Any]:
+    return {
+        "objective": "none",
+        "metric": "none",
+        "learning_rate": 0.15 if logistic else 0.25,
+        "num_leaves": int(np.clip(np.sqrt(rows) / 12, 4, 31)),
+        "min_data_in_leaf": 20,
+        "min_sum_hessian_in_leaf": 5 if logistic else 1e-3,
+        "lambda_l2": 5,
+        "max_bin": 63,
+        "bin_construct_sample_cnt": 20_000,
+        "feature_pre_filter": False,
+        "force_row_wise": True,
+        "deterministic": True,
+        "num_threads": 1,
+        "seed": seed,
+        "verbosity": -1,
+    }

@@ -1,0 +1,127 @@
+"""Linear and logistic regression within levels, with shrunken effects for large categories."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+from scipy.special import logit
+
+from manyarms.estimation.arrays import Floats, Ints, divide, group_sums, row_blocks, summing_matrix
+from manyarms.estimation.data.covariates import Covariates
+from manyarms.estimation.models.within import WithinLoss
+
+
+@dataclass(frozen=True)
+class LinearFit:
+    score: Floats  # (n,) for every row, trained on or not, without its level's intercept
+    intercept: Floats  # (k,)
+    category_effects: tuple[Floats, ...]  # (n,) each: the part of the score from one category
+
+
+class _Design:
+    """The dense columns, then an indicator for each value of each category, never formed."""
+
+    def __init__(self, covariates: Covariates) -> None:
+        self.dense, self.categories = covariates.dense, covariates.categories
+        self.widths = [self.dense.shape[1], *(int(codes.max()) + 1 for codes in self.categories)]
+
+    def category_effects(self, slope: Floats) -> tuple[Floats, ...]:
+        parts = np.split(slope, np.cumsum(self.widths)[:-1])[1:]
+        return tuple(part[codes] for part, codes in zip(parts, self.categories, strict=True))
+
+    def times(self, slope: Floats) -> Floats:
+        return sum(self.category_effects(slope), self.dense @ slope[: self.widths[0]])
+
+    def transposed(self, values: Floats) -> Floats:
+        sums = (group_sums(codes, values) for codes in self.categories)
+        return np.concatenate([values @ self.dense, *sums])
+
+
+def fit_linear(covariates: Covariates, loss: WithinLoss) -> LinearFit:
+    """Newton's method, which for squared loss ends after one step."""
+    design = _Design(covariates)
+    mean = float(loss.weight @ loss.outcome / loss.weight.sum())
+    offset = float(logit(np.clip(mean, 1e-6, 1 - 1e-6))) if loss.logistic else mean
+    ridge = np.full(design.widths[0], loss.ridge)
+    for codes, width in zip(design.categories, design.widths[1:], strict=True):
+        rows = _category_ridge(codes, loss) * (mean * (1 - mean) if loss.logistic else 1)
+        ridge = np.append(ridge, np.full(width, max(rows, loss.ridge)))
+
+    def objective(slope: Floats, intercept: Floats) -> float:
+        fit = loss.per_row(offset + design.times(slope) + intercept[loss.level]).sum()
+        return float(fit + (ridge @ slope**2 + loss.ridge * intercept @ intercept) / 2)
+
+    slope, intercept = _newton_step(design, loss, ridge, offset, None, np.zeros(loss.levels))
+    if loss.logistic:
+        step, lift = slope, intercept
+        slope, intercept = np.zeros_like(step), np.zeros_like(lift)
+        before = objective(slope, intercept)
+        for _ in range(25):
+            while (after := objective(slope + step, intercept + lift)) > before + 1e-9:
+                step, lift = step / 2, lift / 2
+            slope, intercept = slope + step, intercept + lift
+            if before - after < 1e-5 * before:
+                break
+            # What all levels share belongs in the offset, which has no penalty.
+            offset, intercept = offset + intercept.mean(), intercept - intercept.mean()
+            before = objective(slope, intercept)
+            step, lift = _newton_step(design, loss, ridge, offset, slope, intercept)
+    return LinearFit(offset + design.times(slope), intercept, design.category_effects(slope))
+
+
+def _newton_step(
+    design: _Design,
+    loss: WithinLoss,
+    ridge: Floats,
+    offset: float,
+    slope: Floats | None,
+    intercept: Floats,
+) -> tuple[Floats, Floats]:
+    """Solve for the slopes with the intercepts eliminated, then for the intercepts."""
+    if slope is None:
+        slope, score = np.zeros(len(ridge)), np.full(len(loss.outcome), offset)
+    else:
+        score = offset + design.times(slope) + intercept[loss.level]
+    residual, curvature = loss.newton(score)
+    give = divide(np.ones(loss.levels), loss.sums(curvature) + loss.ridge)
+    lift = give * (loss.sums(residual) - loss.ridge * intercept)
+    pull = design.transposed(residual - curvature * lift[loss.level]) - ridge * slope
+
+    dense, p = design.dense, design.widths[0]
+    sums = summing_matrix(loss.level, curvature, loss.levels) @ dense
+    gram = np.diag(ridge[:p]) - (sums.T * give) @ sums
+    for rows in row_blocks(len(dense), p, 100_000 + 2_000 * p):
+        gram += (dense[rows].T * curvature[rows]) @ dense[rows]
+    values, vectors = np.linalg.eigh(gram)
+    # A direction that does not vary within the training levels gets no slope.
+    varies = values > 1e-9 * curvature.sum()
+    inverse = (vectors[:, varies] / values[varies]) @ vectors[:, varies].T
+    if not design.categories:
+        step = inverse @ pull
+        return step, lift - give * (sums @ step)
+
+    def product(direction: Floats) -> Floats:
+        moved = design.times(direction)
+        moved -= (give * loss.sums(curvature * moved))[loss.level]
+        return design.transposed(curvature * moved) + ridge * direction
+
+    diagonal = (design.transposed(curvature) + ridge)[p:]
+    shape = (len(pull), len(pull))
+    rough = LinearOperator(
+        shape, lambda v: np.append(inverse @ v[:p], v[p:] / diagonal), dtype=float
+    )
+    step = cg(LinearOperator(shape, product, dtype=float), pull, rtol=1e-6, maxiter=300, M=rough)[0]
+    return step, lift - give * loss.sums(curvature * design.times(step))
+
+
+def _category_ridge(codes: Ints, loss: WithinLoss) -> float:
+    """Noise variance over between-category variance, by one-way analysis of variance."""
+    weight = loss.weight
+    means = divide(loss.sums(weight * loss.outcome), loss.sums(weight))
+    residual = loss.outcome - means[loss.level]
+    mass, total = group_sums(codes, weight), weight.sum()
+    between = divide(group_sums(codes, weight * residual) ** 2, mass).sum()
+    seen = np.count_nonzero(mass)
+    noise = (weight @ residual**2 - between) / max(total - seen, 1)
+    signal = (between - seen * noise) / max(total - mass @ mass / total, 1)
+    return float(np.clip(noise / signal, 0.1, 1e4)) if signal > 0 else 1e4

@@ -1,0 +1,68 @@
+"""What an estimate returns."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+# Every diagnostic, with its meaning. A result holds those that apply to it.
+DIAGNOSTICS = {
+    "rows": "Rows used",
+    "rows_set_aside": "Rows set aside",
+    "treatments": "Levels or components, k",
+    "baseline": "The value that effects are measured from",
+    "flagged_above": "Flagged above",
+    "flagged_below": "Flagged below",
+    "cv_risk": "Cross-validated risk of the reported fit; all zeros would score 0",
+    "cv_risk_lasso": "Cross-validated risk of the lasso",
+    "cv_risk_subset": "Cross-validated risk of best subset",
+    "cv_risk_bayes": "Cross-validated risk of empirical Bayes",
+    "cv_risk_none": "Cross-validated risk with no penalty",
+    "sparsity_lasso": "L1 norm of the lasso's effects",
+    "sparsity_subset": "Effects that best subset keeps, s",
+    "nonzero_lasso": "Effects that the lasso keeps",
+    "subset_exact": "1 if best subset is exact, 0 if it is a search with swaps",
+    "looks_sparse": "0 if the lasso keeps over 40% of the effects",
+    "residual_variance": "Variance of the outcome that nothing explains",
+    "oracle_rate": "s log k / n, times the residual variance",
+    "dense_rate": "k / n, times the residual variance",
+    "too_few_rows": "1 if n < k log k (levels) or n < s log k (vectors)",
+    "share_spread": "Coefficient of variation of the levels' shares",
+    "outcome_mse": "Out-of-fold squared error of the outcome model",
+    "propensity_loss": "Out-of-fold loss of the treatment model, less that of ignoring covariates",
+    "largest_weight": "Largest row weight, where equal weights are 1",
+    "share_bounded": "Share of rows whose weight was bounded",
+    "share_negative_weights": "Share of rows with a negative weight",
+    "effective_share": "Effective rows as a share of the rows",
+    "effective_n_min": "Smallest effective size",
+    "effective_n_median": "Median effective size",
+    "imbalance_before": "Mean of each level's largest covariate gap, in standard deviations",
+    "imbalance_after": "The same after weighting",
+    "share_extrapolated": "Share of rows in levels whose estimate is an extrapolation",
+    "cluster_correlation": "Correlation of residuals within a cluster",
+    "forecast_slope": "Slope of one half's effects on their forecast from the other; 1 is ideal",
+    "forecast_slope_error": "Standard error of that slope",
+    "reliability": "Share of the variance of the unshrunk effects that is not noise",
+    "smallest_eigenvalue": "Smallest eigenvalue of the standardised G on the selected set",
+    "debiased": "1 if unshrunk is debiased because k is near or above n",
+    "share_recurring": "Share of second-fold rows whose combination occurs in the first fold",
+    "true_error": "Squared error of the effects against a known truth",
+    "true_error_unshrunk": "The same for the unshrunk effects",
+    "support_recall": "Share of the true effects that best subset keeps",
+    "support_precision": "Share of what best subset keeps that is a true effect",
+    "coverage": "Share of the intervals that hold the truth",
+    "delta_n": "Root mean square of true over estimated propensity, less 1",
+    "epsilon_n": "Root mean square error of the outcome model against the truth",
+}
+
+
+@dataclass(frozen=True)
+class Result:
+    """Estimates, with what is needed to judge them. docs/outputs.md describes each part."""
+
+    table: pd.DataFrame  # one row per level or component
+    baseline: float
+    diagnostics: dict[str, float]
+    method: str  # the fit reported as `effect`
+    tuning: pd.DataFrame  # method, sparsity, nonzero, risk: one row per candidate fit
+    set_aside: dict[str, int]  # reason -> rows
+    warnings: tuple[str, ...]

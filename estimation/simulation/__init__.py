@@ -1,0 +1,1 @@
+"""Simulated records with a known truth, and the paper's simulation study."""

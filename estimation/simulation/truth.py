@@ -1,0 +1,41 @@
+"""Error diagnostics that need a known truth."""
+
+import numpy as np
+
+from manyarms.estimation.levels.scores import LevelScores
+from manyarms.estimation.result import Result
+from manyarms.estimation.simulation.scenarios import Scenario, true_propensity
+from manyarms.estimation.vectors.scores import VectorScores
+
+
+def effect_errors(case: Scenario, result: Result) -> dict[str, float]:
+    """Levels' squared errors are weighted by their shares, and components' are summed."""
+    table = result.table.set_index("treatment").loc[case.truth.index]
+    has_levels = isinstance(case.treatment, str)
+    truth = case.truth - result.baseline * has_levels
+    weight = table["n"] / table["n"].sum() if has_levels else 1.0
+    real, kept = case.effect != 0, table["subset"] != 0
+    return {
+        "true_error": float((weight * (table["effect"] - truth) ** 2).sum()),
+        "true_error_unshrunk": float((weight * (table["unshrunk"] - truth) ** 2).sum()),
+        "support_recall": float((real & kept).sum() / max(real.sum(), 1)),
+        "support_precision": float((real & kept).sum() / max(kept.sum(), 1)),
+        "coverage": float(truth.between(table["ci_low"], table["ci_high"]).mean()),
+    }
+
+
+def nuisance_errors(case: Scenario, scores: LevelScores | VectorScores) -> dict[str, float]:
+    """The paper's epsilon_n and delta_n, averaged over the observed rows.
+
+    Weights imply a propensity through w = 1 / (n pi). The residual score of a vector has no
+    weights, so there delta_n is the error of E[A|X] in residual standard deviations.
+    """
+    if isinstance(scores, LevelScores):
+        relative = true_propensity(case) * scores.weight * len(scores.weight) - 1
+    else:
+        residual = case.frame[case.treatment].to_numpy(float) - case.assignment
+        relative = (scores.design - residual) / residual.std(axis=0)
+    return {
+        "delta_n": float(np.sqrt(np.mean(relative**2))),
+        "epsilon_n": float(np.sqrt(np.mean((scores.fitted - case.mean) ** 2))),
+    }

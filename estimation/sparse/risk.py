@@ -1,0 +1,81 @@
+"""The quadratic risk that every estimator in the paper minimises."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from manyarms.estimation.arrays import Floats, Ints
+
+SINGULAR = 1e-10  # a column that keeps less of its variance than this adds nothing new
+
+
+@dataclass(frozen=True)
+class Risk:
+    """R(beta) = -2 b'beta + beta' G beta. Where G_jj = 0, beta_j is held at zero."""
+
+    linear: Floats  # b, (k,)
+    gram: Floats  # G, (k, k), or its diagonal (k,) when that is all there is
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.gram.ndim == 1
+
+    @property
+    def diagonal(self) -> Floats:
+        return self.gram if self.is_diagonal else self.gram.diagonal()
+
+    def value(self, effects: Floats) -> Floats:
+        """The risk of one (k,) vector of effects, or of each row of an (m, k) array."""
+        if self.is_diagonal:
+            return effects**2 @ self.gram - 2 * (effects @ self.linear)
+        used = np.flatnonzero(np.atleast_2d(effects).any(axis=0))
+        part = effects[..., used]
+        curvature = part @ self.gram[np.ix_(used, used)]
+        return ((curvature - 2 * self.linear[used]) * part).sum(axis=-1)
+
+    def take(self, columns: Ints) -> "Risk":
+        gram = self.gram[columns] if self.is_diagonal else self.gram[np.ix_(columns, columns)]
+        return Risk(self.linear[columns], gram)
+
+    def minimiser(self, support: Ints) -> Floats:
+        """The unpenalised effects with all but `support` held at zero."""
+        effects = np.zeros(len(self.linear))
+        part, scale = self.take(support), np.sqrt(self.diagonal[support])
+        gram = part.gram / np.outer(scale, scale)
+        effects[support] = np.linalg.solve(gram, part.linear / scale) / scale
+        return effects
+
+
+@dataclass(frozen=True)
+class Split:
+    train: Risk
+    test: Risk
+    share: float  # this split's weight in the cross-validated risk
+
+
+@dataclass(frozen=True)
+class Risks:
+    """The risk to minimise, and the splits that tune its sparsity."""
+
+    whole: Risk
+    splits: tuple[Split, ...]
+    printed: bool = False  # tune the plain L1 bound, as the paper does
+
+    @classmethod
+    def from_fold_sums(cls, linear: Floats, gram: Floats, mass: Floats) -> "Risks":
+        """Leave each fold out in turn. The arrays hold sums over rows, one fold per entry."""
+        b, g, total = linear.sum(axis=0), gram.sum(axis=0), mass.sum()
+        splits = tuple(
+            Split(
+                Risk((b - linear[j]) / (total - mass[j]), (g - gram[j]) / (total - mass[j])),
+                Risk(linear[j] / mass[j], gram[j] / mass[j]),
+                float(mass[j] / total),
+            )
+            for j in np.flatnonzero(mass)
+        )
+        return cls(Risk(b / total, g / total), splits)
+
+    @classmethod
+    def held_out(cls, fitting: Risk, tuning: Risk) -> "Risks":
+        """The paper's scheme: fit on the second fold and choose on the third."""
+        return cls(fitting, (Split(fitting, tuning, 1.0),), printed=True)

@@ -1,0 +1,112 @@
+"""Fit the lasso and best subset, at a given sparsity or a cross-validated one."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from manyarms.estimation.arrays import Floats, Ints, divide
+from manyarms.estimation.sparse.lasso import constrained_path, penalised_path
+from manyarms.estimation.sparse.risk import Risk, Risks
+from manyarms.estimation.sparse.subset import subset_path
+
+PATIENCE = 10  # a costly path stops this many candidates after its best
+Path = Callable[[Risk, np.ndarray], Iterator[Floats]]
+
+
+@dataclass(frozen=True)
+class Fit:
+    effects: Floats  # (k,)
+    risk: float  # cross-validated
+    # One row per candidate: sparsity, number of non-zero effects, cross-validated risk.
+    curve: Floats = field(default_factory=lambda: np.empty((0, 3)))
+
+
+def fit_lasso(risks: Risks, sparsity: float | None = None) -> Fit:
+    """A given bound is on the plain L1 norm. A tuned penalty acts on standardised columns."""
+    whole = risks.whole
+    if sparsity is not None:
+        return _tune(risks, constrained_path, np.array([sparsity]), norm=1)
+    if risks.printed:
+        widest = np.abs(divide(whole.linear, whole.diagonal)).sum()
+        bounds = np.append(0, widest * np.geomspace(1e-3, 1 if whole.is_diagonal else 10, 50))
+        return _tune(risks, constrained_path, bounds, norm=1)
+
+    scale = np.sqrt(whole.diagonal)
+    pull = divide(np.abs(whole.linear), scale)
+    if not pull.any():
+        return _tune(risks, constrained_path, np.zeros(1), norm=1)
+    # From far above every pull, through the range where columns enter, to no penalty.
+    if whole.is_diagonal:
+        steps = np.geomspace(pull.max(), np.median(pull[pull > 0]) / 20, 45)
+    else:
+        steps = pull.max() * np.geomspace(1, 1e-6, 120)
+    penalties = np.concatenate([[1e6 * pull.max()], steps, [0]])
+    # The best penalty follows the noise, which is larger in a training split than in the whole.
+    noisier = np.sqrt(len(risks.splits) / (len(risks.splits) - 1))
+
+    def path(risk: Risk, penalties: Floats) -> Iterator[Floats]:
+        return penalised_path(risk, penalties * (1 if risk is whole else noisier), scale)
+
+    return _tune(risks, path, penalties, norm=1)
+
+
+def fit_subset(risks: Risks, sparsity: float | None = None) -> Fit:
+    k = len(risks.whole.linear)
+    if sparsity is None:
+        return _tune(risks, subset_path, _sizes(k), norm=0)
+    # A search reaches a size through the smaller ones, as it does when tuning.
+    size = int(min(sparsity, k))
+    sizes = _sizes(k)
+    return _tune(risks, subset_path, np.append(sizes[sizes < size], size), norm=0, forced=True)
+
+
+def fit_sparse(risks: Risks, method: str, sparsity: float | None) -> dict[str, Fit]:
+    """Both fits. `sparsity` binds the one that `method` names, and the other is tuned."""
+    return {
+        "lasso": fit_lasso(risks, sparsity if method == "lasso" else None),
+        "subset": fit_subset(risks, sparsity if method == "subset" else None),
+    }
+
+
+def cross_validate(risks: Risks, solve: Callable[[Risk], Floats]) -> Fit:
+    """Score a second stage that has nothing to tune."""
+    risk = sum(split.share * split.test.value(solve(split.train)) for split in risks.splits)
+    return Fit(solve(risks.whole), float(risk))
+
+
+def choose(fits: dict[str, Fit], method: str) -> str:
+    if method != "auto":
+        return method
+    return min((name for name in fits if name != "none"), key=lambda name: fits[name].risk)
+
+
+def tuning_table(fits: dict[str, Fit]) -> pd.DataFrame:
+    rows = [(name, *point) for name, fit in fits.items() for point in fit.curve]
+    return pd.DataFrame(rows, columns=["method", "sparsity", "nonzero", "risk"])
+
+
+def _sizes(k: int) -> Ints:
+    """Every small size, then steps of about a tenth (more when k is huge) up to k."""
+    if k <= 20:
+        return np.arange(k + 1)
+    steps = min(int(np.log(k / 20) / 0.1) + 2, 40)
+    return np.unique(np.append(np.arange(20), np.geomspace(20, k, steps).round().astype(int)))
+
+
+def _tune(risks: Risks, path: Path, grid: np.ndarray, norm: int, forced: bool = False) -> Fit:
+    """Follow every split's path in step, and take the best candidate (the last if `forced`)."""
+    curve = np.empty(0)
+    walks = [map(split.test.value, path(split.train, grid)) for split in risks.splits]
+    shares = np.array([split.share for split in risks.splits])
+    for values in zip(*walks, strict=True):
+        curve = np.append(curve, shares @ np.array(values))
+        if not forced and len(curve) - 1 - curve.argmin() >= PATIENCE and curve[-1] > curve.min():
+            break
+    solutions = np.concatenate(list(path(risks.whole, grid[: len(curve)])))
+    best = len(curve) - 1 if forced else int(curve.argmin())
+    nonzero = np.count_nonzero(solutions, axis=1)
+    sparsity = np.abs(solutions).sum(axis=1) if norm else nonzero
+    points = np.column_stack([sparsity, nonzero, curve])
+    return Fit(solutions[best] + 0.0, float(curve[best]), points)  # + 0.0 turns -0.0 into 0.0

@@ -1,0 +1,87 @@
+"""The four stages, and `estimate`, which calls them in turn. The flow calls the same four."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from manyarms.estimation.data.folds import Folds, split_folds
+from manyarms.estimation.data.sample import Sample, prepare
+from manyarms.estimation.levels import direct, effects, indirect, printed
+from manyarms.estimation.options import Options, validated
+from manyarms.estimation.result import Result
+from manyarms.estimation.vectors import effects as vector_effects
+from manyarms.estimation.vectors import nuisances as vector_nuisances
+from manyarms.estimation.vectors import printed as printed_vectors
+from manyarms.estimation.vectors import scores as vector_scores
+
+MOST_FOLDS_AT_ONCE = min(os.cpu_count() or 1, 4)
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """The three stages that follow the split into folds."""
+
+    train_nuisances: Callable[[Sample, Folds, int, Options], Any]
+    build_pseudo_outcomes: Callable[[Sample, Folds, Sequence[Any], Options], Any]
+    sparse_regression: Callable[[Sample, Folds, Any, Options], Result]
+
+
+# (kind, estimand, protocol) -> stages
+ESTIMATORS = {
+    ("levels", "direct", "crossfit"): Estimator(direct.train, direct.score, effects.fit),
+    ("levels", "indirect", "crossfit"): Estimator(indirect.train, indirect.score, effects.fit),
+    ("levels", "direct", "paper"): Estimator(printed.train, printed.score, printed.fit),
+    ("vector", "direct", "crossfit"): Estimator(
+        vector_nuisances.train, vector_scores.score, vector_effects.fit
+    ),
+    ("vector", "direct", "paper"): Estimator(
+        printed_vectors.train, printed_vectors.score, printed_vectors.fit
+    ),
+}
+
+
+def estimator_for(options: Options) -> Estimator:
+    return ESTIMATORS[options.chosen_kind, options.estimand, options.protocol]
+
+
+def estimate(
+    frame: pd.DataFrame,
+    *,
+    outcome: str,
+    treatment: str | Sequence[str],
+    covariates: Sequence[str] = (),
+    **options: Any,
+) -> Result:
+    """Estimate the effect of each level or component of `treatment` on `outcome`.
+
+    docs/options.md lists the options. Raises InputError if they or the data cannot be used.
+    """
+    named = {"outcome": outcome, "treatment": treatment, "covariates": covariates}
+    return run_stages(frame, validated(Options, named | options))
+
+
+def run_stages(frame: pd.DataFrame, options: Options) -> Result:
+    estimator = estimator_for(options)
+    sample = prepare(frame, options)
+    folds = split_folds(sample, options)
+
+    def train(fold: int) -> Any:
+        return estimator.train_nuisances(sample, folds, fold, options)
+
+    # Parallelise at one level only: our boosting is single-threaded, while linear algebra
+    # and users' own models bring their own threads.
+    boosting = options.outcome_model == "boosting" and isinstance(options.propensity_model, str)
+    with ThreadPoolExecutor(MOST_FOLDS_AT_ONCE if boosting else 1) as pool:
+        nuisances = list(pool.map(train, range(trainings(options))))
+    scores = estimator.build_pseudo_outcomes(sample, folds, nuisances, options)
+    del nuisances
+    return estimator.sparse_regression(sample, folds, scores, options)
+
+
+def trainings(options: Options) -> int:
+    """How many times the nuisances are trained."""
+    return 1 if options.protocol == "paper" else options.folds

@@ -1,0 +1,1 @@
+"""Vector treatments: many on/off components or doses at once."""
