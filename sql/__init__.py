@@ -1,0 +1,7 @@
+"""Every SQL statement that manyarms runs, as a .sql file beside this one."""
+
+from importlib.resources import files
+
+
+def statement(name: str) -> str:
+    return (files(__name__) / f"{name}.sql").read_text(encoding="utf-8")

@@ -1,0 +1,5 @@
+import sys
+
+from manyarms.flows.cli import main
+
+sys.exit(main())

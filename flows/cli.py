@@ -1,0 +1,145 @@
+"""The command line. Each command imports its own libraries, so that the others start quickly."""
+
+import io
+import logging
+import os
+import signal
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+from manyarms.estimation.errors import InputError
+from manyarms.flows.arguments import add_study_arguments, study_from
+from manyarms.tasks.failures import RunError, full_message
+
+DEMOS = ("schools", "chem97", "drugs", "doses")
+MLFLOW_PORT, PREFECT_PORT = 5000, 4200
+
+log = logging.getLogger("manyarms")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit 0 on success, 2 when the input or the options are at fault, and 1 otherwise."""
+    arguments = build_parser().parse_args(argv)
+    _set_up_terminal()
+    try:
+        return int(arguments.command(arguments))
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (InputError, RunError, OSError, MemoryError) as error:
+        log.error("Error: %s", full_message(error))
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        log.error("Stopped.")
+        return 1
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="manyarms",
+        description="Which of thousands of schools, hospitals or drugs make a difference?",
+    )
+    parser.add_argument("--version", action="version", version=version("manyarms"))
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(command: Callable[[Namespace], int], tracked: bool = True) -> ArgumentParser:
+        about = command.__doc__
+        one = commands.add_parser(
+            command.__name__, help=about, description=about, allow_abbrev=False
+        )
+        one.set_defaults(command=command)
+        if tracked:
+            one.add_argument("--workspace", default=".", help="The folder for all state.")
+            one.add_argument("--dask", metavar="local|ADDRESS", help="Run the fitting on Dask.")
+        return one
+
+    add(demo).add_argument("name", nargs="?", choices=DEMOS, default=DEMOS[0])
+    add_study_arguments(add(run))
+    add_study_arguments(add(estimate, tracked=False))
+    add(init, tracked=False).add_argument(
+        "file", type=Path, metavar="FILE", help="The .toml file to write, or a data file."
+    )
+    simulation = add(simulate)
+    simulation.add_argument("--runs", type=int, default=500, help="Runs a cell. Default: 500.")
+    simulation.add_argument("--seed", type=int, default=0)
+    servers = add(serve)
+    servers.add_argument("studies", nargs="*", type=Path, metavar="STUDY.toml")
+    servers.add_argument("--prefect-port", type=int, default=PREFECT_PORT)
+    servers.add_argument("--mlflow-port", type=int, default=MLFLOW_PORT)
+    servers.add_argument("--work-pool", metavar="NAME", help="Leave the runs to its workers.")
+    return parser
+
+
+def demo(arguments: Namespace) -> int:
+    """Make a whole tracked run on simulated records, or on the real Chem97 ones."""
+    from manyarms.flows.commands import run_demo
+
+    return run_demo(arguments.name, arguments.workspace, arguments.dask)
+
+
+def run(arguments: Namespace) -> int:
+    """Run a study or a data file through the tracked pipeline."""
+    study = study_from(arguments)
+    from manyarms.flows.commands import run_tracked
+
+    return run_tracked(study, arguments.workspace, arguments.dask)
+
+
+def estimate(arguments: Namespace) -> int:
+    """Do the same untracked, and print the table as CSV."""
+    study = study_from(arguments)
+    from manyarms.flows.untracked import estimate_study
+    from manyarms.tasks.publishing.summary import answer, printable
+    from manyarms.tasks.publishing.tables import as_csv
+
+    findings = estimate_study(study)
+    sys.stdout.write(as_csv(findings.table))
+    sys.stdout.flush()
+    for line in [*answer(findings), *(f"Warning: {each}" for each in findings.warnings)]:
+        log.info("%s", printable(line))
+    return 1 if findings.failures else 0
+
+
+def init(arguments: Namespace) -> int:
+    """Write a commented study file to start from."""
+    from manyarms.tasks.template import write_template
+
+    path = write_template(arguments.file)
+    log.info("Wrote %s. Fill in its columns, then: manyarms run %s", path, path)
+    return 0
+
+
+def simulate(arguments: Namespace) -> int:
+    """Run the paper's simulation study as a tracked flow."""
+    if arguments.runs < 2 or arguments.seed < 0:
+        raise InputError("--runs must be at least 2, and --seed cannot be negative.")
+    from manyarms.flows.commands import run_simulation
+
+    return run_simulation(arguments.runs, arguments.seed, arguments.workspace, arguments.dask)
+
+
+def serve(arguments: Namespace) -> int:
+    """Start the Prefect and MLflow UIs, and run the studies on schedule or on request."""
+    from manyarms.flows.serve import serve_studies
+
+    serve_studies(
+        arguments.studies,
+        arguments.workspace,
+        (arguments.prefect_port, arguments.mlflow_port),
+        arguments.dask,
+        arguments.work_pool,
+    )
+    return 0
+
+
+def _set_up_terminal() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper) and isinstance(sys.stderr, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+        sys.stderr.reconfigure(errors="backslashreplace")
+    log.handlers = [logging.StreamHandler(sys.stderr)]
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    signal.signal(signal.SIGTERM, signal.default_int_handler)

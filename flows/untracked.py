@@ -1,0 +1,29 @@
+"""`manyarms estimate`: the same readers and estimator, with nothing stored or tracked."""
+
+from manyarms.estimation.errors import InputError
+from manyarms.estimation.stages import run_stages
+from manyarms.tasks.publishing.findings import Findings, suppress
+from manyarms.tasks.records.analysis_table import build_table
+from manyarms.tasks.records.rules import check_directly, groups_of, set_aside, stop_on_failure
+from manyarms.tasks.study import Study
+
+
+def estimate_study(study: Study) -> Findings:
+    records, ledger = build_table(study)
+    frame, options = records.to_pandas(self_destruct=True), ledger.options(study)
+    checks = check_directly(frame, study, options)
+    stop_on_failure(checks, ledger.where)
+
+    results, failures = {}, {}
+    for group, rows in groups_of(frame, study).items():
+        try:
+            results[group] = suppress(run_stages(frame.iloc[rows], options), study)
+        except InputError as error:
+            failures[group] = str(error)
+    if not results:
+        raise InputError(f"{ledger.where}: {next(iter(failures.values()), 'No row has a group.')}")
+    remarks = ("The study's own checks were not run. `manyarms run` runs them.",)
+    reasons = set_aside(frame, study, options)[1]
+    return Findings(
+        study, options, ledger, reasons, checks, results, failures, remarks * bool(study.checks)
+    )

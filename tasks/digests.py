@@ -1,0 +1,35 @@
+"""Digests that change whenever the data, the settings or the code could change a result."""
+
+import hashlib
+import json
+from functools import cache
+from importlib.metadata import version
+from importlib.resources import files
+from pathlib import Path
+
+LENGTH = 32  # MLflow keeps 36 characters of a dataset's digest
+PACKAGES = ("manyarms", "duckdb", "lightgbm", "numpy", "pandas", "pyarrow", "scikit-learn", "scipy")
+PACKAGES_OF_READERS = ("pyreadstat", "python-calamine")
+PACKAGES_OF_PIPELINE = ("great-expectations", "mlflow", "prefect")
+
+
+def digest_of(*parts: object) -> str:
+    text = json.dumps(parts, sort_keys=True, default=str)
+    return hashlib.sha256(text.encode()).hexdigest()[:LENGTH]
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def package_versions() -> dict[str, str]:
+    return {name: version(name) for name in PACKAGES + PACKAGES_OF_READERS + PACKAGES_OF_PIPELINE}
+
+
+@cache
+def code_digest() -> str:
+    folders = [Path(str(files(f"manyarms.{name}"))) for name in ("estimation", "sql", "tasks")]
+    sources = [path for folder in folders for path in sorted(folder.rglob("*"))]
+    code = [file_digest(path) for path in sources if path.suffix in (".py", ".sql")]
+    return digest_of(code, [version(name) for name in PACKAGES + PACKAGES_OF_READERS])

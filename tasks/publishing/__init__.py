@@ -1,0 +1,1 @@
+"""From fitted groups to published files, MLflow and Prefect."""

@@ -1,0 +1,153 @@
+"""The answer in words, for the terminal, the report and Prefect."""
+
+import math
+import re
+import textwrap
+
+import pandas as pd
+
+from manyarms.estimation.result import Result
+from manyarms.tasks.publishing.findings import Findings
+
+METHODS = {
+    "lasso": "the lasso",
+    "subset": "best subset",
+    "bayes": "empirical Bayes shrinkage",
+    "none": "the unshrunk estimate",
+}
+LARGEST = 8
+MOST_WARNINGS = 12
+
+
+def answer(findings: Findings) -> list[str]:
+    """Sentences, the most important first."""
+    options, flags = findings.options, findings.table["flag"].value_counts()
+    above, below, total = flags.get("above", 0), flags.get("below", 0), flags.sum()
+    if options.chosen_kind == "levels":
+        what = f"{total:,} levels of {' / '.join(options.treatment_columns)}"
+        found = f"{above:,} clearly above the baseline on {options.outcome} and {below:,} below"
+        opening = f"Of {what}, the data show {found}."
+    else:
+        found = f"{above:,} that clearly raise {options.outcome} and {below:,} that lower it"
+        opening = f"Of {total:,} components of the treatment, the data show {found}."
+    if findings.table["q_value"].isna().all():
+        opening = "This estimator gives no intervals, so nothing is flagged."
+    sentences = [opening]
+    if same := flags.get("not distinguishable", 0):
+        zero = "the baseline" if options.chosen_kind == "levels" else "no effect"
+        sentences.append(
+            f"{same:,} cannot be told from {zero}, which does not show them equal to it."
+        )
+    if findings.table["q_value"].notna().any() and (lost := flags.get("not estimable", 0)):
+        sentences.append(f"{lost:,} cannot be estimated; their notes say why.")
+    if withheld := flags.get("suppressed", 0):
+        fewest = findings.study.suppress_below
+        sentences.append(f"{withheld:,} with fewer than {fewest} rows are withheld.")
+    if findings.study.by:
+        groups = " and ".join(findings.study.by)
+        sentences.append(f"{len(findings.results):,} groups of {groups} were fitted separately.")
+    else:
+        sentences += about_fit(next(iter(findings.results.values())), findings)
+    return [*sentences, row_count(findings)]
+
+
+def about_fit(result: Result, findings: Findings) -> list[str]:
+    options, figures = findings.options, result.diagnostics
+    chosen = ", chosen by cross-validation" if options.method == "auto" else ""
+    sentences = [f"Effects come from {METHODS[result.method]}{chosen}."]
+    if options.chosen_kind == "levels":
+        sentences.append(_about_baseline(result, findings))
+    if "true_error" in figures:
+        sentences.append(
+            f"Against the known truth the squared error is {figures['true_error']:.2g} "
+            f"({figures['true_error_unshrunk']:.2g} unshrunk), and {figures['coverage']:.0%} of "
+            "the intervals hold it."
+        )
+    return sentences
+
+
+def _about_baseline(result: Result, findings: Findings) -> str:
+    choice, value = findings.options.chosen_baseline, f"{result.baseline:,.4g}"
+    if findings.options.estimand == "indirect":
+        return f"Each is the excess over what its own people would expect, less {value}."
+    if choice in ("median", "mean"):
+        return f"The baseline is {value}, the adjusted outcome of the {choice} level."
+    named = f", the adjusted outcome of {choice}" if isinstance(choice, str) else ""
+    return f"The baseline is {value}{named}."
+
+
+def row_count(findings: Findings) -> str:
+    reasons = ", ".join(f"{rows:,} with {why}" for why, rows in findings.exclusions.items())
+    aside = f"{findings.rows_read - findings.rows_used:,} set aside"
+    read = "came from the query" if findings.ledger.queried else "were read"
+    counts = f"{findings.rows_read:,} rows {read}: {findings.rows_used:,} used and {aside}"
+    return f"{counts} ({reasons})." if reasons else f"{counts}."
+
+
+def largest_effects(findings: Findings) -> pd.DataFrame:
+    """As text. Flagged rows come first, since a large effect may be a small level's luck."""
+    table = findings.table[findings.table["effect"].notna()]
+    rank = table.assign(clear=table["flag"].isin(["above", "below"]), size=table["effect"].abs())
+    top = table.loc[rank.sort_values(["clear", "size"], ascending=False).index[:LARGEST]]
+    places = decimal_places(top["unshrunk"])
+
+    def shown(name: str) -> pd.Series:
+        return top[name].map(lambda value: "" if math.isnan(value) else f"{value:+,.{places}f}")
+
+    return top[[*findings.study.by, "treatment"]].assign(
+        rows=top["n"].map("{:,.0f}".format),
+        effect=shown("effect"),
+        unshrunk=shown("unshrunk"),
+        **{"95% interval": (shown("ci_low") + " to " + shown("ci_high")).replace(" to ", "")},
+        flag=top["flag"],
+    )
+
+
+def decimal_places(values: pd.Series) -> int:
+    """Enough for three figures of a typical value."""
+    typical = values[values.abs() > 0].abs().median()
+    return 2 if math.isnan(typical) else min(max(2 - math.floor(math.log10(typical)), 0), 12)
+
+
+def for_terminal(findings: Findings) -> str:
+    def paragraph(text: str, lead: str = "") -> str:
+        return textwrap.fill(
+            printable(text), 100, initial_indent=lead, subsequent_indent=" " * len(lead)
+        )
+
+    table = largest_effects(findings).map(printable).rename(columns=printable)
+    parts = [
+        paragraph(" ".join(answer(findings))),
+        f"Largest effects:\n{table.to_string(index=False)}",
+    ]
+    if warnings := _first_warnings(findings):
+        parts.append("\n".join(paragraph(each, "Warning: ") for each in warnings))
+    return "\n\n".join(parts)
+
+
+def as_markdown(findings: Findings, links: dict[str, str]) -> str:
+    table = largest_effects(findings)
+    rows = [map(escaped, table.columns), ["---"] * table.shape[1], *table.map(escaped).to_numpy()]
+    return "\n\n".join(
+        [
+            escaped(" ".join(answer(findings))),
+            " | ".join(f"[{name}]({address})" for name, address in links.items()),
+            "\n".join(f"| {' | '.join(row)} |" for row in rows),
+            "\n".join(f"- {escaped(warning)}" for warning in _first_warnings(findings)),
+        ]
+    )
+
+
+def printable(text: str) -> str:
+    """Control characters in a label could move the cursor or recolour the terminal."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+
+
+def escaped(text: str) -> str:
+    return re.sub(r"[!#&*:<>@\[\\\]_`|~$]", lambda sign: f"&#{ord(sign[0])};", printable(text))
+
+
+def _first_warnings(findings: Findings) -> list[str]:
+    warnings = findings.warnings
+    more = len(warnings) - MOST_WARNINGS
+    return warnings[:MOST_WARNINGS] + [f"There are {more:,} more in the report."] * (more > 0)

@@ -1,0 +1,79 @@
+"""What every reader is asked for, and what it returns."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+from manyarms.estimation.arrays import Floats, Ints, Mask
+from manyarms.estimation.data.limits import check_limit
+from manyarms.estimation.errors import InputError
+
+
+@dataclass(frozen=True)
+class Part:
+    """One file, sheet or query result."""
+
+    where: str  # how messages name it
+    header: list[str]  # every column's name, read or not
+    columns: dict[str, pa.ChunkedArray]  # values as they are shown; text or typed
+    lines: Ints  # each row's line or row number
+    line_word: str = "row"
+    # Numbers behind the text, NaN where there is none: Excel's cells, or labelled codes.
+    numbers: dict[str, Floats] = field(default_factory=dict)
+    labelled: frozenset[str] = frozenset()  # columns in which every code has a value label
+    typed_by_hand: bool = False  # stray spaces and R's NA are to be expected
+    decimal: str | None = None  # the mark that the file's other numbers use
+    delimiter: str | None = None
+    quoted: Callable[[str], Mask] | None = None  # which of a column's fields were in quotes
+    skipped: dict[str, int] = field(default_factory=dict)  # reason -> rows that are not records
+    notes: list[str] = field(default_factory=list)
+
+    def at(self, row: int) -> str:
+        return f"{self.where}, {self.line_word} {self.lines[row]}"
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """Column names and patterns. They pick the columns to read and help to find the header."""
+
+    names: Sequence[str] = ()
+    everything: bool = False
+
+    def among(self, header: Sequence[str]) -> list[str]:
+        exact = {fold(name) for name in self.names}
+        patterns = [as_pattern(name) for name in self.names if "*" in name]
+        return [
+            name
+            for name in header
+            if name and (fold(name) in exact or any(p.fullmatch(fold(name)) for p in patterns))
+        ]
+
+    def to_read(self, header: Sequence[str], where: str) -> list[str]:
+        check_limit("columns", len(header), where)
+        for name, count in Counter(header).items():
+            if name and count > 1:
+                raise InputError(f'{where}: {count} columns are named "{name}". Rename them.')
+        return [name for name in header if name] if self.everything else self.among(header)
+
+
+def fold(name: str) -> str:
+    """A column's name without the differences that saving a file brings."""
+    return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
+
+
+def as_pattern(name: str) -> re.Pattern[str]:
+    return re.compile(".*".join(map(re.escape, fold(name).split("*"))))
+
+
+def find_columns(name: str, header: Sequence[str], where: str) -> list[str]:
+    """The column of that name, however it is spaced or cased, or those that a pattern fits."""
+    if name in header:
+        return [name]
+    same = [each for each in header if fold(each) == fold(name)]
+    if len(same) > 1:
+        raise InputError(f'{where}: "{name}" could be "{same[0]}" or "{same[1]}". Rename one.')
+    return same or Wanted([name]).among(header)

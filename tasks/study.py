@@ -1,0 +1,183 @@
+"""A study: the estimator's options, with the records to use and the rules for publishing."""
+
+import hashlib
+import re
+import tomllib
+from pathlib import Path
+from typing import Any, Literal, Self
+from zoneinfo import available_timezones
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from manyarms.estimation.errors import InputError, did_you_mean
+from manyarms.estimation.options import Options, validated
+
+Code = str | int | float
+
+
+class Source(BaseModel):
+    """A file, a glob, or a query on a database. What is not given is found from the file."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    path: str | None = None
+    url_env: str | None = None
+    query: str | None = None
+    sheet: str | int | None = Field(default=None, description="Excel sheet: name, or 1, 2, ...")
+    encoding: str | None = Field(default=None, description="Text encoding, such as cp1250.")
+    delimiter: str | None = Field(
+        default=None, min_length=1, max_length=1, description="The character between fields."
+    )
+    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark.")
+    header_row: int | None = Field(default=None, ge=1, description="The line of column names.")
+    catalog: str | None = Field(default=None, description="A SAS catalogue of value labels.")
+    folder: Path = Path()  # what `path` and `catalog` are relative to
+
+    @model_validator(mode="after")
+    def _one_origin(self) -> Self:
+        database = self.url_env is not None
+        if (self.path is not None) == database or (self.query is not None) != database:
+            raise ValueError("A source needs either a path, or both url_env and query.")
+        if self.url_env is not None and not self.url_env.isidentifier():
+            raise ValueError("url_env is the name of an environment variable, not the URL itself.")
+        return self
+
+
+class Check(BaseModel):
+    """A Great Expectations expectation. Its other keys are the expectation's arguments."""
+
+    model_config = ConfigDict(extra="allow", frozen=True)
+
+    expectation: str
+    severity: Literal["error", "warning"] = "error"
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+    @property
+    def columns(self) -> list[str]:
+        given = self.arguments
+        single = [given[name] for name in ("column", "column_A", "column_B") if name in given]
+        return [str(name) for name in (*single, *given.get("column_list", []))]
+
+
+class Schedule(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    cron: str
+    timezone: str = "UTC"
+
+    @field_validator("timezone")
+    @classmethod
+    def _known(cls, zone: str) -> str:
+        if zone not in (zones := available_timezones() | {"UTC"}):
+            raise ValueError(f'"{zone}" is not a time zone.{did_you_mean(zone, zones)}')
+        return zone
+
+
+class Study(Options):
+    name: str = Field(min_length=1, max_length=200, description="Names the runs and experiment.")
+    sources: dict[str, Source] = Field(min_length=1)
+    query: str | None = None
+    key: list[str] = Field(default=[], description="Columns that identify a record.")
+    missing_values: list[Code] | dict[str, list[Code]] = Field(
+        default=[], description="Codes that mean missing."
+    )
+    categorical: list[str] = Field(default=[], description="Columns of codes, not quantities.")
+    by: list[str] = Field(default=[], description="Fit each group of these columns separately.")
+    max_set_aside: float = Field(
+        default=0.5, ge=0, le=1, description="The largest share of rows that may be set aside."
+    )
+    suppress_below: int = Field(
+        default=0, ge=0, description="Withhold the figures of levels with fewer rows."
+    )
+    checks: list[Check] = []
+    schedule: Schedule | None = None
+
+    @property
+    def options(self) -> Options:
+        return Options(**{name: getattr(self, name) for name in Options.model_fields})
+
+    @property
+    def slug(self) -> str:
+        """The name as it is safe in a path or an address. Different names stay different."""
+        safe = re.sub(r"[^\w-]+", "-", self.name).strip("-")[:60]
+        if safe == self.name:
+            return safe
+        return f"{safe}-{hashlib.sha256(self.name.encode()).hexdigest()[:6]}".lstrip("-")
+
+    @property
+    def label_columns(self) -> list[str]:
+        """Columns whose values are names, however much they look like numbers."""
+        levels = self.treatment_columns if self.chosen_kind == "levels" else []
+        cluster = [] if self.cluster is None else [self.cluster]
+        return [*levels, *cluster, *self.by, *self.categorical]
+
+    @property
+    def wanted_columns(self) -> list[str]:
+        checked = [name for check in self.checks for name in check.columns]
+        return list(dict.fromkeys([*self.columns, *self.by, *self.key, *checked]))
+
+    def changed(self, changes: dict[str, Any]) -> "Study":
+        return validated(Study, dict(self) | changes, NESTED_KEYS)
+
+    @field_validator("key", "categorical", "by", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str) else value
+
+    @field_validator("treatment", mode="before")
+    @classmethod
+    def _pattern_is_a_vector(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str) and "*" in value else value
+
+    @model_validator(mode="after")
+    def _holds_together(self) -> Self:
+        if len(self.sources) > 1 and self.query is None:
+            raise ValueError("With several sources, give a query that joins them.")
+        for name in self.by:
+            if name in (self.outcome, *self.treatment_columns):
+                raise ValueError(f'"{name}" is the outcome or a treatment, so it cannot be in by.')
+        for name in (self.outcome, self.sample_weight):
+            if name in self.categorical:
+                raise ValueError(f'"{name}" must hold numbers, so it cannot be categorical.')
+        return self
+
+
+NESTED_KEYS = [*Source.model_fields, *Check.model_fields, *Schedule.model_fields]
+
+
+def load_study(path: Path) -> Study:
+    """Read a study file. Its paths are relative to it, and its name defaults to the file's."""
+    try:
+        values = {"name": path.stem} | tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path.name} is not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path.name} is not valid TOML: {error}.") from None
+    try:
+        for name, source in _source_tables(values):
+            _check_source_keys(name, source)
+            source["folder"] = path.absolute().parent
+        return validated(Study, values, NESTED_KEYS)
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+
+
+def _source_tables(values: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
+    sources = values.get("sources", {})
+    if not isinstance(sources, dict) or not all(isinstance(s, dict) for s in sources.values()):
+        raise InputError('Write each source as [sources.NAME], followed by path = "FILE".')
+    return list(sources.items())
+
+
+def _check_source_keys(name: str, source: dict[str, Any]) -> None:
+    known = set(Source.model_fields) - {"folder"}
+    for key in source.keys() - known:
+        hint = did_you_mean(key, known)
+        if key in Study.model_fields:
+            hint = " Move it above the first [section] of the file."
+        raise InputError(f'"{key}" is not a setting of [sources.{name}].{hint}')
