@@ -72,10 +72,7 @@ def run_stages(frame: pd.DataFrame, options: Options) -> Result:
     def train(fold: int) -> Any:
         return estimator.train_nuisances(sample, folds, fold, options)
 
-    # Parallelise at one level only: our boosting is single-threaded, while linear algebra
-    # and users' own models bring their own threads.
-    boosting = options.outcome_model == "boosting" and isinstance(options.propensity_model, str)
-    with ThreadPoolExecutor(MOST_FOLDS_AT_ONCE if boosting else 1) as pool:
+    with ThreadPoolExecutor(folds_at_once(options)) as pool:
         nuisances = list(pool.map(train, range(trainings(options))))
     scores = estimator.build_pseudo_outcomes(sample, folds, nuisances, options)
     del nuisances
@@ -85,3 +82,9 @@ def run_stages(frame: pd.DataFrame, options: Options) -> Result:
 def trainings(options: Options) -> int:
     """How many times the nuisances are trained."""
     return 1 if options.protocol == "paper" else options.folds
+
+
+def folds_at_once(options: Options) -> int:
+    """Our boosting is single-threaded; linear algebra and users' models bring their own threads."""
+    boosting = options.outcome_model == "boosting" and isinstance(options.propensity_model, str)
+    return MOST_FOLDS_AT_ONCE if boosting else 1

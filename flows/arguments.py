@@ -1,7 +1,7 @@
 """Flags made from the study's fields, and the study that they describe."""
 
 import csv
-from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
+from argparse import SUPPRESS, ArgumentParser, Namespace
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
@@ -24,7 +24,7 @@ def names(text: str) -> list[str]:
 
 def pairs(text: str) -> dict[str, str]:
     if not all("=" in each for each in names(text)):
-        raise ArgumentTypeError("write NAME=VALUE,NAME=VALUE")
+        raise ValueError("write NAME=VALUE,NAME=VALUE")
     return dict(each.split("=", 1) for each in names(text))
 
 

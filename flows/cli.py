@@ -12,10 +12,11 @@ from pathlib import Path
 
 from manyarms.estimation.errors import InputError
 from manyarms.flows.arguments import add_study_arguments, study_from
+from manyarms.flows.environment import PREFECT_PORT
 from manyarms.tasks.failures import RunError, full_message
+from manyarms.tasks.publishing.store import MLFLOW_PORT
 
 DEMOS = ("schools", "chem97", "drugs", "doses")
-MLFLOW_PORT, PREFECT_PORT = 5000, 4200
 
 log = logging.getLogger("manyarms")
 
@@ -77,7 +78,8 @@ def demo(arguments: Namespace) -> int:
     """Make a whole tracked run on simulated records, or on the real Chem97 ones."""
     from manyarms.flows.commands import run_demo
 
-    return run_demo(arguments.name, arguments.workspace, arguments.dask)
+    run_demo(arguments.name, arguments.workspace, arguments.dask)
+    return 0
 
 
 def run(arguments: Namespace) -> int:
@@ -85,7 +87,8 @@ def run(arguments: Namespace) -> int:
     study = study_from(arguments)
     from manyarms.flows.commands import run_tracked
 
-    return run_tracked(study, arguments.workspace, arguments.dask)
+    run_tracked(study, arguments.workspace, arguments.dask)
+    return 0
 
 
 def estimate(arguments: Namespace) -> int:
@@ -118,7 +121,8 @@ def simulate(arguments: Namespace) -> int:
         raise InputError("--runs must be at least 2, and --seed cannot be negative.")
     from manyarms.flows.commands import run_simulation
 
-    return run_simulation(arguments.runs, arguments.seed, arguments.workspace, arguments.dask)
+    run_simulation(arguments.runs, arguments.seed, arguments.workspace, arguments.dask)
+    return 0
 
 
 def serve(arguments: Namespace) -> int:

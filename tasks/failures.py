@@ -44,7 +44,7 @@ def _shareable(error: Exception) -> Exception:
     detail = str(error)
     if isinstance(error, InputError):
         shared = InputError(error.redacted)
-    elif _is_disk_full(error):
+    elif is_disk_full(error):
         return RunError(DISK_FULL)
     elif isinstance(error, ConnectionError | TimeoutError):
         return PassingError(detail)
@@ -60,7 +60,7 @@ def _shareable(error: Exception) -> Exception:
     return shared
 
 
-def _is_disk_full(error: Exception) -> bool:
+def is_disk_full(error: Exception) -> bool:
     """DuckDB, Arrow, NumPy and SQLite each say it in their own way."""
     signs = ("no space left", "disk is full", "quota exceeded", "requested and 0 written")
     code = getattr(error, "errno", None)

@@ -1,12 +1,14 @@
 """Snapshots of analysis tables in DuckDB: written once under another name, then only read."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import duckdb
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from manyarms.sql import statement
 from manyarms.tasks.digests import code_digest, digest_of, file_digest
@@ -34,11 +36,15 @@ class Snapshot:
             text = connection.execute(statement("read_ledger")).fetchall()[0][0]
         return Ledger.model_validate_json(text)
 
-    def records(self) -> pd.DataFrame:
+    def records(self, only: Mapping[str, str] | None = None) -> pd.DataFrame:
+        """The analysis table, or its rows that have the labels in `only`."""
         with duckdb.connect(self.path, read_only=True, config=dict(OFFLINE)) as connection:
             table = connection.execute(statement("read_records")).to_arrow_table()
         # DuckDB renames columns that differ only in case.
-        return table.rename_columns(self.ledger().columns).to_pandas()
+        table = table.rename_columns(self.ledger().columns)
+        for column, label in (only or {}).items():
+            table = table.filter(pc.equal(table[column], label))
+        return table.to_pandas(self_destruct=True, split_blocks=True)
 
 
 def take_snapshot(study: Study, workspace: Workspace, drafts: Path) -> Snapshot:

@@ -1,0 +1,77 @@
+"""The tracked commands, as a terminal sees them: progress and a summary, with no library noise."""
+
+import logging
+import os
+import shlex
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from manyarms.flows.environment import enter
+from manyarms.flows.servers import prefect_api
+from manyarms.tasks.study import Study
+from manyarms.tasks.workspace import Workspace
+
+if TYPE_CHECKING:
+    from manyarms.tasks.publishing.run_folder import Published
+
+SLOW_IMPORTS = ("manyarms.flows.study_flow", "manyarms.tasks.records.suite", "mlflow")
+
+log = logging.getLogger(__name__)
+
+
+def run_tracked(study: Study, folder: str, dask: str | None) -> None:
+    _run(study, enter(folder), dask, None)
+
+
+def run_demo(name: str, folder: str, dask: str | None) -> None:
+    workspace = enter(folder)
+    from manyarms.tasks.demos import SIMULATED, demo_study
+
+    _run(demo_study(name, workspace), workspace, dask, name if name in SIMULATED else None)
+
+
+def run_simulation(runs: int, seed: int, folder: str, dask: str | None) -> None:
+    workspace = enter(folder)
+    with _quiet_prefect(workspace):
+        from manyarms.flows import simulation_flow
+
+        summary, results = simulation_flow.run_simulation(runs, seed, workspace, dask)
+    print(f"\n{summary}\n\nFigures and results: {_near(results)}\n{_how_to_browse(workspace)}")
+
+
+def _run(study: Study, workspace: Workspace, dask: str | None, demo: str | None) -> None:
+    def show(published: "Published") -> None:
+        from manyarms.tasks.publishing.summary import for_terminal
+
+        print(f"\n{for_terminal(published.findings)}\n")
+        print(f"Report:    {_near(published.folder / 'report.html')}")
+        print(f"Estimates: {_near(published.folder / 'estimates.csv')}")
+        print(_how_to_browse(workspace), flush=True)
+
+    with _quiet_prefect(workspace):
+        from manyarms.flows.study_flow import run_study
+
+        run_study(study, workspace, dask, demo, show)
+
+
+@contextmanager
+def _quiet_prefect(workspace: Workspace) -> Iterator[None]:
+    """Prefect's logs still reach its server, where the run's page shows them."""
+    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    warnings.simplefilter("ignore")
+    log.info("Starting")
+    with prefect_api(workspace, meanwhile=lambda: [import_module(name) for name in SLOW_IMPORTS]):
+        yield
+
+
+def _how_to_browse(workspace: Workspace) -> str:
+    elsewhere = f" --workspace {shlex.quote(str(_near(workspace.root)))}"
+    return f"To compare runs in MLflow: manyarms serve{elsewhere * (workspace.root != Path.cwd())}"
+
+
+def _near(path: Path) -> Path:
+    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path

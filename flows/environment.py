@@ -1,0 +1,50 @@
+"""Settings that must be in place before Prefect, MLflow or Great Expectations is imported."""
+
+import os
+from pathlib import Path
+
+from manyarms.tasks.workspace import Workspace
+
+HOST, PREFECT_PORT = "127.0.0.1", 4200
+
+# Records are confidential, so nothing phones home.
+PRIVATE = {
+    "DO_NOT_TRACK": "true",
+    "GX_ANALYTICS_ENABLED": "false",
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_MODEL_CATALOG_URI": "",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+}
+PATIENT = {
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",  # MLflow's default waits minutes for a dead server
+    "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+    "PREFECT_SERVER_DATABASE_TIMEOUT": "60",  # runs that start together share one SQLite file
+}
+
+
+def keep_private() -> None:
+    for name, value in (PRIVATE | PATIENT).items():
+        os.environ.setdefault(name, value)
+
+
+def enter(folder: str | Path) -> Workspace:
+    """Keep Prefect's state in the workspace, while still reading the user's own profiles."""
+    workspace = Workspace.open(folder)
+    keep_private()
+    profiles = Path.home() / ".prefect" / "profiles.toml"
+    if "PREFECT_HOME" not in os.environ:
+        if profiles.exists():
+            os.environ.setdefault("PREFECT_PROFILES_PATH", str(profiles))
+        os.environ["PREFECT_HOME"] = str(workspace.prefect)
+    Path(os.environ["PREFECT_HOME"]).expanduser().mkdir(parents=True, exist_ok=True)
+    _send_no_proxy_to_loopback()
+    return workspace
+
+
+def _send_no_proxy_to_loopback() -> None:
+    direct = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
+    if direct != "*":
+        os.environ["no_proxy"] = f"{direct},{HOST}" if direct else HOST

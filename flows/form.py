@@ -1,0 +1,44 @@
+"""The form that starts a study from the Prefect UI, made from the estimator's options."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, create_model
+
+from manyarms.estimation.errors import InputError
+from manyarms.estimation.options import Options
+from manyarms.flows.arguments import PARSERS, choices
+
+UNCHANGED = "as in the study file"
+CLEARED = "none"
+# Which columns are the outcome and the treatment is the study's own business. A form that could
+# make a pupil's name the treatment would publish it.
+FIXED = ("outcome", "treatment", "kind")
+
+
+def _field(name: str) -> tuple[Any, Any]:
+    """A choice, or text that is read as the flag of the same name is."""
+    option = Options.model_fields[name]
+    title, about = name.replace("_", " ").capitalize(), option.description
+    if words := choices(name, option):
+        return Literal[(UNCHANGED, *words)], Field(UNCHANGED, title=title, description=about)
+    clears = f'; "{CLEARED}" clears it' if not option.default and option.default != 0 else ""
+    return str, Field("", title=title, description=f"{about} Empty is {UNCHANGED}{clears}.")
+
+
+_FIELDS: dict[str, Any] = {name: _field(name) for name in Options.model_fields if name not in FIXED}
+_first = {name: field for name, field in _FIELDS.items() if field[0] is not str}
+Form = create_model("Form", __config__=ConfigDict(extra="forbid"), **(_first | _FIELDS))
+
+
+def changes_from(form: BaseModel) -> dict[str, Any]:
+    changes = {}
+    for name, text in form.model_dump().items():
+        option = Options.model_fields[name]
+        if text.strip() == CLEARED and not choices(name, option):
+            changes[name] = option.default
+        elif text.strip() not in ("", UNCHANGED):
+            try:
+                changes[name] = PARSERS.get(name, str)(text.strip())
+            except ValueError as error:
+                raise InputError(f"{name} cannot be {text!r}: {error}.") from None
+    return changes

@@ -1,0 +1,136 @@
+"""Start Prefect's and MLflow's servers on loopback, or use those that are configured."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import httpx
+
+from manyarms.estimation.errors import InputError
+from manyarms.flows.environment import HOST, PREFECT_PORT
+from manyarms.flows.tether import tethered
+from manyarms.tasks.failures import RunError
+from manyarms.tasks.publishing import store
+from manyarms.tasks.workspace import Workspace
+
+START_LIMIT = 300  # seconds; the first start creates a database
+
+
+@contextmanager
+def prefect_api(
+    workspace: Workspace, port: int | None = None, meanwhile: Callable[[], object] = lambda: None
+) -> Iterator[str]:
+    """Point Prefect at a server, and give its UI's address.
+
+    Without a `port` the server is embedded: it has no UI and lasts for one run. `meanwhile` is
+    called while it starts.
+    """
+    from prefect.settings import (
+        PREFECT_API_URL,
+        PREFECT_UI_URL,
+        get_current_settings,
+        temporary_settings,
+    )
+
+    settings = get_current_settings()
+    if settings.api.url:
+        meanwhile()
+        _check_configured(settings.api.url)
+        yield str(settings.ui_url)
+        return
+
+    ui, address = f"http://{HOST}:{port or PREFECT_PORT}", f"http://{HOST}:{port or _free_port()}"
+    variables = {"PREFECT_UI_API_URL": f"{address}/api"}
+    variables["PREFECT_UI_STATIC_DIRECTORY"] = str(workspace.prefect / "ui")
+    if port is None:
+        variables |= {"PREFECT__SERVER_EPHEMERAL": "1", "PREFECT_UI_ENABLED": "0"}
+    command = [sys.executable, "-m", "uvicorn", "--factory", "prefect.server.api.server:create_app"]
+    command += ["--host", HOST, "--port", address.rpartition(":")[2], "--log-level", "error"]
+    command += ["--timeout-graceful-shutdown", "3"]
+    log = workspace.scratch / f"prefect-{'server' if port else 'embedded'}.log"
+    with ExitStack() as stack:
+        with workspace.lock("prefect"):  # two servers must not create the database together
+            server = stack.enter_context(tethered(command, variables, log))
+            meanwhile()
+            _wait_for(f"{address}/api/health", server, log)
+        stack.enter_context(
+            temporary_settings({PREFECT_API_URL: f"{address}/api", PREFECT_UI_URL: ui})
+        )
+        stack.callback(_send_remaining_records)
+        yield ui
+
+
+@contextmanager
+def mlflow_ui(workspace: Workspace, port: int) -> Iterator[Callable[[], None]]:
+    """Start the UI unless a server is configured. What is yielded waits until it answers."""
+    if store.is_remote():
+        yield lambda: None
+        return
+    address = os.environ[store.UI_VARIABLE] = f"http://{HOST}:{port}"
+    command = [sys.executable, "-m", "mlflow", "server", "--host", HOST, "--port", str(port)]
+    command += ["--workers", "1", "--no-serve-artifacts"]
+    command += ["--default-artifact-root", store.artifact_root(workspace)]
+    variables = {
+        "MLFLOW_BACKEND_STORE_URI": store.tracking_uri(workspace),
+        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+    }
+    log = workspace.scratch / "mlflow-server.log"
+    with tethered(command, variables, log) as server:
+        yield lambda: _wait_for(f"{address}/health", server, log)
+
+
+def check_port(port: int, flag: str) -> None:
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, os.name == "posix")
+        try:
+            probe.bind((HOST, port))
+        except (OSError, OverflowError):
+            raise InputError(
+                f"Port {port} is in use or not allowed. Stop what is using it, or choose another "
+                f"with {flag}."
+            ) from None
+
+
+def _free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind((HOST, 0))
+        return probe.getsockname()[1]
+
+
+def _wait_for(url: str, server: subprocess.Popen[bytes], log: Path) -> None:
+    deadline = time.monotonic() + START_LIMIT
+    with httpx.Client(trust_env=False) as client:
+        while server.poll() is None and time.monotonic() < deadline:
+            try:
+                if client.get(url).is_success:
+                    return
+            except httpx.TransportError:
+                pass
+            time.sleep(0.1)
+    raise RunError(f"A server did not start. If the disk is not full, {log} says why.")
+
+
+def _check_configured(url: str) -> None:
+    from prefect import get_client
+
+    with get_client(sync_client=True) as client:
+        if client.api_healthcheck() is not None:
+            raise RunError(
+                f"The Prefect server at {urlsplit(url).netloc.rpartition('@')[2]} does not answer. "
+                "Start it, or unset PREFECT_API_URL to use the embedded one."
+            )
+
+
+def _send_remaining_records() -> None:
+    """Prefect sends task states and logs in the background, and the server is about to go."""
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    APILogWorker.drain_all(timeout=10)
+    EventsWorker.drain_all(timeout=10)

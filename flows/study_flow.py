@@ -1,0 +1,95 @@
+"""The study flow: from sources to published estimates."""
+
+import logging
+from collections.abc import Callable
+
+from prefect import flow, get_client
+from prefect.artifacts import create_markdown_artifact
+
+from manyarms.estimation.stages import folds_at_once, trainings
+from manyarms.flows.context import task_runner, tracked
+from manyarms.flows.fits import Fits
+from manyarms.tasks import steps
+from manyarms.tasks.digests import code_digest, digest_of
+from manyarms.tasks.failures import RunError
+from manyarms.tasks.job import Job
+from manyarms.tasks.publishing.findings import Findings
+from manyarms.tasks.publishing.logbook import parameters, run_name
+from manyarms.tasks.publishing.run_folder import Published
+from manyarms.tasks.publishing.summary import as_markdown
+from manyarms.tasks.publishing.tracker import Tracker
+from manyarms.tasks.recovery import Run
+from manyarms.tasks.study import Study
+from manyarms.tasks.workspace import Workspace
+
+FLOW_NAME = "manyarms"
+
+log = logging.getLogger(__name__)
+
+
+def pipeline(
+    study: Study, run: Run, tracker: Tracker, dask: str | None, demo: str | None
+) -> Published:
+    log.info("Ingest")
+    snapshot = steps.ingest(study, run, tracker)
+    ledger = snapshot.ledger()
+    log.info("  %s rows%s", f"{ledger.rows:,}", ", reused from the warehouse" * snapshot.reused)
+
+    log.info("Validate")
+    validation = steps.validate(study, snapshot, tracker)
+
+    options = ledger.options(study)
+    stages = run.claim_stages(digest_of(snapshot.path.name, options.model_dump()))
+    jobs = [
+        Job(snapshot, options, study.by, group, stages, run.drafts, code_digest(), demo)
+        for group in validation.groups
+    ]
+    with task_runner(dask, folds_at_once(options)) as runner:
+        fits = Fits(runner, jobs)
+        fits.run(steps.split_folds)
+        fits.run(steps.train_nuisances, folds=trainings(options))
+        fits.run(steps.build_pseudo_outcomes)
+        fits.run(steps.sparse_regression)
+
+    log.info("Publish")
+    results = fits.results(study)
+    findings = Findings(
+        study, options, ledger, validation.set_aside, validation.checks, results, fits.failures
+    )
+    return steps.publish(findings, snapshot, validation.profile, run, tracker)
+
+
+def conduct(
+    study: Study,
+    workspace: Workspace,
+    dask: str | None = None,
+    demo: str | None = None,
+    show: Callable[[Published], None] = lambda published: None,
+) -> None:
+    """Run the pipeline inside a flow. `show` sees what was published, even if the run then fails."""
+    with tracked(workspace, study.slug, run_name(study, [])) as (run, tracker):
+        with get_client(sync_client=True) as client:
+            client.set_flow_run_name(run.flow_run, f"{study.slug} {run.name}")
+        tracker.log_parameters(parameters(study))
+        published = pipeline(study, run, tracker, dask, demo)
+        show(published)
+        links = {"Open this run in MLflow": tracker.link} if tracker.run_id else {}
+        create_markdown_artifact(as_markdown(published.findings, links), "summary")
+        if failed := published.findings.failures:
+            raise RunError(
+                f"These groups failed: {'; '.join(map(str, failed))}. The others are published in "
+                f"{published.folder}, whose report says why."
+            )
+
+
+def run_study(
+    study: Study,
+    workspace: Workspace,
+    dask: str | None,
+    demo: str | None,
+    show: Callable[[Published], None],
+) -> None:
+    """Start the flow from this process. A deployment starts `deployments.study_flow`."""
+    flow(name=FLOW_NAME, persist_result=False)(
+        lambda: conduct(study, workspace, dask, demo, show)
+    )()

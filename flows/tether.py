@@ -1,0 +1,61 @@
+"""Run a server that ends when the process that started it does, even after SIGKILL.
+
+The starter holds a pipe to this module, run as a script. When the pipe closes, it ends the server.
+"""
+
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+GRACE = 15  # seconds between asking a process to end and ending it
+
+
+@contextmanager
+def tethered(
+    command: Sequence[str], variables: Mapping[str, str], log: Path
+) -> Iterator[subprocess.Popen[bytes]]:
+    with log.open("wb") as output:
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__, *command],
+            stdin=subprocess.PIPE,
+            stdout=output,
+            stderr=subprocess.STDOUT,
+            cwd=log.parent,  # and so away from any module of the user's that shadows a library
+            env=os.environ | dict(variables),
+            start_new_session=True,  # Ctrl-C must not end it before the run has said goodbye
+        )
+    try:
+        yield process
+    finally:
+        process.communicate()
+
+
+def _hold(command: Sequence[str]) -> int:
+    server = psutil.Popen(command, stdin=subprocess.DEVNULL)
+    released = threading.Event()
+
+    def watch() -> None:
+        os.read(sys.stdin.fileno(), 1)
+        released.set()
+
+    threading.Thread(target=watch, daemon=True).start()
+    while not released.wait(0.2):
+        if server.poll() is not None:
+            return 1
+    family = [server, *server.children(recursive=True)]
+    for end in (psutil.Process.terminate, psutil.Process.kill):
+        for process in family:
+            with suppress(psutil.NoSuchProcess):
+                end(process)
+        family = psutil.wait_procs(family, GRACE)[1]
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(_hold(sys.argv[1:]))

@@ -1,0 +1,95 @@
+"""Compare a run with its study's last good one."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+Profile = dict[str, dict[str, float]]  # covariate -> missing, and mean and spread or commonest
+
+METRICS = {
+    "previous_correlation": "Correlation of the unshrunk effects with the last good run's",
+    "previous_scale": "Their spread, as a multiple of that run's",
+    "flags_changed": "Levels whose flag differs from that run's",
+    "levels_new": "Levels that it did not have",
+    "levels_vanished": "Levels that only it had",
+    "covariates_shifted": "Covariates whose mean, spread or share missing moved a lot",
+}
+LOW_CORRELATION = 0.8
+MANY = 0.1  # share of the levels, or of a covariate's rows
+FAR = 0.25  # standard deviations
+FACTOR = 1.5
+
+
+@dataclass(frozen=True)
+class Comparison:
+    previous: str | None = None  # that run's name
+    metrics: dict[str, float] = field(default_factory=dict)
+    large_changes: list[str] = field(default_factory=list)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        changes = "; ".join(self.large_changes)
+        return (f"A large change since run {self.previous}: {changes}.",) * bool(changes)
+
+
+def profile_covariates(frame: pd.DataFrame) -> Profile:
+    """Summaries that name no category and no single value."""
+    profile = {}
+    for name, column in frame.items():
+        figures = {"missing": column.isna().mean()}
+        if column.dtype.kind in "iuf" and column.count() >= 20:
+            figures |= {"mean": column.mean(), "spread": column.std()}
+        elif column.dtype.kind not in "iufM":
+            figures["commonest"] = column.value_counts(normalize=True).max()
+        profile[str(name)] = {key: float(x) for key, x in figures.items() if math.isfinite(x)}
+    return profile
+
+
+def compare(
+    tables: tuple[pd.DataFrame, pd.DataFrame], profiles: tuple[Profile, Profile], previous: str
+) -> Comparison:
+    """Each pair is (earlier, now). A table's columns up to `treatment` identify a row."""
+    keys = [list(table.loc[:, :"treatment"].columns) for table in tables]
+    if keys[0] != keys[1]:
+        return Comparison(previous, {}, ["it was grouped differently"])
+    earlier, now = tables
+    both = earlier.merge(now, on=keys[0], suffixes=("_earlier", ""))
+    shifted = [n for n, now_ in profiles[1].items() if _shifted(profiles[0].get(n, now_), now_)]
+    metrics = {
+        "flags_changed": float((both["flag"] != both["flag_earlier"]).sum()),
+        "levels_new": float(len(now) - len(both)),
+        "levels_vanished": float(len(earlier) - len(both)),
+        "covariates_shifted": float(len(shifted)),
+    }
+    effects = both[["unshrunk_earlier", "unshrunk"]].dropna()
+    if len(effects) > 2 and (spreads := effects.std().to_numpy()).all():
+        metrics["previous_correlation"] = float(np.corrcoef(effects.to_numpy().T)[0, 1])
+        metrics["previous_scale"] = float(spreads[1] / spreads[0])
+
+    changes = []
+    if (correlation := metrics.get("previous_correlation", 1)) < LOW_CORRELATION:
+        changes.append(f"the effects correlate at only {correlation:.2f}")
+    if not 1 / FACTOR < (scale := metrics.get("previous_scale", 1)) < FACTOR:
+        changes.append(f"the effects are {scale:.2g} times as spread out")
+    for name, words in [
+        ("flags_changed", "flags changed"),
+        ("levels_new", "levels are new"),
+        ("levels_vanished", "levels vanished"),
+    ]:
+        if metrics[name] > MANY * len(earlier):
+            changes.append(f"{metrics[name]:,.0f} {words}")
+    changes += [f'covariate "{name}" shifted' for name in shifted]
+    return Comparison(previous, metrics, changes)
+
+
+def _shifted(earlier: dict[str, float], now: dict[str, float]) -> bool:
+    if earlier.keys() != now.keys():
+        return True
+    if any(abs(now[key] - earlier[key]) > MANY for key in ("missing", "commonest") if key in now):
+        return True
+    if "mean" not in now:
+        return False
+    narrow, wide = sorted((earlier["spread"], now["spread"]))
+    return abs(now["mean"] - earlier["mean"]) > FAR * earlier["spread"] or wide > FACTOR * narrow

@@ -1,0 +1,99 @@
+"""Fill in the report's template."""
+
+import base64
+import math
+from importlib.resources import files
+
+import pandas as pd
+from jinja2 import Environment, StrictUndefined
+
+from manyarms.estimation.result import DIAGNOSTICS, Result
+from manyarms.tasks.publishing.comparison import METRICS, Comparison
+from manyarms.tasks.publishing.findings import Findings
+from manyarms.tasks.publishing.summary import about_fit, answer, decimal_places, largest_effects
+from manyarms.tasks.report.canvas import as_png
+from manyarms.tasks.report.plots import plots_for
+
+MOST_PLOTTED_GROUPS = 12
+# Column -> heading. The files have the rest.
+HEADINGS = {
+    "treatment": "Name",
+    "n": "Rows",
+    "effect": "Effect",
+    "unshrunk": "Unshrunk",
+    "ci_low": "95% from",
+    "ci_high": "to",
+    "q_value": "q",
+    "flag": "Flag",
+    "rank_low": "Rank from",
+    "rank_high": "to",
+    "observed": "Observed",
+    "expected": "Expected",
+    "ratio": "Ratio",
+    "note": "Note",
+}
+
+
+def render_report(findings: Findings, comparison: Comparison, run: str) -> str:
+    folder = files(__package__)
+    template, style, script = (
+        (folder / name).read_text("utf-8")
+        for name in ("report.html.jinja", "report.css", "table.js")
+    )
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    environment.filters["figure"] = _figure
+    fits = [
+        {
+            "name": str(group),
+            "about": about_fit(result, findings),
+            "plots": _plots(result) if position < MOST_PLOTTED_GROUPS else [],
+            "diagnostics": result.diagnostics,
+        }
+        for position, (group, result) in enumerate(findings.results.items())
+    ]
+    return environment.from_string(template).render(
+        findings=findings,
+        options=findings.options,
+        run=run,
+        answer=answer(findings),
+        largest=largest_effects(findings),
+        fits=fits,
+        table=_table(findings),
+        comparison=comparison,
+        meanings=DIAGNOSTICS | METRICS,
+        style=style,
+        script=script,
+    )
+
+
+def _plots(result: Result) -> list[tuple[str, str, str]]:
+    return [
+        (plot.title, plot.caption, base64.b64encode(as_png(plot.draw(result))).decode())
+        for plot in plots_for(result)
+    ]
+
+
+def _table(findings: Findings) -> dict[str, list]:
+    """The page's script draws one screenful of this at a time."""
+    table = findings.table
+    headings = {name: name for name in findings.study.by}
+    headings |= {name: text for name, text in HEADINGS.items() if table[name].notna().any()}
+    places = dict.fromkeys(("n", "rank_low", "rank_high"), 0) | {"q_value": 3, "ratio": 2}
+    usual = decimal_places(table["unshrunk"])
+    columns, values = [], []
+    for name, heading in headings.items():
+        numeric = pd.api.types.is_numeric_dtype(table[name])
+        columns.append({"name": name, "heading": heading, "numeric": numeric})
+        columns[-1]["places"] = places.get(name, usual)
+        values.append([_cell(value) for value in table[name].tolist()])
+    return {"columns": columns, "rows": list(zip(*values, strict=True))}
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, float):
+        return float(f"{value:.8g}") if math.isfinite(value) else None
+    return value
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
