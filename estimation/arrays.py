@@ -1,12 +1,13 @@
 """Array types, and sums over groups of rows."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csc_array
 
-Floats = NDArray[np.floating]
+Floats = NDArray[Any]  # NumPy's stubs lose the width of floats too often to state it
 Ints = NDArray[np.integer]
 Mask = NDArray[np.bool_]
 

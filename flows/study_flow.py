@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from uuid import UUID
 
 from prefect import flow, get_client
 from prefect.artifacts import create_markdown_artifact
@@ -66,10 +67,10 @@ def conduct(
     demo: str | None = None,
     show: Callable[[Published], None] = lambda published: None,
 ) -> None:
-    """Run the pipeline inside a flow. `show` sees what was published, even if the run then fails."""
+    """Run the pipeline inside a flow. `show` sees what is published, even if it then fails."""
     with tracked(workspace, study.slug, run_name(study, [])) as (run, tracker):
         with get_client(sync_client=True) as client:
-            client.set_flow_run_name(run.flow_run, f"{study.slug} {run.name}")
+            client.set_flow_run_name(UUID(run.flow_run), f"{study.slug} {run.name}")
         tracker.log_parameters(parameters(study))
         published = pipeline(study, run, tracker, dask, demo)
         show(published)

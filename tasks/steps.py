@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from prefect import Task, task
+from prefect import Task
 from prefect.cache_policies import NO_CACHE
 from prefect.states import State
 
@@ -40,7 +40,7 @@ def step(name: str, run_name: str | None = None) -> Callable[[Callable[..., Any]
         return isinstance(state.result(raise_on_failure=False), PassingError)
 
     def decorate(function: Callable[..., Any]) -> Task:
-        return task(
+        return Task(
             confidential()(function),
             name=name,
             task_run_name=run_name or name,
@@ -98,8 +98,12 @@ def split_folds(job: Job) -> bool:
 @step("Train nuisances", "Train nuisances, fold {fold}{job.suffix}")
 def train_nuisances(job: Job, fold: int) -> bool:
     """Folds count from 1, as people do."""
-    train = estimator_for(job.options).train_nuisances
-    return job.keep(f"nuisances-{fold}", lambda: train(*job.load("folds"), fold - 1, job.options))
+
+    def compute() -> object:
+        sample, folds = job.load("folds")
+        return estimator_for(job.options).train_nuisances(sample, folds, fold - 1, job.options)
+
+    return job.keep(f"nuisances-{fold}", compute)
 
 
 @step("Build pseudo-outcomes", "Build pseudo-outcomes{job.suffix}")

@@ -92,7 +92,7 @@ class Study(Options):
     suppress_below: int = Field(
         default=0, ge=0, description="Withhold the figures of levels with fewer rows."
     )
-    checks: list[Check] = []
+    checks: list[Check] = Field(default=[])
     schedule: Schedule | None = None
 
     @property
@@ -139,7 +139,7 @@ class Study(Options):
         for name in self.by:
             if name in (self.outcome, *self.treatment_columns):
                 raise ValueError(f'"{name}" is the outcome or a treatment, so it cannot be in by.')
-        for name in (self.outcome, self.sample_weight):
+        for name in filter(None, (self.outcome, self.sample_weight)):
             if name in self.categorical:
                 raise ValueError(f'"{name}" must hold numbers, so it cannot be categorical.')
         return self

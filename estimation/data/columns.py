@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from manyarms.estimation.arrays import Floats, Ints, Mask
 from manyarms.estimation.errors import InputError
 
 NUMERIC_CONTENTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+PLAIN_SIGNS = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 
 
 def as_text(value: object) -> str:
@@ -67,10 +69,12 @@ def as_numbers(column: pd.Series, role: str) -> Floats:
 
 
 def lookalikes(labels: Iterable[str]) -> list[list[str]]:
-    """Sets of labels that differ only in case or spacing."""
+    """Sets of labels that differ only in case, spacing, or the style of quotes and dashes."""
     alike = defaultdict(list)
     for label in labels:
-        alike["".join(label.casefold().split())].append(label)
+        alike["".join(normalize("NFKC", label).translate(PLAIN_SIGNS).casefold().split())].append(
+            label
+        )
     return [group for group in alike.values() if len(group) > 1]
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import lstsq
+from scipy.linalg import lstsq, qr
 from scipy.sparse import csc_array
 
 from manyarms.estimation.arrays import Floats, Ints, Mask, row_blocks
@@ -133,9 +133,9 @@ def _dependent_columns(values: Floats) -> Iterator[tuple[int, Ints]]:
             if len(twins):
                 yield j, twins[:1]
         return
-    dependent = np.abs(np.linalg.qr(sketch, mode="r").diagonal()) < 1e-7
+    dependent = np.abs(qr(sketch, mode="r")[0].diagonal()) < 1e-7
     if dependent.any():
         free = np.flatnonzero(~dependent)
         recipes = lstsq(sketch[:, free], sketch[:, dependent], lapack_driver="gelsy")[0]
-        for j, recipe in zip(np.flatnonzero(dependent), recipes.T, strict=True):
-            yield int(j), free[np.abs(recipe) > 1e-6]
+        for j, recipe in zip(np.flatnonzero(dependent).tolist(), recipes.T, strict=True):
+            yield j, free[np.abs(recipe) > 1e-6]

@@ -43,8 +43,9 @@ def encode_levels(frame: pd.DataFrame) -> tuple[Levels, list[str]]:
     if alike := lookalikes(labels):
         example = " and ".join(f'"{label}"' for label in alike[0][:3])
         notes.append(
-            f'Treatment "{name}" has labels that differ only in case or spacing, such as {example} '
-            f"({len(alike):,} such sets). They are kept apart; correct them if they are one."
+            f'Treatment "{name}" has labels that differ only in case or spacing or in the style '
+            f"of a sign, such as {example} ({len(alike):,} such sets). They are kept apart; "
+            "correct them if they are one."
         )
     return Levels(labels, code, np.bincount(code)), notes
 

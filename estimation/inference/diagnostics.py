@@ -81,7 +81,7 @@ def forecast_slope(
     forecast = forecast - np.average(forecast, weights=weight)
     seen = seen - np.average(seen, weights=weight)
     spread = weight @ forecast**2
-    slope = weight @ (forecast * seen) / spread
+    slope = float(weight @ (forecast * seen) / spread)
     influence = np.bincount(unit, weight * forecast * (seen - slope * forecast)) / spread
     return {"forecast_slope": slope, "forecast_slope_error": float(np.linalg.norm(influence))}
 

@@ -58,7 +58,7 @@ def level_noise(
     freedom = np.maximum(unit_variance**2 / group_sums(level, unit**2, k) - 1, 0) * (cells > 1)
     freedom *= divide(spare, size - 1)
 
-    pooled = float(divide(freedom @ own, freedom.sum(), np.var(sample.outcome)))
+    pooled = float(divide(freedom @ own, freedom.sum(), float(np.var(sample.outcome))))
     prior, prior_freedom = _variance_prior(own, freedom, pooled)
     trust = freedom / (freedom + prior_freedom)
     sampling = (trust * own + (1 - trust) * prior) * unit_variance

@@ -183,4 +183,4 @@ def _slope_moments(batches: Iterator[_Batch], count: int) -> tuple[Floats, float
         values, vectors = np.linalg.eigh((system + system.T)[np.ix_(usable, usable)] / 2)
         root = np.sqrt(np.maximum(values, 1e-9 * values[-1]))
         variance[usable] = nnls((vectors * root).T, signal[usable] @ vectors / root)[0]
-    return variance, max(noise - variance @ within, noise / 10), within
+    return variance, max(noise - float(variance @ within), noise / 10), within

@@ -68,7 +68,7 @@ def score(
     effective_n, extrapolated, summary = overlap(sample, balanced)
     base = levels.shares_within(sample.weight)
     within = residual - levels.sums(base * residual)[levels.code]
-    summary["outcome_mse"] = sample.weight @ within**2 / (len(base) - len(levels.labels))
+    summary["outcome_mse"] = float(sample.weight @ within**2) / (len(base) - len(levels.labels))
     return LevelScores(
         estimate=estimate,
         deviation=row_deviations(sample, weight, balanced.residual),

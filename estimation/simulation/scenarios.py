@@ -63,8 +63,8 @@ def schools(
     frame = pd.DataFrame(pupils, columns=PUPIL_COVARIATES)
     frame = frame.assign(school=labels[school], score=mean + rng.normal(0, 0.7, rows))
     seen = np.bincount(school, minlength=levels) > 0
-    truths = (pd.Series(values, labels)[seen] for values in (truth, effect))
-    return Scenario(frame, "score", "school", PUPIL_COVARIATES, *truths, mean, intake[seen])
+    truth, effect = (pd.Series(values, labels)[seen] for values in (truth, effect))
+    return Scenario(frame, "score", "school", PUPIL_COVARIATES, truth, effect, mean, intake[seen])
 
 
 def true_propensity(case: Scenario) -> Floats:

@@ -39,7 +39,7 @@ def fit_lasso(risks: Risks, sparsity: float | None = None) -> Fit:
         return _tune(risks, constrained_path, np.zeros(1), norm=1)
     # From far above every pull, through the range where columns enter, to no penalty.
     if whole.is_diagonal:
-        steps = np.geomspace(pull.max(), np.median(pull[pull > 0]) / 20, 45)
+        steps = np.geomspace(pull.max(), np.median(pull[pull > 1e-9 * pull.max()]) / 20, 45)
     else:
         steps = pull.max() * np.geomspace(1, 1e-6, 120)
     penalties = np.concatenate([[1e6 * pull.max()], steps, [0]])

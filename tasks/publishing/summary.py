@@ -15,7 +15,7 @@ METHODS = {
     "bayes": "empirical Bayes shrinkage",
     "none": "the unshrunk estimate",
 }
-LARGEST = 8
+LARGEST = 5  # on each side of zero
 MOST_WARNINGS = 12
 
 
@@ -34,10 +34,8 @@ def answer(findings: Findings) -> list[str]:
         opening = "This estimator gives no intervals, so nothing is flagged."
     sentences = [opening]
     if same := flags.get("not distinguishable", 0):
-        zero = "the baseline" if options.chosen_kind == "levels" else "no effect"
-        sentences.append(
-            f"{same:,} cannot be told from {zero}, which does not show them equal to it."
-        )
+        zero = "the baseline" if options.chosen_kind == "levels" else "zero"
+        sentences.append(f"{same:,} are too uncertain, or too close to {zero}, to call.")
     if findings.table["q_value"].notna().any() and (lost := flags.get("not estimable", 0)):
         sentences.append(f"{lost:,} cannot be estimated; their notes say why.")
     if withheld := flags.get("suppressed", 0):
@@ -85,10 +83,15 @@ def row_count(findings: Findings) -> str:
 
 
 def largest_effects(findings: Findings) -> pd.DataFrame:
-    """As text. Flagged rows come first, since a large effect may be a small level's luck."""
+    """As text, from both ends. Flagged rows are preferred: a large effect alone may be luck."""
     table = findings.table[findings.table["effect"].notna()]
-    rank = table.assign(clear=table["flag"].isin(["above", "below"]), size=table["effect"].abs())
-    top = table.loc[rank.sort_values(["clear", "size"], ascending=False).index[:LARGEST]]
+    clear = table["flag"].isin(["above", "below"])
+    if (notable := clear | (table["effect"] != 0)).any():
+        table = table[notable]
+    rank = table.assign(clear=clear, size=table["effect"].abs(), raw=table["unshrunk"].abs())
+    rank = rank.sort_values(["clear", "size", "raw"], ascending=False)
+    top = rank.groupby(rank["unshrunk"] > 0).head(LARGEST)
+    top = top.sort_values(["effect", "unshrunk"], ascending=False)
     places = decimal_places(top["unshrunk"])
 
     def shown(name: str) -> pd.Series:

@@ -56,7 +56,7 @@ def read_grid(
     if any(_filled(cells) for _, cells in head[:top]):
         notes.append(f"{where}: the column names were taken from {line_word} {header_line}.")
     if footers := body.skipped["a footer or total"]:
-        notes.append(f"{where}: {footers} rows at the end were set aside as a footer or total.")
+        notes.append(f"{where}: the footer or total at the end was set aside (rows: {footers}).")
     return Part(
         where=where,
         header=[name for name in header if name],

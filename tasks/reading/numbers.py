@@ -38,7 +38,12 @@ def matches(text: pa.ChunkedArray, pattern: str) -> Mask:
 
 
 def as_mask(flags: pa.ChunkedArray) -> Mask:
-    return np.array(flags.fill_null(False), dtype=bool)
+    return np.require(flags.fill_null(False).to_numpy(), bool, "W")
+
+
+def as_floats(values: pa.ChunkedArray) -> Floats:
+    """With NaN for null."""
+    return np.require(values.cast(pa.float64(), safe=False).to_numpy(), float, "W")
 
 
 def looks_numeric(cell: str) -> bool:
@@ -57,7 +62,7 @@ def parse_numbers(text: pa.ChunkedArray, given: str | None, elsewhere: str | Non
     nowhere = np.zeros(len(text), bool)
     if (given or elsewhere) == ".":
         with suppress(pa.ArrowInvalid):  # the usual case, and many times quicker
-            return Parsed(np.array(text.cast(pa.float64())), nowhere)
+            return Parsed(as_floats(text), nowhere)
     text, unit = _without_unit(_with_plain_sign(text))
     point, comma = _evidence(text)
     own = None if point == comma == 0 else "." if point >= comma else ","
@@ -65,7 +70,7 @@ def parse_numbers(text: pa.ChunkedArray, given: str | None, elsewhere: str | Non
     decimal, group = (",", ".") if mark == "," else (".", ",")
     digits = pc.if_else(pc.match_substring_regex(text, NUMBER[decimal]), text, None)
     digits = pc.replace_substring_regex(digits, f"[{group}{SPACES}]", "")
-    values = np.array(pc.replace_substring(digits, ",", ".").cast(pa.float64()))
+    values = as_floats(pc.replace_substring(digits, ",", "."))
     values[matches(text, INFINITE)] = np.inf
     return Parsed(values, nowhere if mark else matches(text, EITHER), unit)
 

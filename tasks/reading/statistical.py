@@ -56,7 +56,7 @@ def read(path: Path, source: Source, wanted: Wanted) -> Part:
     )
 
 
-def _value_labels(path: Path, source: Source, about: Any) -> dict[str, dict[object, str]]:
+def _value_labels(path: Path, source: Source, about: Any) -> dict[str, dict[Any, str]]:
     """SAS keeps its labels in a catalogue: the one named, or one with the table's own name."""
     catalog = source.folder / source.catalog if source.catalog else path.with_suffix(".sas7bcat")
     if source.catalog is None and not (path.suffix.lower() == ".sas7bdat" and catalog.exists()):

@@ -48,8 +48,9 @@ def find_encoding(path: Path, given: str | None) -> str:
         encoding = "cp1252"
         line = _first_bad_line(path, encoding)
     if line:
+        name = encoding.removesuffix("-sig")
         raise InputError(
-            f"{path.name}, line {line}: this is not {encoding.removesuffix('-sig')} text. Save the "
+            f"{path.name}, line {line}: a NUL, or a byte that is not {name} text. Save the "
             "file as UTF-8, or set encoding if all of it is in another, such as cp1250."
         )
     return encoding

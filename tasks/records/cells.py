@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from manyarms.estimation.arrays import Floats, Mask
 from manyarms.estimation.data.limits import check_limit
 from manyarms.estimation.errors import InputError
-from manyarms.tasks.reading.numbers import Parsed, as_mask, matches, parse_numbers
+from manyarms.tasks.reading.numbers import Parsed, as_floats, as_mask, matches, parse_numbers
 from manyarms.tasks.reading.part import Part
 
 # Missing where numbers or dates are expected. Among labels these are labels.
@@ -89,7 +89,7 @@ class Cells:
     @cached_property
     def parsed(self) -> Parsed:
         if not self.is_text:
-            values = np.array(self.raw.cast(pa.float64(), safe=False))
+            values = as_floats(self.raw)
             return Parsed(values, np.zeros(len(values), bool))
         behind = self.part.numbers.get(self.name)
         written = self.present if behind is None else without(self.present, ~np.isnan(behind))
@@ -127,7 +127,7 @@ class Cells:
     def _as_text(self) -> pa.ChunkedArray:
         raw = self.raw
         if pa.types.is_floating(raw.type):
-            values = np.array(raw.cast(pa.float64()))
+            values = as_floats(raw)
             whole = (np.abs(values) < 2**63) & (values == np.round(values))
             integers = pa.array(np.where(whole, values, 0).astype(np.int64)).cast(TEXT)
             return without(pc.if_else(whole, integers, raw.cast(TEXT)), np.isnan(values))

@@ -48,7 +48,7 @@ def run_query(study: Study, notes: list[str]) -> tuple[SourceTable, list[SourceT
             connection.register(name, pa.table(columns))
         connection.execute(statement("confine"))
         try:
-            result = connection.execute(str(study.query)).to_arrow_table()
+            result = connection.sql(str(study.query)).to_arrow_table()
         except duckdb.Error as error:
             reason = " ".join(str(error).split("\n\n")[0].split())
             about_names = isinstance(error, duckdb.BinderException | duckdb.CatalogException)

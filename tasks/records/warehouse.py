@@ -39,7 +39,7 @@ class Snapshot:
     def records(self, only: Mapping[str, str] | None = None) -> pd.DataFrame:
         """The analysis table, or its rows that have the labels in `only`."""
         with duckdb.connect(self.path, read_only=True, config=dict(OFFLINE)) as connection:
-            table = connection.execute(statement("read_records")).to_arrow_table()
+            table = connection.sql(statement("read_records")).to_arrow_table()
         # DuckDB renames columns that differ only in case.
         table = table.rename_columns(self.ledger().columns)
         for column, label in (only or {}).items():

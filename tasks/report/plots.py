@@ -86,7 +86,7 @@ def _caterpillar(result: Result) -> Figure:
     table = result.table.dropna(subset=["ci_low"]).sort_values(["effect", "unshrunk"])
     table = table.assign(position=np.arange(1, len(table) + 1))
     figure, axes = canvas()
-    width = float(np.clip(400 / len(table), 0.15, 2))
+    width = float(np.clip(400 / len(table), 0.4, 2))
     for flag, colour in FLAGS.items():
         part = table[table["flag"] == flag]
         axes.vlines(part["position"], part["ci_low"], part["ci_high"], colour, lw=width, alpha=0.7)
@@ -155,6 +155,7 @@ def _tuning(result: Result) -> Figure:
     for method, name, style in (("bayes", "empirical Bayes", "-"), ("none", "no shrinkage", ":")):
         if (risk := result.diagnostics.get(f"cv_risk_{method}")) is not None:
             axes.axhline(risk, color=INK, lw=1, ls=style, label=name)
+    axes.autoscale()
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="Effects kept", ylabel="Cross-validated risk")
     figure.legend(loc="outside upper center", ncols=4, frameon=False)

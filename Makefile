@@ -1,0 +1,40 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test test-browser lint bench bench-coverage constraints
+
+demo: .venv/has-chem97
+	$(BIN)/manyarms demo chem97
+
+test: lint
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# Needs Chromium on the PATH.
+test-browser: .venv/has-test
+	$(BIN)/pytest -q -m browser
+
+# The code folders install under `manyarms`, and mypy has to see them there.
+lint: .venv/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p build/typed/manyarms
+	for folder in estimation flows sql tasks; do ln -sfn ../../../$$folder build/typed/manyarms/$$folder; done
+	MYPYPATH=build/typed $(BIN)/mypy -p manyarms
+
+bench: .venv/has-bench .venv/has-chem97
+	$(BIN)/python benchmarks/speed.py
+
+bench-coverage: .venv/has-chem97
+	$(BIN)/python benchmarks/coverage.py
+
+constraints: $(BIN)/uv
+	$(BIN)/uv pip compile -q pyproject.toml --all-extras --universal --python-version 3.11 \
+		--no-header --no-annotate -o constraints.txt
+
+$(BIN)/uv:
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q --disable-pip-version-check uv
+
+.venv/has-%: pyproject.toml constraints.txt | $(BIN)/uv
+	$(BIN)/uv pip install -q --python $(BIN)/python --compile-bytecode -c constraints.txt -e '.[$*]'
+	touch $@

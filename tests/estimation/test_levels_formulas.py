@@ -1,0 +1,96 @@
+"""Levels against the paper's risk written out with a dense n-by-k array, and against DoubleML."""
+
+import numpy as np
+import pytest
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from slow import best_subset, constrained_lasso
+
+from manyarms.estimation import estimate
+from manyarms.estimation.data.folds import split_folds
+from manyarms.estimation.data.sample import prepare
+from manyarms.estimation.levels import direct, printed
+from manyarms.estimation.levels.scores import mean_pseudo_outcomes
+from manyarms.estimation.options import Options
+from manyarms.estimation.simulation.scenarios import schools
+
+K, BASELINE = 6, 0.1
+CASE = schools(900, K, active=0.5, seed=3)
+COMMON = {"outcome": "score", "treatment": "school", "covariates": CASE.covariates[:3]}
+SOLVERS = [("lasso", 0.5, constrained_lasso), ("subset", 2, best_subset)]
+
+
+def staged(**options):
+    options = Options(**COMMON, **options)
+    sample = prepare(CASE.frame, options)
+    return sample, split_folds(sample, options), options
+
+
+def effects(sample, **options):
+    table = estimate(CASE.frame, **COMMON, **options).table
+    return table.set_index("treatment").loc[sample.levels.labels, "effect"].to_numpy()
+
+
+@pytest.mark.parametrize("method, sparsity, solve", SOLVERS)
+@pytest.mark.parametrize("score", ["dr", "ipw", "plugin"])
+@pytest.mark.parametrize("level_weights", ["rows", "equal"])
+def test_printed_risk(method, sparsity, solve, score, level_weights):
+    given = {"protocol": "paper", "outcome_model": "linear", "baseline": BASELINE, "score": score}
+    given |= {"level_weights": level_weights, "method": method, "sparsity": sparsity}
+    sample, folds, options = staged(**given)
+    models = printed.train(sample, folds, 0, options)
+    at_level = np.eye(K)[sample.levels.code]
+    mu = models.prognosis[:, None] + models.intercept
+    weighted = at_level * models.inverse_propensity[:, None]
+    outcome = sample.outcome[:, None]
+    pseudo = {"dr": weighted * (outcome - mu) + mu, "ipw": weighted * outcome, "plugin": mu}[score]
+    first, second = folds.fold == 0, folds.fold == 1
+
+    def risk(beta):
+        if level_weights == "equal":
+            return np.mean((beta**2 - 2 * (pseudo[second] - BASELINE) * beta).mean(axis=1))
+        pull = ((pseudo[second] - BASELINE) * at_level[first].mean(axis=0) * beta).sum(axis=1)
+        return np.mean(-2 * pull + (at_level[second] @ beta) ** 2)
+
+    ours = effects(sample, **given)
+    assert ours.any()
+    np.testing.assert_allclose(ours, solve(risk, K, sparsity), atol=1e-8)
+
+
+@pytest.mark.parametrize("method, sparsity, solve", SOLVERS)
+@pytest.mark.parametrize("weighting", ["balancing", "propensity"])
+def test_cross_fitted_risk(method, sparsity, solve, weighting):
+    given = {"outcome_model": "linear", "baseline": BASELINE, "weighting": weighting}
+    given |= {"method": method, "sparsity": sparsity}
+    sample, folds, options = staged(**given)
+    nuisances = [direct.train(sample, folds, fold, options) for fold in range(5)]
+    scores = direct.score(sample, folds, nuisances, options)
+    at_level = np.eye(K)[sample.levels.code]
+    mu = folds.gather([fold.prognosis for fold in nuisances])[:, None]
+    pseudo = at_level * (len(mu) * scores.weight)[:, None] * (sample.outcome[:, None] - mu) + mu
+
+    def risk(beta):
+        pull = ((pseudo - BASELINE) * at_level.mean(axis=0) * beta).sum(axis=1)
+        return np.mean(-2 * pull + (at_level @ beta) ** 2)
+
+    np.testing.assert_allclose(scores.weight @ at_level, 1)
+    ours = effects(sample, **given)
+    assert ours.any()
+    np.testing.assert_allclose(ours, solve(risk, K, sparsity), atol=1e-8)
+
+
+def test_means_match_doubleml_given_its_nuisance_predictions():
+    import doubleml
+
+    level = CASE.frame["school"].factorize()[0]
+    outcome, rows = CASE.frame["score"].to_numpy(), np.arange(len(level))
+    data = doubleml.DoubleMLData.from_arrays(CASE.frame[CASE.covariates], outcome, level)
+    peer = doubleml.DoubleMLAPOS(
+        data, LinearRegression(), LogisticRegression(), treatment_levels=list(range(K))
+    ).fit()
+    mu, propensity = (
+        np.column_stack([model.predictions[name].ravel() for model in peer.modellist])
+        for name in ("ml_g_d_lvl1", "ml_m")
+    )
+    weight = 1 / (len(level) * propensity[rows, level])
+    ours = mean_pseudo_outcomes(level, weight, outcome - mu[rows, level], mu.mean(axis=0))
+    np.testing.assert_allclose(ours, peer.coef, atol=1e-8, rtol=0)

@@ -1,0 +1,49 @@
+"""Small studies and running processes, for the tests to share."""
+
+import socket
+import subprocess
+import sys
+import time
+
+from manyarms.estimation.simulation.scenarios import schools
+from manyarms.tasks.records.analysis_table import build_table
+from manyarms.tasks.study import Source, Study
+
+MANYARMS = [sys.executable, "-m", "manyarms.flows"]
+ROLES = {"outcome": "score", "treatment": "school", "covariates": ["prior", "attendance"]}
+FLAGS = ["--outcome", "score", "--treatment", "school", "--covariates", "prior,attendance"]
+
+
+def pupils(rows=1500, levels=15, seed=0):
+    frame = schools(rows, levels, active=0.3, seed=seed).frame
+    return frame[["school", "prior", "attendance", "score"]]
+
+
+def study_of(path, source=None, **settings):
+    sources = {"records": Source(path=path.name, folder=path.parent, **(source or {}))}
+    return Study(**({"name": "maths", "sources": sources} | ROLES | settings))
+
+
+def read(path, source=None, **settings):
+    """The analysis table as lists, with None for missing, and its ledger."""
+    table, ledger = build_table(study_of(path, source, **({"covariates": []} | settings)))
+    return table.to_pydict(), ledger
+
+
+def manyarms(*arguments, **options):
+    command = [*MANYARMS, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=400, **options)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_for(condition, seconds=180, pause=0.05):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited too long"
+        time.sleep(pause)
+    return found

@@ -1,0 +1,84 @@
+"""What a column is taken to hold, and which columns a study selects."""
+
+from datetime import datetime
+
+import pytest
+from records import read
+
+from manyarms.estimation import InputError
+
+
+@pytest.fixture
+def covariate(tmp_path):
+    def read_one(values, **settings):
+        path = tmp_path / "a.csv"
+        path.write_text("school;score;x\n" + "".join(f"999;1;{value}\n" for value in values))
+        table, ledger = read(path, covariates=["x"], **settings)
+        return table["x"], " ".join(ledger.notes)
+
+    return read_one
+
+
+@pytest.mark.parametrize(
+    "values, expected",
+    [
+        (["F", "M", "F"], ["F", "M", "F"]),
+        (["None", ">7", ""], ["None", ">7", None]),
+        (["TRUE", "false", "NA"], [1, 0, None]),
+        (["01", "02", "10"], ["01", "02", "10"]),
+        (["1", "None", "2.5"], [1, None, 2.5]),
+        (["12%", "7.5 %"], [12, 7.5]),
+        (["428", "250.1", "V57", "E909", "V45"] * 2, ["428", "250.1", "V57", "E909", "V45"] * 2),
+        (["K", "1", "2"] * 5, ["K", "1", "2"] * 5),
+        (["2024-03-04", ""], [datetime(2024, 3, 4), None]),
+        (["4.3.2024", "25.3.2024"], [datetime(2024, 3, 4), datetime(2024, 3, 25)]),
+        (["3/4/2024", "3/25/2024"], [datetime(2024, 3, 4), datetime(2024, 3, 25)]),
+        (["4 Mar 2024"], [datetime(2024, 3, 4)]),
+    ],
+)
+def test_what_a_covariate_holds(covariate, values, expected):
+    assert covariate(values)[0] == expected
+
+
+@pytest.mark.parametrize(
+    "values, message",
+    [
+        (["1.5", "2.5", "about 3"], 'line 4: "about 3".*categorical'),
+        (["3/4/2024", "5/6/2024"], "day or the month first"),
+        (["2024-03-04", "2024-03-05", "soon"], "not a date"),
+    ],
+)
+def test_a_near_miss_is_refused(covariate, values, message):
+    with pytest.raises(InputError, match=message) as caught:
+        covariate(values)
+    assert not any(value in caught.value.redacted for value in values)
+
+
+def test_categorical_keeps_numbers_as_labels(covariate):
+    assert covariate(["1.10", "1.1"], categorical=["x"])[0] == ["1.10", "1.1"]
+
+
+def test_missing_values_match_as_numbers_and_spare_a_school_of_that_number(covariate):
+    values, notes = covariate(["999,0", "absent", "3,5"], missing_values=[999, "absent"])
+    assert values == [None, None, 3.5]
+    assert "kept as labels" in notes
+
+
+def test_a_likely_missing_code_is_pointed_out(covariate):
+    assert "hold -99" in covariate(["1", "2", "-99"])[1]
+
+
+def test_a_pattern_leaves_out_columns_with_another_role(tmp_path):
+    (tmp_path / "a.csv").write_text("score,Drug_a,drug_b,drug_count\n1,0,1,1\n")
+    ledger = read(tmp_path / "a.csv", treatment="drug_*", covariates=["drug_count"])[1]
+    assert ledger.matches == {"drug_*": ["Drug_a", "drug_b"]}
+
+
+def test_a_glob_joins_files_saved_in_different_ways(tmp_path):
+    (tmp_path / "y1.csv").write_text("school,score\na,1.5\n")
+    (tmp_path / "y2.csv").write_text("SCORE;School\n2,5;b\n")
+    assert read(tmp_path / "y*.csv", by=["source_file"])[0] == {
+        "score": [1.5, 2.5],
+        "school": ["a", "b"],
+        "source_file": ["y1.csv", "y2.csv"],
+    }
