@@ -1,18 +1,25 @@
 """The table of estimates as CSV."""
 
+import csv
+
 import pandas as pd
 
 COUNTS = ("n", "rank_low", "rank_high")
 # A spreadsheet would run text that starts like this. A plain signed number is harmless.
 FORMULA = r"^(?![+-]\d+(?:\.\d+)?$)(\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n])"
+# The csv module would not quote these, though a spreadsheet may start a new cell at them.
+BREAK = r"\r|[;\t]\s*[=+\-@]"
 
 
 def as_csv(table: pd.DataFrame) -> str:
     safe = table.astype(dict.fromkeys(COUNTS, "Int64"))
+    breakable = False
     for name in safe.select_dtypes(exclude="number"):
         safe[name] = _as_plain_text(safe[name])
+        breakable |= safe[name].str.contains(BREAK).any()
     safe.columns = pd.Index(_as_plain_text(safe.columns.to_series()))
-    return safe.to_csv(index=False, lineterminator="\n")
+    quoting = csv.QUOTE_NONNUMERIC if breakable else csv.QUOTE_MINIMAL
+    return safe.to_csv(index=False, lineterminator="\n", quoting=quoting)
 
 
 def _as_plain_text(text: pd.Series) -> pd.Series:

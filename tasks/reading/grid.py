@@ -151,10 +151,10 @@ class _Body:
         line, cells = row
         column, first = next((j, cell.strip()) for j, cell in enumerate(cells) if cell.strip())
         earlier = [other[column].strip() for _, other in above if len(other) > column]
+        if TOTAL.fullmatch(first) or (REMARK.match(first) and ":" in first):
+            return first not in earlier
         if any(label.startswith(first) for label in earlier):
             return False  # a label that records use, whole or cut short
-        if TOTAL.fullmatch(first):
-            return True
         if _filled(cells) > self.named / 2 and len(cells) >= self.named:
             return False
         set_apart = line > above[-1][0] + 1 and not looks_numeric(first)

@@ -1,0 +1,44 @@
+import io
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from records import FLAGS, ROLES, manyarms, pupils
+
+from manyarms.estimation import estimate
+
+TRACKING = {"prefect", "mlflow", "great_expectations"}
+
+
+def imported(*arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "manyarms.flows", *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    return done.stdout, {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+
+
+def test_help_loads_no_heavy_library():
+    text, modules = imported("run", "--help")
+    assert "--outcome-model boosting|linear" in text and "pydantic" in modules
+    assert not modules & (TRACKING | {"numpy", "pandas", "duckdb", "sklearn", "matplotlib"})
+
+
+def test_estimate_prints_only_the_table_and_loads_no_tracking(data):
+    text, modules = imported("estimate", data, *FLAGS, "--method", "subset", "--sparsity", "2")
+    expected = estimate(pupils(), **ROLES, method="subset", sparsity=2).table
+    pd.testing.assert_series_equal(pd.read_csv(io.StringIO(text))["effect"], expected["effect"])
+    assert "pandas" in modules and not modules & TRACKING
+
+
+@pytest.mark.parametrize(
+    "flags, message",
+    [
+        (["--outcome", "score"], "treatment is required"),
+        ([*FLAGS, "--method", "ridge"], "method cannot be"),
+        ([*FLAGS, "--cluster", "schol"], 'maths.csv has no column "schol". Did you mean'),
+    ],
+)
+def test_bad_input_exits_2_with_one_line(data, flags, message):
+    done = manyarms("estimate", data, *flags)
+    assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (2, "", 1)
+    assert message in done.stderr

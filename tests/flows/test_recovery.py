@@ -1,0 +1,115 @@
+"""Runs that are killed, that start together, or that lose a Dask worker."""
+
+import subprocess
+import sys
+from contextlib import ExitStack
+
+import pandas as pd
+import psutil
+from records import FLAGS, MANYARMS, ROLES, free_port, manyarms, pupils, wait_for
+from stores import estimates, flow_run, mlflow_client, mlflow_runs, run_folders
+
+from manyarms.estimation import estimate
+from manyarms.flows.tether import tethered
+from manyarms.tasks.recovery import KEPT_STAGES, alive
+from manyarms.tasks.workspace import Workspace
+
+
+def start(data, environment, *flags):
+    command = [*MANYARMS, "run", data, *FLAGS, *flags]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, cwd=data.parent, env=environment, **pipes)
+
+
+def until(process, step):
+    assert any(line.strip() == step for line in process.stderr)
+
+
+def test_kills_in_three_steps_leave_no_trace_in_the_result(tmp_path, connected, prefect_url):
+    frame, data = pupils(150_000, 100), tmp_path / "maths.csv"
+    frame.to_csv(data, index=False)
+    for step, sign in [
+        ("Ingest", "scratch/active/*/lock"),
+        ("Train nuisances", "scratch/stages/*/*nuisances*"),
+        ("Publish", "scratch/active/*/*.draft/estimates.parquet"),
+    ]:
+        with start(data, connected) as process:
+            until(process, step)
+            wait_for(lambda sign=sign: any(tmp_path.glob(sign)), pause=0.005)
+            process.kill()
+        assert not run_folders(tmp_path)
+        assert bool(list(tmp_path.glob("warehouse/*"))) == (step != "Ingest")
+
+    last = manyarms("run", data, *FLAGS, cwd=tmp_path, env=connected)
+    assert last.returncode == 0 and "reused 5 of 5" in last.stderr
+    (folder,) = run_folders(tmp_path)
+    pd.testing.assert_frame_equal(estimates(folder), estimate(frame, **ROLES).table, rtol=1e-10)
+    runs = mlflow_runs(mlflow_client(tmp_path))
+    assert [each.info.status for each in runs] == ["KILLED"] * 3 + ["FINISHED"]
+    states = [
+        flow_run(prefect_url, each.data.tags["prefect_run_id"])["state_type"] for each in runs
+    ]
+    assert states == ["CRASHED"] * 3 + ["COMPLETED"]
+    assert not list(tmp_path.glob("scratch/active/*"))
+
+
+def test_three_runs_at_once_in_an_empty_workspace(data, tmp_path, alone):
+    processes = [start(data, alone) for _ in range(3)]
+    said = [process.communicate() for process in processes]
+    assert [process.returncode for process in processes] == [0, 0, 0], said
+    assert [each.info.status for each in mlflow_runs(mlflow_client(tmp_path))] == ["FINISHED"] * 3
+    assert len(run_folders(tmp_path)) == 3
+    assert (tmp_path / ".prefect" / "prefect.db").exists()
+    assert all(len(errors.splitlines()) < 16 for _, errors in said)  # no library noise
+
+
+def test_a_server_ends_when_its_starter_is_killed(tmp_path):
+    starter = (
+        "import pathlib, sys, time\n"
+        "from manyarms.flows.tether import tethered\n"
+        "with tethered([sys.executable, '-c', 'import time; time.sleep(300)'], {}, "
+        "pathlib.Path('log').resolve()): time.sleep(300)"
+    )
+    with psutil.Popen([sys.executable, "-c", starter], cwd=tmp_path) as process:
+        wait_for(lambda: len(process.children(recursive=True)) == 2)
+        server = process.children(recursive=True)[-1]
+        process.kill()
+    assert psutil.wait_procs([server], 30)[0] == [server]
+
+
+def test_old_stages_are_cleared_but_not_those_in_use(tmp_path):
+    workspace = Workspace.open(tmp_path)
+    with alive(workspace, "slow") as slow:
+        in_use = slow.claim_stages("first")
+        for number in range(10):
+            with alive(workspace, f"quick-{number}") as quick:
+                quick.claim_stages(str(number))
+        assert in_use.exists()
+    assert len(list(in_use.parent.iterdir())) == KEPT_STAGES + 2
+
+
+def test_dask_gives_the_same_table_though_a_worker_is_killed(tmp_path, connected):
+    from distributed import Client
+
+    frame, data, port = pupils(60_000, 100), tmp_path / "maths.csv", free_port()
+    frame.to_csv(data, index=False)
+    address, dask = f"tcp://127.0.0.1:{port}", [sys.executable, "-m", "dask"]
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    worker = [*dask, "worker", address, "--nthreads", "1", "--no-nanny", *local]
+    with ExitStack() as stack:
+        commands = [[*dask, "scheduler", "--port", str(port), *local], worker, worker]
+        held = [
+            stack.enter_context(tethered(command, {}, tmp_path / f"dask-{number}.log"))
+            for number, command in enumerate(commands)
+        ]
+        client = stack.enter_context(Client(address, timeout=120, set_as_default=False))
+        client.wait_for_workers(2, timeout=120)
+        process = start(data, connected, "--dask", address)
+        until(process, "Train nuisances")
+        wait_for(lambda: all(client.processing().values()), pause=0.01)
+        psutil.Process(held[1].pid).children()[0].kill()
+        said = process.communicate()
+        assert process.returncode == 0, said
+        assert len(client.nthreads()) == 1
+    table = estimates(run_folders(tmp_path)[0])
+    pd.testing.assert_frame_equal(table, estimate(frame, **ROLES).table, rtol=1e-10)

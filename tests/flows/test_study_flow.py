@@ -1,0 +1,217 @@
+"""The flow on the real Prefect, DuckDB, Great Expectations and MLflow."""
+
+import errno
+import json
+import logging
+import math
+import shutil
+import sys
+from pathlib import Path
+
+import httpx
+import numpy as np
+import pandas as pd
+import pytest
+from mlflow import MlflowClient
+from records import ROLES, free_port, pupils, study_of, wait_for
+from stores import (
+    estimates,
+    flow_run,
+    from_prefect,
+    manifest,
+    mlflow_client,
+    mlflow_runs,
+    run_folders,
+)
+
+from manyarms.estimation import InputError, estimate
+from manyarms.flows import simulation_flow
+from manyarms.flows.servers import _wait_for
+from manyarms.flows.study_flow import run_study
+from manyarms.flows.tether import tethered
+from manyarms.tasks import digests, steps
+from manyarms.tasks.failures import RunError, full_message
+from manyarms.tasks.publishing.store import tracking_uri
+from manyarms.tasks.study import Source
+from manyarms.tasks.workspace import Workspace
+
+
+@pytest.fixture(scope="module")
+def empty_store(tmp_path_factory):
+    workspace = Workspace.open(tmp_path_factory.mktemp("empty"))
+    tracking_uri(workspace)
+    return workspace.mlflow
+
+
+@pytest.fixture
+def run(prefect_url, tmp_path, empty_store, caplog, monkeypatch):
+    shutil.copytree(empty_store, tmp_path / "mlflow_runs")
+    monkeypatch.setattr(logging.getLogger("manyarms"), "propagate", True)
+    caplog.set_level("INFO", "manyarms")
+
+    def start(study):
+        caplog.clear()
+        run_study(study, Workspace.open(tmp_path), None, None, lambda published: None)
+        return run_folders(tmp_path)[-1]
+
+    return start
+
+
+def last_logged(workspace):
+    return mlflow_runs(mlflow_client(workspace))[-1]
+
+
+def test_a_run_gives_estimates_table_and_is_tracked(run, data, tmp_path, prefect_url):
+    folder = run(study_of(data))
+    expected = estimate(pupils(), **ROLES)
+    pd.testing.assert_frame_equal(estimates(folder), expected.table, rtol=1e-10)
+
+    client, logged, about = mlflow_client(tmp_path), last_logged(tmp_path), manifest(folder)
+    assert (logged.info.status, logged.info.run_id) == ("FINISHED", about["mlflow_run_id"])
+    assert logged.data.params["data_digest"] == logged.inputs.dataset_inputs[0].dataset.digest
+    assert logged.data.metrics["cv_risk"] == pytest.approx(expected.diagnostics["cv_risk"])
+    assert len(client.get_metric_history(logged.info.run_id, "tuning_risk_lasso")) > 10
+    assert {each.path for each in client.list_artifacts(logged.info.run_id)} == {
+        *(path.name for path in folder.iterdir()),
+        *("effects.png", "tuning.csv", "validation.json"),
+    }
+
+    identifier = about["prefect_run_id"]
+    assert identifier in logged.data.tags["mlflow.note.content"]
+    assert logged.info.run_id in json.dumps(from_prefect(prefect_url, "artifacts", identifier))
+    wait_for(lambda: len(from_prefect(prefect_url, "task_runs", identifier)) == 11)
+    names = {task["name"] for task in from_prefect(prefect_url, "task_runs", identifier)}
+    assert {"Ingest", "Train nuisances, fold 5", "Publish"} <= names
+
+
+def test_only_a_change_of_options_data_or_code_is_recomputed(run, data, tmp_path, caplog):
+    def reused(study):
+        run(study)
+        return "warehouse" in caplog.text, "from an earlier run" in caplog.text
+
+    study = study_of(data, outcome_model="linear", folds=2)
+    assert reused(study) == (False, False)
+    assert reused(study) == (True, True)
+    assert reused(study.changed({"seed": 1})) == (True, False)
+    pupils(seed=9).to_csv(data, index=False)
+    assert reused(study) == (False, False)
+    edited = Path(digests.__file__).with_name("steps.py")
+    with pytest.MonkeyPatch.context() as patch:
+        real = digests.file_digest
+        patch.setattr(digests, "file_digest", lambda path: real(path) + "x" * (path == edited))
+        digests.code_digest.cache_clear()
+        assert reused(study) == (False, False)
+    digests.code_digest.cache_clear()
+
+    runs = mlflow_runs(mlflow_client(tmp_path))
+    assert runs[2].info.run_name == "outcome_model=linear, folds=2, seed=1"
+    assert runs[3].info.run_name.endswith("new data")
+    assert len({(*sorted(each.data.metrics), *sorted(each.data.params)) for each in runs}) == 1
+    assert math.isnan(runs[0].data.metrics["previous_correlation"])
+    assert "A large change" in manifest(run_folders(tmp_path)[3])["warnings"][0]
+
+
+def test_a_failed_check_stops_the_run_before_any_fitting(run, data, tmp_path):
+    check = {"expectation": "expect_column_values_to_be_between", "column": "prior", "min_value": 0}
+    message = f'on column "prior" in {(pupils()["prior"] < 0).sum()} rows'
+    with pytest.raises(InputError, match=message):
+        run(study_of(data, checks=[check]))
+    logged = last_logged(tmp_path)
+    assert logged.info.status == "FAILED" and message in logged.data.tags["failure"]
+    assert not run_folders(tmp_path) and not list(tmp_path.glob("scratch/stages/*"))
+
+
+def test_a_value_in_an_error_reaches_the_terminal_only(run, data, tmp_path, prefect_url):
+    data.write_text(data.read_text() + "school 1,0,0,confidential-remark\n")
+    with pytest.raises(InputError) as caught:
+        run(study_of(data))
+    assert "confidential-remark" in full_message(caught.value)
+
+    identifier = last_logged(tmp_path).data.tags["prefect_run_id"]
+    wait_for(lambda: "line 1502" in json.dumps(from_prefect(prefect_url, "logs", identifier)))
+    (task,) = wait_for(lambda: from_prefect(prefect_url, "task_runs", identifier))
+    assert task["run_count"] == 1  # bad input is not retried
+    stored = [
+        flow_run(prefect_url, identifier),
+        task,
+        from_prefect(prefect_url, "logs", identifier),
+    ]
+    assert "confidential-remark" not in json.dumps(stored)
+    assert b"confidential-remark" not in (tmp_path / "mlflow_runs" / "mlflow.db").read_bytes()
+
+
+def test_a_database_that_is_away_is_tried_again(run, data, tmp_path, prefect_url, monkeypatch):
+    monkeypatch.setenv("AWAY", f"postgresql+psycopg://a:made-up-secret@127.0.0.1:{free_port()}/b")
+    monkeypatch.setattr(steps.ingest, "retry_delay_seconds", 0)
+    source = Source(url_env="AWAY", query="SELECT 1")
+    with pytest.raises(RunError, match="cannot be reached"):
+        run(study_of(data, sources={"records": source}))
+    identifier = last_logged(tmp_path).data.tags["prefect_run_id"]
+    tasks = lambda: from_prefect(prefect_url, "task_runs", identifier)  # noqa: E731
+    wait_for(lambda: [task["run_count"] for task in tasks()] == [3])
+    assert "made-up-secret" not in json.dumps(from_prefect(prefect_url, "logs", identifier))
+
+
+def test_a_group_that_fails_loses_no_other(run, data, tmp_path):
+    frame = pupils().assign(grade=np.resize(["4", "10", "10", "4", "4", "5", None], 1500))
+    frame.loc[frame["grade"] == "5", "score"] = 1
+    frame.to_csv(data, index=False)
+    with pytest.raises(RunError, match="These groups failed: 5"):
+        run(study_of(data, by=["grade"], outcome_model="linear", folds=2))
+
+    (folder,) = run_folders(tmp_path)
+    table = estimates(folder)
+    alone = estimate(frame[frame["grade"] == "10"], **ROLES, outcome_model="linear", folds=2).table
+    assert table["grade"].unique().tolist() == ["4", "10"]
+    np.testing.assert_allclose(table["effect"][table["grade"] == "10"], alone["effect"])
+    assert manifest(folder)["rows"]["set_aside"] == {"no group": 214, "a group that failed": 214}
+    parent, *children = mlflow_runs(mlflow_client(tmp_path))
+    assert {child.data.tags["mlflow.parentRunId"] for child in children} == {parent.info.run_id}
+    statuses = {child.info.run_name: child.info.status for child in children}
+    assert statuses == {"4": "FINISHED", "10": "FINISHED", "5": "FAILED"}
+
+
+def test_a_full_disk_is_named_and_the_fit_is_kept(run, data, tmp_path, caplog):
+    def full(*arguments, **options):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    study = study_of(data, outcome_model="linear", folds=2)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pd.DataFrame, "to_parquet", full)
+        with pytest.raises(RunError, match="The disk is full"):
+            run(study)
+    assert not run_folders(tmp_path)
+    run(study)
+    assert caplog.text.count("from an earlier run") == 4
+
+
+def test_a_separate_mlflow_server_up_and_then_down(run, data, tmp_path, empty_store, monkeypatch):
+    port, study = free_port(), study_of(data, outcome_model="linear", folds=2)
+    address, remote = f"http://127.0.0.1:{port}", tmp_path / "remote"
+    shutil.copytree(empty_store, remote)
+    command = [sys.executable, "-m", "mlflow", "server", "--port", str(port), "--workers", "1"]
+    command += ["--host", "127.0.0.1", "--backend-store-uri", f"sqlite:///{remote}/mlflow.db"]
+    with tethered(
+        command, {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}, remote / "log"
+    ) as server:
+        _wait_for(f"{address}/health", server, remote / "log")
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", address)
+        run(study)
+        assert mlflow_runs(MlflowClient(address))[0].info.status == "FINISHED"
+        assert list(remote.rglob("report.html"))
+    with pytest.raises(httpx.TransportError):
+        httpx.get(address)
+    with pytest.raises(RunError, match=r"MLflow server .* is down.*results are kept"):
+        run(study)
+    first, second = run_folders(tmp_path)
+    pd.testing.assert_frame_equal(estimates(first), estimates(second))
+
+
+def test_the_simulation_has_a_child_run_for_each_cell(run, tmp_path):
+    _, folder = simulation_flow.run_simulation(2, 0, Workspace.open(tmp_path), None)
+    results = pd.read_csv(folder / "results.csv")
+    parent, *children = mlflow_runs(mlflow_client(tmp_path), simulation_flow.SIMULATION)
+    assert parent.info.status == "FINISHED"
+    assert len(children) == len(results.drop_duplicates(["n", "k", "s", "alpha", "beta"]))
+    assert children[0].data.metrics["mse_zero"] == pytest.approx(results["mse"][0])
+    assert {"accuracy.png", "rates.png"} <= {path.name for path in folder.iterdir()}
