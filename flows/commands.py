@@ -1,7 +1,6 @@
 """The tracked commands, as a terminal sees them: progress and a summary, with no library noise."""
 
 import logging
-import os
 import shlex
 import warnings
 from collections.abc import Iterator
@@ -60,8 +59,6 @@ def _run(study: Study, workspace: Workspace, dask: str | None, demo: str | None)
 
 @contextmanager
 def _quiet_prefect(workspace: Workspace) -> Iterator[None]:
-    """Prefect's logs still reach its server, where the run's page shows them."""
-    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
     warnings.simplefilter("ignore")
     log.info("Starting")
     with prefect_api(workspace, meanwhile=lambda: [import_module(name) for name in SLOW_IMPORTS]):

@@ -1,20 +1,19 @@
-"""The flows that deployments start. Each finds its study and workspace in its own deployment."""
+"""The flows that deployments start. The schedule is read once, and the study every time."""
 
 import os
-from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated
 
-from prefect import Flow, flow, get_client
+from prefect import Flow, flow
 from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
 from prefect.deployments.runner import EntrypointType, RunnerDeployment
 from prefect.runtime import deployment
 from prefect.schedules import Cron
-from pydantic import Field
+from pydantic import BaseModel, Field
 
 from manyarms.estimation.errors import InputError
 from manyarms.flows.context import tracked
-from manyarms.flows.environment import keep_private
+from manyarms.flows.environment import DEFAULTS
 from manyarms.flows.form import Form, changes_from
 from manyarms.flows.simulation_flow import SIMULATION, simulate
 from manyarms.flows.study_flow import FLOW_NAME, conduct
@@ -22,28 +21,22 @@ from manyarms.tasks.publishing.store import UI_VARIABLE, mlflow_ui
 from manyarms.tasks.study import Study, load_study
 from manyarms.tasks.workspace import Workspace
 
-PREFIX = "MANYARMS_"
+VARIABLE = "MANYARMS_PLACEMENT"
 
 
-@dataclass(frozen=True)
-class Placement:
-    """Stored with a deployment as environment variables, out of the reach of its form."""
+class Placement(BaseModel):
+    """Reaches a run through its environment, so that no form can point it at another file."""
 
-    workspace: str
-    dask: str = ""
-    study: str = ""
+    workspace: Path
+    dask: str | None
+    studies: dict[str, Path]  # by the name of their deployment
 
     def as_variables(self) -> dict[str, str]:
-        own = {PREFIX + name.upper(): value for name, value in asdict(self).items()}
-        return own | {UI_VARIABLE: mlflow_ui()}
+        return {VARIABLE: self.model_dump_json(), UI_VARIABLE: mlflow_ui()}
 
     @classmethod
     def of_this_run(cls) -> "Placement":
-        keep_private()
-        with get_client(sync_client=True) as client:
-            variables = (client.read_deployment(deployment.id).job_variables or {})["env"]
-        os.environ[UI_VARIABLE] = variables[UI_VARIABLE]
-        return cls(*(variables[PREFIX + name] for name in ("WORKSPACE", "DASK", "STUDY")))
+        return cls.model_validate_json(os.environ[VARIABLE])
 
 
 @flow(name=FLOW_NAME, persist_result=False)
@@ -56,11 +49,11 @@ def study_flow(options: Form = Form()) -> None:  # type: ignore[valid-type]  # n
     place = Placement.of_this_run()
     workspace = Workspace.open(place.workspace)
     try:
-        study = load_study(Path(place.study)).changed(changes_from(options))
+        study = load_study(place.studies[str(deployment.name)]).changed(changes_from(options))
     except InputError:
         with tracked(workspace, str(deployment.name), "not started"):
             raise
-    conduct(study, workspace, place.dask or None)
+    conduct(study, workspace, place.dask)
 
 
 @flow(name=SIMULATION, persist_result=False)
@@ -74,7 +67,7 @@ def simulation_flow(
         seed: Seeds every random choice.
     """
     place = Placement.of_this_run()
-    simulate(runs, seed, Workspace.open(place.workspace), place.dask or None)
+    simulate(runs, seed, Workspace.open(place.workspace), place.dask)
 
 
 def deploy_study(study: Study, place: Placement, pool: str | None) -> RunnerDeployment:
@@ -84,7 +77,7 @@ def deploy_study(study: Study, place: Placement, pool: str | None) -> RunnerDepl
             schedules.append(Cron(study.schedule.cron, timezone=study.schedule.timezone))
         except ValueError:
             raise InputError(
-                f'{Path(place.study).name}: "{study.schedule.cron}" is not a cron schedule. '
+                f'{place.studies[study.slug].name}: "{study.schedule.cron}" is not a cron schedule. '
                 'Mondays at 06:00 is "0 6 * * MON".'
             ) from None
     return _deployment(study_flow, study.slug, place, pool, schedules)
@@ -107,6 +100,6 @@ def _deployment(
         schedules=schedules,
         concurrency_limit=one_at_a_time,
         work_pool_name=pool,
-        job_variables={"env": place.as_variables()},
+        job_variables={"env": DEFAULTS | place.as_variables()} if pool else None,
         entrypoint_type=EntrypointType.MODULE_PATH,
     )

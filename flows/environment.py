@@ -7,8 +7,8 @@ from manyarms.tasks.workspace import Workspace
 
 HOST, PREFECT_PORT = "127.0.0.1", 4200
 
-# Records are confidential, so nothing phones home.
-PRIVATE = {
+DEFAULTS = {
+    # Records are confidential, so nothing phones home.
     "DO_NOT_TRACK": "true",
     "GX_ANALYTICS_ENABLED": "false",
     "MLFLOW_DISABLE_TELEMETRY": "true",
@@ -16,24 +16,27 @@ PRIVATE = {
     "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
     "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
-}
-PATIENT = {
-    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",  # MLflow's default waits minutes for a dead server
+    # MLflow would wait minutes for a server that is down.
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
     "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
+    # Runs that start together share one SQLite file.
+    "PREFECT_SERVER_DATABASE_TIMEOUT": "60",
+    # No library noise. Prefect's logs still reach its server, where a run's page shows them.
+    "MLFLOW_LOGGING_LEVEL": "CRITICAL",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
-    "PREFECT_SERVER_DATABASE_TIMEOUT": "60",  # runs that start together share one SQLite file
+    "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
 }
 
 
-def keep_private() -> None:
-    for name, value in (PRIVATE | PATIENT).items():
+def set_defaults() -> None:
+    for name, value in DEFAULTS.items():
         os.environ.setdefault(name, value)
 
 
 def enter(folder: str | Path) -> Workspace:
     """Keep Prefect's state in the workspace, while still reading the user's own profiles."""
     workspace = Workspace.open(folder)
-    keep_private()
+    set_defaults()
     profiles = Path.home() / ".prefect" / "profiles.toml"
     if "PREFECT_HOME" not in os.environ:
         if profiles.exists():

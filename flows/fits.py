@@ -2,9 +2,11 @@
 
 import logging
 import time
+from collections import defaultdict
 from collections.abc import Sequence
 
 from prefect import Task
+from prefect.client.schemas.objects import RunInput, TaskRunResult
 from prefect.task_runners import TaskRunner
 
 from manyarms.estimation.errors import InputError
@@ -24,6 +26,7 @@ class Fits:
         self.runner = runner
         self.jobs = jobs
         self.errors: dict[Group, Exception] = {}
+        self.latest: dict[Group, set[RunInput]] = defaultdict(set)
 
     @property
     def failures(self) -> dict[Group, str]:
@@ -35,11 +38,13 @@ class Fits:
         started, reused = time.monotonic(), 0
         extras = [{}] if folds is None else [{"fold": fold + 1} for fold in range(folds)]
         futures = [
-            (job.group, self.runner.submit(task, {"job": job, **extra}))
+            (job.group, self.runner.submit(task, {"job": job, **extra}, None, self._after(job)))
             for job in self._standing()
             for extra in extras
         ]
+        self.latest = defaultdict(set)
         for done, (group, future) in enumerate(futures, 1):
+            self.latest[group].add(TaskRunResult(id=future.task_run_id))
             try:
                 reused += future.result()
             except Exception as error:
@@ -59,6 +64,10 @@ class Fits:
                 self.errors[job.group] = error
         self._standing()
         return results
+
+    def _after(self, job: Job) -> dict[str, set[RunInput]]:
+        """Stages meet on disk, so Prefect must be told which tasks to draw before this one."""
+        return {"earlier_stage": self.latest[job.group]}
 
     def _standing(self) -> list[Job]:
         """The jobs that have not failed. If there are none, the run fails as the first did."""

@@ -1,6 +1,6 @@
 """The form that starts a study from the Prefect UI, made from the estimator's options."""
 
-from typing import Any, Literal
+from typing import Any, Literal, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
@@ -21,24 +21,26 @@ def _field(name: str) -> tuple[Any, Any]:
     title, about = name.replace("_", " ").capitalize(), option.description
     if words := choices(name, option):
         return Literal[(UNCHANGED, *words)], Field(UNCHANGED, title=title, description=about)
-    clears = f'; "{CLEARED}" clears it' if not option.default and option.default != 0 else ""
+    if option.annotation is int:
+        return int | None, Field(None, title=title, description=f"{about} None is {UNCHANGED}.")
+    clears = "" if option.default else f'; "{CLEARED}" clears it'
     return str, Field("", title=title, description=f"{about} Empty is {UNCHANGED}{clears}.")
 
 
 _FIELDS: dict[str, Any] = {name: _field(name) for name in Options.model_fields if name not in FIXED}
-_first = {name: field for name, field in _FIELDS.items() if field[0] is not str}
+_first = {name: field for name, field in _FIELDS.items() if get_origin(field[0]) is Literal}
 Form = create_model("Form", __config__=ConfigDict(extra="forbid"), **(_first | _FIELDS))
 
 
 def changes_from(form: BaseModel) -> dict[str, Any]:
     changes = {}
-    for name, text in form.model_dump().items():
-        option = Options.model_fields[name]
-        if text.strip() == CLEARED and not choices(name, option):
+    for name, value in form.model_dump(exclude_none=True).items():
+        option, text = Options.model_fields[name], str(value).strip()
+        if text == CLEARED and not choices(name, option):
             changes[name] = option.default
-        elif text.strip() not in ("", UNCHANGED):
+        elif text not in ("", UNCHANGED):
             try:
-                changes[name] = PARSERS.get(name, str)(text.strip())
+                changes[name] = PARSERS.get(name, str)(text)
             except ValueError as error:
                 raise InputError(f"{name} cannot be {text!r}: {error}.") from None
     return changes

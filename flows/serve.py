@@ -30,7 +30,6 @@ def serve_studies(
     if len({study.slug for study in studies.values()}) < len(studies):
         raise InputError("Two of the studies have the same name. Set name in one of their files.")
     workspace = enter(folder)
-    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
     _check_ports(*ports)
 
     log.info("Starting")
@@ -42,17 +41,17 @@ def serve_studies(
         from manyarms.tasks.publishing.tracker import Tracker
         from manyarms.tasks.recovery import close_killed_runs
 
-        place = str(workspace.root), dask or ""
-        deployments = [
-            *(deploy_study(s, Placement(*place, str(path)), pool) for path, s in studies.items()),
-            deploy_simulation(Placement(*place), pool),
-        ]
+        files = {study.slug: path for path, study in studies.items()}
+        place = Placement(workspace=workspace.root, dask=dask, studies=files)
+        os.environ.update(place.as_variables())
+        deployments = [deploy_study(study, place, pool) for study in studies.values()]
+        deployments.append(deploy_simulation(place, pool))
         tracker = Tracker(workspace)
         close_killed_runs(workspace, tracker.close_killed)
         wait_for_mlflow()
         lines = [
-            f"Prefect: {prefect_ui}/deployments",
-            f"MLflow:  {store.mlflow_ui()}/#/experiments",
+            f"Prefect: {prefect_ui}",
+            f"MLflow:  {store.mlflow_page('experiments')}",
         ]
         for study in studies.values():
             when = study.schedule and f'at "{study.schedule.cron}" ({study.schedule.timezone})'

@@ -2,9 +2,8 @@
 
 import logging
 from collections.abc import Callable
-from uuid import UUID
 
-from prefect import flow, get_client
+from prefect import flow
 from prefect.artifacts import create_markdown_artifact
 
 from manyarms.estimation.stages import folds_at_once, trainings
@@ -69,8 +68,6 @@ def conduct(
 ) -> None:
     """Run the pipeline inside a flow. `show` sees what is published, even if it then fails."""
     with tracked(workspace, study.slug, run_name(study, [])) as (run, tracker):
-        with get_client(sync_client=True) as client:
-            client.set_flow_run_name(UUID(run.flow_run), f"{study.slug} {run.name}")
         tracker.log_parameters(parameters(study))
         published = pipeline(study, run, tracker, dask, demo)
         show(published)
@@ -91,6 +88,5 @@ def run_study(
     show: Callable[[Published], None],
 ) -> None:
     """Start the flow from this process. A deployment starts `deployments.study_flow`."""
-    flow(name=FLOW_NAME, persist_result=False)(
-        lambda: conduct(study, workspace, dask, demo, show)
-    )()
+    start = flow(name=FLOW_NAME, flow_run_name=lambda: study.slug, persist_result=False)
+    start(lambda: conduct(study, workspace, dask, demo, show))()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import wraps
 from typing import Any
 
 from prefect import Task
@@ -40,8 +41,13 @@ def step(name: str, run_name: str | None = None) -> Callable[[Callable[..., Any]
         return isinstance(state.result(raise_on_failure=False), PassingError)
 
     def decorate(function: Callable[..., Any]) -> Task:
+        @wraps(function)
+        def guarded(*args: Any, **kwargs: Any) -> Any:
+            with confidential():
+                return function(*args, **kwargs)
+
         return Task(
-            confidential()(function),
+            guarded,
             name=name,
             task_run_name=run_name or name,
             cache_policy=NO_CACHE,

@@ -3,14 +3,14 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from manyarms.flows.environment import keep_private
+from manyarms.flows.environment import set_defaults
 
 # The tests start their own servers, and must never reach those of whoever runs them.
 for name in [name for name in os.environ if name.startswith(("PREFECT_", "MLFLOW_"))]:
     del os.environ[name]
 os.environ["PREFECT_PROFILES_PATH"] = os.devnull
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
-keep_private()
+set_defaults()
 
 settings.register_profile(
     "seeded",

@@ -46,5 +46,10 @@ def mlflow_ui() -> str:
     return os.environ.get(UI_VARIABLE, f"http://127.0.0.1:{MLFLOW_PORT}")
 
 
+def mlflow_page(route: str) -> str:
+    """Without the query, the UI opens on its view for language models."""
+    return f"{mlflow_ui()}/#/{route}?workflowType=machine_learning"
+
+
 def _sqlite_uri(path: str) -> str:
     return f"sqlite:///{path}"

@@ -55,7 +55,7 @@ class Tracker:
 
     @property
     def link(self) -> str:
-        return f"{store.mlflow_ui()}/#/experiments/{self.experiment_id}/runs/{self.run_id}"
+        return store.mlflow_page(f"experiments/{self.experiment_id}/runs/{self.run_id}")
 
     @unless_down
     def start(self, experiment: str, name: str, run: Run, prefect_link: str) -> None:
@@ -132,7 +132,6 @@ class Tracker:
     def _connect(self) -> None:
         from mlflow import MlflowClient
 
-        logging.getLogger("mlflow").setLevel(logging.CRITICAL)
         self.client = MlflowClient(store.tracking_uri(self.workspace))
 
     def _experiment(self, name: str) -> str:

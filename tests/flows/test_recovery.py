@@ -22,7 +22,12 @@ def start(data, environment, *flags):
 
 
 def until(process, step):
-    assert any(line.strip() == step for line in process.stderr)
+    said = []
+    for line in process.stderr:
+        if line.strip() == step:
+            return
+        said.append(line)
+    raise AssertionError("".join(said))
 
 
 def test_kills_in_three_steps_leave_no_trace_in_the_result(tmp_path, connected, prefect_url):

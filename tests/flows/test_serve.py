@@ -77,3 +77,57 @@ def test_the_form_changes_only_what_is_filled_in():
 def test_the_form_takes_no_code_or_sql(field):
     with pytest.raises(ValidationError):
         Form(**{field: "sklearn.linear_model.Ridge"})
+
+
+@pytest.mark.browser
+def test_from_the_form_to_a_comparison_in_mlflow(data, tmp_path, alone):
+    """Set MANYARMS_SCREENSHOTS to a folder to keep pictures of each page."""
+    from playwright.sync_api import expect, sync_playwright
+
+    pictures = Path(os.environ.get("MANYARMS_SCREENSHOTS", tmp_path))
+    flags = ["--disable-background-networking", *["--no-sandbox"] * (os.geteuid() == 0)]
+    expect.set_options(timeout=60_000)
+    with serving(tmp_path, alone, STUDY) as (prefect, _), sync_playwright() as driver:
+        assert manyarms("run", "maths.toml", cwd=tmp_path, env=alone).returncode == 0
+        browser = driver.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
+        context = browser.new_context(viewport={"width": 1280, "height": 800})
+        context.route(re.compile(r"^https?://(?!127\.0\.0\.1)"), lambda route: route.abort())
+        page = context.new_page()
+        page.goto(prefect)
+        page.get_by_role("link", name="Deployments").click()
+        page.get_by_role("link", name="maths", exact=True).first.click()
+        page.get_by_role("button", name="Run", exact=True).click()
+        page.get_by_text("Custom run").click()
+        page.get_by_role("button", name="Select Method").click()
+        page.get_by_role("option", name="lasso").click()
+        page.get_by_role("textbox", name="Sparsity").fill("0.5")
+        page.get_by_role("textbox", name="Run Name").fill("try the lasso")
+        page.screenshot(path=pictures / "form.png")
+        page.get_by_role("button", name="Submit").click()
+        page.get_by_role("button", name="View run").click()
+
+        expect(page.get_by_text("Completed").first).to_be_visible()
+        page.reload()
+        page.get_by_role("tab", name="Task Runs").click()
+        expect(page.get_by_text("Train nuisances, fold 3").first).to_be_visible()
+        page.screenshot(path=pictures / "run.png")
+        page.get_by_role("tab", name="Artifacts").click()
+        page.get_by_text("summary", exact=True).click()
+        expect(page.get_by_text("Effects come from the lasso").first).to_be_visible()
+        page.screenshot(path=pictures / "summary.png")
+
+        page.goto(page.get_by_role("link", name="Open this run in MLflow").get_attribute("href"))
+        back = page.get_by_role("link", name="Open this run in Prefect").get_attribute("href")
+        assert manifest(run_folders(tmp_path)[-1])["prefect_run_id"] in back
+        page.screenshot(path=pictures / "mlflow.png")
+        page.get_by_role("link", name="Runs", exact=True).first.click()
+        expect(page.get_by_role("link", name="defaults")).to_be_visible()
+        page.get_by_role("checkbox", name=re.compile("all rows", re.I)).first.check()
+        page.get_by_role("button", name="Compare", exact=True).click()
+        expect(page.get_by_text("Comparing 2 Runs").first).to_be_visible()
+        compared = page.get_by_role("row", name="chosen_method")
+        expect(compared).to_contain_text("lasso")
+        compared.scroll_into_view_if_needed()
+        page.screenshot(path=pictures / "compare.png")
+        page.goto(back)
+        expect(page.get_by_text("try the lasso").first).to_be_visible()
