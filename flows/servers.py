@@ -78,6 +78,7 @@ def mlflow_ui(workspace: Workspace, port: int) -> Iterator[Callable[[], None]]:
     command += ["--default-artifact-root", store.artifact_root(workspace)]
     variables = {
         "MLFLOW_BACKEND_STORE_URI": store.tracking_uri(workspace),
+        "MLFLOW_ENABLE_AI_GATEWAY": "false",
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
     }
     log = workspace.scratch / "mlflow-server.log"

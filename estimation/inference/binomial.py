@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import betainc, expit, logit
 
-from manyarms.estimation.arrays import Floats, divide
+from manyarms.estimation.arrays import Floats, Mask, divide
+
+FAR_TAIL = 0.01
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,18 @@ class Rates:
         more = np.where(rest > 1e-9, betainc(events + 1, rest + 1e-12, rate), 0.0)
         return (at_least + more) / 2
 
+    def test(self, rate: Floats) -> tuple[Floats, Mask]:
+        """The two-sided p-value of this rate, and whether the observed one lies above it.
+
+        The nearer tail is doubled, unless nothing as extreme could happen on the other side, as
+        where even no events would be no surprise (Blaker's rule, for that case alone). The far
+        tail, which decides the flags, is always doubled: mid-p is a little liberal there.
+        """
+        upper = self.upper_tail(rate)
+        above, tail = upper < 0.5, np.minimum(upper, 1 - upper)
+        least_opposite = np.where(above, 1 - rate, rate) ** self.trials / 2
+        return tail + np.where(least_opposite > tail, np.minimum(tail, FAR_TAIL), tail), above
+
 
 @dataclass(frozen=True)
 class BinomialErrors:
@@ -74,17 +88,16 @@ class BinomialErrors:
         return self.rates.variance_at((self.rates.to_rate(0.0) + self.rates.rate) / 2)
 
     def p_values(self) -> Floats:
-        tail = self.rates.upper_tail(self.rates.to_rate(0.0))
-        return 2 * np.minimum(tail, 1 - tail)
+        return self.rates.test(self.rates.to_rate(0.0))[0]
 
     def interval(self, alpha: float) -> tuple[Floats, Floats]:
         """The effects that a test at level `alpha` would not reject, by bisection."""
         low, high = np.full((2, len(self.effect)), -30.0), np.full((2, len(self.effect)), 30.0)
-        wanted = np.array([[alpha / 2], [1 - alpha / 2]])
         for _ in range(30):
             middle = (low + high) / 2
-            above = self.rates.upper_tail(expit(middle)) > wanted
-            low, high = np.where(above, low, middle), np.where(above, middle, high)
+            p, too_low = self.rates.test(expit(middle))
+            beyond = np.where(p > alpha, [[True], [False]], ~too_low)  # the bound that is sought
+            low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
         lower, upper = self.rates.to_estimate(expit(low))
         return np.minimum(lower, self.effect), np.maximum(upper, self.effect)
 

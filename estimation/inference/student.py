@@ -7,10 +7,12 @@ from scipy.special import stdtr, stdtrit
 
 from manyarms.estimation.arrays import Floats, Ints, divide
 
+LEAST_VARIANCE = 0.6  # skew may take no more than the rest off the short side
+
 
 @dataclass(frozen=True)
 class StudentErrors:
-    """`skew` widens the side on which a skewed outcome would have the larger variance.
+    """`skew` moves the interval to the side on which the outcome would have more variance.
 
     A few rows that happen to miss a long upper tail show both a low mean and a low variance,
     so the variance is taken where the hypothesis puts the mean, as in Wilson's interval.
@@ -45,8 +47,9 @@ class StudentErrors:
     def interval(self, alpha: float) -> tuple[Floats, Floats]:
         """The effects that a test at level `alpha` would not reject."""
         square = stdtrit(self.freedom, alpha / 2) ** 2
-        growth = square * np.maximum([-self.skew, self.skew], 0) / 2
+        growth = square * np.array([-self.skew, self.skew]) / 2
         reach = growth + np.sqrt(growth**2 + square * self.variance)
+        reach = np.maximum(reach, np.sqrt(square * LEAST_VARIANCE * self.variance))
         if len(self.lone):
             place = int(np.ceil((1 - alpha) * (len(self.lone_errors) + 1))) - 1
             widest = self.lone_errors[min(place, len(self.lone_errors) - 1)]
@@ -54,4 +57,4 @@ class StudentErrors:
         return self.effect - reach[0], self.effect + reach[1]
 
     def _variance_at(self, shift: Floats) -> Floats:
-        return self.variance + np.maximum(self.skew * shift, 0)
+        return np.maximum(self.variance + self.skew * shift, LEAST_VARIANCE * self.variance)

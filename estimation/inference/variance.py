@@ -65,7 +65,9 @@ def level_noise(
 
     lone = np.flatnonzero(size == 1)
     errors = _single_row_errors(centred, size[levels.code])
-    skew = trust * _third_over_second(errors) * levels.sums(weight**2 * weight)
+    # Cornish and Fisher: a level's own variance moves with its mean, which outweighs the
+    # mean's own skew three to one. A borrowed variance does not move.
+    skew = (trust - 1 / 3) * _third_over_second(errors) * levels.sums(weight**2 * weight)
     independent = levels.sums(weight**2)
     floor = (1e-12 * np.abs(sample.outcome).max()) ** 2  # an exact fit leaves only rounding
     return Noise(
