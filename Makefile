@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-browser lint bench bench-coverage constraints
+.PHONY: demo test test-browser lint bench bench-intervals constraints
 
 demo: .venv/has-chem97
 	$(BIN)/manyarms demo chem97
@@ -24,8 +24,8 @@ lint: .venv/has-test
 bench: .venv/has-bench .venv/has-chem97
 	$(BIN)/python benchmarks/speed.py
 
-bench-coverage: .venv/has-chem97
-	$(BIN)/python benchmarks/coverage.py
+bench-intervals: .venv/has-chem97
+	$(BIN)/python benchmarks/intervals.py
 
 constraints: $(BIN)/uv
 	$(BIN)/uv pip compile -q pyproject.toml --all-extras --universal --python-version 3.11 \

@@ -76,8 +76,8 @@ def forecast_slope(
     forecast: Floats, seen: Floats, weight: Floats, unit: np.ndarray
 ) -> dict[str, float]:
     """Weighted regression of what was seen on its forecast, with errors clustered by `unit`."""
-    if len(forecast) < 6 or np.ptp(forecast) == 0:
-        return {}
+    if len(forecast) < 6 or forecast.std() <= 0.01 * seen.std():
+        return {}  # next to nothing was forecast, so a slope would be noise
     forecast = forecast - np.average(forecast, weights=weight)
     seen = seen - np.average(seen, weights=weight)
     spread = weight @ forecast**2

@@ -17,6 +17,7 @@ class Noise:
     freedom: Floats  # (k,) degrees of freedom
     skew: Floats  # (k,) growth of the variance per unit that the true mean lies higher
     design_effect: Floats  # (k,) what clustering multiplies the variance by
+    unseen: Floats  # (k,) the variance, over the part of it that shows in the residuals
     lone: Ints  # levels of one row
     lone_errors: Floats  # sorted sizes of single rows' errors, from the other levels
     diagnostics: dict[str, float]
@@ -75,6 +76,7 @@ def level_noise(
         freedom=freedom + prior_freedom,
         skew=skew / independent,
         design_effect=unit_variance / independent,
+        unseen=divide(size - 1.0, spare, 1.0) * (1 + divide(extra, sampling)),
         lone=lone,
         lone_errors=np.sort(np.abs(errors)),
         diagnostics={"residual_variance": pooled, "cluster_correlation": correlation},

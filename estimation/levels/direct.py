@@ -71,7 +71,7 @@ def score(
     summary["outcome_mse"] = float(sample.weight @ within**2) / (len(base) - len(levels.labels))
     return LevelScores(
         estimate=estimate,
-        deviation=row_deviations(sample, weight, balanced.residual),
+        deviation=row_deviations(sample, weight, balanced.residual, noise),
         errors=errors,
         weight=weight,
         fitted=sample.outcome - within,

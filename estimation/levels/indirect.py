@@ -83,7 +83,7 @@ def score(
     share = (mass / mass.sum())[levels.code]
     return LevelScores(
         estimate=excess,
-        deviation=row_deviations(sample, weight, influence),
+        deviation=row_deviations(sample, weight, influence, noise),
         errors=errors,
         weight=weight,
         fitted=prediction + excess[levels.code],

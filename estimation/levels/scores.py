@@ -35,10 +35,15 @@ def mean_pseudo_outcomes(
     return mean_prediction + np.bincount(level, weight * residual, len(mean_prediction))
 
 
-def row_deviations(sample: Sample, weight: Floats, residual: Floats) -> Floats:
-    """Spread each level's error over its rows, so that folds can be compared."""
+def row_deviations(sample: Sample, weight: Floats, residual: Floats, noise: Noise) -> Floats:
+    """Spread each level's error over its rows, so that folds can be compared.
+
+    Error that all of a level's rows share would pass for signal in every fold, so the
+    deviations are widened to stand for it too.
+    """
     levels = sample.levels
     centred = residual - levels.sums(weight * residual)[levels.code]
+    centred *= np.sqrt(noise.unseen)[levels.code]
     return divide(weight, levels.shares_within(sample.weight)) * centred
 
 

@@ -1,4 +1,4 @@
-"""Intervals, q-values and ranks. benchmarks/coverage.py has the full set of hard cases."""
+"""Intervals, q-values and ranks. benchmarks/intervals.py has the full set of hard cases."""
 
 import numpy as np
 import pandas as pd

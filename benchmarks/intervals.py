@@ -1,6 +1,6 @@
 """Coverage, false discoveries and error on the hard cases, beside the value-added model.
 
-Usage: python benchmarks/coverage.py [RUNS [WORD]]    WORD picks cases by name.
+Usage: python benchmarks/intervals.py [RUNS [WORD]]    WORD picks cases by name.
 """
 
 import sys
