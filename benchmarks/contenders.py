@@ -77,7 +77,7 @@ def pyfixest_effects() -> Work:
     def work(case: Scenario) -> pd.Series:
         formula = f"{case.outcome} ~ {' + '.join(case.covariates)} | {case.treatment}"
         fit = feols(formula, case.frame)
-        effects = fit.fixef().set_index("level")["coefficient"]
+        effects = pd.Series(fit.fixef()[f"C({case.treatment})"])
         return effects + fit.coef() @ case.frame[case.covariates].mean()
 
     return work
