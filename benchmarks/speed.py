@@ -1,6 +1,7 @@
 """Time, peak memory and error against the truth, beside the peers.
 
-Usage: python benchmarks/speed.py [SECTION ...]    Sections: peers, large, growth, vectors, tracked.
+Usage: python benchmarks/speed.py [SECTION ...]
+Sections: peers, boosting, large, growth, vectors, tracked.
 """
 
 import multiprocessing
@@ -20,7 +21,15 @@ import numpy as np
 import pandas as pd
 import psutil
 import pyarrow as pa
-from contenders import Work, doubleml_apos, econml_learner, lasso_cv, ours, pyfixest_effects
+from contenders import (
+    Work,
+    doubleml_apos,
+    econml_learner,
+    lasso_cv,
+    ours,
+    ours_with_sklearn_boosting,
+    pyfixest_effects,
+)
 from pyarrow.csv import write_csv
 from standard import print_header, print_row
 
@@ -70,6 +79,11 @@ def peers() -> None:
             partial(schools, 20_000, levels),
             LINEAR | DEFAULT | peer,
         )
+
+
+def boosting() -> None:
+    other = {"manyarms, scikit-learn's boosting": ours_with_sklearn_boosting}
+    race("100,000 rows, 500 levels", partial(schools, 100_000, 500), DEFAULT | other)
 
 
 def large() -> None:
@@ -131,7 +145,9 @@ def _command(title: str, name: str, arguments: list[str], folder: Path) -> None:
     print_row(title, name, f"{time.perf_counter() - started:.3g}", f"{np.max(peaks) / 1e9:.2f}", "")
 
 
-SECTIONS = {section.__name__: section for section in (peers, large, growth, vectors, tracked)}
+SECTIONS = {
+    section.__name__: section for section in (peers, boosting, large, growth, vectors, tracked)
+}
 
 
 def main(names: list[str]) -> None:

@@ -139,8 +139,9 @@ class Options(BaseModel):
                 roles[name] = role
         if self.outcome in (self.cluster, self.sample_weight):
             yield f'The outcome "{self.outcome}" cannot also be the cluster or the sample weight.'
+        patterns = any("*" in name for name in self.treatment_columns)  # checked once expanded
         for name in self.reference:
-            if name not in self.treatment_columns:
+            if name not in self.treatment_columns and not patterns:
                 hint = did_you_mean(name, self.treatment_columns)
                 yield f'reference names "{name}", which is not a treatment column.{hint}'
 

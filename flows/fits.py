@@ -67,7 +67,7 @@ class Fits:
 
     def _after(self, job: Job) -> dict[str, set[RunInput]]:
         """Stages meet on disk, so Prefect must be told which tasks to draw before this one."""
-        return {"earlier_stage": self.latest[job.group]}
+        return {"job": self.latest[job.group]}
 
     def _standing(self) -> list[Job]:
         """The jobs that have not failed. If there are none, the run fails as the first did."""

@@ -59,7 +59,8 @@ def as_numbers(column: pd.Series, role: str) -> Floats:
                     "Convert the column to numbers, with NaN for missing.",
                     private=[f'"{value}"'],
                 )
-    values = column.to_numpy(dtype=float, na_value=np.nan)
+    plain = column.dtype == np.float64
+    values = column.to_numpy() if plain else column.to_numpy(dtype=float, na_value=np.nan)
     if infinite := int(np.isinf(values).sum()):
         raise InputError(
             f'The {role} "{column.name}" is infinite in {infinite:,} rows. '

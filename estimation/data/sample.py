@@ -42,7 +42,8 @@ class Sample:
 
 def prepare(frame: pd.DataFrame, options: Options) -> Sample:
     _check_columns(frame, options)
-    everyone = frame = frame[options.columns]
+    # Views of the columns, since frame[columns] would copy a wide table.
+    frame = everyone = pd.DataFrame({name: frame[name] for name in options.columns}, copy=False)
     usable, set_aside = usable_rows(frame, options)
     if not usable.all():
         frame = frame[usable]
@@ -50,7 +51,7 @@ def prepare(frame: pd.DataFrame, options: Options) -> Sample:
         reasons = "".join(f" {rows:,} have {reason}." for reason, rows in set_aside.items())
         raise InputError(f"Only {len(frame)} rows can be used, and {fewest} are needed.{reasons}")
 
-    outcome = as_numbers(frame[options.outcome], "outcome")
+    outcome = as_numbers(frame[options.outcome], "outcome").copy()  # contiguous, and ours
     if outcome.min() == outcome.max():
         raise InputError(
             f'The outcome "{options.outcome}" is constant, so there is nothing to explain.'

@@ -25,7 +25,13 @@ def boost(
     rows = rng.permutation(np.flatnonzero(loss.weight))[:MOST_ROWS]
     if len(rows) < FEWEST_ROWS or not features.shape[1]:
         return _nothing
-    import lightgbm  # takes two seconds, so only when it is needed
+    try:
+        import lightgbm  # takes two seconds, so only when it is needed
+    except OSError:
+        raise OSError(
+            "LightGBM needs the system's OpenMP library. Install it (apt install libgomp1, or "
+            'brew install libomp), or set outcome_model to "linear".'
+        ) from None
 
     tuning, rows = np.split(rows, [min(len(rows) // 6, 20_000)])
     train = loss.take(rows)

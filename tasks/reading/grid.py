@@ -43,7 +43,7 @@ def read_grid(
     position = {name: j for j, name in enumerate(header)}
     chunks: dict[str, list[pa.Array]] = {name: [] for name in names}
     lines, count = [np.empty(0, int)], 0
-    for batch in body.batches(chain(head[top + 1 :], rows)):
+    for batch in filter(None, body.batches(chain(head[top + 1 :], rows))):
         numbers, records = zip(*batch, strict=True)
         lines.append(np.array(numbers))
         columns = list(zip(*records, strict=False))
@@ -57,6 +57,12 @@ def read_grid(
         notes.append(f"{where}: the column names were taken from {line_word} {header_line}.")
     if footers := body.skipped["a footer or total"]:
         notes.append(f"{where}: the footer or total at the end was set aside (rows: {footers}).")
+    if body.doubtful:
+        body.skipped["a field too few"] = len(body.doubtful)
+        notes.append(
+            f"{where}, {line_word} {body.doubtful[0]}: a field is missing, so the values may have "
+            f"shifted. Such rows were set aside (rows: {len(body.doubtful):,})."
+        )
     return Part(
         where=where,
         header=[name for name in header if name],
@@ -110,6 +116,7 @@ class _Body:
         self.usual = usual if usual >= self.named and not spare else self.width
         self.where = where
         self.skipped: Counter[str] = Counter()
+        self.doubtful: list[int] = []  # lines whose values may have shifted
 
     def batches(self, rows: Iterator[Row]) -> Iterator[list[Row]]:
         size = max(BATCH_CELLS // self.width, 4 * FOOTER_ROWS)
@@ -127,17 +134,26 @@ class _Body:
             yield self._checked(held[: len(held) - footers])
 
     def _checked(self, batch: list[Row]) -> list[Row]:
-        width, usual = self.width, self.usual
-        for line, cells in batch:
-            if len(cells) != width and (len(cells) != usual or _filled(cells[width:])):
-                cause = "a separator inside a value needs quotes round the value"
-                if len(cells) < width:
-                    cause = "the row is incomplete or the file was cut short"
-                raise InputError(
-                    f"{self.where} {line}: {len(cells)} fields, where the header has {width}. "
-                    f"Correct it: {cause}."
-                )
-        return batch
+        width = self.width
+        return [row for row in batch if len(row[1]) == width or self._is_sound(*row)]
+
+    def _is_sound(self, line: int, cells: list[str]) -> bool:
+        """For a row that is not as wide as the header."""
+        if len(cells) == self.usual and not _filled(cells[self.width :]):
+            return True
+        if self.named <= len(cells) < self.width:
+            # It lacks one of the empty fields at the end, or a value whose place they have taken.
+            if cells[self.named - 1].strip():
+                return True
+            self.doubtful.append(line)
+            return False
+        cause = "a separator inside a value needs quotes round the value"
+        if len(cells) < self.width:
+            cause = "the row is incomplete or the file was cut short"
+        raise InputError(
+            f"{self.where} {line}: {len(cells)} fields, where the header has {self.width}. "
+            f"Correct it: {cause}."
+        )
 
     def _footer_rows(self, last: list[Row]) -> int:
         count = 0

@@ -108,7 +108,7 @@ def _holds_labels(column: Sequence[Cells]) -> bool:
         return True
     lettered = len(words) >= 3 and matches(stray, LETTERED_CODE).mean() > 0.9
     graded = distinct <= 20 and not (numbers % 1).any() and words.min() >= 5  # K, 1, 2, 3
-    if lettered or graded:
+    if (lettered or graded) and column[0].part.typed_by_hand:
         column[0].note("it mixes numbers and text, so it was read as categories.")
     return bool(lettered or graded)
 

@@ -17,8 +17,9 @@ TIMES = ["", "-%H:%M", "-%H:%M:%S", "-%I:%M-%p", "-%I:%M:%S-%p"]
 
 
 def look_like_dates(values: pd.Series) -> bool:
-    sample = values.iloc[:1000]
-    return sum(bool(DATE.fullmatch(value)) for value in sample) > len(sample) / 2
+    """Most must have the shape of a date and be one, as a time written 18.00.00 is not."""
+    shaped = values[[bool(DATE.fullmatch(value)) for value in values]]
+    return len(shaped) > len(values) / 2 and readings(shaped)[0].count() > len(values) / 2
 
 
 def readings(values: pd.Series) -> list[pd.Series]:

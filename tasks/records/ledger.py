@@ -2,7 +2,7 @@
 
 from pydantic import BaseModel
 
-from manyarms.estimation.options import Options
+from manyarms.estimation.options import Options, validated
 from manyarms.tasks.study import Study
 
 
@@ -31,7 +31,7 @@ class Ledger(BaseModel):
         if not isinstance(treatment, str):
             treatment = self.expand(treatment)
         changes = {"treatment": treatment, "covariates": self.expand(study.covariates)}
-        return study.options.model_copy(update=changes)
+        return validated(Options, dict(study.options) | changes)
 
     @property
     def skipped(self) -> dict[str, int]:

@@ -3,9 +3,10 @@
 from datetime import datetime
 
 import pytest
-from records import read
+from records import read, study_of
 
 from manyarms.estimation import InputError
+from manyarms.tasks.records.analysis_table import build_table
 
 
 @pytest.fixture
@@ -33,6 +34,7 @@ def covariate(tmp_path):
         (["2024-03-04", ""], [datetime(2024, 3, 4), None]),
         (["4.3.2024", "25.3.2024"], [datetime(2024, 3, 4), datetime(2024, 3, 25)]),
         (["3/4/2024", "3/25/2024"], [datetime(2024, 3, 4), datetime(2024, 3, 25)]),
+        (["18.00.00", "19.00.00"], ["18.00.00", "19.00.00"]),
         (["4 Mar 2024"], [datetime(2024, 3, 4)]),
     ],
 )
@@ -72,6 +74,17 @@ def test_a_pattern_leaves_out_columns_with_another_role(tmp_path):
     (tmp_path / "a.csv").write_text("score,Drug_a,drug_b,drug_count\n1,0,1,1\n")
     ledger = read(tmp_path / "a.csv", treatment="drug_*", covariates=["drug_count"])[1]
     assert ledger.matches == {"drug_*": ["Drug_a", "drug_b"]}
+
+
+def test_a_reference_may_name_a_column_of_a_pattern(tmp_path):
+    (tmp_path / "a.csv").write_text("score,drug_a\n1,x\n")
+    study = study_of(
+        tmp_path / "a.csv", treatment="drug_*", covariates=[], reference={"drug_a": "x"}
+    )
+    ledger = build_table(study)[1]
+    assert ledger.options(study).treatment == ["drug_a"]
+    with pytest.raises(InputError, match='Did you mean "drug_a"'):
+        ledger.options(study.changed({"reference": {"drug_b": "x"}}))
 
 
 def test_a_glob_joins_files_saved_in_different_ways(tmp_path):

@@ -101,6 +101,12 @@ def test_rows_that_are_not_records_are_counted(saved):
     assert (ledger.rows, ledger.skipped) == (5, {"no values at all": 2, "a footer or total": 1})
 
 
+def test_empty_columns_at_the_end_cannot_hide_a_lost_field(saved):
+    table, ledger = read(saved("school;age;score;;\na;9;1;;\nb;2;;\nc;9;3;\nd;9;4;;\ne;9;5;;\n"))
+    assert (table["score"], ledger.skipped) == ([1, 3, 4, 5], {"a field too few": 1})
+    assert "line 3" in ledger.notes[0]
+
+
 def test_a_school_called_total_is_not_a_footer(saved):
     assert read(saved("school,score\nTotal,1\na,2\nTotal,3\n"))[0]["score"] == [1, 2, 3]
 
