@@ -121,6 +121,9 @@ def normal(rng: np.random.Generator, level: Ints) -> Floats:
 
 CASES: dict[str, Callable[[int], Case]] = {
     "Linear, equal noise, 20 rows a level": lambda seed: with_noise(seed, 20_000, normal, False),
+    "The same, with a normal effect at every level": lambda seed: Case(
+        schools(20_000, 1000, active=1, curved=False, seed=seed)
+    ),
     "Curved, 100 rows a level": lambda seed: with_noise(seed, 100_000, normal),
     "4 rows a level": lambda seed: with_noise(seed, 4_000, normal),
     "Noise differs between levels": lambda seed: with_noise(seed, 20_000, unequal),

@@ -7,22 +7,25 @@ import sys
 
 import numpy as np
 import pandas as pd
-from hard_cases import CASES, Case
+from hard_cases import CASES
+from joblib import Parallel, delayed
 from scipy.stats import false_discovery_control, norm
 from standard import print_header, print_row, value_added
 
 from manyarms.estimation import estimate
 
 
-def measure(case: Case) -> dict[str, float]:
+def measure(name: str, seed: int) -> dict[str, float]:
+    case = CASES[name](seed)
     data, is_indirect = case.scenario, "estimand" in case.options
     roles = {"outcome": data.outcome, "treatment": data.treatment, "covariates": data.covariates}
     result = estimate(data.frame, **roles, **case.options)
     table = result.table.set_index("treatment").loc[data.truth.index]
     has_levels, ordinary = isinstance(data.treatment, str), data.effect == 0
-    # Most levels are ordinary, so their mean is the true median. Judging against it, and not
-    # against the estimated baseline, makes the baseline's own error count.
-    centre = data.truth[ordinary].iloc[0] if has_levels and not is_indirect else 0.0
+    # Judging against the true median, not the estimated one, makes the baseline's error count.
+    centre = 0.0
+    if has_levels and not is_indirect:
+        centre = float(np.quantile(data.truth, 0.5, weights=table["n"], method="inverted_cdf"))
     figures = judge(
         data.truth - centre, table["ci_low"], table["ci_high"], table["q_value"], ordinary
     )
@@ -56,9 +59,9 @@ def main(runs: str = "100", word: str = "") -> None:
         *("Case", "Coverage", "False discoveries", "Effects found"),
         *("Value-added: coverage", "false discoveries", "Squared error, ours over theirs"),
     )
-    for name, build in CASES.items():
+    for name in CASES:
         if word in name:
-            each = pd.DataFrame([measure(build(seed)) for seed in range(int(runs))])
+            each = pd.DataFrame(Parallel(-1)(delayed(measure)(name, s) for s in range(int(runs))))
             mean, theirs = each.mean(), ["", "", ""]
             if "error" in mean:
                 theirs = [f"{mean[f'standard_{figure}']:.1%}" for figure in ("coverage", "false")]
