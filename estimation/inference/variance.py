@@ -39,13 +39,8 @@ def level_noise(
     centred *= np.sqrt(divide(size - 1.0, spare, 1.0))[levels.code]
 
     # A cell is the rows that a level has in one cluster, and is independent of the others.
-    level, cell_weight, total, unit, correlation = (
-        levels.code,
-        weight,
-        weight * centred,
-        weight**2,
-        0.0,
-    )
+    level, cell_weight, total, unit = levels.code, weight, weight * centred, weight**2
+    correlation = 0.0
     if sample.cluster is not None:
         cell, pairs = pd.factorize(sample.cluster * k + levels.code)
         level = pairs % k

@@ -80,7 +80,7 @@ def score(
         errors = Rates(np.clip(observed, 0, 1), trials, 0 * ones, ones, origin=expected)
 
     ratio = divide(observed, expected, np.nan)
-    share = (mass / mass.sum())[levels.code]
+    share, seen = (mass / mass.sum())[levels.code], own > 1e-20  # the level was in training
     return LevelScores(
         estimate=excess,
         deviation=row_deviations(sample, weight, influence, noise),
@@ -98,7 +98,7 @@ def score(
         },
         diagnostics={
             "outcome_mse": float(sample.mean(residual**2)),
-            "propensity_loss": float(np.mean(np.log(share / own), where=own > 1e-20)),
+            "propensity_loss": float(divide(np.log(share[seen] / own[seen]).sum(), seen.sum())),
             **noise.diagnostics,
         },
     )

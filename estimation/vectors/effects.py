@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.arrays import Floats, Ints
+from manyarms.estimation.arrays import Floats, Ints, divide
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import InputError
@@ -60,7 +60,7 @@ def fit(sample: Sample, folds: Folds, scores: VectorScores, options: Options) ->
         **summary,
         **selection_diagnostics(risks.whole, fits[method].effects),
         **_forecast(design, target, risks, folds, sample),
-        **reliability(errors.effect / errors.std_error, np.ones(k), np.ones(k)),
+        **reliability(divide(errors.effect, errors.std_error), np.ones(k), np.ones(k)),
         "debiased": needs_debiasing(n, k),
     }
     return finish(sample, table, baseline, fits, method, diagnostics, warnings)
@@ -99,9 +99,8 @@ def selection_diagnostics(risk: Risk, effects: Floats) -> dict[str, float]:
     if effects.any():
         part = risk.take(np.flatnonzero(effects))
         scale = np.sqrt(part.diagonal)
-        diagnostics["smallest_eigenvalue"] = np.linalg.eigvalsh(part.gram / np.outer(scale, scale))[
-            0
-        ]
+        values = np.linalg.eigvalsh(part.gram / np.outer(scale, scale))
+        diagnostics["smallest_eigenvalue"] = values[0]
     return diagnostics
 
 
