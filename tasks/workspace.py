@@ -20,6 +20,11 @@ class Workspace:
     @classmethod
     def open(cls, folder: str | Path) -> "Workspace":
         workspace = cls(Path(folder).expanduser().resolve())
+        if set("?%") & set(str(workspace.root)):  # the stores are named by URLs
+            raise InputError(
+                f"{workspace.root} cannot be a workspace: its path holds ? or %. Choose another "
+                "folder with --workspace."
+            )
         try:
             workspace.root.mkdir(parents=True, exist_ok=True)
             for private in (workspace.warehouse, workspace.scratch):

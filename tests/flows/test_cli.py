@@ -30,6 +30,12 @@ def test_estimate_prints_only_the_table_and_loads_no_tracking(data):
     assert "pandas" in modules and not modules & TRACKING
 
 
+def test_a_workspace_that_the_stores_cannot_address_is_refused(data, tmp_path):
+    done = manyarms("run", data, *FLAGS, "--workspace", tmp_path / "100%")
+    assert done.returncode == 2 and "cannot be a workspace" in done.stderr
+    assert list(tmp_path.iterdir()) == [data]
+
+
 @pytest.mark.parametrize(
     "flags, message",
     [
