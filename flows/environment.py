@@ -42,7 +42,6 @@ def enter(folder: str | Path) -> Workspace:
         if profiles.exists():
             os.environ.setdefault("PREFECT_PROFILES_PATH", str(profiles))
         os.environ["PREFECT_HOME"] = str(workspace.prefect)
-    Path(os.environ["PREFECT_HOME"]).expanduser().mkdir(parents=True, exist_ok=True)
     _send_no_proxy_to_loopback()
     return workspace
 

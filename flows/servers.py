@@ -46,19 +46,23 @@ def prefect_api(
         return
 
     ui, address = f"http://{HOST}:{port or PREFECT_PORT}", f"http://{HOST}:{port or _free_port()}"
-    variables = {"PREFECT_UI_API_URL": f"{address}/api"}
-    variables["PREFECT_UI_STATIC_DIRECTORY"] = str(workspace.prefect / "ui")
+    variables = {
+        "PREFECT_UI_API_URL": "/api",
+        "PREFECT_UI_STATIC_DIRECTORY": str(workspace.prefect / "ui"),
+        "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": address,  # Prefect's default is any web page
+    }
     if port is None:
         variables |= {"PREFECT__SERVER_EPHEMERAL": "1", "PREFECT_UI_ENABLED": "0"}
     command = [sys.executable, "-m", "uvicorn", "--factory", "prefect.server.api.server:create_app"]
     command += ["--host", HOST, "--port", address.rpartition(":")[2], "--log-level", "error"]
-    command += ["--timeout-graceful-shutdown", "3"]
+    command += ["--timeout-graceful-shutdown", "3", "--app-dir", str(workspace.scratch)]
     log = workspace.scratch / f"prefect-{'server' if port else 'embedded'}.log"
+    Path(settings.home).mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
         with workspace.lock("prefect"):  # two servers must not create the database together
             server = stack.enter_context(tethered(command, variables, log))
             meanwhile()
-            _wait_for(f"{address}/api/health", server, log)
+            wait_until_up(f"{address}/api/health", server, log)
         stack.enter_context(
             temporary_settings({PREFECT_API_URL: f"{address}/api", PREFECT_UI_URL: ui})
         )
@@ -83,7 +87,7 @@ def mlflow_ui(workspace: Workspace, port: int) -> Iterator[Callable[[], None]]:
     }
     log = workspace.scratch / "mlflow-server.log"
     with tethered(command, variables, log) as server:
-        yield lambda: _wait_for(f"{address}/health", server, log)
+        yield lambda: wait_until_up(f"{address}/health", server, log)
 
 
 def check_port(port: int, flag: str) -> None:
@@ -104,7 +108,7 @@ def _free_port() -> int:
         return probe.getsockname()[1]
 
 
-def _wait_for(url: str, server: subprocess.Popen[bytes], log: Path) -> None:
+def wait_until_up(url: str, server: subprocess.Popen[bytes], log: Path) -> None:
     deadline = time.monotonic() + START_LIMIT
     with httpx.Client(trust_env=False) as client:
         while server.poll() is None and time.monotonic() < deadline:

@@ -22,12 +22,12 @@ def tethered(
 ) -> Iterator[subprocess.Popen[bytes]]:
     with log.open("wb") as output:
         process = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__, *command],
+            [sys.executable, "-m", __name__, *command],
             stdin=subprocess.PIPE,
             stdout=output,
             stderr=subprocess.STDOUT,
-            cwd=log.parent,  # and so away from any module of the user's that shadows a library
-            env=os.environ | dict(variables),
+            # No module of the user's in this folder may stand in for a library.
+            env=os.environ | {"PYTHONSAFEPATH": "1"} | dict(variables),
             start_new_session=True,  # Ctrl-C must not end it before the run has said goodbye
         )
     try:

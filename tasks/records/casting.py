@@ -32,7 +32,7 @@ def as_quantity(column: Sequence[Cells]) -> pa.ChunkedArray:
 
 def as_found(column: Sequence[Cells]) -> pa.ChunkedArray:
     """Dates, numbers or labels, whichever the values are. A near miss is refused."""
-    if all(_holds_dates(cells) for cells in column):
+    if any(_holds_dates(cells) for cells in column):
         return _joined([_dates(cells) for cells in column])
     if any(cells.name in cells.part.labelled or _is_time(cells) for cells in column):
         return as_labels(column)
@@ -120,7 +120,7 @@ def _holds_dates(cells: Cells) -> bool:
 
 
 def _dates(cells: Cells) -> pa.ChunkedArray:
-    if not cells.is_text:
+    if pa.types.is_temporal(cells.raw.type):
         return cells.raw.cast(pa.timestamp("us"), safe=False)
     values = cells.present.unique().drop_null()
     found = readings(values.to_pandas())

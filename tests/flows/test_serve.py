@@ -54,6 +54,8 @@ def test_a_scheduled_run_fires_and_publishes(data, tmp_path, alone):
         started = lambda: flow_run(f"{prefect}/api", about["prefect_run_id"])  # noqa: E731
         wait_for(lambda: started()["state_type"] == "COMPLETED")
         assert started()["auto_scheduled"]
+        foreign = httpx.get(f"{prefect}/api/health", headers={"Origin": "http://elsewhere.test"})
+        assert "access-control-allow-origin" not in foreign.headers
         logged = httpx.get(f"{mlflow}/api/2.0/mlflow/runs/get?run_id={about['mlflow_run_id']}")
         assert logged.json()["run"]["info"]["status"] == "FINISHED"
     assert "RUNNING" not in [each.info.status for each in mlflow_runs(mlflow_client(tmp_path))]

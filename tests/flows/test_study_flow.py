@@ -26,7 +26,7 @@ from stores import (
 
 from manyarms.estimation import InputError, estimate
 from manyarms.flows import simulation_flow
-from manyarms.flows.servers import _wait_for
+from manyarms.flows.servers import wait_until_up
 from manyarms.flows.study_flow import run_study
 from manyarms.flows.tether import tethered
 from manyarms.tasks import digests, steps
@@ -191,10 +191,11 @@ def test_a_separate_mlflow_server_up_and_then_down(run, data, tmp_path, empty_st
     shutil.copytree(empty_store, remote)
     command = [sys.executable, "-m", "mlflow", "server", "--port", str(port), "--workers", "1"]
     command += ["--host", "127.0.0.1", "--backend-store-uri", f"sqlite:///{remote}/mlflow.db"]
+    command += ["--artifacts-destination", str(remote / "served")]
     with tethered(
         command, {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}, remote / "log"
     ) as server:
-        _wait_for(f"{address}/health", server, remote / "log")
+        wait_until_up(f"{address}/health", server, remote / "log")
         monkeypatch.setenv("MLFLOW_TRACKING_URI", address)
         run(study)
         assert mlflow_runs(MlflowClient(address))[0].info.status == "FINISHED"
