@@ -77,8 +77,8 @@ def deploy_study(study: Study, place: Placement, pool: str | None) -> RunnerDepl
             schedules.append(Cron(study.schedule.cron, timezone=study.schedule.timezone))
         except ValueError:
             raise InputError(
-                f'{place.studies[study.slug].name}: "{study.schedule.cron}" is not a cron schedule. '
-                'Mondays at 06:00 is "0 6 * * MON".'
+                f'{place.studies[study.slug].name}: "{study.schedule.cron}" is not a cron '
+                'schedule. Mondays at 06:00 is "0 6 * * MON".'
             ) from None
     return _deployment(study_flow, study.slug, place, pool, schedules)
 

@@ -73,5 +73,7 @@ class Fits:
         """The jobs that have not failed. If there are none, the run fails as the first did."""
         standing = [job for job in self.jobs if job.group not in self.errors]
         if not standing:
+            if len(self.jobs) > 1:
+                log.info("Every group failed. The first did so as follows.")
             raise next(iter(self.errors.values()), InputError("No row has a group."))
         return standing

@@ -21,7 +21,8 @@ def estimate_study(study: Study) -> Findings:
         except InputError as error:
             failures[group] = str(error)
     if not results:
-        raise InputError(f"{ledger.where}: {next(iter(failures.values()), 'No row has a group.')}")
+        reason = next(iter(failures.values()), "No row has a group.")
+        raise InputError(f"{ledger.where}: {'Every group failed. ' * bool(study.by)}{reason}")
     remarks = ("The study's own checks were not run. `manyarms run` runs them.",)
     reasons = set_aside(frame, study, options)[1]
     return Findings(

@@ -14,6 +14,7 @@ from pandas.api import types
 from manyarms.estimation.arrays import Floats, Ints, Mask
 from manyarms.estimation.errors import InputError
 
+LARGEST = 1e50  # higher powers of anything larger overflow
 NUMERIC_CONTENTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 PLAIN_SIGNS = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 
@@ -61,9 +62,9 @@ def as_numbers(column: pd.Series, role: str) -> Floats:
                 )
     plain = column.dtype == np.float64
     values = column.to_numpy() if plain else column.to_numpy(dtype=float, na_value=np.nan)
-    if infinite := int(np.isinf(values).sum()):
+    if infinite := int((np.abs(values) > LARGEST).sum()):
         raise InputError(
-            f'The {role} "{column.name}" is infinite in {infinite:,} rows. '
+            f'The {role} "{column.name}" is infinite or beyond {LARGEST:g} in {infinite:,} rows. '
             "Correct them, or make them missing."
         )
     return values

@@ -1,5 +1,6 @@
 """Encode a treatment with many levels."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +41,8 @@ def encode_levels(frame: pd.DataFrame) -> tuple[Levels, list[str]]:
             'id. Name the column that groups the rows, or set kind to "vector" if it is a dose.'
         )
     notes = []
+    if len(labels) > 20 and all(re.fullmatch(r"-?\d+\.\d+", label) for label in labels[:5]):
+        notes.append(f'Each value of "{name}" is a level. If it is a dose, set kind to "vector".')
     if alike := lookalikes(labels):
         example = " and ".join(f'"{label}"' for label in alike[0][:3])
         notes.append(

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from manyarms.estimation.arrays import Mask
-from manyarms.estimation.data.limits import LIMITS, check_memory
+from manyarms.estimation.data.limits import LIMITS, check_limit, check_memory
 from manyarms.estimation.errors import InputError
 from manyarms.tasks.reading.grid import HEAD_ROWS, Row, header_score, read_grid
 from manyarms.tasks.reading.part import Part, Wanted
@@ -55,6 +55,8 @@ def _find_dialect(path: Path, source: Source, wanted: Wanted) -> Dialect:
     encoding = find_encoding(path, source.encoding)
     with open_text(path, encoding) as file:
         head = list(islice(file, HEAD_ROWS))
+    narrowest = min((max(map(line.count, DELIMITERS)) for line in head[:3]), default=0)
+    check_limit("columns", narrowest + 1, path.name)  # before any costly look at them
     declared = DECLARED.fullmatch(head[0]) if head else None
     candidates = source.delimiter or (declared[1] if declared else DELIMITERS)
     delimiter = max(candidates, key=lambda each: _fitness(head, each, wanted))

@@ -24,7 +24,7 @@ TOTAL = re.compile(
     r"((grand|overall|sub) ?)?(totals?|sum|summe|gesamt|totaal|average|mean)( ?\(.*\))?:?", re.I
 )
 REMARK = re.compile(
-    r"(sources?|notes?|generated|exported|printed|end of)\b|[*#©]|\(\d+ rows?", re.I
+    r"(sources?|notes?|generated|exported|printed|end of)\b|[*#©\x1a]|```|\(\d+ rows?", re.I
 )
 
 log = logging.getLogger(__name__)

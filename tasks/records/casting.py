@@ -82,7 +82,7 @@ def _truth_or_numbers(cells: Cells) -> Floats:
         raise cells.refuse(as_mask(cells.raw.is_valid()), "is a date or time, not a number.")
     if cells.name in cells.part.labelled and cells.name in cells.part.numbers:
         cells.note("its codes were used as numbers, not its value labels.")
-    return _numbers(cells)
+    return _numbers(cells, " A query can recode words as 0 and 1." * bool(cells.stray.mean() > 0.5))
 
 
 def _is_time(cells: Cells) -> bool:

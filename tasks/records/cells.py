@@ -21,6 +21,7 @@ MISSING = [
     *MISSING_SIGNS,
     *(form(word) for word in MISSING_WORDS for form in (str.lower, str.upper, str.title)),
 ]
+TOTALS = ["Total", "TOTAL", "Subtotal", "Grand Total"]
 TEXT = pa.large_string()
 
 
@@ -78,6 +79,8 @@ class Cells:
                     f"{changed:,} labels were tidied, since they differ only in spacing at their "
                     "ends or in how an accent is stored."
                 )
+            if totals := among(text, TOTALS).sum():
+                self.note(f"{totals:,} rows are labelled as a total, and were kept as records.")
             text = self._without_r_missing(text)
         return text
 

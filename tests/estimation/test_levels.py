@@ -113,6 +113,19 @@ def test_a_category_with_many_values_is_adjusted_for():
     assert table["unshrunk"].abs().max() < 0.1
 
 
+@pytest.mark.parametrize("twin", ["SCHOOL 1", "school\u00a01", "school1"])
+def test_labels_that_look_alike_get_a_warning(twin):
+    frame = SMALL.copy()
+    frame.loc[:5, "school"] = twin
+    assert any("case or spacing" in warning for warning in fit(frame).warnings)
+
+
+def test_levels_of_a_few_rows_do_not_fool_the_tuning():
+    case = schools(5000, 1000, active=1, seed=0)
+    result = fit(case.frame, case.covariates)
+    assert result.diagnostics["forecast_slope"] == pytest.approx(1, abs=0.35)
+
+
 def test_several_columns_can_name_a_level():
     frame = SMALL.assign(wing=np.arange(600) % 2)
     table = fit(frame, treatment=["school", "wing"], kind="levels").table

@@ -7,7 +7,7 @@ from manyarms.estimation import InputError, estimate
 from manyarms.estimation.data.limits import check_memory
 from manyarms.estimation.simulation.scenarios import schools
 
-FRAME = schools(200, 5).frame.assign(pupil_id=np.arange(200), same=1.0, word="x")
+FRAME = schools(200, 5).frame.assign(pupil_id=np.arange(200), same=1.0, word="x", huge=1e200)
 
 
 @pytest.mark.parametrize(
@@ -27,6 +27,7 @@ FRAME = schools(200, 5).frame.assign(pupil_id=np.arange(200), same=1.0, word="x"
         ({"treatment": "pupil_id"}, "like a record id"),
         ({"treatment": "word"}, "single level"),
         ({"outcome": "same"}, "is constant"),
+        ({"outcome": "huge"}, "infinite or beyond"),
         ({"outcome": "word"}, "must hold numbers"),
         ({"baseline": "school 99"}, "school 99"),
         ({"cluster": "school"}, "within one cluster"),

@@ -36,6 +36,7 @@ SAME = {
     "sep line": "sep=;\n" + EUROPEAN,
     "title": "Results, by school\nYear: 2024,\n\n" + CLEAN,
     "footer": CLEAN + "\nSource: the ministry, 2024, page 3\n",
+    "end-of-file mark": CLEAN + "\x1a",
     "total": CLEAN + "Total,1235.75\n",
     "empty rows": CLEAN.replace("\n7", "\n\n,\n  \n7"),
     "empty columns": "".join(f",{line},,\n" for line in CLEAN.splitlines()),
@@ -108,7 +109,9 @@ def test_empty_columns_at_the_end_cannot_hide_a_lost_field(saved):
 
 
 def test_a_school_called_total_is_not_a_footer(saved):
-    assert read(saved("school,score\nTotal,1\na,2\nTotal,3\n"))[0]["score"] == [1, 2, 3]
+    table, ledger = read(saved("school,score\nTotal,1\na,2\nTotal,3\n"))
+    assert table["score"] == [1, 2, 3]
+    assert "labelled as a total" in ledger.notes[0]
 
 
 def test_a_late_change_of_type_is_not_missed(saved):
