@@ -1,6 +1,7 @@
 """CSV and TSV, plain or gzipped. Every field is read as text."""
 
 import csv
+import gc
 import gzip
 import re
 import zlib
@@ -38,11 +39,14 @@ class Dialect:
 
 def read(path: Path, source: Source, wanted: Wanted) -> Part:
     csv.field_size_limit(LONGEST_FIELD)
+    gc.disable()  # rows form no cycles, and searching them for some took over half the time
     try:
         dialect = _find_dialect(path, source, wanted)
         part = read_grid(_rows(path, dialect), path.name, "line", source, wanted)
     except (EOFError, gzip.BadGzipFile, zlib.error):
         raise InputError(f"{path.name} is cut short or damaged. Copy it again.") from None
+    finally:
+        gc.enable()
     if dialect.encoding == "cp1252" and source.encoding is None:
         part.notes.append(
             f"{path.name} was read as Windows-1252. Set encoding if its labels look wrong."
