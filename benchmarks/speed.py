@@ -34,7 +34,7 @@ from pyarrow.csv import write_csv
 from standard import print_header, print_row
 
 from manyarms.estimation.simulation.scenarios import Scenario, regimens, schools
-from manyarms.flows.environment import DEFAULTS
+from manyarms.flows.hosting.environment import DEFAULTS
 
 Contenders = dict[str, Callable[[], Work]]
 LINEAR: Contenders = {"manyarms, linear": partial(ours, outcome_model="linear")}

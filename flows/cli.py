@@ -11,8 +11,8 @@ from importlib.metadata import version
 from pathlib import Path
 
 from manyarms.estimation.errors import InputError
-from manyarms.flows.arguments import add_study_arguments, study_from
-from manyarms.flows.environment import PREFECT_PORT
+from manyarms.flows.commands.arguments import add_study_arguments, study_from
+from manyarms.flows.hosting.environment import PREFECT_PORT
 from manyarms.tasks.failures import RunError, full_message
 from manyarms.tasks.publishing.store import MLFLOW_PORT
 
@@ -76,7 +76,7 @@ def build_parser() -> ArgumentParser:
 
 def demo(arguments: Namespace) -> int:
     """Make a whole tracked run on simulated records, or on the real Chem97 ones."""
-    from manyarms.flows.commands import run_demo
+    from manyarms.flows.commands.tracked import run_demo
 
     run_demo(arguments.name, arguments.workspace, arguments.dask)
     return 0
@@ -85,7 +85,7 @@ def demo(arguments: Namespace) -> int:
 def run(arguments: Namespace) -> int:
     """Run a study or a data file through the tracked pipeline."""
     study = study_from(arguments)
-    from manyarms.flows.commands import run_tracked
+    from manyarms.flows.commands.tracked import run_tracked
 
     run_tracked(study, arguments.workspace, arguments.dask)
     return 0
@@ -94,7 +94,7 @@ def run(arguments: Namespace) -> int:
 def estimate(arguments: Namespace) -> int:
     """Do the same untracked, and print the table as CSV."""
     study = study_from(arguments)
-    from manyarms.flows.untracked import estimate_study
+    from manyarms.flows.commands.untracked import estimate_study
     from manyarms.tasks.publishing.summary import answer, printable
     from manyarms.tasks.publishing.tables import as_csv
 
@@ -119,7 +119,7 @@ def simulate(arguments: Namespace) -> int:
     """Run the paper's simulation study as a tracked flow."""
     if arguments.runs < 2 or arguments.seed < 0:
         raise InputError("--runs must be at least 2, and --seed cannot be negative.")
-    from manyarms.flows.commands import run_simulation
+    from manyarms.flows.commands.tracked import run_simulation
 
     run_simulation(arguments.runs, arguments.seed, arguments.workspace, arguments.dask)
     return 0
@@ -127,7 +127,7 @@ def simulate(arguments: Namespace) -> int:
 
 def serve(arguments: Namespace) -> int:
     """Start the Prefect and MLflow UIs, and run the studies on schedule or on request."""
-    from manyarms.flows.serve import serve_studies
+    from manyarms.flows.commands.serve import serve_studies
 
     serve_studies(
         arguments.studies,

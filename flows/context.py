@@ -11,7 +11,7 @@ from prefect.settings import get_current_settings
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
 from manyarms.estimation.errors import InputError
-from manyarms.flows.environment import HOST
+from manyarms.flows.hosting.environment import HOST
 from manyarms.tasks.failures import RunError, confidential
 from manyarms.tasks.publishing.tracker import Tracker
 from manyarms.tasks.recovery import Run, alive, close_killed_runs

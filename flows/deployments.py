@@ -13,8 +13,8 @@ from pydantic import BaseModel, Field
 
 from manyarms.estimation.errors import InputError
 from manyarms.flows.context import tracked
-from manyarms.flows.environment import DEFAULTS
 from manyarms.flows.form import Form, changes_from
+from manyarms.flows.hosting.environment import DEFAULTS
 from manyarms.flows.simulation_flow import SIMULATION, simulate
 from manyarms.flows.study_flow import FLOW_NAME, conduct
 from manyarms.tasks.publishing.store import UI_VARIABLE, mlflow_ui

@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, create_model
 
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.options import Options
-from manyarms.flows.arguments import PARSERS, choices
+from manyarms.flows.commands.arguments import PARSERS, choices
 
 UNCHANGED = "as in the study file"
 CLEARED = "none"

@@ -3,7 +3,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from manyarms.flows.environment import set_defaults
+from manyarms.flows.hosting.environment import set_defaults
 
 # The tests start their own servers, and must never reach those of whoever runs them.
 for name in [name for name in os.environ if name.startswith(("PREFECT_", "MLFLOW_"))]:

@@ -5,11 +5,11 @@ import pyarrow as pa
 
 from manyarms.estimation.errors import InputError, did_you_mean
 from manyarms.tasks.reading.part import Wanted, find_columns
-from manyarms.tasks.records.casting import as_found, as_labels, as_quantity
-from manyarms.tasks.records.cells import Cells
 from manyarms.tasks.records.ledger import Ledger
 from manyarms.tasks.records.source_table import SourceTable, no_column
 from manyarms.tasks.study import Study
+from manyarms.tasks.values.casting import as_found, as_labels, as_quantity
+from manyarms.tasks.values.cells import Cells
 
 
 def build_table(study: Study) -> tuple[pa.Table, Ledger]:

@@ -12,11 +12,11 @@ from manyarms.estimation.errors import InputError
 from manyarms.sql import statement
 from manyarms.tasks.reading.numbers import as_mask, matches
 from manyarms.tasks.reading.part import Part, Wanted, fold
-from manyarms.tasks.records.casting import as_found, as_labels, as_quantity
-from manyarms.tasks.records.cells import TEXT, Cells
 from manyarms.tasks.records.query_plan import QueryPlan, plan_query
 from manyarms.tasks.records.source_table import SourceTable
 from manyarms.tasks.study import Study
+from manyarms.tasks.values.casting import as_found, as_labels, as_quantity
+from manyarms.tasks.values.cells import TEXT, Cells
 
 # DuckDB would otherwise download extensions that a query asks for.
 OFFLINE = {"autoinstall_known_extensions": False, "autoload_known_extensions": False}

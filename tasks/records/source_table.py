@@ -12,9 +12,9 @@ from manyarms.estimation.errors import InputError, did_you_mean
 from manyarms.tasks.reading import read_source
 from manyarms.tasks.reading.numbers import looks_numeric
 from manyarms.tasks.reading.part import Part, Wanted, find_columns, fold
-from manyarms.tasks.records.cells import TEXT, Cells, among
 from manyarms.tasks.records.ledger import SourceAccount
 from manyarms.tasks.study import Study
+from manyarms.tasks.values.cells import TEXT, Cells, among
 
 FILE_COLUMN = "source_file"
 

@@ -3,7 +3,7 @@ import os
 import pytest
 from records import pupils
 
-from manyarms.flows.servers import prefect_api
+from manyarms.flows.hosting.servers import prefect_api
 from manyarms.tasks.workspace import Workspace
 
 

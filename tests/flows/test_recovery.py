@@ -10,7 +10,7 @@ from records import FLAGS, MANYARMS, ROLES, free_port, manyarms, pupils, wait_fo
 from stores import estimates, flow_run, mlflow_client, mlflow_runs, run_folders
 
 from manyarms.estimation import estimate
-from manyarms.flows.tether import tethered
+from manyarms.flows.hosting.tether import tethered
 from manyarms.tasks.recovery import KEPT_STAGES, alive
 from manyarms.tasks.workspace import Workspace
 
@@ -71,7 +71,7 @@ def test_three_runs_at_once_in_an_empty_workspace(data, tmp_path, alone):
 def test_a_server_ends_when_its_starter_is_killed(tmp_path):
     starter = (
         "import pathlib, sys, time\n"
-        "from manyarms.flows.tether import tethered\n"
+        "from manyarms.flows.hosting.tether import tethered\n"
         "with tethered([sys.executable, '-c', 'import time; time.sleep(300)'], {}, "
         "pathlib.Path('log').resolve()): time.sleep(300)"
     )

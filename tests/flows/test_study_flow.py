@@ -26,9 +26,9 @@ from stores import (
 
 from manyarms.estimation import InputError, estimate
 from manyarms.flows import simulation_flow
-from manyarms.flows.servers import wait_until_up
+from manyarms.flows.hosting.servers import wait_until_up
+from manyarms.flows.hosting.tether import tethered
 from manyarms.flows.study_flow import run_study
-from manyarms.flows.tether import tethered
 from manyarms.tasks import digests, steps
 from manyarms.tasks.failures import RunError, full_message
 from manyarms.tasks.publishing.store import tracking_uri

@@ -9,7 +9,7 @@ import pytest
 from records import pupils, study_of
 
 from manyarms.estimation.simulation.scenarios import regimens
-from manyarms.flows.untracked import estimate_study
+from manyarms.flows.commands.untracked import estimate_study
 from manyarms.tasks.publishing.comparison import Comparison, compare, profile_covariates
 from manyarms.tasks.publishing.summary import as_markdown, for_terminal
 from manyarms.tasks.publishing.tables import as_csv

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from manyarms.estimation import InputError
-from manyarms.flows.untracked import estimate_study
+from manyarms.flows.commands.untracked import estimate_study
 from manyarms.tasks.records.analysis_table import build_table
 from manyarms.tasks.study import load_study
 from manyarms.tasks.template import write_template

@@ -9,8 +9,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from manyarms.flows.environment import enter
-from manyarms.flows.servers import prefect_api
+from manyarms.flows.hosting.environment import enter
+from manyarms.flows.hosting.servers import prefect_api
 from manyarms.tasks.study import Study
 from manyarms.tasks.workspace import Workspace
 

@@ -13,8 +13,8 @@ from urllib.parse import urlsplit
 import httpx
 
 from manyarms.estimation.errors import InputError
-from manyarms.flows.environment import HOST, PREFECT_PORT
-from manyarms.flows.tether import tethered
+from manyarms.flows.hosting.environment import HOST, PREFECT_PORT
+from manyarms.flows.hosting.tether import tethered
 from manyarms.tasks.failures import RunError
 from manyarms.tasks.publishing import store
 from manyarms.tasks.workspace import Workspace

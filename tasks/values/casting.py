@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 
 from manyarms.estimation.arrays import Floats
 from manyarms.tasks.reading.numbers import as_mask, matches
-from manyarms.tasks.records.cells import TEXT, Cells
-from manyarms.tasks.records.dates import look_like_dates, readings
+from manyarms.tasks.values.cells import TEXT, Cells
+from manyarms.tasks.values.dates import look_like_dates, readings
 
 Caster = Callable[[Sequence[Cells]], pa.ChunkedArray]
 

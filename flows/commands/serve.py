@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from manyarms.estimation.errors import InputError
-from manyarms.flows.environment import enter
-from manyarms.flows.servers import check_port, mlflow_ui, prefect_api
+from manyarms.flows.hosting.environment import enter
+from manyarms.flows.hosting.servers import check_port, mlflow_ui, prefect_api
 from manyarms.tasks.publishing import store
 from manyarms.tasks.study import load_study
 

@@ -1,0 +1,1 @@
+"""Decide what the values of a column mean: labels, numbers or dates."""
