@@ -23,13 +23,14 @@ def answer(findings: Findings) -> list[str]:
     """Sentences, the most important first."""
     options, flags = findings.options, findings.table["flag"].value_counts()
     above, below, total = flags.get("above", 0), flags.get("below", 0), flags.sum()
+    within = f" within {' and '.join(findings.study.by)}" if findings.study.by else ""
     if options.chosen_kind == "levels":
-        what = f"{total:,} levels of {' / '.join(options.treatment_columns)}"
+        what = f"{total:,} levels of {' / '.join(options.treatment_columns)}{within}"
         found = f"{above:,} clearly above the baseline on {options.outcome} and {below:,} below"
         opening = f"Of {what}, the data show {found}."
     else:
         found = f"{above:,} that clearly raise {options.outcome} and {below:,} that lower it"
-        opening = f"Of {total:,} components of the treatment, the data show {found}."
+        opening = f"Of {total:,} components of the treatment{within}, the data show {found}."
     if findings.table["q_value"].isna().all():
         opening = "This estimator gives no intervals, so nothing is flagged."
     sentences = [opening]
@@ -67,7 +68,8 @@ def about_fit(result: Result, findings: Findings) -> list[str]:
 def _about_baseline(result: Result, findings: Findings) -> str:
     choice, value = findings.options.chosen_baseline, f"{result.baseline:,.4g}"
     if findings.options.estimand == "indirect":
-        return f"Each is the excess over what its own people would expect, less {value}."
+        less = f", less {value}" if result.baseline else ""
+        return f"Each is a level's excess over what is expected of its own people{less}."
     if choice in ("median", "mean"):
         return f"The baseline is {value}, the adjusted outcome of the {choice} level."
     named = f", the adjusted outcome of {choice}" if isinstance(choice, str) else ""

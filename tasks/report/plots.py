@@ -176,12 +176,14 @@ def _scatter(axes: Any, table: pd.DataFrame, x: str, y: str) -> None:
     for flag in table["flag"][table[y].notna()].drop_duplicates().sort_values(ascending=False):
         part, label = table[table["flag"] == flag], flag if flag in FLAGS else "no interval"
         colour = FLAGS.get(flag, QUIET)
-        axes.scatter(part[x], part[y], size, colour, alpha=0.75, lw=0, label=label)
+        axes.scatter(part[x], part[y], size, colour, alpha=0.75, lw=0)
+        axes.scatter([], [], 30, colour, lw=0, label=label)  # legible however small the dots are
 
 
 def _against(axes: Any, table: pd.DataFrame, x: str, y: str, across: str, up: str) -> None:
     _scatter(axes, table, x, y)
     axes.set(xlabel=across, ylabel=up, xlim=axes.get_xlim(), ylim=axes.get_ylim())
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.axline((0, 0), slope=1, color=INK, lw=0.8)
 
 
@@ -201,7 +203,7 @@ PLOTS = {
     "forest": Plot(
         "The clearest effects",
         f"Up to {MOST_NAMED}, by strength of evidence. Dots are unshrunk effects, and bars their "
-        "95% intervals. A dose's effect is that of one more unit.",
+        "95% intervals.",
         _forest,
     ),
     "evidence": Plot(

@@ -113,9 +113,9 @@ def test_a_category_with_many_values_is_adjusted_for():
     assert table["unshrunk"].abs().max() < 0.1
 
 
-@pytest.mark.parametrize("twin", ["SCHOOL 1", "school\u00a01", "school1"])
+@pytest.mark.parametrize("twin", ["ST MARY'S", "St\u00a0Mary's", "StMary's", "St Mary\u2019s"])
 def test_labels_that_look_alike_get_a_warning(twin):
-    frame = SMALL.copy()
+    frame = SMALL.replace("school 1", "St Mary's")
     frame.loc[:5, "school"] = twin
     assert any("case or spacing" in warning for warning in fit(frame).warnings)
 

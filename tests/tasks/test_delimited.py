@@ -37,6 +37,7 @@ SAME = {
     "title": "Results, by school\nYear: 2024,\n\n" + CLEAN,
     "footer": CLEAN + "\nSource: the ministry, 2024, page 3\n",
     "end-of-file mark": CLEAN + "\x1a",
+    "Markdown fence": f"```csv\n{CLEAN}```\n",
     "total": CLEAN + "Total,1235.75\n",
     "empty rows": CLEAN.replace("\n7", "\n\n,\n  \n7"),
     "empty columns": "".join(f",{line},,\n" for line in CLEAN.splitlines()),
