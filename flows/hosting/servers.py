@@ -20,6 +20,11 @@ from manyarms.tasks.publishing import store
 from manyarms.tasks.workspace import Workspace
 
 START_LIMIT = 300  # seconds; the first start creates a database
+PLAIN_MLFLOW = {
+    "MLFLOW_ENABLE_AI_GATEWAY": "false",
+    "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+    "PATH": "",  # it needs no other program, and if it finds Docker it contacts the daemon
+}
 
 
 @contextmanager
@@ -80,11 +85,7 @@ def mlflow_ui(workspace: Workspace, port: int) -> Iterator[Callable[[], None]]:
     command = [sys.executable, "-m", "mlflow", "server", "--host", HOST, "--port", str(port)]
     command += ["--workers", "1", "--no-serve-artifacts"]
     command += ["--default-artifact-root", store.artifact_root(workspace)]
-    variables = {
-        "MLFLOW_BACKEND_STORE_URI": store.tracking_uri(workspace),
-        "MLFLOW_ENABLE_AI_GATEWAY": "false",
-        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
-    }
+    variables = PLAIN_MLFLOW | {"MLFLOW_BACKEND_STORE_URI": store.tracking_uri(workspace)}
     log = workspace.scratch / "mlflow-server.log"
     with tethered(command, variables, log) as server:
         yield lambda: wait_until_up(f"{address}/health", server, log)

@@ -26,7 +26,7 @@ from stores import (
 
 from manyarms.estimation import InputError, estimate
 from manyarms.flows import simulation_flow
-from manyarms.flows.hosting.servers import wait_until_up
+from manyarms.flows.hosting.servers import PLAIN_MLFLOW, wait_until_up
 from manyarms.flows.hosting.tether import tethered
 from manyarms.flows.study_flow import run_study
 from manyarms.tasks import digests, steps
@@ -192,9 +192,7 @@ def test_a_separate_mlflow_server_up_and_then_down(run, data, tmp_path, empty_st
     command = [sys.executable, "-m", "mlflow", "server", "--port", str(port), "--workers", "1"]
     command += ["--host", "127.0.0.1", "--backend-store-uri", f"sqlite:///{remote}/mlflow.db"]
     command += ["--artifacts-destination", str(remote / "served")]
-    with tethered(
-        command, {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}, remote / "log"
-    ) as server:
+    with tethered(command, PLAIN_MLFLOW, remote / "log") as server:
         wait_until_up(f"{address}/health", server, remote / "log")
         monkeypatch.setenv("MLFLOW_TRACKING_URI", address)
         run(study)
