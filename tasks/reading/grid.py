@@ -77,7 +77,7 @@ def read_grid(
 
 
 def header_score(cells: Sequence[str], wanted: Wanted) -> int:
-    return len(set(wanted.among([cell.strip() for cell in cells])))
+    return len(wanted.among(list({cell.strip() for cell in cells})))
 
 
 def _filled(cells: Sequence[str]) -> int:
