@@ -42,11 +42,8 @@ def tracked(workspace: Workspace, experiment: str, name: str) -> Iterator[tuple[
             raise RunError(f"{tracker.faults[0]} The results are kept in {workspace.runs}.")
 
 
-@contextmanager
-def task_runner(dask: str | None, threads: int) -> Iterator[TaskRunner]:
-    runner = ThreadPoolTaskRunner(max_workers=threads) if dask is None else _on_dask(dask)
-    with runner:
-        yield runner
+def task_runner(dask: str | None, threads: int) -> TaskRunner:
+    return ThreadPoolTaskRunner(max_workers=threads) if dask is None else _on_dask(dask)
 
 
 def _on_dask(address: str) -> TaskRunner:

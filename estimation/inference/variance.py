@@ -36,7 +36,8 @@ def level_noise(
     # Undo the shrinkage that fitting a mean and slopes puts on the residuals.
     spare = np.maximum(size - 1 - slopes_used, 0)
     centred = residual - levels.sums(weight * residual)[levels.code]
-    centred *= np.sqrt(divide(size - 1.0, spare, 1.0))[levels.code]
+    shrinkage = divide(size - 1.0, spare, 1.0)
+    centred *= np.sqrt(shrinkage)[levels.code]
 
     # A cell is the rows that a level has in one cluster, and is independent of the others.
     level, cell_weight, total, unit = levels.code, weight, weight * centred, weight**2
@@ -71,7 +72,7 @@ def level_noise(
         freedom=freedom + prior_freedom,
         skew=skew / independent,
         design_effect=unit_variance / independent,
-        unseen=divide(size - 1.0, spare, 1.0) * (1 + divide(extra, sampling)),
+        unseen=shrinkage * (1 + divide(extra, sampling)),
         lone=lone,
         lone_errors=np.sort(np.abs(errors)),
         diagnostics={"residual_variance": pooled, "cluster_correlation": correlation},

@@ -11,8 +11,8 @@ from manyarms.estimation.sparse.risk import Risk
 from manyarms.estimation.sparse.subset import forward_selection
 
 PRIOR_FREEDOM = 4.0  # the weight of the pooled variance beside a component's own
-# The sandwich takes the nuisance models as given. In benchmarks/intervals.py that left it
-# about this much too small, and let false discoveries reach 5.7%.
+# The sandwich takes the nuisance models as given. This margin for their error is empirical:
+# it keeps false discoveries under 5% in benchmarks/intervals.py.
 NUISANCE_MARGIN = 1.06
 
 

@@ -39,7 +39,7 @@ class Dialect:
 
 def read(path: Path, source: Source, wanted: Wanted) -> Part:
     csv.field_size_limit(LONGEST_FIELD)
-    gc.disable()  # rows form no cycles, and searching them for some took over half the time
+    gc.disable()  # rows form no cycles, and searching them for some doubles the time
     try:
         dialect = _find_dialect(path, source, wanted)
         part = read_grid(_rows(path, dialect), path.name, "line", source, wanted)

@@ -66,7 +66,7 @@ def _select(study: Study, table: SourceTable) -> tuple[dict[str, str], dict[str,
             raise no_column(table.where, name, header)
         if name not in patterns:
             origins[name] = found[0]
-    if len(taken := set(origins.values())) < len(origins):
+    if len(set(origins.values())) < len(origins):
         twice = [name for name in origins if list(origins.values()).count(origins[name]) > 1]
         raise InputError(f'"{twice[0]}" and "{twice[1]}" are one column. Remove one of them.')
 

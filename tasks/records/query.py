@@ -15,7 +15,7 @@ from manyarms.tasks.reading.part import Part, Wanted, fold
 from manyarms.tasks.records.query_plan import QueryPlan, plan_query
 from manyarms.tasks.records.source_table import SourceTable
 from manyarms.tasks.study import Study
-from manyarms.tasks.values.casting import as_found, as_labels, as_quantity
+from manyarms.tasks.values.casting import as_found, as_labels, as_quantity, stacked
 from manyarms.tasks.values.cells import TEXT, Cells
 
 # DuckDB would otherwise download extensions that a query asks for.
@@ -107,7 +107,7 @@ def _typed(source: SourceTable, roles: _Roles, spellings: list[str]) -> dict[str
 def _as_it_is(parts: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
     if len({part.type for part in parts}) > 1:
         parts = [part.cast(TEXT) for part in parts]
-    return pa.chunked_array([chunk for part in parts for chunk in part.chunks], parts[0].type)
+    return stacked(parts)
 
 
 def _as_found_or_code(column: Sequence[Cells]) -> pa.ChunkedArray:
@@ -167,4 +167,4 @@ def _unmatched(tables: Tables, plan: QueryPlan) -> list[str]:
             for (source, name, values), (other, _, partners) in (sides, sides[::-1]):
                 if alone := (~as_mask(pc.is_in(values, partners.drop_null().unique()))).sum():
                     notes.append(f'{alone:,} rows of {source} have no "{name}" found in {other}.')
-    return list(dict.fromkeys(notes))
+    return notes

@@ -92,9 +92,10 @@ def stop_on_failure(results: list[CheckResult], where: str) -> None:
 def set_aside(frame: pd.DataFrame, study: Study, options: Options) -> tuple[Mask, dict[str, int]]:
     """Which rows can be used, and how many of the others there are by their first reason."""
     usable, reasons = usable_rows(frame, options)
-    if lost := int((usable & ~_has_group(frame, study)).sum()):
+    grouped = _has_group(frame, study)
+    if lost := int((usable & ~grouped).sum()):
         reasons["no group"] = lost
-    return usable & _has_group(frame, study), reasons
+    return usable & grouped, reasons
 
 
 def groups_of(frame: pd.DataFrame, study: Study) -> dict[Group, Ints | slice]:

@@ -78,7 +78,7 @@ def _funnel(result: Result) -> Figure:
     axes.axhline(0, color=INK, lw=0.8)
     axes.set(xlabel="Precision (1 / error): larger levels lie to the right", xlim=(0, None))
     axes.set_ylabel("Unshrunk effect")
-    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    _legend(figure)
     return figure
 
 
@@ -96,7 +96,7 @@ def _caterpillar(result: Result) -> Figure:
     low, high = table["ci_low"].quantile(0.02), table["ci_high"].quantile(0.98)
     axes.set_ylim(1.1 * min(low, table["effect"].min()), 1.1 * max(high, table["effect"].max()))
     axes.set(xlabel="Levels, from lowest effect to highest", ylabel="Effect")
-    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    _legend(figure)
     return figure
 
 
@@ -115,7 +115,7 @@ def _forest(result: Result) -> Figure:
     axes.axvline(0, color=INK, lw=0.8)
     axes.set_yticks(position, [printable(x)[:45] for x in table["treatment"]], parse_math=False)
     axes.set(xlabel="Effect", ylim=(-0.7, len(table) - 0.3))
-    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    _legend(figure)
     return figure
 
 
@@ -127,7 +127,7 @@ def _evidence(result: Result) -> Figure:
     left.set_yscale("symlog", linthresh=5)
     left.yaxis.set_major_formatter("{x:g}")
     left.set_ylim(bottom=0)
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    _legend(figure)
     _against(right, table, "unshrunk", "effect", "Unshrunk effect", "Reported effect")
     return figure
 
@@ -140,7 +140,7 @@ def _adjustment(result: Result) -> Figure:
     _against(
         left, table, "raw", "unshrunk", "Raw mean, less the overall mean", "Adjusted (unshrunk)"
     )
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    _legend(figure)
     _against(right, table, "unshrunk", "effect", "Adjusted (unshrunk)", "Shrunken (reported)")
     return figure
 
@@ -158,17 +158,21 @@ def _tuning(result: Result) -> Figure:
     axes.autoscale()
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="Effects kept", ylabel="Cross-validated risk")
-    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    _legend(figure)
     return figure
 
 
 def _overlap(result: Result) -> Figure:
     figure, (left, right) = canvas(2)
     _against(left, result.table, "n", "effective_n", "Rows", "Effective rows")
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    _legend(figure)
     gaps = "Largest covariate gap before weighting (SD)", "After weighting (SD)"
     _against(right, result.table, "imbalance_before", "imbalance_after", *gaps)
     return figure
+
+
+def _legend(figure: Figure) -> None:
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
 
 
 def _scatter(axes: Any, table: pd.DataFrame, x: str, y: str) -> None:

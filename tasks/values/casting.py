@@ -22,7 +22,7 @@ AS_CATEGORY = " If the column holds codes, list it under categorical."
 
 
 def as_labels(column: Sequence[Cells]) -> pa.ChunkedArray:
-    return _joined([cells.labels() for cells in column])
+    return stacked([cells.labels() for cells in column])
 
 
 def as_quantity(column: Sequence[Cells]) -> pa.ChunkedArray:
@@ -33,7 +33,7 @@ def as_quantity(column: Sequence[Cells]) -> pa.ChunkedArray:
 def as_found(column: Sequence[Cells]) -> pa.ChunkedArray:
     """Dates, numbers or labels, whichever the values are. A near miss is refused."""
     if any(_holds_dates(cells) for cells in column):
-        return _joined([_dates(cells) for cells in column])
+        return stacked([_dates(cells) for cells in column])
     if any(cells.name in cells.part.labelled or _is_time(cells) for cells in column):
         return as_labels(column)
     if all(_spelt_truth(cells, ("true", "false")) is not None for cells in column):
@@ -43,7 +43,7 @@ def as_found(column: Sequence[Cells]) -> pa.ChunkedArray:
     return _from_floats([_numbers(cells, AS_CATEGORY) for cells in column])
 
 
-def _joined(parts: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
+def stacked(parts: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
     return pa.chunked_array([chunk for part in parts for chunk in part.chunks], parts[0].type)
 
 
@@ -95,7 +95,7 @@ def _holds_labels(column: Sequence[Cells]) -> bool:
     if not any(cells.is_text for cells in column):
         return False
     texts = [cells.present for cells in column if cells.is_text]
-    stray = _joined([cells.present.filter(cells.stray) for cells in column if cells.is_text])
+    stray = stacked([cells.present.filter(cells.stray) for cells in column if cells.is_text])
     if any(matches(text.filter(pc.starts_with(text, "0")), PADDED_CODE).any() for text in texts):
         column[0].note("it has leading zeros, so it was read as codes, not quantities.")
         return True
