@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dpstrf
 from scipy.sparse import csc_array
 
 Floats = NDArray[Any]  # NumPy's stubs lose the width of floats too often to state it
@@ -37,3 +38,11 @@ def row_blocks(rows: int, width: int, cells: int = 500_000) -> Iterator[slice]:
 def group_order(group: Ints) -> Ints:
     """A stable argsort. NumPy sorts 16-bit keys in linear time, so narrow them if they fit."""
     return np.argsort(group.astype(np.uint16) if group.max() < 2**16 else group, kind="stable")
+
+
+def pivoted_cholesky(gram: Floats, least: float) -> tuple[Floats, Ints, Ints]:
+    """Take columns while one has more than `least` left: their upper factor, they, and the rest."""
+    if gram.diagonal().max(initial=0) <= least:
+        return np.empty((0, 0)), np.empty(0, int), np.arange(len(gram))
+    root, order, rank, _ = dpstrf(gram, tol=least)
+    return np.triu(root[:rank, :rank]), order[:rank] - 1, order[rank:] - 1

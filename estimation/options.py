@@ -20,6 +20,7 @@ Model = TypeVar("Model", bound=BaseModel)
 # The models that can be asked for by name, and the method that a user's own must have.
 NAMED_MODELS = {"outcome_model": ("boosting", "linear"), "propensity_model": ("logistic",)}
 NEEDED_METHOD = {"outcome_model": "predict", "propensity_model": "predict_proba"}
+LEVEL_PREFIX = "level:"  # names a level that is called "mean" or looks like a number
 
 
 class Options(BaseModel):
@@ -64,7 +65,9 @@ class Options(BaseModel):
     level_weights: Literal["rows", "equal"] | dict[str, Annotated[FiniteFloat, Field(gt=0)]] = (
         Field(default="rows", description="How much each level counts in the risk.")
     )
-    cluster: str | None = Field(default=None, description="Rows that share it may be correlated.")
+    cluster: str | list[str] | None = Field(
+        default=None, description="Rows that share this column, or all of these, may be correlated."
+    )
     sample_weight: str | None = Field(default=None, description="A column of sampling weights.")
     folds: int = Field(default=5, ge=2, le=100, description="Folds for fitting and tuning.")
     seed: int = Field(default=0, ge=0, lt=2**31, description="Seeds every random choice.")
@@ -74,12 +77,20 @@ class Options(BaseModel):
         return [self.treatment] if isinstance(self.treatment, str) else self.treatment
 
     @property
+    def cluster_columns(self) -> list[str]:
+        return [self.cluster] if isinstance(self.cluster, str) else self.cluster or []
+
+    @property
+    def needed_columns(self) -> list[str]:
+        """The columns without which a row cannot be used."""
+        weight = [] if self.sample_weight is None else [self.sample_weight]
+        return [self.outcome, *self.treatment_columns, *self.cluster_columns, *weight]
+
+    @property
     def columns(self) -> list[str]:
         """Every column that the estimator reads."""
-        extra = [name for name in (self.cluster, self.sample_weight) if name is not None]
-        return list(
-            dict.fromkeys([self.outcome, *self.treatment_columns, *self.covariates, *extra])
-        )
+        roles = [self.outcome, *self.treatment_columns, *self.covariates]
+        return list(dict.fromkeys([*roles, *self.needed_columns]))
 
     @property
     def chosen_kind(self) -> str:
@@ -102,6 +113,15 @@ class Options(BaseModel):
         if self.chosen_kind == "vector":
             return "estimated"
         return 0.0 if self.estimand == "indirect" else "median"
+
+    def baseline_level(self, labels: list[str]) -> int | None:
+        """The position among `labels` of the level that `baseline` names, if it is there."""
+        if not isinstance(self.baseline, str) or self.baseline in ("median", "mean"):
+            return None
+        label = (
+            self.baseline if self.baseline in labels else self.baseline.removeprefix(LEVEL_PREFIX)
+        )
+        return labels.index(label) if label in labels else None
 
     @field_validator("covariates", mode="before")
     @classmethod
@@ -137,7 +157,7 @@ class Options(BaseModel):
                 if name in roles:
                     yield f'Column "{name}" is given as {roles[name]} and as {role}. Remove one.'
                 roles[name] = role
-        if self.outcome in (self.cluster, self.sample_weight):
+        if self.outcome in (*self.cluster_columns, self.sample_weight):
             yield f'The outcome "{self.outcome}" cannot also be the cluster or the sample weight.'
         patterns = any("*" in name for name in self.treatment_columns)  # checked once expanded
         for name in self.reference:
@@ -175,7 +195,7 @@ class Options(BaseModel):
             (weighting in ("balancing", "residual"), f"weighting {weighting}"),
             (self.method == "bayes", "method bayes"),
             (indirect, "estimand indirect"),
-            (self.cluster is not None, "cluster"),
+            (bool(self.cluster_columns), "cluster"),
             (self.sample_weight is not None, "sample_weight"),
             (self.folds != 5, "folds"),
         ]:

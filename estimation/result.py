@@ -12,6 +12,7 @@ DIAGNOSTICS = {
     "baseline": "The value that effects are measured from",
     "flagged_above": "Flagged above",
     "flagged_below": "Flagged below",
+    "joint_p_value": "Chance of levels differing this much if none had an effect",
     "cv_risk": "Cross-validated risk of the reported fit; all zeros would score 0",
     "cv_risk_lasso": "Cross-validated risk of the lasso",
     "cv_risk_subset": "Cross-validated risk of best subset",

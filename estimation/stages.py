@@ -10,7 +10,7 @@ import pandas as pd
 
 from manyarms.estimation.data.folds import Folds, split_folds
 from manyarms.estimation.data.sample import Sample, prepare
-from manyarms.estimation.levels import direct, effects, indirect, printed
+from manyarms.estimation.levels import direct, effects, indirect, printed, uncompared
 from manyarms.estimation.options import Options, validated
 from manyarms.estimation.result import Result
 from manyarms.estimation.vectors import effects as vector_effects
@@ -44,7 +44,12 @@ ESTIMATORS = {
 }
 
 
-def estimator_for(options: Options) -> Estimator:
+NOTHING_TO_COMPARE = Estimator(lambda *_: None, lambda *_: None, uncompared.fit)
+
+
+def estimator_for(sample: Sample, options: Options) -> Estimator:
+    if options.chosen_kind == "levels" and sample.cells is None:
+        return NOTHING_TO_COMPARE
     return ESTIMATORS[options.chosen_kind, options.estimand, options.protocol]
 
 
@@ -65,8 +70,8 @@ def estimate(
 
 
 def run_stages(frame: pd.DataFrame, options: Options) -> Result:
-    estimator = estimator_for(options)
     sample = prepare(frame, options)
+    estimator = estimator_for(sample, options)
     folds = split_folds(sample, options)
 
     def train(fold: int) -> Any:

@@ -111,8 +111,7 @@ class Study(Options):
     def label_columns(self) -> list[str]:
         """Columns whose values are names, however much they look like numbers."""
         levels = self.treatment_columns if self.chosen_kind == "levels" else []
-        cluster = [] if self.cluster is None else [self.cluster]
-        return [*levels, *cluster, *self.by, *self.categorical]
+        return [*levels, *self.cluster_columns, *self.by, *self.categorical]
 
     @property
     def wanted_columns(self) -> list[str]:

@@ -1,8 +1,7 @@
 """Turn covariates of any type into numbers that the models can use."""
 
-import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -11,10 +10,10 @@ from pandas.api import types
 from manyarms.estimation.arrays import Floats, Ints, Mask
 from manyarms.estimation.data.columns import as_numbers, encode_labels, holds_numbers, lookalikes
 from manyarms.estimation.data.limits import check_limit, check_memory
+from manyarms.estimation.data.suspects import ID_NAME, code_like, missing_codes, numbers_as_text
 from manyarms.estimation.errors import InputError
 
-MOST_INDICATORS = 30  # a category with more values is modelled by shrunken effects instead
-ID_NAME = re.compile(r"(^|[\W_])(id|key|nbr|no)$|(?-i:[a-z]I[dD])$", re.IGNORECASE)
+MOST_INDICATORS = 30  # a category with more values is absorbed instead
 
 
 @dataclass(frozen=True)
@@ -22,43 +21,74 @@ class Covariates:
     dense: Floats  # (n, p) centred and scaled; missing values at 0, with an indicator
     continuous: Mask  # (p,) columns with more than two values
     categories: tuple[Ints, ...]  # (n,) codes of each many-valued category
+    names: tuple[str, ...]  # the covariate behind each dense column, then each category
+
+    @classmethod
+    def none(cls, rows: int) -> "Covariates":
+        return cls(np.empty((rows, 0)), np.empty(0, bool), (), ())
 
     @property
     def empty(self) -> bool:
-        return not self.dense.shape[1] and not self.categories
+        return not self.names
 
     def take(self, rows: Ints) -> "Covariates":
         categories = tuple(codes[rows] for codes in self.categories)
-        return Covariates(self.dense.take(rows, axis=0), self.continuous, categories)
+        return Covariates(self.dense[rows], self.continuous, categories, self.names)
 
 
-def encode_covariates(frame: pd.DataFrame, level: Ints | None) -> tuple[Covariates, list[str]]:
-    """Encode every column of `frame`, and say what was changed or set aside."""
-    columns: list[Floats | Mask] = []
-    categories: list[Ints] = []
-    notes: list[str] = []
+@dataclass(frozen=True)
+class Grouping:
+    """Groups of rows that the model gives a mean each."""
+
+    code: Ints  # (n,)
+    cause: str  # why a level that shares no group with the others cannot be compared
+
+
+@dataclass(frozen=True)
+class _Encoded:
+    parts: list[np.ndarray]  # floats, boolean indicators, or the codes of a large category
+    notes: list[str] = field(default_factory=list)
+    grouping: Grouping | None = None
+
+
+def encode_covariates(
+    frame: pd.DataFrame, outcome: Floats, level: Ints | None, labels: Collection[str]
+) -> tuple[Covariates, list[Grouping], list[str]]:
+    """Encode every column of `frame`, and say what was changed or set aside.
+
+    The columns in `labels` are categories, even if they hold numbers.
+    """
+    columns: list[tuple[str, np.ndarray]] = []
+    categories: list[tuple[str, np.ndarray]] = []
+    groupings, notes = [], []
     leader = _level_leaders(np.zeros(len(frame), int) if level is None else level)
     for name, column in frame.items():
-        parts = list(_encode(column, notes))
-        varying = [part for part in parts if _varies(part, leader)]
+        encoded = _encode(column, outcome, name in labels)
+        varying = [part for part in encoded.parts if _varies(part, leader)]
         if not varying:
-            reason = "does not vary"
-            if level is not None and column.nunique(dropna=False) > 1:
-                reason = "is constant within levels, so it cannot be told from the treatment"
-            notes.append(f'Covariate "{name}" was set aside: it {reason}.')
-        elif level is not None and any(
-            part.min() != part.max() and not _varies(part, leader) for part in parts
-        ):
-            notes.append(
-                f'Some values of covariate "{name}" cover whole levels. They cannot be told from '
-                "the treatment and are not adjusted for."
-            )
+            notes.append(f'Covariate "{name}" was set aside: it {_why_unused(column)}.')
+            continue
+        notes += encoded.notes
+        groupings += [encoded.grouping] if encoded.grouping else []
         for part in varying:
-            (categories if part.dtype.kind == "i" else columns).append(part)
+            (categories if part.dtype.kind == "i" else columns).append((str(name), part))
     check_limit("covariate columns after encoding", len(columns), "The model")
     check_memory(8.0 * len(frame) * (2 * len(columns) + 25), "The model")
-    dense, continuous = _standardise(columns, len(frame))
-    return Covariates(dense, continuous, tuple(categories)), notes
+    dense, continuous = _standardise([part for _, part in columns], len(frame))
+    names = tuple(name for name, _ in (*columns, *categories))
+    codes = tuple(part for _, part in categories)
+    return Covariates(dense, continuous, codes, names), groupings, notes
+
+
+def _why_unused(column: pd.Series) -> str:
+    if column.isna().all():
+        return "is missing in every row"
+    if column.nunique(dropna=False) == 1:
+        return "does not vary"
+    return (
+        "is constant within levels, so it cannot be told from the treatment. Whatever difference "
+        "it makes is counted in the levels' effects"
+    )
 
 
 def _level_leaders(level: Ints) -> Ints:
@@ -73,55 +103,65 @@ def _varies(values: np.ndarray, leader: Ints) -> bool:
     return bool((values[head] != values[leader[head]]).any() or (values != values[leader]).any())
 
 
-def _encode(column: pd.Series, notes: list[str]) -> Iterator[np.ndarray]:
-    """Floats, boolean indicators, or integer codes for a many-valued category."""
+def _encode(column: pd.Series, outcome: Floats, is_label: bool) -> _Encoded:
+    name = str(column.name)
+    if is_label:
+        return _encode_category(column, is_label)
+    if column.dtype == object and types.infer_dtype(column) in ("date", "datetime"):
+        column = pd.to_datetime(column)
     if types.is_datetime64_any_dtype(column) or types.is_timedelta64_dtype(column):
-        column = (column - column.min()) / pd.Timedelta(days=1)
-    elif column.dtype == object and types.infer_dtype(column) in ("date", "datetime"):
-        yield from _encode(pd.to_datetime(column), notes)
-        return
-    elif _is_record_id(column):
+        days = (column - column.min()) / pd.Timedelta(days=1)
+        return _encode_numbers(as_numbers(days, "covariate"), name, [])
+    if _is_record_id(column):
+        cause = next(_text_suspects(*encode_labels(column), name), None)
         raise InputError(
-            f'Covariate "{column.name}" differs in every row, like a record id. '
+            cause
+            or f'Covariate "{name}" differs in every row, like a record id. '
             "Remove it from the covariates."
         )
-    if holds_numbers(column):
-        yield from _encode_numbers(as_numbers(column, "covariate"), str(column.name), notes)
-    else:
-        yield from _encode_category(column, notes)
+    if not holds_numbers(column):
+        return _encode_category(column, is_label)
+    values = as_numbers(column, "covariate")
+    notes = [*missing_codes(values, f'Covariate "{name}"'), *code_like(values, name, outcome)]
+    return _encode_numbers(values, name, notes)
 
 
-def _encode_numbers(values: Floats, name: str, notes: list[str]) -> Iterator[np.ndarray]:
+def _encode_numbers(values: Floats, name: str, notes: list[str]) -> _Encoded:
     missing = np.isnan(values)
-    if not missing.any():
-        yield values
-    elif not missing.all():
-        notes.append(
-            f'Covariate "{name}" is missing in {missing.sum():,} rows. They are kept, and the '
-            "model allows them their own mean."
-        )
-        yield np.where(missing, values[~missing].mean(), values)
-        yield missing
+    if missing.all() or not missing.any():
+        return _Encoded([] if missing.any() else [values], notes)
+    note = (
+        f'Covariate "{name}" is missing in {missing.sum():,} rows. They are kept, and the '
+        "model allows them their own mean."
+    )
+    cause = f'"{name}" is missing for whole levels only, so its absence absorbs them'
+    parts = [np.where(missing, values[~missing].mean(), values), missing]
+    return _Encoded(parts, [*notes, note], Grouping(missing.astype(int), cause))
 
 
-def _encode_category(column: pd.Series, notes: list[str]) -> Iterator[np.ndarray]:
-    codes, labels = encode_labels(column)
+def _encode_category(column: pd.Series, is_label: bool) -> _Encoded:
+    name, (codes, labels) = str(column.name), encode_labels(column)
+    notes = [] if is_label else list(_text_suspects(codes, labels, name))
     if missing := int((codes < 0).sum()):
         notes.append(
-            f'Covariate "{column.name}" is missing in {missing:,} rows. They are kept, as a '
+            f'Covariate "{name}" is missing in {missing:,} rows. They are kept, as a '
             "category of their own."
         )
         codes = np.where(codes < 0, len(labels), codes)
     if alike := lookalikes(labels):
         notes.append(
-            f'Covariate "{column.name}" has {len(alike):,} sets of labels that differ only in '
+            f'Covariate "{name}" has {len(alike):,} sets of labels that differ only in '
             "case or spacing. They are kept apart."
         )
-    counts = np.bincount(codes)
-    if len(counts) > MOST_INDICATORS:
-        yield codes
-    else:
-        yield from (codes == code for code in range(len(counts)) if code != counts.argmax())
+    counts, parts = np.bincount(codes), [codes]
+    if len(counts) <= MOST_INDICATORS:
+        parts = [codes == code for code in range(len(counts)) if code != counts.argmax()]
+    cause = f'absorbed by "{name}": no value of it is shared with the levels that are compared'
+    return _Encoded(parts, notes, Grouping(codes, cause))
+
+
+def _text_suspects(codes: Ints, labels: list[str], name: str) -> Iterator[str]:
+    return numbers_as_text(labels, np.bincount(codes[codes >= 0]), name)
 
 
 def _is_record_id(column: pd.Series) -> bool:

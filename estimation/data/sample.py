@@ -1,15 +1,18 @@
 """Choose the usable rows of a frame and encode them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from manyarms.estimation.arrays import Floats, Ints, Mask
-from manyarms.estimation.data.columns import as_numbers, encode_labels, is_missing
+from manyarms.estimation.data.clusters import Cells, encode_clusters, find_cells
+from manyarms.estimation.data.columns import as_numbers, is_missing
+from manyarms.estimation.data.comparable import Uncompared, find_uncompared
 from manyarms.estimation.data.components import Components, encode_components
 from manyarms.estimation.data.covariates import Covariates, encode_covariates
 from manyarms.estimation.data.levels import Levels, encode_levels
+from manyarms.estimation.data.suspects import missing_codes
 from manyarms.estimation.errors import InputError, did_you_mean
 from manyarms.estimation.options import Options
 
@@ -22,8 +25,10 @@ class Sample:
     covariates: Covariates
     weight: Floats  # (n,) sampling weights with mean 1
     cluster: Ints | None  # (n,) codes
-    set_aside: dict[str, int]
     warnings: tuple[str, ...]
+    set_aside: dict[str, int] = field(default_factory=dict)
+    cells: Cells | None = None  # for levels, unless none of them can be compared
+    uncompared: tuple[Uncompared, ...] = ()
 
     @property
     def levels(self) -> Levels:
@@ -51,6 +56,12 @@ def prepare(frame: pd.DataFrame, options: Options) -> Sample:
         reasons = "".join(f" {rows:,} have {reason}." for reason, rows in set_aside.items())
         raise InputError(f"Only {len(frame)} rows can be used, and {fewest} are needed.{reasons}")
 
+    sample = _encode(frame, options)
+    lost = _lost_levels(everyone, usable, sample, options)
+    return replace(sample, set_aside=set_aside, warnings=(*lost, *sample.warnings))
+
+
+def _encode(frame: pd.DataFrame, options: Options) -> Sample:
     outcome = as_numbers(frame[options.outcome], "outcome").copy()  # contiguous, and ours
     if outcome.min() == outcome.max():
         raise InputError(
@@ -59,26 +70,47 @@ def prepare(frame: pd.DataFrame, options: Options) -> Sample:
     treatment: Levels | Components
     if options.chosen_kind == "levels":
         treatment, notes = encode_levels(frame[options.treatment_columns])
-        notes += _lost_levels(everyone, usable, len(treatment.labels), options)
     else:
         treatment, notes = encode_components(frame[options.treatment_columns], options), []
-    level = treatment.code if isinstance(treatment, Levels) else None
-    covariates, more = encode_covariates(frame[options.covariates], level)
+    levels = treatment if isinstance(treatment, Levels) else None
+    covariates, groupings, more = encode_covariates(
+        frame[options.covariates], outcome, levels.code if levels else None, options.cluster_columns
+    )
     _check_no_copy_of_outcome(frame, outcome, options)
-
+    cluster, few = encode_clusters(frame, options)
     weight = np.ones(len(frame))
     if options.sample_weight is not None:
         weight = as_numbers(frame[options.sample_weight], "sample weight")
-    return Sample(
+    sample = Sample(
         outcome=outcome,
         binary=bool(((outcome == 0) | (outcome == 1)).all()),
         treatment=treatment,
         covariates=covariates,
         weight=weight / weight.mean(),
-        cluster=None if options.cluster is None else _clusters(frame, level, options),
-        set_aside=set_aside,
-        warnings=(*notes, *more),
+        cluster=cluster,
+        warnings=(*notes, *missing_codes(outcome, f'The outcome "{options.outcome}"'), *more, *few),
     )
+    if levels is None:
+        return sample
+    if options.protocol == "crossfit":
+        lost, cause = find_uncompared(levels, groupings, options)
+        if len(lost):
+            return _without_levels(frame, sample, lost, cause, options)
+    return replace(sample, cells=find_cells(levels, cluster, groupings, options))
+
+
+def _without_levels(
+    frame: pd.DataFrame, sample: Sample, lost: Ints, cause: str, options: Options
+) -> Sample:
+    """The sample of the other levels, in which more may turn out to be cut off."""
+    levels = sample.levels
+    observed = levels.sums(levels.shares_within(sample.weight) * sample.outcome)
+    uncompared = [Uncompared(levels.labels[j], levels.size[j], observed[j], cause) for j in lost]
+    if len(lost) < len(levels.labels):
+        if (named := options.baseline_level(levels.labels)) is not None and named in lost:
+            raise InputError(f'The baseline "{levels.labels[named]}" cannot be compared: {cause}.')
+        sample = _encode(frame[~np.isin(levels.code, lost)], options)
+    return replace(sample, uncompared=(*uncompared, *sample.uncompared))
 
 
 def usable_rows(frame: pd.DataFrame, options: Options) -> tuple[Mask, dict[str, int]]:
@@ -89,8 +121,8 @@ def usable_rows(frame: pd.DataFrame, options: Options) -> tuple[Mask, dict[str, 
     }
     for name in options.treatment_columns:
         faults["no treatment"] |= is_missing(frame[name])
-    if options.cluster is not None:
-        faults["no cluster"] = is_missing(frame[options.cluster])
+    for name in options.cluster_columns:
+        faults["no cluster"] = faults.get("no cluster", False) | is_missing(frame[name])
     if options.sample_weight is not None:
         weight = as_numbers(frame[options.sample_weight], "sample weight")
         if negative := int((weight < 0).sum()):
@@ -127,24 +159,13 @@ def _check_no_copy_of_outcome(frame: pd.DataFrame, outcome: Floats, options: Opt
                 raise InputError(f'Covariate "{name}" is a copy of the outcome. Remove it.')
 
 
-def _lost_levels(everyone: pd.DataFrame, usable: Mask, kept: int, options: Options) -> list[str]:
-    if usable.all():
+def _lost_levels(
+    everyone: pd.DataFrame, usable: Mask, sample: Sample, options: Options
+) -> list[str]:
+    if usable.all() or options.chosen_kind != "levels":
         return []
     named = everyone[options.treatment_columns].drop_duplicates()
     blank = np.any([is_missing(column) for _, column in named.items()], axis=0)
-    lost = int((~blank).sum()) - kept
+    kept = {*sample.levels.labels, *(level.label for level in sample.uncompared)}
+    lost = int((~blank).sum()) - len(kept)
     return [f"{lost:,} levels have no usable row and are not in the table."] if lost > 0 else []
-
-
-def _clusters(frame: pd.DataFrame, level: Ints | None, options: Options) -> Ints:
-    cluster, labels = encode_labels(frame[options.cluster])
-    if len(labels) < (fewest := max(options.folds, 4)):
-        raise InputError(
-            f'"{options.cluster}" has {len(labels)} clusters, and at least {fewest} are needed.'
-        )
-    if level is not None and len(pd.unique(level * len(labels) + cluster)) == level.max() + 1:
-        raise InputError(
-            f'Every level lies within one cluster of "{options.cluster}", so a cluster\'s luck '
-            "cannot be told from a level's effect. Cluster on something finer, or not at all."
-        )
-    return cluster

@@ -3,11 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import betainc, expit, logit
+from scipy.special import betainc, expit, logit, ndtri, stdtr
 
 from manyarms.estimation.arrays import Floats, Mask, divide
 
 FAR_TAIL = 0.01
+NEARLY_NORMAL = 1000  # degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Rates:
     offset: Floats
     slope: Floats
     origin: Floats
+    freedom: float = np.inf  # finite where `trials` rests on an estimated cluster correlation
 
     @property
     def estimate(self) -> Floats:
@@ -59,6 +61,8 @@ class Rates:
         """
         upper = self.upper_tail(rate)
         above, tail = upper < 0.5, np.minimum(upper, 1 - upper)
+        if self.freedom < NEARLY_NORMAL:
+            tail = stdtr(self.freedom, ndtri(tail))
         least_opposite = np.where(above, 1 - rate, rate) ** self.trials / 2
         return tail + np.where(least_opposite > tail, np.minimum(tail, FAR_TAIL), tail), above
 
@@ -68,10 +72,12 @@ class BinomialErrors:
     rates: Rates  # with the baseline in its origin, so that its estimate is the effect
 
     @classmethod
-    def around(cls, rates: Rates, baseline: float, added: Floats) -> "BinomialErrors":
-        """Measure from `baseline`, whose own error adds variance and so costs trials."""
+    def around(
+        cls, rates: Rates, baseline: float, scale: Floats, added: Floats
+    ) -> "BinomialErrors":
+        """Measure from `baseline`. That scales the variance and adds to it, and so costs trials."""
         variance = rates.variance_at((rates.to_rate(baseline) + rates.rate) / 2)
-        trials = rates.trials * variance / np.maximum(variance + added, 1e-9 * variance)
+        trials = rates.trials * variance / np.maximum(scale * variance + added, 1e-9 * variance)
         return cls(replace(rates, trials=trials, origin=rates.origin + baseline))
 
     @property

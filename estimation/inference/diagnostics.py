@@ -30,12 +30,8 @@ def finish(
     too_few = n < (k if has_levels else s) * np.log(k)
     dense = k >= 10 and kept > DENSE_SHARE * k
     figures = {
-        "rows": n,
-        "rows_set_aside": sum(sample.set_aside.values()),
-        "treatments": len(table),
+        **_counts(sample, table),
         "baseline": baseline,
-        "flagged_above": (table["flag"] == "above").sum(),
-        "flagged_below": (table["flag"] == "below").sum(),
         "cv_risk": fits[method].risk,
         **{f"cv_risk_{name}": fit.risk for name, fit in fits.items()},
         "sparsity_lasso": np.abs(fits["lasso"].effects).sum(),
@@ -70,6 +66,29 @@ def finish(
         set_aside=sample.set_aside,
         warnings=tuple(notes),
     )
+
+
+def nothing_estimable(sample: Sample, table: pd.DataFrame, warnings: Sequence[str]) -> Result:
+    return Result(
+        table=table,
+        baseline=np.nan,
+        diagnostics={name: float(count) for name, count in _counts(sample, table).items()},
+        method="none",
+        tuning=tuning_table({}),
+        set_aside=sample.set_aside,
+        warnings=(*warnings, *sample.warnings),
+    )
+
+
+def _counts(sample: Sample, table: pd.DataFrame) -> dict[str, float]:
+    has_levels = isinstance(sample.treatment, Levels)
+    return {
+        "rows": table["n"].sum() if has_levels else len(sample.outcome),
+        "rows_set_aside": sum(sample.set_aside.values()),
+        "treatments": len(table),
+        "flagged_above": (table["flag"] == "above").sum(),
+        "flagged_below": (table["flag"] == "below").sum(),
+    }
 
 
 def forecast_slope(

@@ -16,7 +16,7 @@ class StudentErrors:
 
     A few rows that happen to miss a long upper tail show both a low mean and a low variance,
     so the variance is taken where the hypothesis puts the mean, as in Wilson's interval.
-    Nothing averages out in a level of one row, so it must also stand out among single rows.
+    Nothing averages out in a level of one row or cluster, so it must also stand out among those.
     """
 
     effect: Floats
@@ -24,6 +24,7 @@ class StudentErrors:
     freedom: Floats
     skew: Floats
     lone: Ints = field(default_factory=lambda: np.empty(0, int))
+    lone_scale: Floats = field(default_factory=lambda: np.empty(0))
     lone_errors: Floats = field(default_factory=lambda: np.empty(0))
 
     @property
@@ -36,11 +37,17 @@ class StudentErrors:
         freedom = np.maximum(self.freedom, 3)
         return self._variance_at(-self.effect / 2) * freedom / (freedom - 2)
 
+    def take(self, which: Ints) -> "StudentErrors":
+        """Some of the estimates, none of which is lone."""
+        figures = (self.effect, self.variance, self.freedom, self.skew)
+        return StudentErrors(*(each[which] for each in figures))
+
     def p_values(self) -> Floats:
         statistic = divide(np.abs(self.effect), np.sqrt(self._variance_at(-self.effect)))
         p = 2 * stdtr(self.freedom, -statistic)
         count = len(self.lone_errors)
-        larger = count - np.searchsorted(self.lone_errors, np.abs(self.effect[self.lone]))
+        size = np.abs(self.effect[self.lone]) / self.lone_scale
+        larger = count - np.searchsorted(self.lone_errors, size)
         p[self.lone] = np.maximum(p[self.lone], (larger + 1) / (count + 1))
         return p
 
@@ -53,7 +60,7 @@ class StudentErrors:
         if len(self.lone):
             place = int(np.ceil((1 - alpha) * (len(self.lone_errors) + 1))) - 1
             widest = self.lone_errors[min(place, len(self.lone_errors) - 1)]
-            reach[:, self.lone] = np.maximum(reach[:, self.lone], widest)
+            reach[:, self.lone] = np.maximum(reach[:, self.lone], widest * self.lone_scale)
         return self.effect - reach[0], self.effect + reach[1]
 
     def _variance_at(self, shift: Floats) -> Floats:

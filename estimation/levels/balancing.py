@@ -20,6 +20,7 @@ from manyarms.estimation.data.sample import Sample
 
 MOST_LINEAR, MOST_SQUARES = 24, 10
 ROWS_FOR_MOMENTS = 250_000
+LEAST_WITHIN = 0.05  # share of a feature's variance; with less, a level's own slope cannot show
 
 
 @dataclass(frozen=True)
@@ -81,30 +82,40 @@ class _Batch:
     features: Floats  # (c, p, m) centred in each level
     gap: Floats  # (c, p) the level's mean features less the population's
     residual: Floats  # (c, m) centred in each level
+    cell_starts: Ints | None  # where each cell begins among the c * m rows; None if each is one
+
+    def cell_squares(self, values: Floats) -> Floats:
+        """(c, m, ...) values summed in each cell, squared, and summed in each level."""
+        if self.cell_starts is None:
+            return np.square(values).sum(axis=1)
+        c, m = self.rows.shape
+        sums = np.add.reduceat(values.reshape(c * m, *values.shape[2:]), self.cell_starts)
+        return np.add.reduceat(sums**2, np.searchsorted(self.cell_starts, m * np.arange(c)))
 
 
 def balance(sample: Sample, features: Features, residual: Floats, weight: Floats | None) -> Balance:
     """Assess the given weights, or find the balancing weights if there are none."""
     levels, k = sample.levels, len(sample.levels.labels)
-    base, order = levels.shares_within(sample.weight), group_order(levels.code)
+    base, cell = levels.shares_within(sample.weight), sample.cells and sample.cells.code
+    order = group_order(levels.code) if cell is None else np.lexsort((cell, levels.code))
     stride = max(min(len(base) // ROWS_FOR_MOMENTS, k // 500), 1)
-    sampled = _batches(levels, order, features, base, residual, stride)
+    sampled = _batches(levels, cell, order, features, base, residual, stride)
     slope_variance, noise, within = _slope_moments(sampled, features.count)
     active = np.flatnonzero(slope_variance)
-    # The shared slopes are estimated too. That matters when the levels are few and unlike.
-    uncertain = slope_variance + divide(np.full(features.count, noise), within * (len(base) - k))
     reach = np.sqrt(within[: features.plain])
 
     chosen, rest = np.empty(len(base)), np.empty(len(base))
     used, variance, before, after = np.zeros((4, k))
     out_of_reach = np.zeros(k, bool)
-    for batch in _batches(levels, order, features, base, residual):
+    for batch in _batches(levels, cell, order, features, base, residual):
         varying = batch.features[:, active]
         weighted = varying * batch.weight[:, None]
         covariance = weighted @ varying.mT
-        ridge = noise * (batch.weight**2).sum(axis=1)[:, None] / slope_variance[active]
+        ridge = noise[active] * (batch.weight**2).sum(axis=1)[:, None] / slope_variance[active]
         inverse = np.linalg.inv(covariance + ridge[:, None] * np.eye(len(active)))
-        slopes = inverse @ (weighted @ batch.residual[..., None])
+        # Fitted to a few clusters, a level's own slopes would swallow their luck.
+        fitting = inverse * (cell is None)
+        slopes = fitting @ (weighted @ batch.residual[..., None])
         if weight is None:
             tilt = (inverse @ batch.gap[:, active, None]).mT
             tilted = batch.weight - (tilt @ weighted)[:, 0]
@@ -118,8 +129,8 @@ def balance(sample: Sample, features: Features, residual: Floats, weight: Floats
         rows, where = batch.rows[batch.real], batch.levels
         chosen[rows] = tilted[batch.real]
         rest[rows] = (batch.residual - (slopes.mT @ varying)[:, 0])[batch.real]
-        used[where] = (inverse * covariance).sum(axis=(1, 2))
-        variance[where] = imbalance**2 @ uncertain
+        used[where] = (fitting * covariance).sum(axis=(1, 2))
+        variance[where] = imbalance**2 @ slope_variance
         gap = np.abs(batch.gap[:, : features.plain])
         before[where] = gap.max(axis=1)
         after[where] = np.abs(imbalance[:, : features.plain]).max(axis=1)
@@ -128,7 +139,13 @@ def balance(sample: Sample, features: Features, residual: Floats, weight: Floats
 
 
 def _batches(
-    levels: Levels, order: Ints, features: Features, base: Floats, residual: Floats, stride: int = 1
+    levels: Levels,
+    cell: Ints | None,
+    order: Ints,
+    features: Features,
+    base: Floats,
+    residual: Floats,
+    stride: int = 1,
 ) -> Iterator[_Batch]:
     first_row = np.cumsum(levels.size) - levels.size
     by_size = np.argsort(levels.size, kind="stable")[::stride]
@@ -144,19 +161,22 @@ def _batches(
         mean = centred @ weight[..., None]
         centred -= mean
         values -= (weight * values).sum(axis=1, keepdims=True)
-        yield _Batch(members, rows, real, weight, centred, mean[..., 0] - features.target, values)
+        starts = None if cell is None else np.flatnonzero(np.diff(cell[rows].ravel(), prepend=-1))
+        gap = mean[..., 0] - features.target
+        yield _Batch(members, rows, real, weight, centred, gap, values, starts)
         start = stop
 
 
-def _slope_moments(batches: Iterator[_Batch], count: int) -> tuple[Floats, float, Floats]:
-    """tau^2 by the method of moments, sigma^2, and each feature's variance within levels.
+def _slope_moments(batches: Iterator[_Batch], count: int) -> tuple[Floats, Floats, Floats]:
+    """For each feature: tau^2 by the method of moments, sigma^2, and its variance within levels.
 
-    Products of distinct rows carry no noise, whatever its variance. Their expectation is
+    Products of distinct cells carry no noise, whatever its variance. Their expectation is
     linear in tau^2, through the level's covariance matrix, so correlated features share
-    a slope and do not each claim it.
+    a slope and do not each claim it. Clusters raise sigma^2 for a feature that they share.
     """
     system, signal, scatter = np.zeros((count, count)), np.zeros(count), np.zeros(count)
     within, noise, freedom = np.zeros(count), 0.0, 0.0
+    by_rows, by_cells = np.zeros((2, count))
     for batch in batches:
         weighted = batch.features * batch.weight[:, None]
         size = 1 / (batch.weight**2).sum(axis=1)
@@ -165,22 +185,38 @@ def _slope_moments(batches: Iterator[_Batch], count: int) -> tuple[Floats, float
         noise += size @ (batch.weight * batch.residual**2).sum(axis=1)
         freedom += (size - 1).sum()
 
+        slope = (weighted @ batch.residual[..., None])[..., 0]
+        squares = np.square(weighted)
+        slope_noise = (squares @ batch.residual[..., None] ** 2)[..., 0]
+        if batch.cell_starts is None:
+            own = squares @ np.square(batch.features).mT
+        else:
+            by_rows += size @ slope_noise
+            slope_noise = batch.cell_squares(weighted.mT * batch.residual[..., None])
+            by_cells += size @ slope_noise
+            own = np.stack(
+                [
+                    batch.cell_squares(weighted.mT * each[..., None])
+                    for each in batch.features.swapaxes(0, 1)
+                ],
+                axis=2,
+            )
+            size = 1 / batch.cell_squares(batch.weight)
+
         # Precision of a squared slope when tau^2 is about a fiftieth of sigma^2.
         trust = (size / (1 + size / 50)) ** 2 * (size > 2.5)
         centring = (size / np.maximum(size - 1, 1))[:, None]
-        slope = (weighted @ batch.residual[..., None])[..., 0]
-        np.square(weighted, out=weighted)
-        excess = slope**2 - centring * (weighted @ batch.residual[..., None] ** 2)[..., 0]
+        excess = slope**2 - centring * slope_noise
         signal += trust @ excess
         scatter += trust**2 @ excess**2
-        own = centring[..., None] * (weighted @ np.square(batch.features).mT)
-        system += np.tensordot(trust, covariance**2 - own, axes=1)
+        system += np.tensordot(trust, covariance**2 - centring[..., None] * own, axes=1)
 
     noise, within = noise / max(freedom, 1), within / max(freedom, 1)
-    usable = (system.diagonal() > 0) & (within > 1e-9) & (scatter > 0)
+    usable = (system.diagonal() > 0) & (within > LEAST_WITHIN) & (scatter > 0)
     variance = np.zeros(count)
     if usable.any():
         values, vectors = np.linalg.eigh((system + system.T)[np.ix_(usable, usable)] / 2)
         root = np.sqrt(np.maximum(values, 1e-9 * values[-1]))
         variance[usable] = nnls((vectors * root).T, signal[usable] @ vectors / root)[0]
-    return variance, max(noise - float(variance @ within), noise / 10), within
+    noise = max(noise - float(variance @ within), noise / 10)
+    return variance, noise * np.maximum(divide(by_cells, by_rows), 1), within

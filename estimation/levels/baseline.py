@@ -8,47 +8,71 @@ from scipy.optimize import brentq
 from manyarms.estimation.arrays import Floats
 from manyarms.estimation.errors import InputError, did_you_mean
 from manyarms.estimation.inference.binomial import Rates
+from manyarms.estimation.inference.shared import SharedError
 from manyarms.estimation.inference.variance import Noise
-
-LEVEL_PREFIX = "level:"  # names a level that is called "mean" or looks like a number
+from manyarms.estimation.options import LEVEL_PREFIX, Options
 
 
 @dataclass(frozen=True)
 class Baseline:
+    """var(estimate - value) = scale var(estimate) + added + |loadings|^2, for each level."""
+
     value: float
-    added_variance: Floats  # (k,) var(estimate - baseline) - var(estimate)
+    scale: Floats  # (k,)
+    added: Floats  # (k,) from the other levels' noise
+    loadings: Floats  # (k, r) on the errors of the outcome model
+
+    @property
+    def from_model(self) -> Floats:
+        return (self.loadings**2).sum(axis=1)
 
 
 def find_baseline(
-    choice: float | str,
+    options: Options,
     labels: list[str],
     estimate: Floats,
-    variance: Floats,
     share: Floats,
-    errors: Noise | Rates | None = None,
+    errors: Noise | Rates | Floats,
+    shared: SharedError,
 ) -> Baseline:
-    """`choice` is a number, "mean", "median" or a level's label."""
+    """`errors` may be just the variances."""
+    choice, k = options.chosen_baseline, len(share)
+    variance = errors if isinstance(errors, np.ndarray) else errors.variance
     if not isinstance(choice, str):
-        return Baseline(choice, np.zeros(len(share)))
+        return Baseline(choice, np.ones(k), np.zeros(k), shared.loadings)
+    stretch = np.ones(k)
     if choice == "median":
         value = _median(estimate, share, errors)
         # The median follows the levels that lie within their own error of it.
-        closeness = np.log(share / np.sqrt(variance)) - (estimate - value) ** 2 / (2 * variance)
+        reach = variance + (shared.against(share) ** 2).sum(axis=1)
+        closeness = np.log(share / np.sqrt(reach)) - (estimate - value) ** 2 / (2 * reach)
         pull = np.exp(closeness - closeness.max())
-        return Baseline(value, np.full(len(share), (pull / pull.sum()) ** 2 @ variance))
-    pull = share
-    if choice != "mean":
-        label = choice if choice in labels else choice.removeprefix(LEVEL_PREFIX)
-        if label not in labels:
-            raise InputError(
-                f'The baseline "{label}" is not median, mean, a number or a level with usable '
-                f"rows.{did_you_mean(label, [*labels[:50_000], 'median', 'mean'])}"
-            )
-        pull = (np.arange(len(share)) == labels.index(label)).astype(float)
-    return Baseline(float(pull @ estimate), pull**2 @ variance - 2 * pull * variance)
+        pull = 0.999 * pull / pull.sum() + 0.001 / k
+        # A level that stands out is not the median, so each is measured against the others.
+        stretch = 1 / (1 - pull)
+    else:
+        pull = share if choice == "mean" else _one_level(options, labels)
+        value = float(pull @ estimate)
+    pairing = shared.pairing(pull) * stretch**2
+    return Baseline(
+        value=value,
+        scale=pairing * (1 - pull) ** 2,
+        added=pairing * np.maximum(pull**2 @ variance - pull**2 * variance, 0),
+        loadings=stretch[:, None] * shared.against(pull),
+    )
 
 
-def _median(estimate: Floats, share: Floats, errors: Noise | Rates | None) -> float:
+def _one_level(options: Options, labels: list[str]) -> Floats:
+    if (position := options.baseline_level(labels)) is None:
+        label = str(options.baseline).removeprefix(LEVEL_PREFIX)
+        raise InputError(
+            f'The baseline "{label}" is not median, mean, a number or a level with usable '
+            f"rows.{did_you_mean(label, [*labels[:50_000], 'median', 'mean'])}"
+        )
+    return (np.arange(len(labels)) == position).astype(float)
+
+
+def _median(estimate: Floats, share: Floats, errors: Noise | Rates | Floats) -> float:
     if isinstance(errors, Rates) and np.ptp(estimate) > 0:
         # Where most levels have no events, the median rate is zero. Take the value that the
         # levels are as likely to be above as below, which is the median once they are large.

@@ -1,26 +1,36 @@
 """Stages 2 and 3 for direct standardisation: each level's mean outcome if everyone went there."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logit
 
-from manyarms.estimation.arrays import Floats, divide
+from manyarms.estimation.arrays import Floats, divide, group_sums
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.inference.binomial import Rates, effective_trials
+from manyarms.estimation.inference.shared import SharedError
 from manyarms.estimation.inference.variance import Noise, level_noise
-from manyarms.estimation.levels.balancing import Balance, Features, balance
+from manyarms.estimation.levels.balancing import Features, balance
+from manyarms.estimation.levels.memberships import memberships
+from manyarms.estimation.levels.model_error import trace_errors, weak_covariates
+from manyarms.estimation.levels.refit import (
+    Refit,
+    gather_prognosis,
+    refit,
+    train_prognosis,
+    within_reason,
+)
 from manyarms.estimation.levels.scores import (
     LevelScores,
     mean_pseudo_outcomes,
+    noise_diagnostics,
     overlap,
     row_deviations,
 )
-from manyarms.estimation.models.outcome import predict_outcome
-from manyarms.estimation.models.propensity import fit_propensity
-from manyarms.estimation.models.within import WithinLoss, probability
+from manyarms.estimation.models.outcome import Prediction
+from manyarms.estimation.models.propensity import propensity_ratio
 from manyarms.estimation.options import Options
 
 
@@ -28,54 +38,63 @@ from manyarms.estimation.options import Options
 class Nuisances:
     """Predictions for the rows of one fold, from models trained on the others."""
 
-    prognosis: Floats  # f(X); a logit for a 0/1 outcome
+    prognosis: Prediction | None  # f(X), a logit for a 0/1 outcome; None if the refit is all of f
     ratio: Floats | None  # share_A / pi_A(X)
 
 
 def train(sample: Sample, folds: Folds, fold: int, options: Options) -> Nuisances:
-    levels, rows = sample.levels, folds.rows(fold)
-    weight = sample.weight * (folds.fold != fold)
-    prognosis, ratio = np.zeros(len(rows)), None
-    if options.score != "ipw" and not sample.covariates.empty:
-        loss = WithinLoss(sample.outcome, weight, levels.code, len(levels.labels), sample.binary)
-        prognosis = predict_outcome(sample.covariates, loss, rows, options)
+    rows, ratio = folds.rows(fold), None
     if options.chosen_weighting == "propensity":
-        ratio = fit_propensity(sample, weight, options).ratio(rows, levels.code)
-    return Nuisances(prognosis, ratio)
+        ratio = propensity_ratio(sample, sample.weight * (folds.fold != fold), rows, options)
+    return Nuisances(train_prognosis(sample, sample.levels.code, rows, options), ratio)
 
 
 def score(
     sample: Sample, folds: Folds, nuisances: Sequence[Nuisances], options: Options
 ) -> LevelScores:
     levels = sample.levels
-    prognosis = folds.gather([each.prognosis for each in nuisances])
-    if sample.binary:
-        prognosis = calibrated_risk(sample, prognosis)
-    residual = sample.outcome - prognosis
-    weight, diagnostics = _model_weights(sample, folds, nuisances, options)
-    balanced = balance(sample, Features(sample, prognosis), _own(sample, prognosis), weight)
-    weight = balanced.weight
-    noise = level_noise(sample, weight, balanced.residual, balanced.slopes_used, balanced.variance)
+    parts = [each.prognosis for each in nuisances]
+    first = gather_prognosis(sample, levels.code, folds, parts, options)
+    features = Features(sample, first)
+    extras = memberships(sample, features, first) if options.score == "dr" else None
+    model = refit(
+        sample, levels.code, first, extras, [part.regions for part in parts if part], options
+    )
+    residual = sample.outcome - model.prognosis
 
+    weight, diagnostics = _model_weights(sample, folds, nuisances, options)
+    balanced = balance(sample, features, _own(sample, model), weight)
+    weight = balanced.weight
+    trace = trace_errors(sample, model, weight)
+    noise = level_noise(
+        sample, weight, balanced.residual, trace.leverage, balanced.slopes_used, balanced.variance
+    )
+    loadings, crossed = trace.loadings(noise.correlation)
+    noise = replace(noise, variance=noise.variance + crossed)
+    shared = SharedError(loadings, noise.totals)
+
+    everyone = np.full(len(levels.labels), sample.mean(model.prognosis))
+    estimate = mean_pseudo_outcomes(levels.code, weight, residual, everyone)
+    diagnostics |= noise_diagnostics(estimate, noise, shared)
     errors: Noise | Rates = noise
     if sample.binary:
-        errors = _standardised_rates(sample, prognosis, balanced, noise)
+        errors = _standardised_rates(sample, model, weight, noise, balanced.variance + crossed)
         estimate = errors.estimate
-    else:
-        everyone = np.full(len(levels.labels), sample.mean(prognosis))
-        estimate = mean_pseudo_outcomes(levels.code, weight, residual, everyone)
 
     effective_n, extrapolated, summary = overlap(sample, balanced)
     base = levels.shares_within(sample.weight)
     within = residual - levels.sums(base * residual)[levels.code]
-    summary["outcome_mse"] = float(sample.weight @ within**2) / (len(base) - len(levels.labels))
+    spare = max(len(base) - len(levels.labels) - trace.leverage.rows.sum(), 1)
+    from_model = (shared.against(levels.size / len(base)) ** 2).sum(axis=1)
+    unseen = noise.unseen * (1 + from_model / noise.variance)
     return LevelScores(
         estimate=estimate,
-        deviation=row_deviations(sample, weight, balanced.residual, noise),
+        deviation=row_deviations(sample, weight, balanced.residual, unseen),
         errors=errors,
+        shared=shared,
         weight=weight,
         fitted=sample.outcome - within,
-        shared_variance=float(np.var(sample.weight * (prognosis - prognosis.mean())) / len(base)),
+        population_variance=_variance_of_mean(sample, model.prognosis),
         effective_n=effective_n,
         extrapolated=extrapolated,
         columns={
@@ -83,31 +102,25 @@ def score(
             "imbalance_before": balanced.before,
             "imbalance_after": balanced.after,
         },
-        diagnostics=diagnostics | summary | noise.diagnostics,
+        diagnostics=diagnostics | summary | {"outcome_mse": sample.weight @ within**2 / spare},
+        warnings=weak_covariates(sample, model),
     )
 
 
-def calibrated_risk(sample: Sample, score: Floats) -> Floats:
-    """Probabilities from logits, shifted so that their mean is the observed rate."""
-    rate = sample.mean(sample.outcome)
-    shift = logit(rate) - sample.mean(score)
-    for _ in range(30):
-        risk = probability(score + shift)
-        step = (rate - sample.mean(risk)) / sample.mean(risk * (1 - risk))
-        shift += np.clip(step, -1, 1)
-        if abs(step) < 1e-10:
-            break
-    return risk
+def _variance_of_mean(sample: Sample, values: Floats) -> float:
+    parts = sample.weight * (values - sample.mean(values)) / len(values)
+    if sample.cluster is not None:
+        parts = group_sums(sample.cluster, parts)
+    return float(parts @ parts)
 
 
-def _own(sample: Sample, prognosis: Floats) -> Floats:
+def _own(sample: Sample, model: Refit) -> Floats:
     """Residuals in which a slope is the level's own, and not just its effect on the odds."""
+    levels, residual = sample.levels, sample.outcome - model.prognosis
     if not sample.binary:
-        return sample.outcome - prognosis
-    levels, spread = sample.levels, prognosis * (1 - prognosis)
-    residual = sample.outcome - prognosis
-    shift = levels.sums(sample.weight * residual) / (levels.sums(sample.weight * spread) + 1)
-    return residual - spread * shift[levels.code]
+        return residual
+    shift = levels.sums(sample.weight * residual) / (levels.sums(sample.weight * model.spread) + 1)
+    return residual - model.spread * shift[levels.code]
 
 
 def _model_weights(
@@ -129,23 +142,27 @@ def _model_weights(
     return levels.shares_within(sample.weight * np.minimum(ratio, bound)), diagnostics
 
 
-def _standardised_rates(sample: Sample, risk: Floats, balanced: Balance, noise: Noise) -> Rates:
+def _standardised_rates(
+    sample: Sample, model: Refit, weight: Floats, noise: Noise, extra: Floats
+) -> Rates:
     """Carry each level's weighted rate over to everyone, on the logit scale.
 
     This is the doubly robust mean under mu_a = expit(f + alpha_a), with alpha_a set to make the
     level's weighted residual zero. It cannot leave [0, 1].
     """
-    levels, weight = sample.levels, balanced.weight
-    spread, rate = risk * (1 - risk), sample.mean(sample.outcome)
-    expected = levels.sums(weight * risk)
+    levels, spread, rate = sample.levels, model.spread, sample.mean(sample.outcome)
+    expected = within_reason(
+        *(levels.sums(weight * risk) for risk in (model.prognosis, model.first))
+    )
     # A shift in alpha moves a mixed group's logit by less than alpha; match the two groups.
     own = divide(levels.sums(weight * spread), expected * (1 - expected), 1.0)
     slope = np.clip(sample.mean(spread) / (rate * (1 - rate)) / own, 0.67, 1.5)
-    variance = levels.sums(weight**2 * spread) * noise.design_effect + balanced.variance
+    variance = levels.sums(weight**2 * spread) * noise.design_effect + extra
     return Rates(
         rate=np.clip(levels.sums(weight * sample.outcome), 0, 1),
         trials=effective_trials(expected, variance, 1 / levels.sums(weight**2)),
         offset=logit(rate) - slope * logit(expected),
         slope=slope,
         origin=np.zeros(len(slope)),
+        freedom=np.inf if sample.cluster is None else noise.most_freedom,
     )

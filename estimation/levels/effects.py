@@ -8,13 +8,16 @@ from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import InputError, did_you_mean
 from manyarms.estimation.inference.binomial import BinomialErrors, Rates
+from manyarms.estimation.inference.bounds import confine, outcome_range
 from manyarms.estimation.inference.diagnostics import finish, forecast_slope, reliability
 from manyarms.estimation.inference.student import StudentErrors
-from manyarms.estimation.inference.table import Errors, assemble, inference_columns, join_notes
-from manyarms.estimation.levels.baseline import LEVEL_PREFIX, find_baseline
+from manyarms.estimation.inference.table import Errors, inference_columns, join_notes
+from manyarms.estimation.levels.baseline import find_baseline
 from manyarms.estimation.levels.bayes import posterior_mean
 from manyarms.estimation.levels.scores import LevelScores
-from manyarms.estimation.options import Options
+from manyarms.estimation.levels.uncompared import level_table, uncompared_warnings
+from manyarms.estimation.models.projection import LEAST_DRAWS
+from manyarms.estimation.options import LEVEL_PREFIX, Options
 from manyarms.estimation.result import Result
 from manyarms.estimation.sparse.risk import Risk, Risks
 from manyarms.estimation.sparse.tuning import choose, cross_validate, fit_sparse
@@ -46,7 +49,11 @@ def fit(sample: Sample, folds: Folds, scores: LevelScores, options: Options) -> 
     fits["none"] = cross_validate(risks, lambda risk: divide(risk.linear, risk.gram))
     method = choose(fits, options.method)
 
-    mean_outcome = baseline + fits[method].effects + scores.columns.get("expected", 0.0)
+    centre = baseline + scores.columns.get("expected", 0.0)
+    least, most = outcome_range(sample.outcome)
+    figures = {name: fits[name].effects for name in ("lasso", "subset", "bayes")}
+    figures |= {"effect": fits[method].effects, **inference_columns(errors, ranked=True)}
+    figures = confine(figures, least - centre, most - centre)
     notes = [
         (levels.size == 1, "one row"),
         ((levels.size > 1) & (scores.effective_n < 4.999), "fewer than five effective rows"),
@@ -57,10 +64,8 @@ def fit(sample: Sample, folds: Folds, scores: LevelScores, options: Options) -> 
         "treatment": levels.labels,
         "n": levels.size,
         "effective_n": scores.effective_n,
-        "effect": fits[method].effects,
-        "mean_outcome": np.clip(mean_outcome, 0, 1) if sample.binary else mean_outcome,
-        **{name: fits[name].effects for name in ("lasso", "subset", "bayes")},
-        **inference_columns(errors, ranked=True),
+        "mean_outcome": np.clip(centre + figures["effect"], least, most),
+        **figures,
         **scores.columns,
         "note": join_notes(notes, [""] * len(share)),
     }
@@ -72,10 +77,9 @@ def fit(sample: Sample, folds: Folds, scores: LevelScores, options: Options) -> 
         "effective_share": scores.effective_n.sum() / levels.size.sum(),
         "subset_exact": 1.0,
     }
-    warnings = _warnings(levels.labels, scores, options)
-    return finish(
-        sample, assemble(columns, sort=True), baseline, fits, method, diagnostics, warnings
-    )
+    warnings = [*uncompared_warnings(sample), *_warnings(levels.labels, scores, options)]
+    table = level_table(columns, sample)
+    return finish(sample, table, baseline, fits, method, diagnostics, warnings)
 
 
 def level_importance(labels: list[str], share: Floats, options: Options) -> Floats:
@@ -100,17 +104,21 @@ def _errors(
     if known and sample.binary and options.estimand == "direct" and not 0 <= float(choice) <= 1:
         raise InputError(f"The outcome is 0/1, so the baseline must be a rate, not {choice}.")
     labels = sample.levels.labels
-    baseline = find_baseline(choice, labels, scores.estimate, noise.variance, share, noise)
-    added = baseline.added_variance + scores.shared_variance * known
+    baseline = find_baseline(options, labels, scores.estimate, share, noise, scores.shared)
+    added = baseline.added + baseline.from_model + scores.population_variance * known
     if isinstance(noise, Rates):
-        return baseline.value, BinomialErrors.around(noise, baseline.value, added)
-    variance = np.maximum(noise.variance + added, 0)
+        return baseline.value, BinomialErrors.around(noise, baseline.value, baseline.scale, added)
+    own = baseline.scale * noise.variance
+    variance = own + added
+    # Satterthwaite: what is added rests on all the levels' residuals, or on the sketch's draws.
+    doubt = own**2 / noise.freedom + added**2 / min(noise.most_freedom, LEAST_DRAWS)
     return baseline.value, StudentErrors(
         effect=scores.estimate - baseline.value,
         variance=variance,
-        freedom=noise.freedom,
+        freedom=np.minimum(divide(variance**2, doubt, np.inf), noise.freedom),
         skew=noise.skew * (variance > 0),
         lone=noise.lone,
+        lone_scale=noise.lone_scale,
         lone_errors=noise.lone_errors,
     )
 
@@ -143,7 +151,7 @@ def _forecast(
 
 
 def _warnings(labels: list[str], scores: LevelScores, options: Options) -> list[str]:
-    warnings = []
+    warnings = list(scores.warnings)
     if (share := scores.diagnostics.get("share_extrapolated", 0)) > COMMON_EXTRAPOLATION:
         warnings.append(
             f"Overlap is poor: {share:.0%} of the rows are in levels whose estimate is an "

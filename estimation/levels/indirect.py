@@ -5,89 +5,118 @@ a denominator, so it stays stable where levels serve very different people.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from manyarms.estimation.arrays import Floats, divide
+from manyarms.estimation.arrays import Floats, Ints, divide, summing_matrix
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.inference.binomial import Rates, effective_trials
-from manyarms.estimation.inference.variance import Noise, level_noise
-from manyarms.estimation.levels.scores import LevelScores, row_deviations
-from manyarms.estimation.models.outcome import predict_outcome
-from manyarms.estimation.models.propensity import fit_propensity
-from manyarms.estimation.models.within import WithinLoss, probability
+from manyarms.estimation.inference.shared import SharedError
+from manyarms.estimation.inference.variance import LEAST_KEPT, Noise, level_noise
+from manyarms.estimation.levels.model_error import trace_errors
+from manyarms.estimation.levels.refit import (
+    Refit,
+    gather_prognosis,
+    refit,
+    train_prognosis,
+    within_reason,
+)
+from manyarms.estimation.levels.scores import LevelScores, noise_diagnostics, row_deviations
+from manyarms.estimation.models.outcome import Prediction
+from manyarms.estimation.models.propensity import Propensity, fit_propensity
 from manyarms.estimation.options import Options
 
 
 @dataclass(frozen=True)
 class Nuisances:
-    """From one fold's rows, scored by models trained on the others."""
+    """Trained on the rows outside one fold."""
 
-    expected: Floats  # m(X) per row
-    own_propensity: Floats  # pi_A(X) per row
-    correction: Floats  # (k,) sum over the fold of pi_a(X) (Y - m(X))
-    correction_squares: Floats  # (k,) the same sum, of squares
+    expected: Prediction | None  # m(X) for the fold's rows, before the refit
+    propensity: Propensity
+
+
+@dataclass(frozen=True)
+class _Correction:
+    own: Floats  # (n,) pi_A(X)
+    total: Floats  # (k,) the sum over all rows of pi_a(X) (Y - m(X))
+    squares: Floats  # (k,) the same sum, of squares
+    kept: Floats  # (k,) the share of the excess's variance that the refit of m leaves
 
 
 def train(sample: Sample, folds: Folds, fold: int, options: Options) -> Nuisances:
-    rows, weight = folds.rows(fold), sample.weight * (folds.fold != fold)
-    pooled = WithinLoss(sample.outcome, weight, np.zeros(len(weight), int), 1, sample.binary)
-    expected = predict_outcome(sample.covariates, pooled, rows, options)
-    if sample.binary:
-        expected = probability(expected)
-    residual = sample.weight[rows] * (sample.outcome[rows] - expected)
-    unit = np.abs(residual).max() or 1.0  # the odds are in single precision
-
-    own = np.empty(len(rows))
-    correction, squares = np.zeros((2, len(sample.levels.labels)))
-    for block, odds, total in fit_propensity(sample, weight, options).blocks(rows):
-        own[block] = odds[np.arange(len(odds)), sample.levels.code[rows[block]]] / total
-        scaled = (residual[block] / unit / total).astype(odds.dtype)
-        correction += scaled @ odds
-        squares += scaled**2 @ np.square(np.maximum(odds, 1e-12))
-    return Nuisances(expected, own, correction * unit, squares * unit**2)
+    """The propensity needs no large category, since the refit absorbs those exactly."""
+    pooled, weight = np.zeros(len(sample.outcome), int), sample.weight * (folds.fold != fold)
+    return Nuisances(
+        train_prognosis(sample, pooled, folds.rows(fold), options),
+        fit_propensity(sample, sample.covariates.dense, weight, options),
+    )
 
 
 def score(
     sample: Sample, folds: Folds, nuisances: Sequence[Nuisances], options: Options
 ) -> LevelScores:
-    levels = sample.levels
-    prediction = folds.gather([each.expected for each in nuisances])
-    own = folds.gather([each.own_propensity for each in nuisances])
-    residual, mass = sample.outcome - prediction, levels.sums(sample.weight)
-    weight = levels.shares_within(sample.weight)
-    excess = levels.sums(weight * residual) - sum(each.correction for each in nuisances) / mass
+    levels, pooled = sample.levels, np.zeros(len(sample.outcome), int)
+    parts = [each.expected for each in nuisances]
+    first = gather_prognosis(sample, pooled, folds, parts, options)
+    regions = [part.regions for part in parts if part]
+    model = refit(sample, pooled, first, (first - first.mean())[:, None], regions, options)
+    residual, mass = sample.outcome - model.prognosis, levels.sums(sample.weight)
+    weight, share = levels.shares_within(sample.weight), mass / mass.sum()
+    correction = _correct(sample, folds, nuisances, model)
+    excess = levels.sums(weight * residual) - correction.total / mass
     observed = levels.sums(weight * sample.outcome)
 
     # The level's own rows vary through (1 - pi) (Y - m); everyone else's through pi (Y - m).
-    others = sum(each.correction_squares for each in nuisances) / mass**2
-    others = np.maximum(others - levels.sums((weight * own * residual) ** 2), 0)
-    influence = (1 - own) * residual
-    noise = level_noise(sample, weight, influence, np.zeros(len(mass)), others)
+    own = correction.own
+    others = correction.squares / mass**2 - levels.sums((weight * own * residual) ** 2)
+    influence, none = (1 - own) * residual, np.zeros(len(mass))
+    noise = level_noise(
+        sample, weight, influence, trace_errors(sample, model, weight).leverage, none, none
+    )
+    others = np.maximum(others, 0) * (share @ noise.design_effect)
+    scale = correction.kept * SharedError(np.empty((len(mass), 0)), noise.totals).pairing(share)
+    noise = replace(
+        noise,
+        variance=scale * (noise.variance + others),
+        unbiased=scale * (noise.unbiased + others),
+        typical=scale * (noise.typical + others),
+        skew=scale * noise.skew,
+        lone_scale=np.sqrt(scale[noise.lone]) * noise.lone_scale,
+        unseen=scale * noise.unseen * (1 + others / noise.variance),
+    )
+    shared = SharedError(np.empty((len(mass), 0)))
+    # The excesses sum to zero, which the test allows for itself.
+    free = replace(
+        noise, variance=noise.variance / (1 - share), unbiased=noise.unbiased / (1 - share)
+    )
+    diagnostics = noise_diagnostics(excess, free, shared)
     effective_n = 1 / levels.sums(weight**2)
 
     errors: Noise | Rates = noise
     expected = observed - excess
     if sample.binary:
-        modelled = levels.sums(weight * prediction)
-        expected = np.clip(expected, modelled / 4, 1 - (1 - modelled) / 4)
+        modelled = levels.sums(weight * first)
+        expected = within_reason(expected, modelled)
         excess = observed - expected
-        spread = levels.sums((weight * (1 - own)) ** 2 * prediction * (1 - prediction))
-        trials = effective_trials(modelled, spread * noise.design_effect + others, effective_n)
-        ones = np.ones(len(mass))
-        errors = Rates(np.clip(observed, 0, 1), trials, 0 * ones, ones, origin=expected)
+        spread = levels.sums((weight * (1 - own)) ** 2 * model.spread)
+        variance = scale * (spread * noise.design_effect + others)
+        trials, ones = effective_trials(modelled, variance, effective_n), np.ones(len(mass))
+        freedom = np.inf if sample.cluster is None else noise.most_freedom
+        errors = Rates(np.clip(observed, 0, 1), trials, 0 * ones, ones, expected, freedom)
 
     ratio = divide(observed, expected, np.nan)
-    share, seen = (mass / mass.sum())[levels.code], own > 1e-20  # the level was in training
+    seen = own > 1e-20  # the level was in training
+    loss = divide(np.log(share[levels.code][seen] / own[seen]).sum(), seen.sum())
     return LevelScores(
         estimate=excess,
-        deviation=row_deviations(sample, weight, influence, noise),
+        deviation=row_deviations(sample, weight, influence, noise.unseen),
         errors=errors,
+        shared=shared,
         weight=weight,
-        fitted=prediction + excess[levels.code],
-        shared_variance=0.0,
+        fitted=model.prognosis + excess[levels.code],
+        population_variance=0.0,
         effective_n=effective_n,
         extrapolated=np.zeros(len(mass), bool),
         columns={
@@ -96,9 +125,41 @@ def score(
             "excess": excess,
             "ratio": ratio if sample.outcome.min() >= 0 else np.full(len(mass), np.nan),
         },
-        diagnostics={
-            "outcome_mse": float(sample.mean(residual**2)),
-            "propensity_loss": float(divide(np.log(share[seen] / own[seen]).sum(), seen.sum())),
-            **noise.diagnostics,
-        },
+        diagnostics=diagnostics
+        | {"outcome_mse": float(sample.mean(residual**2)), "propensity_loss": float(loss)},
     )
+
+
+def _correct(
+    sample: Sample, folds: Folds, nuisances: Sequence[Nuisances], model: Refit
+) -> _Correction:
+    """One pass over the propensities, which is the only work that grows as rows times levels."""
+    level, k = sample.levels.code, len(sample.levels.labels)
+    residual = sample.weight * (sample.outcome - model.prognosis)
+    unit = np.abs(residual).max() or 1.0  # the odds are in single precision
+    own, squares = np.empty(len(level)), np.zeros(k)
+    total, at_level, at_odds = np.zeros(k), 0.0, 0.0
+    for fold, models in enumerate(nuisances):
+        for rows, odds, sums in models.propensity.blocks(sample.covariates.dense, folds.rows(fold)):
+            own[rows] = odds[np.arange(len(odds)), level[rows]] / sums
+            scaled = (residual[rows] / unit / sums).astype(odds.dtype)
+            total += scaled @ odds
+            squares += scaled**2 @ np.square(np.maximum(odds, 1e-12))
+            if sample.covariates.categories:
+                trial = _trial_noise(model, rows)
+                at_level += summing_matrix(level[rows], np.ones(len(rows)), k) @ trial
+                at_odds += odds.T @ (trial / sums[:, None]).astype(odds.dtype)
+    kept = np.ones(k)
+    if sample.covariates.categories:
+        taken, left = (np.square(half).sum(axis=1) for half in np.hsplit(at_level - at_odds, 2))
+        kept = np.maximum(divide(left, left + taken), LEAST_KEPT)
+    return _Correction(own, total * unit, squares * unit**2, kept)
+
+
+def _trial_noise(model: Refit, rows: Ints) -> Floats:
+    """Draws of pure noise: first what the categories take from each, then what they leave."""
+    projection = model.projection
+    modes, draws = projection.error_modes, projection.signs.shape[1]
+    mass = projection.weight[rows, None]
+    taken = mass * (projection.predict(modes, rows) + modes.effects[0])[:, -draws:]
+    return np.hstack([taken, projection.signs[rows] * np.sqrt(mass / draws) - taken])

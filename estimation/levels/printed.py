@@ -14,13 +14,14 @@ from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.inference.diagnostics import finish
+from manyarms.estimation.inference.shared import SharedError
 from manyarms.estimation.inference.student import StudentErrors
 from manyarms.estimation.inference.table import assemble, inference_columns, join_notes, spread_over
 from manyarms.estimation.levels.baseline import find_baseline
 from manyarms.estimation.levels.effects import level_importance
 from manyarms.estimation.levels.scores import mean_pseudo_outcomes
 from manyarms.estimation.models.outcome import predict_outcome
-from manyarms.estimation.models.propensity import fit_propensity
+from manyarms.estimation.models.propensity import propensity_ratio
 from manyarms.estimation.models.within import WithinLoss
 from manyarms.estimation.options import Options
 from manyarms.estimation.result import Result
@@ -50,10 +51,10 @@ def train(sample: Sample, folds: Folds, fold: int, options: Options) -> Nuisance
     prognosis, intercept = np.zeros(len(first)), np.zeros(len(levels.labels))
     if options.score != "ipw":
         loss = WithinLoss(sample.outcome, first, levels.code, len(intercept), logistic=False)
-        prognosis = predict_outcome(sample.covariates, loss, everyone, options)
+        prognosis = predict_outcome(sample.covariates, loss, everyone, options).whole
         intercept = divide(levels.sums(first * (sample.outcome - prognosis)), levels.sums(first))
-    propensity = fit_propensity(sample, first, options)
-    inverse = divide(propensity.ratio(everyone, levels.code), propensity.share[levels.code])
+    share = levels.sums(first) / first.sum()
+    inverse = divide(propensity_ratio(sample, first, everyone, options), share[levels.code])
     return Nuisances(prognosis, intercept, inverse)
 
 
@@ -109,11 +110,12 @@ def fit(sample: Sample, folds: Folds, scores: Scores, options: Options) -> Resul
     if not len(kept):
         raise InputError("No level has rows in both of the paper's first two folds. Add rows.")
     baseline = find_baseline(
-        options.chosen_baseline,
+        options,
         [levels.labels[j] for j in kept],
         scores.means[0, kept],
-        scores.variance[kept],
         share[kept] / share[kept].sum(),
+        scores.variance[kept],
+        SharedError(np.empty((len(kept), 0))),
     )
     centred = (scores.means - baseline.value) * present
     fixed = (
@@ -126,7 +128,7 @@ def fit(sample: Sample, folds: Folds, scores: Scores, options: Options) -> Resul
 
     # The two folds' proportions differ, which scales each mean; count that as error too.
     unshrunk, centred = fits["none"].effects[kept], centred[0, kept]
-    variance = np.maximum(scores.variance[kept] + baseline.added_variance, 0)
+    variance = baseline.scale * scores.variance[kept] + baseline.added
     freedom = np.maximum(counts[:2, kept].sum(axis=0), 4.0)
     errors = StudentErrors(unshrunk, variance + (unshrunk - centred) ** 2, freedom, 0 * freedom)
     notes = [

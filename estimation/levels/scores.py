@@ -7,6 +7,8 @@ import numpy as np
 from manyarms.estimation.arrays import Floats, Mask, divide
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.inference.binomial import Rates
+from manyarms.estimation.inference.joint import joint_p_value
+from manyarms.estimation.inference.shared import SharedError
 from manyarms.estimation.inference.variance import Noise
 from manyarms.estimation.levels.balancing import Balance
 
@@ -15,14 +17,16 @@ from manyarms.estimation.levels.balancing import Balance
 class LevelScores:
     estimate: Floats  # (k,) the mean pseudo-outcome, before the baseline is taken off
     deviation: Floats  # (n,) each row's pseudo-outcome less its level's estimate
-    errors: Noise | Rates
+    errors: Noise | Rates  # each level's own
+    shared: SharedError
     weight: Floats  # (n,) sums to 1 in each level
     fitted: Floats  # (n,) the outcome model at the row's own level
-    shared_variance: float  # of what all estimates share: the population mean of f
+    population_variance: float  # of the mean of f, which matters only beside a given baseline
     effective_n: Floats
     extrapolated: Mask
     columns: dict[str, Floats]  # further columns of the table
     diagnostics: dict[str, float]
+    warnings: tuple[str, ...] = ()
 
 
 def mean_pseudo_outcomes(
@@ -35,7 +39,15 @@ def mean_pseudo_outcomes(
     return mean_prediction + np.bincount(level, weight * residual, len(mean_prediction))
 
 
-def row_deviations(sample: Sample, weight: Floats, residual: Floats, noise: Noise) -> Floats:
+def noise_diagnostics(estimate: Floats, noise: Noise, shared: SharedError) -> dict[str, float]:
+    return {
+        "joint_p_value": joint_p_value(estimate, noise, shared),
+        "residual_variance": noise.pooled,
+        "cluster_correlation": noise.correlation,
+    }
+
+
+def row_deviations(sample: Sample, weight: Floats, residual: Floats, unseen: Floats) -> Floats:
     """Spread each level's error over its rows, so that folds can be compared.
 
     Error that all of a level's rows share would pass for signal in every fold, so the
@@ -43,7 +55,7 @@ def row_deviations(sample: Sample, weight: Floats, residual: Floats, noise: Nois
     """
     levels = sample.levels
     centred = residual - levels.sums(weight * residual)[levels.code]
-    centred *= np.sqrt(noise.unseen)[levels.code]
+    centred *= np.sqrt(unseen)[levels.code]
     return divide(weight, levels.shares_within(sample.weight)) * centred
 
 

@@ -11,21 +11,21 @@ MOST_CURVED, MOST_INTERACTING, MOST_CATEGORY_VALUES = 20, 6, 100
 PENALTIES = np.append(np.geomspace(1e-9, 1e-3, 4), np.geomspace(3e-3, 1e3, 14))
 
 
-def smooth_basis(covariates: Covariates, outcome: Floats) -> Floats:
-    """(n, p): the covariates, then their bends and products, scaled down.
+def curved_basis(covariates: Covariates, outcome: Floats) -> Floats:
+    """(n, q): the covariates' bends and products, scaled down.
 
     A smaller scale is a heavier ridge penalty, so a curve must earn its place.
     """
     dense = covariates.dense
     strongest = np.argsort(-np.abs((outcome - outcome.mean()) @ dense))
-    extras: list[Floats] = []
+    extras: list[Floats] = [np.empty((len(dense), 0))]
     for j in strongest[covariates.continuous[strongest]][:MOST_CURVED]:
         knots = np.unique(np.quantile(dense[:, j], [0.1, 0.3, 0.5, 0.7, 0.9]))
         extras += [0.3 * np.abs(dense[:, j] - knot) for knot in knots]
         extras.append(0.2 * np.minimum(dense[:, j] ** 2, 25))
     for i, j in combinations(strongest[:MOST_INTERACTING], 2):
         extras.append(0.15 * np.clip(dense[:, i] * dense[:, j], -25, 25))
-    return np.column_stack([plain_basis(covariates), *extras])
+    return np.column_stack(extras)
 
 
 def plain_basis(covariates: Covariates) -> Floats:

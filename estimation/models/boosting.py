@@ -1,30 +1,48 @@
 """Gradient boosting within levels, on what a linear fit leaves."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from manyarms.estimation.arrays import Floats, divide
+from manyarms.estimation.arrays import Floats, Ints, divide
 from manyarms.estimation.models.within import WithinLoss
 
 MOST_ROWS = 400_000  # more rows cost time and no longer improve the effects
 FEWEST_ROWS = 200
 PATIENCE = 8
+FIRST_TREES = 10
+
+
+@dataclass(frozen=True)
+class Trees:
+    predict: Callable[[Floats], Floats]  # their addition to the score; its mean is zero
+    first: list[dict[str, Any]]  # the first few, which hold the strongest splits
+
+
+NO_TREES = Trees(lambda features: np.zeros(len(features)), [])
 
 
 def boost(
-    features: Floats, loss: WithinLoss, score: Floats, intercept: Floats, seed: int
-) -> Callable[[Floats], Floats]:
-    """Return the trees' addition to `score` as a function of the features; its mean is zero.
+    features: Floats,
+    loss: WithinLoss,
+    score: Floats,
+    intercept: Floats,
+    cluster: Ints | None,
+    seed: int,
+) -> Trees:
+    """Fit trees to what `score` leaves.
 
     The level intercepts are refitted before every tree. Fitted once beforehand, they would
     keep the part of f that a level's unusual intake explains.
     """
     rng = np.random.default_rng(seed)
     rows = rng.permutation(np.flatnonzero(loss.weight))[:MOST_ROWS]
+    if cluster is not None:  # or the trees would be judged on clusters that they had learnt
+        rows = rows[np.argsort(rng.random(cluster.max() + 1)[cluster[rows]], kind="stable")]
     if len(rows) < FEWEST_ROWS or not features.shape[1]:
-        return _nothing
+        return NO_TREES
     try:
         import lightgbm  # takes two seconds, so only when it is needed
     except OSError:
@@ -38,7 +56,7 @@ def boost(
     # Only rows whose level has an intercept can judge the trees.
     tuning = tuning[train.sums(train.weight)[loss.level[tuning]] > 0]
     if len(tuning) < 10:
-        return _nothing
+        return NO_TREES
     test, start, test_start = loss.take(tuning), score[rows], score[tuning]
     intercept = intercept.copy()
     losses: list[float] = []
@@ -47,7 +65,7 @@ def boost(
     # LightGBM works in single precision with absolute tolerances, so give it residuals near 1.
     unit = 1.0 if loss.logistic else float(np.std(train.outcome - start - intercept[train.level]))
     if unit == 0:
-        return _nothing
+        return NO_TREES
 
     def objective(trees: Floats, _: Any) -> tuple[Floats, Floats]:
         residual, curvature = train.newton(start + unit * trees + intercept[train.level])
@@ -66,7 +84,7 @@ def boost(
     settings = _settings(len(rows), loss.logistic, seed)
     data = lightgbm.Dataset(features[rows], params=settings).construct()
     if not any(data.feature_num_bin(j) > 1 for j in range(features.shape[1])):
-        return _nothing
+        return NO_TREES
     booster = lightgbm.Booster(settings, data)
     booster.add_valid(data.create_valid(features[tuning], params=settings), "tuning")
     while len(losses) < 300 and not booster.update(fobj=objective):
@@ -75,14 +93,14 @@ def boost(
             break
     best = int(np.argmin(losses))
     if not best:
-        return _nothing
-    return lambda new: (
-        unit * (np.asarray(booster.predict(new, num_iteration=best, num_threads=1)) - centres[best])
-    )
+        return NO_TREES
 
+    def predict(new: Floats) -> Floats:
+        trees = np.asarray(booster.predict(new, num_iteration=best, num_threads=1))
+        return unit * (trees - centres[best])
 
-def _nothing(features: Floats) -> Floats:
-    return np.zeros(len(features))
+    first = booster.dump_model(num_iteration=min(best, FIRST_TREES))["tree_info"]
+    return Trees(predict, [tree["tree_structure"] for tree in first])
 
 
 def _settings(rows: int, logistic: bool, seed: int) -> dict[str, Any]:
@@ -94,7 +112,7 @@ def _settings(rows: int, logistic: bool, seed: int) -> dict[str, Any]:
         "min_data_in_leaf": 20,
         "min_sum_hessian_in_leaf": 5 if logistic else 1e-3,
         "lambda_l2": 5,
-        "max_bin": 63,
+        "max_bin": 255,
         "bin_construct_sample_cnt": 20_000,
         "feature_pre_filter": False,
         "force_row_wise": True,

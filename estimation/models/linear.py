@@ -1,4 +1,4 @@
-"""Linear and logistic regression within levels, with shrunken effects for large categories."""
+"""Linear and logistic regression within levels, with an effect for each value of a category."""
 
 from dataclasses import dataclass
 
@@ -37,14 +37,18 @@ class _Design:
         return np.concatenate([values @ self.dense, *sums])
 
 
-def fit_linear(covariates: Covariates, loss: WithinLoss) -> LinearFit:
-    """Newton's method, which for squared loss ends after one step."""
+def fit_linear(covariates: Covariates, loss: WithinLoss, shrink: bool = True) -> LinearFit:
+    """Newton's method, which for squared loss ends after one step.
+
+    Shrunken category effects predict new rows better, and keep a logistic fit finite.
+    """
     design = _Design(covariates)
     mean = float(loss.weight @ loss.outcome / loss.weight.sum())
     offset = float(logit(np.clip(mean, 1e-6, 1 - 1e-6))) if loss.logistic else mean
     ridge = np.full(design.widths[0], loss.ridge)
     for codes, width in zip(design.categories, design.widths[1:], strict=True):
-        rows = _category_ridge(codes, loss) * (mean * (1 - mean) if loss.logistic else 1)
+        rows = _category_ridge(codes, loss) if shrink else 1e-3
+        rows *= mean * (1 - mean) if loss.logistic else 1
         ridge = np.append(ridge, np.full(width, max(rows, loss.ridge)))
 
     def objective(slope: Floats, intercept: Floats) -> float:

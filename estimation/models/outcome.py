@@ -1,5 +1,6 @@
 """The outcome model mu_a(x) = f(x) + alpha_a, on the logit scale for a 0/1 outcome."""
 
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -7,30 +8,73 @@ from scipy.special import logit
 
 from manyarms.estimation.arrays import Floats, Ints, divide
 from manyarms.estimation.data.covariates import Covariates
+from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.models.boosting import boost
 from manyarms.estimation.models.linear import LinearFit, fit_linear
+from manyarms.estimation.models.regions import Gains, region_gains
 from manyarms.estimation.models.within import WithinLoss, probability
 from manyarms.estimation.options import Options
 
 
+@dataclass(frozen=True)
+class Prediction:
+    linear: Floats  # (m,)
+    curve: Floats  # (m,) what a flexible model adds
+    regions: Gains = field(default_factory=dict)  # that the trees split off
+
+    @property
+    def whole(self) -> Floats:
+        return self.linear + self.curve
+
+
 def predict_outcome(
     covariates: Covariates, loss: WithinLoss, rows: Ints, options: Options
-) -> Floats:
+) -> Prediction:
     """Train f on the rows that have weight in `loss`, and return it at `rows`.
 
     f is fitted within levels, or it would swallow the effects of levels with unusual intakes.
     That leaves its offset free, so it is set to put the average level's intercept at zero.
     """
-    linear = fit_linear(covariates, loss)
-    if options.outcome_model == "linear" or covariates.empty:
-        return linear.score[rows]
-    features = covariates.dense
+    return _add_curves(covariates, loss, fit_linear(covariates, loss), None, rows, options)
+
+
+def predict_held_out(sample: Sample, loss: WithinLoss, rows: Ints, options: Options) -> Prediction:
+    """f at `rows`. Its linear part sees all the rows, and its curves all but these.
+
+    The linear part is refitted on all rows in the end, which undoes whatever it overfits here.
+    That would fail if each fold had its own, as the refit has one effect for each category.
+    """
+    linear = linear_start(sample.covariates, loss)
+    weight = loss.weight.copy()
+    weight[rows] = 0
+    training = replace(loss, weight=weight)
+    return _add_curves(sample.covariates, training, linear, sample.cluster, rows, options)
+
+
+def linear_start(covariates: Covariates, loss: WithinLoss) -> LinearFit:
+    linear = fit_linear(covariates, loss, shrink=loss.logistic)
+    # A shrunken effect holds its rows' own outcomes, which trees would learn to read from it.
+    return replace(linear, category_effects=()) if loss.logistic else linear
+
+
+def _add_curves(
+    covariates: Covariates,
+    loss: WithinLoss,
+    linear: LinearFit,
+    cluster: Ints | None,
+    rows: Ints,
+    options: Options,
+) -> Prediction:
+    features, start = covariates.dense, linear.score[rows]
     if linear.category_effects:
         features = np.column_stack([features, *linear.category_effects])
+    if options.outcome_model == "linear" or not features.shape[1]:
+        return Prediction(start, np.zeros(len(rows)))
     if options.outcome_model == "boosting":
-        trees = boost(features, loss, linear.score, linear.intercept, options.seed)
-        return linear.score[rows] + trees(features[rows])
-    return _predict_own_model(features, loss, linear, rows, options)
+        trees = boost(features, loss, linear.score, linear.intercept, cluster, options.seed)
+        regions = region_gains(trees.first, covariates.dense.shape[1])
+        return Prediction(start, trees.predict(features[rows]), regions)
+    return Prediction(start, _predict_own_model(features, loss, linear, rows, options) - start)
 
 
 def fit_copy(model: Any, features: Floats, target: np.ndarray, weight: Floats, seed: int) -> Any:

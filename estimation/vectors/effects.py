@@ -4,30 +4,38 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import cho_solve
 
-from manyarms.estimation.arrays import Floats, Ints, divide
+from manyarms.estimation.arrays import Floats, Ints, divide, pivoted_cholesky
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.errors import InputError
-from manyarms.estimation.inference.diagnostics import finish, forecast_slope, reliability
+from manyarms.estimation.inference.bounds import confine, outcome_range
+from manyarms.estimation.inference.diagnostics import (
+    finish,
+    forecast_slope,
+    nothing_estimable,
+    reliability,
+)
 from manyarms.estimation.inference.table import assemble, inference_columns, join_notes, spread_over
 from manyarms.estimation.options import Options
 from manyarms.estimation.result import Result
-from manyarms.estimation.sparse.risk import Risk, Risks
+from manyarms.estimation.sparse.risk import SINGULAR, Risk, Risks
 from manyarms.estimation.sparse.subset import is_exact
 from manyarms.estimation.sparse.tuning import Fit, choose, fit_lasso, fit_sparse
+from manyarms.estimation.vectors.adjustment import Spent
 from manyarms.estimation.vectors.scores import VectorScores
 from manyarms.estimation.vectors.unshrunk import needs_debiasing, unshrunk_effects
 
-LEAST_FREE_SHARE = 1e-4
+ALL_ABSORBED = "The covariates determine every component, so none can be estimated."
 PLUGIN_WARNING = "The plug-in score for a vector is a model's prediction and has no intervals."
 
 
 def fit(sample: Sample, folds: Folds, scores: VectorScores, options: Options) -> Result:
-    free = np.flatnonzero(scores.free_share > LEAST_FREE_SHARE)
+    lost = dict(scores.absorbed)
+    free = np.setdiff1d(np.arange(scores.design.shape[1]), list(lost))
     if not len(free):
-        raise InputError("The covariates determine every component, so none can be estimated.")
-    design = scores.design if len(free) == len(scores.free_share) else scores.design[:, free]
+        return nothing_estimable(sample, component_table(sample, free, {}, lost), [ALL_ABSORBED])
+    design = scores.design[:, free] if lost else scores.design
     target, (n, k) = scores.target, design.shape
 
     linear, gram = np.empty((folds.count, k)), np.empty((folds.count, k, k))
@@ -42,15 +50,25 @@ def fit(sample: Sample, folds: Folds, scores: VectorScores, options: Options) ->
     if options.method == "subset" and options.sparsity is not None:
         tuned = fit_sparse(risks, "auto", None)["subset"]  # the intervals must not depend on s
     selected = np.flatnonzero(tuned.effects)
-    errors, effective, summary = unshrunk_effects(design, target, risks.whole, selected, sample)
+    spent = Spent(scores.spent.rows, scores.spent.of_components[free])
+    errors, effective, summary = unshrunk_effects(
+        design, target, risks.whole, selected, spent, sample
+    )
     fits["none"] = Fit(errors.effect, np.nan)
     method = choose(fits, options.method)
 
-    inference = inference_columns(errors, ranked=False)
+    # Entangled components stay in the fit, since together they are a confounder of the others.
+    tangled = _entangled(risks.whole, sample, free) if not needs_debiasing(n, k) else {}
+    shown = np.flatnonzero(~np.isin(free, list(tangled)))
+    inference = inference_columns(errors.take(shown), ranked=False)
     warnings = _warnings(scores)
     if options.score == "plugin":
-        inference, warnings = {"unshrunk": errors.effect}, [PLUGIN_WARNING]
-    table = component_table(sample, free, fits, method, inference | {"effective_n": effective})
+        inference, warnings = {"unshrunk": errors.effect[shown]}, [PLUGIN_WARNING]
+    figures = {name: effects[shown] for name, effects in fitted_columns(fits, method).items()}
+    figures |= inference | {"effective_n": effective[shown]}
+    if shown.size:
+        figures = confine(figures, *_possible(sample, free[shown], errors.effect[shown]))
+    table = component_table(sample, free[shown], figures, lost | tangled)
     baseline = options.baseline
     if not isinstance(baseline, float):
         mean_treatment = sample.mean(sample.components.values)[free]
@@ -66,32 +84,66 @@ def fit(sample: Sample, folds: Folds, scores: VectorScores, options: Options) ->
     return finish(sample, table, baseline, fits, method, diagnostics, warnings)
 
 
+def fitted_columns(fits: dict[str, Fit], method: str) -> dict[str, Floats]:
+    return {"effect": fits[method].effects} | {
+        name: fits[name].effects for name in ("lasso", "subset")
+    }
+
+
 def component_table(
-    sample: Sample,
-    free: Ints,
-    fits: dict[str, Fit],
-    method: str,
-    inference: Mapping[str, np.ndarray],
-    why_not: str = "the covariates determine it",
+    sample: Sample, estimated: Ints, figures: Mapping[str, np.ndarray], lost: Mapping[int, str]
 ) -> pd.DataFrame:
-    """One row per component. `free` picks those that were estimated out of the kept ones."""
+    """One row per component. `estimated` and `lost` hold positions among the kept ones."""
     components = sample.components
-    everything, estimated = np.arange(len(components.labels)), components.kept[free]
+    everything, notes = np.arange(len(components.labels)), list(components.notes)
+    for position, cause in lost.items():
+        notes[components.kept[position]] = cause
     on_off = np.isin(everything, components.kept[components.binary])
     fewest = np.minimum(components.size, len(sample.outcome) - components.size)
-    notes = [
-        (np.isin(everything, np.setdiff1d(components.kept, estimated)), why_not),
-        (on_off & (fewest < 10), "fewer than ten rows on, or off"),
-    ]
     named = {
         "treatment": components.labels,
         "n": components.size,
-        "note": join_notes(notes, components.notes),
+        "note": join_notes([(on_off & (fewest < 10), "fewer than ten rows on, or off")], notes),
     }
-    effects = {name: fits[name].effects for name in ("lasso", "subset")}
-    figures = {"effect": fits[method].effects, **effects, **inference}
-    table = assemble(spread_over(everything, named) | spread_over(estimated, figures), sort=False)
+    columns = spread_over(everything, named) | spread_over(components.kept[estimated], figures)
+    table = assemble(columns, sort=False)
     return table.assign(effective_n=table["effective_n"].clip(upper=table["n"]))
+
+
+def _entangled(risk: Risk, sample: Sample, free: Ints) -> dict[int, str]:
+    """The components that, once the covariates are taken out, the others determine."""
+    scale, components = np.sqrt(risk.diagonal), sample.components
+    root, kept, dropped = pivoted_cholesky(risk.gram / np.outer(scale, scale), SINGULAR)
+    recipes = cho_solve(
+        (root, False), (risk.gram[np.ix_(kept, dropped)].T / scale[kept]).T / scale[dropped]
+    )
+    notes = {}
+    for column, recipe in zip(dropped, recipes.T, strict=True):
+        members = np.sort(free[np.append(kept[np.abs(recipe) > 1e-5], column)])
+        for member in members:
+            others = ", ".join(
+                components.labels[components.kept[j]] for j in members[members != member][:3]
+            )
+            notes[int(member)] = f"absorbed by the covariates, together with {others}"
+    return notes
+
+
+def _possible(sample: Sample, which: Ints, effect: Floats) -> tuple[Floats, Floats]:
+    """The least and greatest effects that would keep the mean outcome in its range."""
+    least, most = outcome_range(sample.outcome)
+    components, weight = sample.components, sample.weight
+    on = weight @ components.values
+    seen = divide((weight * sample.outcome) @ components.values, on)[which]
+    # Without an on/off component, its people would have fared as they did less its effect.
+    without = np.clip(seen - effect, least, most)
+    low, high = least - without, most - without
+    for j in np.flatnonzero(~components.binary[which]):
+        low[j], high[j] = -np.inf, np.inf
+        if np.isfinite(most - least):  # the slope if the outcome jumped from one end to the other
+            dose = components.values[:, which[j]] - on[which[j]] / len(weight)
+            high[j] = (most - least) * (weight @ np.abs(dose)) / (2 * weight @ dose**2)
+            low[j] = -high[j]
+    return low, high
 
 
 def selection_diagnostics(risk: Risk, effects: Floats) -> dict[str, float]:

@@ -20,7 +20,11 @@ from manyarms.estimation.options import Options
 from manyarms.estimation.result import Result
 from manyarms.estimation.sparse.risk import Risk, Risks
 from manyarms.estimation.sparse.tuning import Fit, choose, fit_sparse
-from manyarms.estimation.vectors.effects import component_table, selection_diagnostics
+from manyarms.estimation.vectors.effects import (
+    component_table,
+    fitted_columns,
+    selection_diagnostics,
+)
 from manyarms.estimation.vectors.nuisances import train_on
 
 
@@ -49,9 +53,9 @@ def train(sample: Sample, folds: Folds, fold: int, options: Options) -> Nuisance
         )
     first = folds.fold == 0
     models, density = train_on(sample, first.astype(float), np.arange(len(first)), options)
-    assert density is not None and models.ratio is not None
+    assert density is not None and models.ratio is not None and models.expected is not None
     if not binary.any():
-        return Nuisances(models.prognosis, models.pilot, models.ratio, *density.dose_moments())
+        return Nuisances(models.outcome.whole, models.pilot, models.ratio, *density.dose_moments())
 
     patterns = pd.Series([row.tobytes() for row in np.packbits(treatment > 0, axis=1)])
     combination = pd.factorize(patterns)[0]
@@ -60,7 +64,7 @@ def train(sample: Sample, folds: Folds, fold: int, options: Options) -> Nuisance
     weight = share * np.exp(np.minimum(-log_propensity, 300))
     seen = treatment[first]
     moments = seen.mean(axis=0), seen.T @ seen / len(seen)
-    return Nuisances(models.prognosis, models.pilot, weight, *moments)
+    return Nuisances(models.outcome.whole, models.pilot, weight, *moments)
 
 
 def score(sample: Sample, folds: Folds, nuisances: Sequence[Nuisances], options: Options) -> Scores:
@@ -110,7 +114,8 @@ def fit(sample: Sample, folds: Folds, scores: Scores, options: Options) -> Resul
     method = choose(fits, options.method)
 
     everything = np.arange(len(unshrunk))
-    table = component_table(sample, everything, fits, method, {"unshrunk": unshrunk})
+    figures = fitted_columns(fits, method) | {"unshrunk": unshrunk}
+    table = component_table(sample, everything, figures, {})
     absent = sample.components.kept[whole.diagonal == 0]
     table.loc[absent, "note"] = "never on in the paper's second fold, so its effect is set to 0"
     warnings = ['The printed vector risks come with no intervals. Protocol "crossfit" has them.']

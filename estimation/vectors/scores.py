@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from manyarms.estimation.arrays import Floats, divide, row_blocks
+from manyarms.estimation.arrays import Floats, row_blocks
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.options import Options
+from manyarms.estimation.vectors.adjustment import Spent, absorbed_components, adjustment, spent_by
 from manyarms.estimation.vectors.nuisances import Nuisances
 
 
@@ -20,7 +21,8 @@ class VectorScores:
     target: Floats  # (n,)
     fitted: Floats  # (n,) mu(X, A)
     mean_outcome: float  # the baseline is this less mean(A)'psi
-    free_share: Floats  # (k,) of each component's variance that the covariates leave
+    absorbed: dict[int, str]  # the components that the covariates determine, and which do
+    spent: Spent
     diagnostics: dict[str, float]
 
 
@@ -32,30 +34,29 @@ def score(
     design = treatment - mean_treatment
     total = np.einsum("ij,ij->j", design, design)
     # Each fold's g absorbs mean(A)'pilot for its own pilot; adding that back aligns them.
-    prognosis = folds.gather([each.prognosis + mean_treatment @ each.pilot for each in nuisances])
-    piloted, confounded, left = np.empty(len(outcome)), np.empty(len(outcome)), np.zeros(len(total))
-    residualise = options.chosen_weighting == "residual"
-    for fold, models in enumerate(nuisances):
-        members = folds.rows(fold)
-        for block in row_blocks(*models.expected.shape):
-            rows, centred = members[block], design[members[block]]
-            piloted[rows] = centred @ models.pilot
-            confounded[rows] = models.expected[block] @ models.pilot
-            centred -= models.expected[block]
-            left += np.einsum("ij,ij->j", centred, centred)
-            if residualise:
-                design[rows] = centred
-
+    prognosis = folds.gather(
+        [each.outcome.whole + mean_treatment @ each.pilot for each in nuisances]
+    )
+    piloted = folds.gather(
+        [design[folds.rows(fold)] @ each.pilot for fold, each in enumerate(nuisances)]
+    )
     residual = outcome - prognosis - piloted
-    diagnostics = {
-        "outcome_mse": float(sample.mean(residual**2)),
-        "propensity_loss": float(np.mean(np.minimum(left / total, 2))) - 1,
-    }
-    if residualise:
-        target, mean_outcome = outcome - prognosis - confounded, sample.mean(outcome)
-        if not sample.covariates.empty:
-            _partial_out(prognosis, design, target, sample)
+    projection = adjustment(
+        sample, folds, [each.outcome for each in nuisances], outcome - piloted, options
+    )
+    absorbed = absorbed_components(sample, projection, design)
+    diagnostics = {"outcome_mse": float(sample.mean(residual**2))}
+
+    if options.chosen_weighting == "residual":
+        target, mean_outcome = outcome - sample.mean(outcome), sample.mean(outcome)
+        _less_expected(design, target, folds, nuisances)
+        projection.residualise(design)
+        projection.residualise(target[:, None])
+        left, spent = np.einsum("ij,ij->j", design, design), spent_by(projection, design, sample)
     else:
+        _less_expected(design, np.zeros(len(outcome)), folds, nuisances)
+        left, spent = np.einsum("ij,ij->j", design, design), Spent(1.0, np.zeros(len(total)))
+        np.subtract(treatment, mean_treatment, out=design)
         weight, summary = _stabilised(sample, folds, nuisances)
         target = {
             "dr": weight * residual + sample.mean(prognosis) + piloted,
@@ -63,29 +64,36 @@ def score(
             "plugin": sample.mean(prognosis) + piloted,
         }[options.score]
         mean_outcome, diagnostics = sample.mean(target), diagnostics | summary
+        target -= mean_outcome
+    diagnostics["propensity_loss"] = float(np.mean(np.minimum(left / total, 2))) - 1
 
-    design -= sample.mean(design)
-    target -= sample.mean(target)
     if isinstance(options.baseline, float):
         # A known intercept adds one fact: mean(Y) = psi_0 + mean(A)'psi.
         design += mean_treatment
         target += mean_outcome - options.baseline
     root = np.sqrt(sample.weight)
     design *= root[:, None]
-    fitted = prognosis + piloted
     return VectorScores(
-        design, target * root, fitted, float(mean_outcome), left / total, diagnostics
+        design,
+        target * root,
+        prognosis + piloted,
+        float(mean_outcome),
+        absorbed,
+        spent,
+        diagnostics,
     )
 
 
-def _partial_out(prognosis: Floats, design: Floats, target: Floats, sample: Sample) -> None:
-    """Remove, in place, any dependence on g(X) that the smooth model of E[A|X] missed."""
-    centred = prognosis - sample.mean(prognosis)
-    loading = divide(sample.weight * centred, np.array(sample.weight @ centred**2))
-    target -= centred * (loading @ target)
-    slopes = loading @ design
-    for rows in row_blocks(*design.shape):
-        design[rows] -= np.outer(centred[rows], slopes)
+def _less_expected(
+    design: Floats, target: Floats, folds: Folds, nuisances: Sequence[Nuisances]
+) -> None:
+    """Take off, in place, the folds' own E[A|X] and the pilot's effect of it, if they have one."""
+    for fold, models in enumerate(nuisances):
+        if models.expected is not None:
+            members = folds.rows(fold)
+            for block in row_blocks(*models.expected.shape):
+                design[members[block]] -= models.expected[block]
+                target[members[block]] -= models.expected[block] @ models.pilot
 
 
 def _stabilised(

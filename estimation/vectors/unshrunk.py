@@ -6,14 +6,12 @@ from scipy.sparse import csr_array, lil_array
 from manyarms.estimation.arrays import Floats, Ints, row_blocks, summing_matrix
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.inference.student import StudentErrors
-from manyarms.estimation.inference.variance import cluster_correlation
-from manyarms.estimation.sparse.risk import Risk
+from manyarms.estimation.inference.variance import cluster_correlation, third_over_second
+from manyarms.estimation.sparse.risk import SINGULAR, Risk
 from manyarms.estimation.sparse.subset import forward_selection
+from manyarms.estimation.vectors.adjustment import Spent
 
 PRIOR_FREEDOM = 4.0  # the weight of the pooled variance beside a component's own
-# The sandwich takes the nuisance models as given. This margin for their error is empirical:
-# it keeps false discoveries under 5% in benchmarks/intervals.py.
-NUISANCE_MARGIN = 1.06
 
 
 def needs_debiasing(n: int, k: int) -> bool:
@@ -21,7 +19,7 @@ def needs_debiasing(n: int, k: int) -> bool:
 
 
 def unshrunk_effects(
-    design: Floats, target: Floats, risk: Risk, selected: Ints, sample: Sample
+    design: Floats, target: Floats, risk: Risk, selected: Ints, spent: Spent, sample: Sample
 ) -> tuple[StudentErrors, Floats, dict[str, float]]:
     """Least squares, or double selection when k is near n; and each effective size.
 
@@ -33,12 +31,12 @@ def unshrunk_effects(
     inverse: Floats | csr_array
     if needs_debiasing(n, k):
         controls = _independent(unit, selected[: n // 4])
-        inverse, spent = _double_selection(unit, controls, n), len(controls)
+        inverse, used = _double_selection(unit, controls, n), len(controls)
         fitted = risk.minimiser(np.array(controls, int))
     else:
-        inverse, spent = np.linalg.pinv(unit.gram, hermitian=True), k
+        inverse, used = np.linalg.pinv(unit.gram, rtol=SINGULAR / k, hermitian=True), k
         fitted = inverse @ unit.linear / scale
-    residual = (target - design @ fitted) * np.sqrt(n / max(n - spent - 1, 1))
+    residual = target - design @ fitted
     effect = inverse @ unit.linear / scale
 
     # Row i moves effect j by influence[i, j] times its residual. Single precision halves the
@@ -49,54 +47,62 @@ def unshrunk_effects(
     for block in row_blocks(n, k, 4_000_000):
         influence[block] = (design[block] / scale).astype(np.float32) @ inverse.T
         influence[block] *= root[block, None]
-    variance, freedom, effective, summary = _sandwich(
-        influence, residual / root, sample.cluster, spent
+    variance, freedom, skew, effective, summary = _sandwich(
+        influence, residual / root, sample.cluster, used, spent
     )
-    if not sample.covariates.empty:
-        variance *= NUISANCE_MARGIN
-    if sample.binary:
-        # One more event at the most influential row: a component given to a handful of
-        # people cannot be certain because they all happened to fare alike.
-        variance += np.maximum(influence.max(axis=0), -influence.min(axis=0)) ** 2
-    errors = StudentErrors(effect, variance / (n * scale) ** 2, freedom, np.zeros(k))
+    errors = StudentErrors(effect, variance / (n * scale) ** 2, freedom, skew / (n * scale))
     return errors, effective, summary
 
 
 def _sandwich(
-    influence: Floats, residual: Floats, cluster: Ints | None, spent: int
-) -> tuple[Floats, Floats, Floats, dict[str, float]]:
-    """Variances of influence'residual, moderated where few rows or clusters carry a column."""
+    influence: Floats, residual: Floats, cluster: Ints | None, used: int, spent: Spent
+) -> tuple[Floats, Floats, Floats, Floats, dict[str, float]]:
+    """Variances of influence'residual, moderated where few rows or clusters carry a column.
+
+    The regression `used` degrees of freedom, besides those that the covariates `spent`.
+    """
     n, k = influence.shape
-    pooled, correlation = float(np.mean(residual**2)), 0.0
-    own, total, concentration = np.zeros((3, k))
+    spare = max(n - used - spent.rows, 1)
+    pooled, correlation = float(residual @ residual / spare), 0.0
+    own, total, cubes, concentration = np.zeros((4, k))
     for rows in row_blocks(n, k):
-        squares = np.square(influence[rows], dtype=float)
+        part = influence[rows].astype(float)
+        squares = np.square(part)
         own += residual[rows] ** 2 @ squares
         total += squares.sum(axis=0)
+        cubes += np.einsum("ij,ij->j", squares, part)
         concentration += np.einsum("ij,ij->j", squares, squares)
-    effective = total**2 / concentration
-    units = effective
+    units = effective = total**2 / concentration
+    errors, clumping, most = residual * np.sqrt(n / spare), np.ones(k), float(spare)
     if cluster is not None:
-        count = int(cluster.max()) + 1
+        count, size = int(cluster.max()) + 1, np.bincount(cluster)
         correlation = cluster_correlation(residual, cluster, np.zeros(count, int))
         adding, scoring = (summing_matrix(cluster, each, count) for each in (np.ones(n), residual))
-        units, clumping = np.empty((2, k))
+        units = np.empty(k)
         for columns in row_blocks(k, n, 5_000_000):
             part = influence[:, columns].astype(float)
             own[columns] = ((scoring @ part) ** 2).sum(axis=0)
-            apart, together = adding @ part**2, (adding @ part) ** 2
-            clumping[columns] = together.sum(axis=0) / apart.sum(axis=0)
-            each = (1 - correlation) * apart + correlation * together
+            apart, sums = adding @ part**2, adding @ part
+            clumping[columns] = (sums**2).sum(axis=0) / apart.sum(axis=0)
+            each = (1 - correlation) * apart + correlation * sums**2
             total[columns] = each.sum(axis=0)
             units[columns] = total[columns] ** 2 / (each**2).sum(axis=0)
-        # Fitting a column that is constant within clusters costs a cluster, not a row.
-        own *= max((n - spent) / max(n - spent * clumping.mean(), n / 4), 1)
+            # A cluster's rows are skewed alone, and together as far as they are correlated.
+            cubes[columns] += correlation * ((sums**2 * sums).sum(axis=0) - cubes[columns])
+        most = max(count - 1 - max(used * (clumping.mean() - 1) / size.mean(), 0), 1)
+    # Fitting a column that is constant within clusters costs a cluster, not a row. The
+    # column's own cost is counted below.
+    others = (used - 1) * max(clumping.mean(), 1) / n
+    own /= np.maximum(1 - spent.of_components - others, 0.25)
     # A column carried by m units has m - 1 degrees of freedom, and residuals that are too
-    # small by (m - 1) / m; the two cancel in `units * own`.
-    freedom = units - 1 + PRIOR_FREEDOM
-    variance = (units * own + PRIOR_FREEDOM * pooled * total) / freedom
+    # small by (m - 1) / m; the two cancel in `units * own`. Large clusters need no prior, and
+    # may hold an effect of their own that the pooled variance knows nothing of.
+    borrowed = np.maximum(PRIOR_FREEDOM * np.minimum(units / effective, 1), 2 - units)
+    freedom = units - 1 + borrowed
+    variance = (units * own + borrowed * pooled * total) / freedom
+    skew = ((units - 1) / freedom - 1 / 3) * third_over_second(errors) * cubes / total
     summary = {"residual_variance": pooled, "cluster_correlation": correlation}
-    return variance, freedom, effective, summary
+    return variance, np.minimum(freedom, most), skew, effective, summary
 
 
 def _independent(unit: Risk, columns: Ints) -> list[int]:

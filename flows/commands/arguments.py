@@ -22,6 +22,10 @@ def names(text: str) -> list[str]:
     return [cell.strip() for cell in cells if cell.strip()]
 
 
+def one_or_many(text: str) -> str | list[str]:
+    return found[0] if len(found := names(text)) == 1 else found
+
+
 def pairs(text: str) -> dict[str, str]:
     if not all("=" in each for each in names(text)):
         raise ValueError("write NAME=VALUE,NAME=VALUE")
@@ -38,7 +42,7 @@ def number_or_text(text: str) -> float | str:
 
 PARSERS: dict[str, Callable[[str], Any]] = {
     **dict.fromkeys(("covariates", "key", "by", "categorical", "missing_values"), names),
-    "treatment": lambda text: found[0] if len(found := names(text)) == 1 else found,
+    **dict.fromkeys(("treatment", "cluster"), one_or_many),
     "reference": pairs,
     "level_weights": lambda text: pairs(text) if "=" in text else text,
     "baseline": number_or_text,

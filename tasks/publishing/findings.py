@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from manyarms.estimation.errors import InputError
-from manyarms.estimation.levels.baseline import LEVEL_PREFIX
-from manyarms.estimation.options import Options
+from manyarms.estimation.options import LEVEL_PREFIX, Options
 from manyarms.estimation.result import Result
 from manyarms.tasks.records.ledger import Ledger
 from manyarms.tasks.records.rules import CheckResult, Group

@@ -123,5 +123,5 @@ def _has_group(frame: pd.DataFrame, study: Study) -> Mask:
 
 
 def _most_missing(frame: pd.DataFrame, study: Study, options: Options) -> str:
-    needed = [name for name in options.columns if name not in options.covariates] + study.by
+    needed = [*options.needed_columns, *study.by]
     return max(needed, key=lambda name: is_missing(frame[name]).sum())

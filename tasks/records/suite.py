@@ -28,8 +28,8 @@ class _Entry:
 def run_suite(frame: pd.DataFrame, study: Study, options: Options) -> list[CheckResult]:
     """Great Expectations sees the columns that are checked, and each rule as one more column."""
     derived = {f"rule: {rule.name}": rule for rule in rules(frame, study, options)}
-    needed = [options.outcome, *options.treatment_columns[:MOST_COLUMNS]]
-    needed += [name for name in (options.cluster, options.sample_weight) if name]
+    unlisted = set(options.treatment_columns[MOST_COLUMNS:])
+    needed = [name for name in options.needed_columns if name not in unlisted]
     own = [_own_entry(check) for check in study.checks]
     entries = [
         *(_rule_entry(column, rule) for column, rule in derived.items()),

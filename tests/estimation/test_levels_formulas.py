@@ -65,7 +65,8 @@ def test_cross_fitted_risk(method, sparsity, solve, weighting):
     nuisances = [direct.train(sample, folds, fold, options) for fold in range(5)]
     scores = direct.score(sample, folds, nuisances, options)
     at_level = np.eye(K)[sample.levels.code]
-    mu = folds.gather([fold.prognosis for fold in nuisances])[:, None]
+    x = CASE.frame[COMMON["covariates"]].to_numpy()
+    mu = x @ np.linalg.lstsq(np.c_[x, at_level], sample.outcome)[0][:3, None]
     pseudo = at_level * (len(mu) * scores.weight)[:, None] * (sample.outcome[:, None] - mu) + mu
 
     def risk(beta):

@@ -1,0 +1,41 @@
+"""One test of whether the levels differ at all."""
+
+import numpy as np
+from scipy.special import fdtrc
+
+from manyarms.estimation.arrays import Floats
+from manyarms.estimation.inference.shared import SharedError
+from manyarms.estimation.inference.variance import Noise
+
+DOMINANT = 10  # times a level's own variance
+
+
+def joint_p_value(estimate: Floats, noise: Noise, shared: SharedError) -> float:
+    """The levels' scatter over what their own residuals say that it should be, as an F test.
+
+    With equal variances this is the analysis of variance. Otherwise the two sides still have
+    equal means, whatever the noise is like, and Box's degrees of freedom match their spread.
+    """
+    precision, k = 1 / noise.typical, len(estimate)
+    pull, root = precision / precision.sum(), np.sqrt(precision)
+    scale = precision * shared.pairing(pull)
+    loadings = root[:, None] * shared.against(pull)
+
+    # A pattern that one poorly known slope could explain would drown the rest, so leave it out.
+    patterns, sizes, _ = np.linalg.svd(loadings, full_matrices=False)
+    dominant = np.flatnonzero(sizes**2 > max(DOMINANT, np.sqrt(k)))[: (k - 1) // 2]
+    ignored = np.column_stack([np.sqrt(pull), patterns[:, dominant]])
+    kept, rest = 1 - (ignored**2).sum(axis=1), np.delete(patterns * sizes, dominant, axis=1)
+    scatter = root * (estimate - pull @ estimate)
+    scatter -= ignored @ (ignored.T @ scatter)
+
+    variance = scale * noise.variance
+    mean = kept @ variance + (rest**2).sum()
+    spread = (2 * kept - 1) @ variance**2 + (((ignored.T * variance) @ ignored) ** 2).sum()
+    spread += 2 * variance @ (rest**2).sum(axis=1) + ((rest.T @ rest) ** 2).sum()
+    between = min(mean**2 / spread, noise.most_freedom)
+    within = min(
+        mean**2 / ((kept * variance) ** 2 / noise.own_freedom.clip(1)).sum(), noise.most_freedom
+    )
+    expected = kept @ (scale * noise.unbiased) + (rest**2).sum()
+    return float(fdtrc(between, within, scatter @ scatter / expected))

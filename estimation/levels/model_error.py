@@ -1,0 +1,119 @@
+"""Follow the refit's own error into the levels' estimates, and into their residuals.
+
+An error in a slope, or in a category's effect, moves each level by that error times the level's
+imbalance. It does not shrink as the level grows.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from manyarms.estimation.arrays import Floats, divide, group_order, summing_matrix
+from manyarms.estimation.data.clusters import Cells
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.inference.variance import Leverage
+from manyarms.estimation.levels.refit import Refit
+from manyarms.estimation.models.absorb import Rows
+
+WEAK = 20  # times more of a covariate's variance between levels than within them
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Of the refit's r modes of error."""
+
+    gap: Floats  # (k, r) each level's weighted mean of a mode, less everyone's
+    tilt: Floats  # (k, r) the part of that gap that the weights made
+    noise: Floats  # (r,) each mode's variance, if rows are independent
+    clumping: Floats  # (r,) what it would be multiplied by if a cluster's rows were copies
+    leverage: Leverage
+
+    def loadings(self, correlation: float) -> tuple[Floats, Floats]:
+        """The gaps in units of error, and twice their covariance with each level's own error."""
+        variance = self.noise * (1 - correlation + correlation * self.clumping)
+        return self.gap * np.sqrt(variance), np.maximum(-2 * (self.gap * self.tilt) @ variance, 0)
+
+
+def trace_errors(sample: Sample, model: Refit, weight: Floats) -> Trace:
+    """`weight` sums to 1 in each level, and gives its estimate."""
+    projection, levels, cells = model.projection, sample.levels, sample.cells
+    assert cells is not None
+    modes, mass = projection.error_modes, projection.weight
+    n, k, r = len(mass), len(levels.labels), modes.slopes.shape[1]
+    if not r:
+        return Trace(
+            *np.zeros((2, k, 0)),
+            *np.zeros((2, 0)),
+            Leverage(np.zeros(n), np.zeros(len(cells.level))),
+        )
+
+    base, reach = levels.shares_within(mass), levels.shares_within(weight * model.spread)
+    everyone = sample.weight * model.spread / n
+    centre, reached, overall = np.zeros((k, r)), np.zeros((k, r)), np.zeros(r)
+    for block in projection.blocks(r):
+        values = projection.predict(modes, block)
+        centre += summing_matrix(levels.code[block], base[block], k) @ values
+        reached += summing_matrix(levels.code[block], reach[block], k) @ values
+        overall += everyone[block] @ values
+
+    squares = (sample.weight * model.residual) ** 2
+    usual = sample.weight * mass * squares.sum() / (sample.weight @ mass)
+    of_rows, of_cells = np.empty(n), np.zeros(len(cells.level))
+    noise, length, apart, together = np.zeros((4, r))
+    independent = cells.independent
+    for rows in _whole_clusters(cells, projection.blocks(r)):
+        values = projection.predict(modes, rows) - centre[levels.code[rows]]
+        sizes = np.square(values)
+        of_rows[rows] = mass[rows] * (sizes @ np.ones(r))
+        length += mass[rows] @ sizes
+        # What a row's residual has lost to the fit is put back at the usual size.
+        noise += (squares[rows] + usual[rows] * (of_rows[rows] + base[rows])) @ sizes
+        if cells.code is not None and independent is not None:
+            which, cell = np.unique(cells.code[rows], return_inverse=True)
+            sums = summing_matrix(cell, mass[rows], len(which)) @ values
+            of_cells[which] = (sums**2).sum(axis=1) / np.bincount(cell, mass[rows])
+            cluster, size = independent[rows] - independent[rows].min(), np.sqrt(usual[rows])
+            apart += usual[rows] @ sizes
+            together += ((summing_matrix(cluster, size, cluster.max() + 1) @ values) ** 2).sum(
+                axis=0
+            )
+    scale = everyone.sum()
+    return Trace(
+        gap=scale * reached - overall,
+        tilt=scale * (reached - centre),
+        noise=divide(noise, length),
+        clumping=divide(together, apart, 1.0),
+        leverage=Leverage(of_rows, of_rows if cells.code is None else of_cells),
+    )
+
+
+def _whole_clusters(cells: Cells, blocks: Iterator[slice]) -> Iterator[Rows]:
+    """The rows in about these blocks, with no cluster cut in two."""
+    if (cluster := cells.independent) is None:
+        yield from blocks
+        return
+    order = group_order(cluster)
+    ends = np.cumsum(np.bincount(cluster))
+    cuts = np.unique(ends[np.searchsorted(ends, [min(block.stop, len(order)) for block in blocks])])
+    yield from np.split(order, cuts[:-1])
+
+
+def weak_covariates(sample: Sample, model: Refit) -> tuple[str, ...]:
+    """Warn of covariates whose slope can hardly be learnt within levels, or not at all."""
+    warnings = {}
+    k, ratios = len(sample.levels.labels), model.projection.between_over_within
+    for name, ratio in zip(sample.covariates.names, ratios, strict=False):
+        if np.isinf(ratio):
+            warnings[name] = (
+                f'Covariate "{name}" is not adjusted for in full: within levels the other '
+                "covariates determine it, so it cannot be told from the treatment. Whatever "
+                "difference it makes between levels is counted in their effects."
+            )
+        elif ratio > max(WEAK, k / 2):
+            warnings[name] = (
+                f'Covariate "{name}" hardly varies within levels, beyond what the other covariates '
+                "explain, so its slope is poorly known. That makes a typical interval about "
+                f"{np.sqrt(1 + ratio / k):.1f} times as wide."
+            )
+    return tuple(warnings.values())

@@ -1,0 +1,110 @@
+"""The outcome model for levels: curves learnt out of fold, then an exact refit on all rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logit
+
+from manyarms.estimation.arrays import Floats, Ints
+from manyarms.estimation.data.covariates import Covariates
+from manyarms.estimation.data.folds import Folds
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.models.outcome import Prediction, linear_start, predict_held_out
+from manyarms.estimation.models.projection import Projection
+from manyarms.estimation.models.regions import Gains, with_regions
+from manyarms.estimation.models.within import WithinLoss, probability
+from manyarms.estimation.options import Options
+
+
+@dataclass(frozen=True)
+class Refit:
+    first: Floats  # (n,) the prognosis before the refit
+    prognosis: Floats  # (n,) f(X); for a 0/1 outcome a risk, which may stray outside 0 to 1
+    spread: Floats  # (n,) how far it moves for each unit of the model's score
+    residual: Floats  # (n,) less the level's intercept too
+    projection: Projection
+
+
+def train_prognosis(sample: Sample, level: Ints, rows: Ints, options: Options) -> Prediction | None:
+    """f at `rows`, or None if it has no part that needs cross-fitting."""
+    if options.outcome_model == "linear" or _covariates(sample, options).empty:
+        return None
+    return predict_held_out(sample, _loss(sample, level), rows, options)
+
+
+def gather_prognosis(
+    sample: Sample, level: Ints, folds: Folds, parts: Sequence[Prediction | None], options: Options
+) -> Floats:
+    """The folds' predictions on the outcome's scale."""
+    covariates, score = _covariates(sample, options), np.zeros(len(level))
+    if trained := [part.whole for part in parts if part]:
+        score = folds.gather(trained)
+    elif not covariates.empty:
+        score = linear_start(covariates, _loss(sample, level)).score
+    return _calibrated_risk(sample, score) if sample.binary else score
+
+
+def refit(
+    sample: Sample,
+    level: Ints,
+    first: Floats,
+    extras: Floats | None,
+    regions: Sequence[Gains],
+    options: Options,
+) -> Refit:
+    """Regress what `first` leaves on the covariates and `extras`, within levels.
+
+    For a 0/1 outcome this is one Newton step, left in its linear form. It has no bias, and
+    stays finite for a category without events, where the full logistic fit would not.
+    """
+    fitted, spread = first, np.ones(len(first))
+    curvature = spread
+    if sample.binary:
+        fitted = _with_intercepts(_loss(sample, level), logit(first))
+        spread, curvature = first * (1 - first), fitted * (1 - fitted)
+    covariates, weight = _covariates(sample, options), sample.weight * curvature
+    working = (sample.outcome - fitted) / curvature
+    if extras is not None:
+        extras = with_regions(extras, regions, covariates, working, weight, level)
+    projection = Projection(covariates, weight, extras, level)
+    fit = projection.fit(working[:, None])
+    step = projection.predict(fit)[:, 0]
+    residual = sample.outcome - fitted - curvature * (step + fit.effects[level, 0])
+    prognosis = first + spread * step
+    prognosis += spread * sample.mean(sample.outcome - prognosis) / sample.mean(spread)
+    return Refit(first, prognosis, spread, residual, projection)
+
+
+def within_reason(expected: Floats, first: Floats) -> Floats:
+    """A level's expected rate, kept off the ends, which the linear refit can pass."""
+    return np.clip(expected, first / 4, 1 - (1 - first) / 4)
+
+
+def _covariates(sample: Sample, options: Options) -> Covariates:
+    return Covariates.none(len(sample.outcome)) if options.score == "ipw" else sample.covariates
+
+
+def _loss(sample: Sample, level: Ints) -> WithinLoss:
+    return WithinLoss(sample.outcome, sample.weight, level, int(level.max()) + 1, sample.binary)
+
+
+def _calibrated_risk(sample: Sample, score: Floats) -> Floats:
+    """Probabilities from logits, shifted so that their mean is the observed rate."""
+    rate = sample.mean(sample.outcome)
+    shift = logit(rate) - sample.mean(score)
+    for _ in range(30):
+        risk = probability(score + shift)
+        step = (rate - sample.mean(risk)) / sample.mean(risk * (1 - risk))
+        shift += np.clip(step, -1, 1)
+        if abs(step) < 1e-10:
+            break
+    return risk
+
+
+def _with_intercepts(loss: WithinLoss, score: Floats) -> Floats:
+    intercept = np.zeros(loss.levels)
+    for _ in range(4):
+        step = loss.intercept_step(*loss.newton(score + intercept[loss.level]), intercept)
+        intercept += np.clip(step, -1, 1)
+    return probability(score + intercept[loss.level])

@@ -1,0 +1,96 @@
+"""What a vector and its outcome are projected off, and what that absorbs and costs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from manyarms.estimation.arrays import Floats, row_blocks
+from manyarms.estimation.data.folds import Folds
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.models.basis import curved_basis
+from manyarms.estimation.models.outcome import Prediction
+from manyarms.estimation.models.projection import Projection
+from manyarms.estimation.models.regions import with_regions
+from manyarms.estimation.options import Options
+
+ROWS_PER_CURVE = 50  # so that the curves cost at most 2% of the degrees of freedom
+LEAST_FREE_SHARE = 1e-7  # of a component's variance
+TRIALS = 32
+
+
+@dataclass(frozen=True)
+class Spent:
+    rows: float  # degrees of freedom
+    of_components: Floats  # (k,) the share of each one's sandwich that the projection hides
+
+
+def adjustment(
+    sample: Sample, folds: Folds, parts: Sequence[Prediction], target: Floats, options: Options
+) -> Projection:
+    """The covariates; and unless the model is linear, the curves of g and of E[A|X].
+
+    An effect is biased by the covariance of what the projection misses in g and in E[A|X], so
+    it is enough that it catches either.
+    """
+    covariates = sample.covariates
+    if options.outcome_model == "linear" or covariates.empty:
+        return Projection(covariates, sample.weight)
+    curve = folds.gather([part.curve for part in parts])
+    curves = np.column_stack([curve - curve.mean(), _treatment_curves(sample)])
+    regions = [part.regions for part in parts]
+    curves = with_regions(curves, regions, covariates, target, sample.weight)
+    return Projection(covariates, sample.weight, curves)
+
+
+def _treatment_curves(sample: Sample) -> Floats:
+    """The covariates' bends and products, or the mixtures of them that best predict A."""
+    basis = curved_basis(sample.covariates, sample.outcome)
+    basis -= basis.mean(axis=0)
+    room = len(basis) // ROWS_PER_CURVE
+    if basis.shape[1] <= room:
+        return basis
+    Projection(sample.covariates, sample.weight).residualise(basis)
+    treatment = sample.components.values
+    links = basis.T @ treatment / treatment.std(axis=0)
+    return basis @ np.linalg.eigh(links @ links.T)[1][:, ::-1][:, :room]
+
+
+def absorbed_components(sample: Sample, projection: Projection, centred: Floats) -> dict[int, str]:
+    """Each component that the covariates determine, with a note that names them."""
+    covariates, notes = sample.covariates, {}
+    for j in np.flatnonzero(projection.explained(centred) > 1 - LEAST_FREE_SHARE):
+        fit, p = projection.fit(centred[:, [j]]), covariates.dense.shape[1]
+        effects = zip(
+            projection.absorber.parts(fit.effects)[1:], covariates.categories, strict=True
+        )
+        sizes = [*np.abs(fit.slopes[:p, 0]), *(part[codes].std() for part, codes in effects)]
+        used = [
+            name
+            for name, size in zip(covariates.names, sizes, strict=True)
+            if size > 1e-4 * centred[:, j].std()
+        ]
+        names = " and ".join(f'"{name}"' for name in list(dict.fromkeys(used))[:3])
+        notes[int(j)] = f"absorbed by {names or 'the covariates'}: it never varies apart from that"
+    return notes
+
+
+def spent_by(projection: Projection, design: Floats, sample: Sample) -> Spent:
+    """Flip signs at random, by row or by cluster, and see how much the projection takes.
+
+    Noise has random signs, so that is what it takes from a sandwich estimate too.
+    """
+    n, k = design.shape
+    rng = np.random.default_rng(0)
+    rows = 1.0 + projection.exact_modes
+    if sample.covariates.categories:
+        noise = projection.signs[:, :8] / np.sqrt(projection.weight)[:, None]
+        rows = n * float(projection.explained(noise).mean())
+    unit = np.arange(n) if sample.cluster is None else sample.cluster
+    taken, trials = np.zeros(k), max(TRIALS // k, 1)
+    for columns in row_blocks(k, n, 20_000_000):
+        for _ in range(trials):
+            part = design[:, columns]
+            signs = 2 * rng.integers(2, size=(unit.max() + 1, part.shape[1]), dtype=np.int8) - 1
+            taken[columns] += projection.explained(part * signs[unit]) / trials
+    return Spent(rows, taken)
