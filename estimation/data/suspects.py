@@ -13,7 +13,7 @@ from manyarms.estimation.data.columns import as_text
 ID_NAME = re.compile(r"(^|[\W_])(id|key|nbr|no)$|(?-i:[a-z]I[dD])$", re.IGNORECASE)
 CODE_NAME = re.compile(
     r"(code|(^|[\W_])(zip|icd\d*|drg|npi|urn|fips|diag(nosis)?([\W_]?\d+)?))$"
-    r"|(school|sch|pupil|student|teacher|class|patient|hosp(ital)?|site|district)"
+    r"|^(sch(ool)?|pupil|student|teacher|patient|hosp(ital)?|site|ward|district|region|county)"
     r"[\W_]?(id|num(ber)?)?$",
     re.IGNORECASE,
 )

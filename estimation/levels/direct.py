@@ -56,7 +56,7 @@ def score(
     parts = [each.prognosis for each in nuisances]
     first = gather_prognosis(sample, levels.code, folds, parts, options)
     features = Features(sample, first)
-    extras = memberships(sample, features, first) if options.score == "dr" else None
+    extras = memberships(sample, features) if options.score == "dr" else None
     model = refit(
         sample, levels.code, first, extras, [part.regions for part in parts if part], options
     )
@@ -80,6 +80,9 @@ def score(
     if sample.binary:
         errors = _standardised_rates(sample, model, weight, noise, balanced.variance + crossed)
         estimate = errors.estimate
+        # A change in a level's own rate is carried over to everyone on the logit scale.
+        carried = sample.mean(model.spread) / levels.sums(weight * model.spread)
+        shared = replace(shared, loadings=carried[:, None] * loadings)
 
     effective_n, extrapolated, summary = overlap(sample, balanced)
     base = levels.shares_within(sample.weight)

@@ -78,7 +78,7 @@ def fit(sample: Sample, folds: Folds, scores: LevelScores, options: Options) -> 
         "subset_exact": 1.0,
     }
     warnings = [*uncompared_warnings(sample), *_warnings(levels.labels, scores, options)]
-    table = level_table(columns, sample)
+    table = level_table(columns, scores.absorbed, sample)
     return finish(sample, table, baseline, fits, method, diagnostics, warnings)
 
 

@@ -28,6 +28,8 @@ from manyarms.estimation.models.outcome import Prediction
 from manyarms.estimation.models.propensity import Propensity, fit_propensity
 from manyarms.estimation.options import Options
 
+LEAST_SHARED = 0.01  # the chance that a level's people go elsewhere, relative to anyone's
+
 
 @dataclass(frozen=True)
 class Nuisances:
@@ -61,7 +63,7 @@ def score(
     parts = [each.expected for each in nuisances]
     first = gather_prognosis(sample, pooled, folds, parts, options)
     regions = [part.regions for part in parts if part]
-    model = refit(sample, pooled, first, (first - first.mean())[:, None], regions, options)
+    model = refit(sample, pooled, first, np.empty((len(first), 0)), regions, options)
     residual, mass = sample.outcome - model.prognosis, levels.sums(sample.weight)
     weight, share = levels.shares_within(sample.weight), mass / mass.sum()
     correction = _correct(sample, folds, nuisances, model)
@@ -76,6 +78,8 @@ def score(
         sample, weight, influence, trace_errors(sample, model, weight).leverage, none, none
     )
     others = np.maximum(others, 0) * (share @ noise.design_effect)
+    alone = levels.sums(weight * (1 - own)) < LEAST_SHARED * (1 - share)
+    others[alone] = np.var(sample.outcome)  # whatever is left of their excess is rounding
     scale = correction.kept * SharedError(np.empty((len(mass), 0)), noise.totals).pairing(share)
     noise = replace(
         noise,
@@ -127,7 +131,15 @@ def score(
         },
         diagnostics=diagnostics
         | {"outcome_mse": float(sample.mean(residual**2)), "propensity_loss": float(loss)},
+        absorbed={int(j): _why_alone(sample, j) for j in np.flatnonzero(alone)},
     )
+
+
+def _why_alone(sample: Sample, level: int) -> str:
+    dense = sample.covariates.dense
+    own = dense[sample.levels.code == level]
+    name = sample.covariates.names[int(divide(own.std(axis=0), dense.std(axis=0)).argmin())]
+    return f'absorbed by covariates such as "{name}": no other level serves people like its own'
 
 
 def _correct(

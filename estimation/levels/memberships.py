@@ -12,26 +12,23 @@ ROWS_PER_KIND = 100  # of a typical level; the bias that is left matters less in
 ROWS_TO_LEARN_FROM = 200_000
 
 
-def memberships(sample: Sample, features: Features, prognosis: Floats) -> Floats:
-    """(n, e): the prognosis, and the chance that a row goes to each of a few kinds of level.
+def memberships(sample: Sample, features: Features) -> Floats:
+    """(n, e): the chance that a row goes to each of a few kinds of level.
 
     A level's bias is the covariance of f's error with its propensity. Regressing on the
     propensities makes that zero, at a cost of noise that is small and known. Levels with like
     intakes have like propensities, so a few kinds stand for any number of levels.
     """
-    levels, n = sample.levels, len(prognosis)
+    levels, n = sample.levels, len(sample.outcome)
     k = len(levels.labels)
     kinds = int(min(k, MOST_KINDS, levels.size @ (levels.size / n) / ROWS_PER_KIND))
-    kinds *= kinds > 1 and not sample.covariates.empty
-    columns = np.empty((n, max(kinds, 1)), np.float32)
-    columns[:, 0] = prognosis - prognosis.mean()
-    if kinds:
-        seen = np.arange(0, n, n // ROWS_TO_LEARN_FROM + 1)
-        model = fit_discriminants(features.at(seen), levels.code[seen], sample.weight[seen], k)
-        model, rows = model.merged(kinds), np.arange(n)
-        columns[:, 1:] = 0
-        for block in row_blocks(n, kinds + features.count, 200_000):
-            odds = model.odds(features.at(rows[block]), np.float64)
-            chance = odds / (odds @ np.ones(odds.shape[1]))[:, None] - model.share
-            columns[block, 1 : odds.shape[1]] = chance[:, 1:]
+    if kinds < 2 or sample.covariates.empty:
+        return np.empty((n, 0), np.float32)
+    seen, rows = np.arange(0, n, n // ROWS_TO_LEARN_FROM + 1), np.arange(n)
+    model = fit_discriminants(features.at(seen), levels.code[seen], sample.weight[seen], k)
+    model = model.merged(kinds)
+    columns = np.empty((n, len(model.share) - 1), np.float32)
+    for block in row_blocks(n, kinds + features.count, 200_000):
+        odds = model.odds(features.at(rows[block]), np.float64)
+        columns[block] = (odds / (odds @ np.ones(odds.shape[1]))[:, None] - model.share)[:, 1:]
     return columns

@@ -78,9 +78,9 @@ def trace_errors(sample: Sample, model: Refit, weight: Floats) -> Trace:
             together += ((summing_matrix(cluster, size, cluster.max() + 1) @ values) ** 2).sum(
                 axis=0
             )
-    scale = everyone.sum()
+    scale = levels.sums(weight * model.spread)[:, None]
     return Trace(
-        gap=scale * reached - overall,
+        gap=scale * (reached - overall / everyone.sum()),
         tilt=scale * (reached - centre),
         noise=divide(noise, length),
         clumping=divide(together, apart, 1.0),

@@ -66,7 +66,7 @@ def refit(
     covariates, weight = _covariates(sample, options), sample.weight * curvature
     working = (sample.outcome - fitted) / curvature
     if extras is not None:
-        extras = with_regions(extras, regions, covariates, working, weight, level)
+        extras = with_regions(extras, regions, sample, working, weight, level)
     projection = Projection(covariates, weight, extras, level)
     fit = projection.fit(working[:, None])
     step = projection.predict(fit)[:, 0]

@@ -1,6 +1,6 @@
 """What stage 3 hands to stage 4 for a treatment with levels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class LevelScores:
     columns: dict[str, Floats]  # further columns of the table
     diagnostics: dict[str, float]
     warnings: tuple[str, ...] = ()
+    absorbed: dict[int, str] = field(default_factory=dict)  # levels that are not estimable, and why
 
 
 def mean_pseudo_outcomes(

@@ -12,18 +12,21 @@ from manyarms.estimation.inference.table import assemble
 from manyarms.estimation.options import Options
 from manyarms.estimation.result import Result
 
+KNOWN = ["treatment", "n", "observed"]
+
 
 def fit(sample: Sample, folds: Folds, scores: None, options: Options) -> Result:
-    return nothing_estimable(sample, level_table({}, sample), uncompared_warnings(sample))
+    return nothing_estimable(sample, level_table({}, {}, sample), uncompared_warnings(sample))
 
 
-def level_table(columns: Mapping[str, object], sample: Sample) -> pd.DataFrame:
-    """`columns` holds the levels that were compared."""
+def level_table(
+    columns: Mapping[str, object], absorbed: Mapping[int, str], sample: Sample
+) -> pd.DataFrame:
+    """`columns` holds the levels in the fit, which may have found some to be `absorbed`."""
+    fitted = pd.DataFrame(columns)
     lost = [(each.label, each.rows, each.observed, each.cause) for each in sample.uncompared]
-    parts = (
-        pd.DataFrame(columns),
-        pd.DataFrame(lost, columns=["treatment", "n", "observed", "note"]),
-    )
+    lost += [(*fitted.loc[j, KNOWN], cause) for j, cause in absorbed.items()]
+    parts = fitted.drop(index=list(absorbed)), pd.DataFrame(lost, columns=[*KNOWN, "note"])
     table = pd.concat([part for part in parts if len(part)], ignore_index=True)
     return assemble(dict(table.items()), sort=True)
 

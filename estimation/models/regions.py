@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from manyarms.estimation.arrays import Floats, Ints
-from manyarms.estimation.data.covariates import Covariates
+from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.models.projection import Projection
 from manyarms.estimation.models.stepwise import stepwise
 
@@ -46,7 +46,7 @@ def region_gains(trees: Sequence[dict[str, Any]], columns: int) -> Gains:
 def with_regions(
     columns: Floats,
     gains: Sequence[Gains],
-    covariates: Covariates,
+    sample: Sample,
     target: Floats,
     weight: Floats,
     level: Ints | None = None,
@@ -60,12 +60,16 @@ def with_regions(
     if not candidates:
         return columns
     rows = np.arange(0, len(target), len(target) // ROWS_TO_CHOOSE_ON + 1)
+    covariates, cluster = (
+        sample.covariates,
+        None if sample.cluster is None else sample.cluster[rows],
+    )
     some = covariates.take(rows)
     both = np.column_stack([*_indicators(candidates, some.dense), target[rows]])
     within = None if level is None else level[rows]
     Projection(some, weight[rows], columns[rows], within).residualise(both)
     both *= np.sqrt(weight[rows])[:, None]
-    chosen = np.flatnonzero(stepwise(both[:, :-1], both[:, -1], MOST_REGIONS))
+    chosen = np.flatnonzero(stepwise(both[:, :-1], both[:, -1], MOST_REGIONS, cluster))
     return np.column_stack(
         [columns, *_indicators([candidates[j] for j in chosen], covariates.dense)]
     )

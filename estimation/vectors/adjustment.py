@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtrc
 
 from manyarms.estimation.arrays import Floats, row_blocks
 from manyarms.estimation.data.folds import Folds
@@ -28,19 +29,42 @@ class Spent:
 def adjustment(
     sample: Sample, folds: Folds, parts: Sequence[Prediction], target: Floats, options: Options
 ) -> Projection:
-    """The covariates; and unless the model is linear, the curves of g and of E[A|X].
+    """The covariates, with the curves of E[A|X] and of g. `target` is Y less the pilot's part.
 
     An effect is biased by the covariance of what the projection misses in g and in E[A|X], so
-    it is enough that it catches either.
+    it is enough that it catches either. The linear model is plain least squares, unless that
+    is seen to be biased.
     """
     covariates = sample.covariates
-    if options.outcome_model == "linear" or covariates.empty:
+    if covariates.empty:
         return Projection(covariates, sample.weight)
+    curves = _treatment_curves(sample)
+    if options.outcome_model == "linear":
+        plain, curved = (Projection(covariates, sample.weight, each) for each in (None, curves))
+        return curved if _curves_matter(sample, plain, curved, target) else plain
     curve = folds.gather([part.curve for part in parts])
-    curves = np.column_stack([curve - curve.mean(), _treatment_curves(sample)])
-    regions = [part.regions for part in parts]
-    curves = with_regions(curves, regions, covariates, target, sample.weight)
+    both = np.column_stack([curve, target])
+    Projection(covariates, sample.weight, curves).residualise(both)
+    # If the other columns leave nothing real of g, what is left is how the folds' fits differ.
+    # That mirrors each fold's own noise, which a negative slope would then take for signal.
+    if sample.mean(both[:, 0] * both[:, 1]) > 0:
+        curves = np.column_stack([curve - curve.mean(), curves])
+    curves = with_regions(curves, [part.regions for part in parts], sample, target, sample.weight)
     return Projection(covariates, sample.weight, curves)
+
+
+def _curves_matter(sample: Sample, plain: Projection, curved: Projection, target: Floats) -> bool:
+    """Whether they clearly predict the outcome, and move an effect by half a standard error."""
+    before, after = target[:, None].copy(), target[:, None].copy()
+    plain.residualise(before)
+    curved.residualise(after)
+    change, noise = (before - after)[:, 0], sample.mean(after[:, 0] ** 2)
+    added = curved.exact_modes - plain.exact_modes
+    if not added or not noise or chdtrc(added, sample.weight @ change**2 / noise) > 1e-3:
+        return False
+    treatment = sample.components.values
+    pull = (sample.weight * change) @ treatment
+    return bool((pull**2 > noise * len(target) * treatment.var(axis=0) / 4).any())
 
 
 def _treatment_curves(sample: Sample) -> Floats:

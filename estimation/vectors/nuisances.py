@@ -66,7 +66,8 @@ def train_on(
     if covariates.categories:
         Projection(covariates.take(seen), weight[seen]).residualise(both)
     both *= np.sqrt(weight[seen])[:, None]
-    pilot = stepwise(both[:, :-1], both[:, -1], LARGEST_PILOT)
+    cluster = None if sample.cluster is None else sample.cluster[seen]
+    pilot = stepwise(both[:, :-1], both[:, -1], LARGEST_PILOT, cluster)
     target = sample.outcome - treatment @ pilot
     outcome = _prognosis(sample, target, ridge, weight, rows, options)
 
