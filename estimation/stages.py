@@ -3,10 +3,12 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from manyarms.estimation.data.folds import Folds, split_folds
 from manyarms.estimation.data.sample import Sample, prepare
@@ -77,7 +79,7 @@ def run_stages(frame: pd.DataFrame, options: Options) -> Result:
     def train(fold: int) -> Any:
         return estimator.train_nuisances(sample, folds, fold, options)
 
-    with ThreadPoolExecutor(folds_at_once(options)) as pool:
+    with one_thread_a_fold(options), ThreadPoolExecutor(folds_at_once(options)) as pool:
         nuisances = list(pool.map(train, range(trainings(options))))
     scores = estimator.build_pseudo_outcomes(sample, folds, nuisances, options)
     del nuisances
@@ -93,3 +95,8 @@ def folds_at_once(options: Options) -> int:
     """Our boosting is single-threaded; linear algebra and users' models bring their own threads."""
     boosting = options.outcome_model == "boosting" and isinstance(options.propensity_model, str)
     return MOST_FOLDS_AT_ONCE if boosting else 1
+
+
+def one_thread_a_fold(options: Options) -> AbstractContextManager[object]:
+    """Folds that train side by side would fight over the linear algebra's threads."""
+    return threadpool_limits(1, "blas") if folds_at_once(options) > 1 else nullcontext()

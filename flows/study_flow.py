@@ -6,7 +6,7 @@ from collections.abc import Callable
 from prefect import flow
 from prefect.artifacts import create_markdown_artifact
 
-from manyarms.estimation.stages import folds_at_once, trainings
+from manyarms.estimation.stages import folds_at_once, one_thread_a_fold, trainings
 from manyarms.flows.context import task_runner, tracked
 from manyarms.flows.fits import Fits
 from manyarms.tasks import steps
@@ -47,7 +47,8 @@ def pipeline(
     with task_runner(dask, folds_at_once(options)) as runner:
         fits = Fits(runner, jobs)
         fits.run(steps.split_folds)
-        fits.run(steps.train_nuisances, folds=trainings(options))
+        with one_thread_a_fold(options):
+            fits.run(steps.train_nuisances, folds=trainings(options))
         fits.run(steps.build_pseudo_outcomes)
         fits.run(steps.sparse_regression)
 

@@ -24,7 +24,10 @@ ROWS_TO_LOOK_AT = 100_000
 def missing_codes(values: Floats, what: str) -> Iterator[str]:
     """Up to three values at either end that repeat, and stand far from all the others."""
     values = values[:: len(values) // ROWS_TO_LOOK_AT + 1]
-    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    values = values[~np.isnan(values)]
+    if not len(values) or np.count_nonzero((values == values.min()) | (values == values.max())) < 3:
+        return
+    distinct, counts = np.unique(values, return_counts=True)
     for ordered, times in ((distinct, counts), (distinct[::-1], counts[::-1])):
         for ends in range(1, min(4, len(ordered) - 1)):
             if _stand_apart(ordered, times, ends):
@@ -50,6 +53,8 @@ def _stand_apart(ordered: Floats, times: np.ndarray, ends: int) -> bool:
 
 def code_like(values: Floats, name: str, outcome: Floats) -> Iterator[str]:
     """Whole numbers that name things: by the column's name, their form, or the outcome."""
+    if (values[:100] % 1 > 0).any():
+        return
     step = len(values) // ROWS_TO_LOOK_AT + 1
     known = ~np.isnan(values[::step])
     values, outcome = values[::step][known], outcome[::step][known]

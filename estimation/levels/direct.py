@@ -13,7 +13,7 @@ from manyarms.estimation.inference.binomial import Rates, effective_trials
 from manyarms.estimation.inference.shared import SharedError
 from manyarms.estimation.inference.variance import Noise, level_noise
 from manyarms.estimation.levels.balancing import Features, balance
-from manyarms.estimation.levels.memberships import memberships
+from manyarms.estimation.levels.memberships import has_large_levels, memberships
 from manyarms.estimation.levels.model_error import trace_errors, weak_covariates
 from manyarms.estimation.levels.refit import (
     Refit,
@@ -56,7 +56,8 @@ def score(
     parts = [each.prognosis for each in nuisances]
     first = gather_prognosis(sample, levels.code, folds, parts, options)
     features = Features(sample, first)
-    extras = memberships(sample, features) if options.score == "dr" else None
+    thorough = options.score == "dr" and has_large_levels(sample)
+    extras = memberships(sample, features) if thorough else None
     model = refit(
         sample, levels.code, first, extras, [part.regions for part in parts if part], options
     )

@@ -15,6 +15,7 @@ from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.inference.binomial import Rates, effective_trials
 from manyarms.estimation.inference.shared import SharedError
 from manyarms.estimation.inference.variance import LEAST_KEPT, Noise, level_noise
+from manyarms.estimation.levels.memberships import has_large_levels
 from manyarms.estimation.levels.model_error import trace_errors
 from manyarms.estimation.levels.refit import (
     Refit,
@@ -63,7 +64,8 @@ def score(
     parts = [each.expected for each in nuisances]
     first = gather_prognosis(sample, pooled, folds, parts, options)
     regions = [part.regions for part in parts if part]
-    model = refit(sample, pooled, first, np.empty((len(first), 0)), regions, options)
+    extras = np.empty((len(first), 0)) if has_large_levels(sample) else None
+    model = refit(sample, pooled, first, extras, regions, options)
     residual, mass = sample.outcome - model.prognosis, levels.sums(sample.weight)
     weight, share = levels.shares_within(sample.weight), mass / mass.sum()
     correction = _correct(sample, folds, nuisances, model)

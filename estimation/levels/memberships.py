@@ -8,8 +8,18 @@ from manyarms.estimation.levels.balancing import Features
 from manyarms.estimation.models.discriminants import fit_discriminants
 
 MOST_KINDS = 24
-ROWS_PER_KIND = 100  # of a typical level; the bias that is left matters less in a small one
+ROWS_PER_KIND = 100  # of a typical level
 ROWS_TO_LEARN_FROM = 200_000
+
+
+def has_large_levels(sample: Sample) -> bool:
+    """Whether what the outcome model misses could rival a level's noise, and is worth chasing."""
+    return _kinds(sample) > 1 and not sample.covariates.empty
+
+
+def _kinds(sample: Sample) -> int:
+    size = sample.levels.size
+    return int(min(len(size), MOST_KINDS, size @ (size / size.sum()) / ROWS_PER_KIND))
 
 
 def memberships(sample: Sample, features: Features) -> Floats:
@@ -19,11 +29,8 @@ def memberships(sample: Sample, features: Features) -> Floats:
     propensities makes that zero, at a cost of noise that is small and known. Levels with like
     intakes have like propensities, so a few kinds stand for any number of levels.
     """
-    levels, n = sample.levels, len(sample.outcome)
+    levels, n, kinds = sample.levels, len(sample.outcome), _kinds(sample)
     k = len(levels.labels)
-    kinds = int(min(k, MOST_KINDS, levels.size @ (levels.size / n) / ROWS_PER_KIND))
-    if kinds < 2 or sample.covariates.empty:
-        return np.empty((n, 0), np.float32)
     seen, rows = np.arange(0, n, n // ROWS_TO_LEARN_FROM + 1), np.arange(n)
     model = fit_discriminants(features.at(seen), levels.code[seen], sample.weight[seen], k)
     model = model.merged(kinds)

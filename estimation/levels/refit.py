@@ -53,7 +53,9 @@ def refit(
     regions: Sequence[Gains],
     options: Options,
 ) -> Refit:
-    """Regress what `first` leaves on the covariates and `extras`, within levels.
+    """Regress what `first` leaves on the covariates, within levels.
+
+    If there are `extras`, they are used too, with the `regions` that add to them.
 
     For a 0/1 outcome this is one Newton step, left in its linear form. It has no bias, and
     stays finite for a category without events, where the full logistic fit would not.

@@ -113,7 +113,7 @@ def _settings(rows: int, logistic: bool, seed: int) -> dict[str, Any]:
         "min_sum_hessian_in_leaf": 5 if logistic else 1e-3,
         "lambda_l2": 5,
         "max_bin": 255,
-        "bin_construct_sample_cnt": 20_000,
+        "bin_construct_sample_cnt": int(np.clip(rows // 10, 5_000, 20_000)),
         "feature_pre_filter": False,
         "force_row_wise": True,
         "deterministic": True,
