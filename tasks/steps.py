@@ -107,7 +107,9 @@ def train_nuisances(job: Job, fold: int) -> bool:
 
     def compute() -> object:
         sample, folds = job.load("folds")
-        return estimator_for(sample, job.options).train_nuisances(sample, folds, fold - 1, job.options)
+        return estimator_for(sample, job.options).train_nuisances(
+            sample, folds, fold - 1, job.options
+        )
 
     return job.keep(f"nuisances-{fold}", compute)
 
@@ -127,7 +129,9 @@ def build_pseudo_outcomes(job: Job) -> bool:
 def sparse_regression(job: Job) -> bool:
     def compute() -> Result:
         (sample, folds), scores = job.load("folds"), job.load("scores")
-        result = estimator_for(sample, job.options).sparse_regression(sample, folds, scores, job.options)
+        result = estimator_for(sample, job.options).sparse_regression(
+            sample, folds, scores, job.options
+        )
         if job.demo is None:
             return result
         case = scenario(job.demo)

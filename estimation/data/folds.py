@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from manyarms.estimation.arrays import Floats, Ints, Mask, group_order
 from manyarms.estimation.data.levels import Levels
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.options import Options
+
+RARE = 30  # rows
 
 
 @dataclass(frozen=True)
@@ -37,8 +40,20 @@ def split_folds(sample: Sample, options: Options) -> Folds:
     stratum = np.zeros(len(sample.outcome), int)
     if isinstance(sample.treatment, Levels) and not printed:
         stratum = sample.treatment.code
-    rng = np.random.default_rng(options.seed)
-    return deal(stratum, sample.cluster, 3 if printed else options.folds, rng)
+    rng, together = np.random.default_rng(options.seed), sample.cluster
+    if together is None and options.chosen_weighting == "residual" and sample.covariates.categories:
+        together = _small_groups(max(sample.covariates.categories, key=np.max))
+    return deal(stratum, together, 3 if printed else options.folds, rng)
+
+
+def _small_groups(category: Ints) -> Ints:
+    """Codes that keep each rare value's rows together, and leave the other rows apart.
+
+    With their mean taken off, a few rows mirror each other's noise. In different folds they
+    would confirm it.
+    """
+    rare = np.bincount(category)[category] < RARE
+    return pd.factorize(np.where(rare, category, -1 - np.arange(len(category))))[0]
 
 
 def deal(stratum: Ints, cluster: Ints | None, count: int, rng: np.random.Generator) -> Folds:

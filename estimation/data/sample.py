@@ -52,10 +52,7 @@ def prepare(frame: pd.DataFrame, options: Options) -> Sample:
     usable, set_aside = usable_rows(frame, options)
     if not usable.all():
         frame = frame[usable]
-    if len(frame) < (fewest := max(options.folds, 4)):
-        reasons = "".join(f" {rows:,} have {reason}." for reason, rows in set_aside.items())
-        raise InputError(f"Only {len(frame)} rows can be used, and {fewest} are needed.{reasons}")
-
+    _check_enough(len(frame), set_aside, options)
     sample = _encode(frame, options)
     lost = _lost_levels(everyone, usable, sample, options)
     return replace(sample, set_aside=set_aside, warnings=(*lost, *sample.warnings))
@@ -109,7 +106,13 @@ def _without_levels(
     if len(lost) < len(levels.labels):
         if (named := options.baseline_level(levels.labels)) is not None and named in lost:
             raise InputError(f'The baseline "{levels.labels[named]}" cannot be compared: {cause}.')
-        sample = _encode(frame[~np.isin(levels.code, lost)], options)
+        frame = frame[~np.isin(levels.code, lost)]
+        try:
+            _check_enough(len(frame), {}, options)
+            sample = _encode(frame, options)
+        except InputError as error:
+            lead = f"{len(lost):,} levels cannot be compared ({cause}). Among the rest: "
+            raise InputError(f"{lead}{error}", error.private) from None
     return replace(sample, uncompared=(*uncompared, *sample.uncompared))
 
 
@@ -137,6 +140,12 @@ def usable_rows(frame: pd.DataFrame, options: Options) -> tuple[Mask, dict[str, 
             set_aside[reason] = rows
             usable &= ~fault
     return usable, set_aside
+
+
+def _check_enough(rows: int, set_aside: dict[str, int], options: Options) -> None:
+    if rows < (fewest := max(options.folds, 4)):
+        reasons = "".join(f" {count:,} have {reason}." for reason, count in set_aside.items())
+        raise InputError(f"Only {rows} rows can be used, and {fewest} are needed.{reasons}")
 
 
 def _check_columns(frame: pd.DataFrame, options: Options) -> None:

@@ -95,7 +95,7 @@ def level_noise(
     return Noise(
         variance=sampling + extra + floor,
         freedom=np.minimum(freedom + prior_freedom, most_freedom),
-        skew=(trust - 1 / 3) * third_over_second(errors) * cubes / unit_variance,
+        skew=(trust - 1 / 3) * third_over_second(errors, freedom + 1) * cubes / unit_variance,
         design_effect=unit_variance / levels.sums(weight**2),
         unseen=divide(np.ones(k), kept, 1.0) * (1 + divide(extra, sampling)),
         unbiased=np.where(kept > 0, own, pooled) * unit_variance + extra + floor,
@@ -161,10 +161,19 @@ def _variance_prior(own: Floats, freedom: Floats, pooled: float) -> tuple[float,
     return float(np.exp(centre + digamma(half_prior) - np.log(half_prior))), 2 * half_prior
 
 
-def third_over_second(errors: Floats) -> float:
-    """Third moment over variance, with the wildest residuals pulled in to keep it stable."""
+def third_over_second(errors: Floats, units: Floats) -> Floats:
+    """The errors' third moment over their variance, as a mean of so many `units` feels it.
+
+    An error so rare that such a mean seldom holds one hardly moves it by its absence, so the
+    wildest are pulled in: those beyond what three such means would meet once between them.
+    """
     if not len(errors):
-        return 0.0
-    limit = np.quantile(np.abs(errors), 0.999)
-    errors = np.clip(errors, -limit, limit)
-    return float(divide(errors**2 @ errors, errors @ errors))
+        return np.zeros(len(units))
+    errors = errors[np.argsort(np.abs(errors))]
+    last = (
+        (len(errors) * (1 - 1 / np.maximum(3 * units, 100))).astype(int).clip(max=len(errors) - 1)
+    )
+    limit, beyond = np.abs(errors[last]), len(errors) - 1 - last
+    signs = np.cumsum(np.sign(errors))
+    third = np.cumsum(errors**2 * errors)[last] + (signs[-1] - signs[last]) * limit**3
+    return divide(third, np.cumsum(errors**2)[last] + beyond * limit**2)

@@ -96,7 +96,7 @@ class _Batch:
 def balance(sample: Sample, features: Features, residual: Floats, weight: Floats | None) -> Balance:
     """Assess the given weights, or find the balancing weights if there are none."""
     levels, k = sample.levels, len(sample.levels.labels)
-    base, cell = levels.shares_within(sample.weight), sample.cells and sample.cells.code
+    base, cell = levels.shares_within(sample.weight), sample.cells.code if sample.cells else None
     order = group_order(levels.code) if cell is None else np.lexsort((cell, levels.code))
     stride = max(min(len(base) // ROWS_FOR_MOMENTS, k // 500), 1)
     sampled = _batches(levels, cell, order, features, base, residual, stride)

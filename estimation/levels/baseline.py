@@ -49,7 +49,7 @@ def find_baseline(
         pull = np.exp(closeness - closeness.max())
         pull = 0.999 * pull / pull.sum() + 0.001 / k
         # A level that stands out is not the median, so each is measured against the others.
-        stretch = 1 / (1 - pull)
+        stretch = 1 / np.maximum(1 - pull, 1e-4)
     else:
         pull = share if choice == "mean" else _one_level(options, labels)
         value = float(pull @ estimate)

@@ -133,7 +133,7 @@ def score(
         },
         diagnostics=diagnostics
         | {"outcome_mse": float(sample.mean(residual**2)), "propensity_loss": float(loss)},
-        absorbed={int(j): _why_alone(sample, j) for j in np.flatnonzero(alone)},
+        absorbed={j: _why_alone(sample, j) for j in np.flatnonzero(alone).tolist()},
     )
 
 

@@ -23,19 +23,23 @@ def _kinds(sample: Sample) -> int:
 
 
 def memberships(sample: Sample, features: Features) -> Floats:
-    """(n, e): the chance that a row goes to each of a few kinds of level.
+    """(n, e): the chance that a row goes to each of a few kinds of level, plain and tilted.
 
     A level's bias is the covariance of f's error with its propensity. Regressing on the
     propensities makes that zero, at a cost of noise that is small and known. Levels with like
-    intakes have like propensities, so a few kinds stand for any number of levels.
+    intakes have like propensities, so a few kinds stand for any number of levels. Weighting a
+    level towards everyone multiplies its propensity by about a linear function, hence the tilt.
     """
     levels, n, kinds = sample.levels, len(sample.outcome), _kinds(sample)
     k = len(levels.labels)
     seen, rows = np.arange(0, n, n // ROWS_TO_LEARN_FROM + 1), np.arange(n)
     model = fit_discriminants(features.at(seen), levels.code[seen], sample.weight[seen], k)
     model = model.merged(kinds)
-    columns = np.empty((n, len(model.share) - 1), np.float32)
+    columns = np.empty((n, 2 * len(model.share)), np.float32)
     for block in row_blocks(n, kinds + features.count, 200_000):
-        odds = model.odds(features.at(rows[block]), np.float64)
-        columns[block] = (odds / (odds @ np.ones(odds.shape[1]))[:, None] - model.share)[:, 1:]
+        values = features.at(rows[block])
+        odds = model.odds(values, np.float64)
+        chance = odds / (odds @ np.ones(odds.shape[1]))[:, None]
+        along = (values - model.centre) @ (model.project @ model.means.T)
+        columns[block] = np.hstack([chance - model.share, chance * along])
     return columns

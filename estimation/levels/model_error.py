@@ -41,13 +41,6 @@ def trace_errors(sample: Sample, model: Refit, weight: Floats) -> Trace:
     assert cells is not None
     modes, mass = projection.error_modes, projection.weight
     n, k, r = len(mass), len(levels.labels), modes.slopes.shape[1]
-    if not r:
-        return Trace(
-            *np.zeros((2, k, 0)),
-            *np.zeros((2, 0)),
-            Leverage(np.zeros(n), np.zeros(len(cells.level))),
-        )
-
     base, reach = levels.shares_within(mass), levels.shares_within(weight * model.spread)
     everyone = sample.weight * model.spread / n
     centre, reached, overall = np.zeros((k, r)), np.zeros((k, r)), np.zeros(r)

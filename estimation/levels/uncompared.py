@@ -24,7 +24,9 @@ def level_table(
 ) -> pd.DataFrame:
     """`columns` holds the levels in the fit, which may have found some to be `absorbed`."""
     fitted = pd.DataFrame(columns)
-    lost = [(each.label, each.rows, each.observed, each.cause) for each in sample.uncompared]
+    lost: list[tuple] = [
+        (each.label, each.rows, each.observed, each.cause) for each in sample.uncompared
+    ]
     lost += [(*fitted.loc[j, KNOWN], cause) for j, cause in absorbed.items()]
     parts = fitted.drop(index=list(absorbed)), pd.DataFrame(lost, columns=[*KNOWN, "note"])
     table = pd.concat([part for part in parts if len(part)], ignore_index=True)

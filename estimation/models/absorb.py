@@ -28,6 +28,10 @@ class Absorber:
             self._links = csr_array(summing_matrix(first, weight, len(self.mass)) @ rest.T)
             self._overlaps = csr_array(rest.multiply(weight) @ rest.T)
 
+    @property
+    def width(self) -> int:
+        return int(self._starts[-1])
+
     def parts(self, effects: Floats) -> list[Floats]:
         """The effects of each factor in turn."""
         return np.split(effects, self._starts[1:-1])

@@ -46,16 +46,15 @@ class Projection:
         self.absorber = Absorber(level, covariates.categories, weight)
         self.level, self.weight = level, weight
         self.width = self._dense.shape[1] + optional.shape[1]
-        gram, sums = np.zeros((self.width, self.width)), 0.0
+        gram, sums = np.zeros((self.width, self.width)), np.zeros((self.absorber.width, self.width))
         for rows in self.blocks(0):
             block = self._columns(rows)
             gram += (block.T * weight[rows]) @ block
             sums += self.absorber.sums(block, rows)
-        self._sums = np.asarray(sums)
-        self._absorbed = self.absorber.solve(self._sums, gram.diagonal())
+        self._absorbed = self.absorber.solve(sums, gram.diagonal())
         mass = self.absorber.mass
         gaps = self._absorbed[: len(mass)] - mass @ self._absorbed[: len(mass)] / mass.sum()
-        within, between = gram - self._sums.T @ self._absorbed, (gaps.T * mass) @ gaps
+        within, between = gram - sums.T @ self._absorbed, (gaps.T * mass) @ gaps
 
         plain, self.between_over_within = _plain_basis(within, between, gram, self._dense.shape[1])
         extra = _optional_basis(within, between, gram, plain, optional.shape[1])
@@ -134,7 +133,9 @@ class Projection:
         return np.hstack([self._dense[rows], self._optional[rows]])
 
     def _moments(self, values: Floats) -> tuple[Floats, Floats, Floats]:
-        products, sums, squares = np.zeros((self.width, values.shape[1])), 0.0, 0.0
+        m = values.shape[1]
+        products, sums = np.zeros((self.width, m)), np.zeros((self.absorber.width, m))
+        squares = np.zeros(m)
         for rows in self.blocks(values.shape[1]):
             block = np.asarray(values[rows], float)
             weighted = block * self.weight[rows, None]
@@ -143,7 +144,7 @@ class Projection:
             )
             sums += self.absorber.sums(block, rows)
             squares += np.einsum("ij,ij->j", weighted, block)
-        return products, np.asarray(sums), np.asarray(squares)
+        return products, sums, squares
 
 
 def _plain_basis(within: Floats, between: Floats, total: Floats, p: int) -> tuple[Floats, Floats]:

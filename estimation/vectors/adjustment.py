@@ -77,7 +77,7 @@ def _treatment_curves(sample: Sample) -> Floats:
     Projection(sample.covariates, sample.weight).residualise(basis)
     treatment = sample.components.values
     links = basis.T @ treatment / treatment.std(axis=0)
-    return basis @ np.linalg.eigh(links @ links.T)[1][:, ::-1][:, :room]
+    return basis @ np.linalg.eigh(links @ links.T)[1][:, ::-1][:, : min(room, links.shape[1])]
 
 
 def absorbed_components(sample: Sample, projection: Projection, centred: Floats) -> dict[int, str]:

@@ -52,6 +52,7 @@ def train_on(
     # The pilot and the density need only a sample of the training rows.
     seen = np.random.default_rng(options.seed).permutation(np.flatnonzero(weight))
     seen = seen[: max(PILOT_CELLS // treatment.shape[1], 5_000)]
+    expected: Floats | None
     if own:
         expected, expected_seen = _own_model(sample, weight, rows, seen, options)
     else:

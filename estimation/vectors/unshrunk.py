@@ -100,7 +100,7 @@ def _sandwich(
     borrowed = np.maximum(PRIOR_FREEDOM * np.minimum(units / effective, 1), 2 - units)
     freedom = units - 1 + borrowed
     variance = (units * own + borrowed * pooled * total) / freedom
-    skew = ((units - 1) / freedom - 1 / 3) * third_over_second(errors) * cubes / total
+    skew = ((units - 1) / freedom - 1 / 3) * third_over_second(errors, effective) * cubes / total
     summary = {"residual_variance": pooled, "cluster_correlation": correlation}
     return variance, np.minimum(freedom, most), skew, effective, summary
 

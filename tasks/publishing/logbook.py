@@ -79,7 +79,9 @@ def _log_fit(
         extras = drafts / "extras"
         extras.mkdir(exist_ok=True)
         result.tuning.to_csv(extras / "tuning.csv", index=False)
-        (extras / "effects.png").write_bytes(headline_plot(result))
+        (extras / "effects.png").unlink(missing_ok=True)  # the last group's
+        if plot := headline_plot(result):
+            (extras / "effects.png").write_bytes(plot)
         tracker.log_files(extras)
 
 

@@ -6,6 +6,7 @@ import textwrap
 
 import pandas as pd
 
+from manyarms.estimation.inference.table import ALPHA
 from manyarms.estimation.result import Result
 from manyarms.tasks.publishing.findings import Findings
 
@@ -31,9 +32,11 @@ def answer(findings: Findings) -> list[str]:
     else:
         found = f"{above:,} that clearly raise {options.outcome} and {below:,} that lower it"
         opening = f"Of {total:,} components of the treatment{within}, the data show {found}."
+    if findings.table["effect"].isna().all():
+        return ["Nothing can be estimated; the notes say why.", row_count(findings)]
     if findings.table["q_value"].isna().all():
         opening = "This estimator gives no intervals, so nothing is flagged."
-    sentences = [opening]
+    sentences = [opening, *_whether_levels_differ(findings)]
     if same := flags.get("not distinguishable", 0):
         zero = "the baseline" if options.chosen_kind == "levels" else "zero"
         sentences.append(f"{same:,} are too uncertain, or too close to {zero}, to call.")
@@ -50,8 +53,22 @@ def answer(findings: Findings) -> list[str]:
     return [*sentences, row_count(findings)]
 
 
+def _whether_levels_differ(findings: Findings) -> list[str]:
+    tests = [result.diagnostics.get("joint_p_value") for result in findings.results.values()]
+    if not (known := [p for p in tests if p is not None]):
+        return []
+    if findings.study.by:
+        differ = sum(p < ALPHA for p in known)
+        return [f"Tested jointly, the levels differ in {differ:,} of {len(known):,} groups."]
+    p = "p < 0.001" if known[0] < 0.001 else f"p = {known[0]:.2g}"
+    verdict = "differ by" if known[0] < ALPHA else "do not clearly differ by"
+    return [f"Taken together, the levels {verdict} more than chance (joint test, {p})."]
+
+
 def about_fit(result: Result, findings: Findings) -> list[str]:
     options, figures = findings.options, result.diagnostics
+    if math.isnan(result.baseline):
+        return ["Nothing can be estimated."]
     chosen = ", chosen by cross-validation" if options.method == "auto" else ""
     sentences = [f"Effects come from {METHODS[result.method]}{chosen}."]
     if options.chosen_kind == "levels":
@@ -121,10 +138,9 @@ def for_terminal(findings: Findings) -> str:
         )
 
     table = largest_effects(findings).map(printable).rename(columns=printable)
-    parts = [
-        paragraph(" ".join(answer(findings))),
-        f"Largest effects:\n{table.to_string(index=False)}",
-    ]
+    parts = [paragraph(" ".join(answer(findings)))]
+    if len(table):
+        parts.append(f"Largest effects:\n{table.to_string(index=False)}")
     if warnings := _first_warnings(findings):
         parts.append("\n".join(paragraph(each, "Warning: ") for each in warnings))
     return "\n\n".join(parts)

@@ -28,6 +28,8 @@ class Plot:
 
 def plots_for(result: Result) -> list[Plot]:
     table = result.table
+    if table["effect"].isna().all():
+        return []
     has_levels, has_intervals = table["mean_outcome"].notna().any(), table["p_value"].notna().any()
     applies = {
         "funnel": has_levels and has_intervals,
@@ -41,8 +43,8 @@ def plots_for(result: Result) -> list[Plot]:
     return [PLOTS[name] for name in PLOTS if applies[name]]
 
 
-def headline_plot(result: Result) -> bytes:
-    return as_png(plots_for(result)[0].draw(result))
+def headline_plot(result: Result) -> bytes | None:
+    return next((as_png(plot.draw(result)) for plot in plots_for(result)), None)
 
 
 def funnel_scale(table: pd.DataFrame) -> tuple[Floats, float]:

@@ -9,6 +9,8 @@ from manyarms.estimation import estimate
 from manyarms.estimation.data.folds import split_folds
 from manyarms.estimation.data.sample import prepare
 from manyarms.estimation.levels import direct, printed
+from manyarms.estimation.levels.balancing import Features
+from manyarms.estimation.levels.memberships import memberships
 from manyarms.estimation.levels.scores import mean_pseudo_outcomes
 from manyarms.estimation.options import Options
 from manyarms.estimation.simulation.scenarios import schools
@@ -66,7 +68,9 @@ def test_cross_fitted_risk(method, sparsity, solve, weighting):
     scores = direct.score(sample, folds, nuisances, options)
     at_level = np.eye(K)[sample.levels.code]
     x = CASE.frame[COMMON["covariates"]].to_numpy()
-    mu = x @ np.linalg.lstsq(np.c_[x, at_level], sample.outcome)[0][:3, None]
+    linear = x @ np.linalg.lstsq(np.c_[x, at_level], sample.outcome)[0][:3]
+    x = np.c_[x, memberships(sample, Features(sample, linear))]
+    mu = x @ np.linalg.lstsq(np.c_[x, at_level], sample.outcome)[0][:-K, None]
     pseudo = at_level * (len(mu) * scores.weight)[:, None] * (sample.outcome[:, None] - mu) + mu
 
     def risk(beta):

@@ -1,0 +1,63 @@
+"""Warnings about covariates name their true cause, and ordinary covariates get none."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from manyarms.estimation import InputError, estimate
+
+RNG = np.random.default_rng(0)
+N = 3000
+LEVEL, CODE, AGE = RNG.integers(20, size=N), RNG.integers(60, size=N), RNG.integers(18, 91, N)
+SOME = RNG.random(N) < 0.03
+OUTCOME = 0.03 * AGE + (AGE > 65) + RNG.normal(size=60)[CODE] + RNG.normal(size=N)
+
+
+def warnings_of(name, values):
+    frame = pd.DataFrame({"level": LEVEL, "y": OUTCOME, name: values})
+    roles = {"outcome": "y", "treatment": "level", "outcome_model": "linear"}
+    return " ".join(estimate(frame, covariates=[name], **roles).warnings)
+
+
+@pytest.mark.parametrize(
+    "name, values, cause",
+    [
+        ("ward_id", RNG.integers(40, size=N), "named like an id"),
+        ("area", RNG.integers(10_000, 99_999, 200)[RNG.integers(200, size=N)], "long whole"),
+        ("group", CODE, "jumps about"),
+        ("age", np.where(SOME, 999, AGE), "holds 999 in"),
+        ("age", np.where(SOME, 99, AGE), "holds 99 in"),
+        ("gas", np.where(SOME, -200, RNG.uniform(2, 1400, N)), "holds -200 in"),
+        ("heat", np.where(SOME, -200, RNG.normal(5, 8, N)), "holds -200 in"),
+        ("answer", np.where(SOME, RNG.choice([-9, -8], N), RNG.integers(1, 6, N)), "-9 and -8"),
+        ("smokes", np.where(SOME, 9, RNG.integers(2, size=N)), "holds 9 in"),
+        ("age", np.where(SOME, "n/a", AGE.astype(str)), "hold something else"),
+        ("blank", np.full(N, np.nan), "missing in every row"),
+        ("same", np.ones(N), "does not vary"),
+        ("budget", LEVEL * 1.5, "constant within levels"),
+    ],
+)
+def test_the_cause_is_named(name, values, cause):
+    assert cause in warnings_of(name, values)
+
+
+@pytest.mark.parametrize(
+    "name, values",
+    [
+        ("age", AGE),
+        ("number_inpatient", RNG.negative_binomial(1, 0.3, N)),
+        ("days_in_hospital", RNG.integers(1, 15, N)),
+        ("income", np.where(SOME, 0, 500 * RNG.integers(40, 190, N))),
+        ("year", RNG.integers(1990, 2021, N)),
+        ("change", RNG.integers(-1, 4, N)),
+        ("score", np.minimum(RNG.normal(80, 15, N).round(), 100)),
+        ("cost", RNG.lognormal(8, 1.5, N).round()),
+    ],
+)
+def test_ordinary_quantities_get_no_warning(name, values):
+    assert f'"{name}"' not in warnings_of(name, values)
+
+
+def test_measurements_stored_as_text_are_not_called_a_record_id():
+    with pytest.raises(InputError, match="stored as text"):
+        warnings_of("height", RNG.normal(size=N).astype(str))
