@@ -40,7 +40,7 @@ class Options(BaseModel):
         default={}, description="For a vector: the category that a column is compared with."
     )
     method: Literal["auto", "lasso", "subset", "bayes", "none"] = Field(
-        default="auto", description="The fit reported as the effect; auto cross-validates."
+        default="auto", description="The fit reported as the effect; auto is bayes for levels."
     )
     sparsity: Annotated[FiniteFloat, Field(ge=0)] | None = Field(
         default=None, description="The L1 norm (lasso) or count (subset) allowed; else tuned."
@@ -54,7 +54,8 @@ class Options(BaseModel):
     outcome_model: Any = Field(default="boosting", description="The outcome regression.")
     propensity_model: Any = Field(default="logistic", description="The treatment model.")
     baseline: FiniteFloat | str | None = Field(
-        default=None, description="What effects are measured from: median, mean, number or level."
+        default=None,
+        description="What effects are measured from: median, mean, parent, number or level.",
     )
     estimand: Literal["direct", "indirect"] = Field(
         default="direct", description="Each level on everyone, or on its own people."
@@ -64,6 +65,12 @@ class Options(BaseModel):
     )
     level_weights: Literal["rows", "equal"] | dict[str, Annotated[FiniteFloat, Field(gt=0)]] = (
         Field(default="rows", description="How much each level counts in the risk.")
+    )
+    level_covariates: list[str] = Field(
+        default=[], description="Columns that predict a level's effect, such as its sector."
+    )
+    parent: str | None = Field(
+        default=None, description="What levels belong to, such as a teacher's school."
     )
     cluster: str | list[str] | None = Field(
         default=None, description="Rows that share this column, or all of these, may be correlated."
@@ -90,7 +97,16 @@ class Options(BaseModel):
     def columns(self) -> list[str]:
         """Every column that the estimator reads."""
         roles = [self.outcome, *self.treatment_columns, *self.covariates]
-        return list(dict.fromkeys([*roles, *self.needed_columns]))
+        return list(dict.fromkeys([*roles, *self.needed_columns, *self.pooling_columns]))
+
+    @property
+    def pooling_columns(self) -> list[str]:
+        return [*self.level_covariates, *([] if self.parent is None else [self.parent])]
+
+    @property
+    def from_parent(self) -> bool:
+        """Without `parent`, a baseline of "parent" can only be a level of that name."""
+        return self.baseline == "parent" and self.parent is not None
 
     @property
     def chosen_kind(self) -> str:
@@ -116,14 +132,18 @@ class Options(BaseModel):
 
     def baseline_level(self, labels: list[str]) -> int | None:
         """The position among `labels` of the level that `baseline` names, if it is there."""
-        if not isinstance(self.baseline, str) or self.baseline in ("median", "mean"):
+        if (
+            not isinstance(self.baseline, str)
+            or self.baseline in ("median", "mean")
+            or self.from_parent
+        ):
             return None
         label = (
             self.baseline if self.baseline in labels else self.baseline.removeprefix(LEVEL_PREFIX)
         )
         return labels.index(label) if label in labels else None
 
-    @field_validator("covariates", mode="before")
+    @field_validator("covariates", "level_covariates", mode="before")
     @classmethod
     def _as_list(cls, value: Any) -> Any:
         return [value] if isinstance(value, str) else [] if value is None else value
@@ -159,6 +179,11 @@ class Options(BaseModel):
                 roles[name] = role
         if self.outcome in (*self.cluster_columns, self.sample_weight):
             yield f'The outcome "{self.outcome}" cannot also be the cluster or the sample weight.'
+        for name in self.pooling_columns:
+            if name == self.outcome or [name] == self.treatment_columns:
+                yield f'"{name}" is {roles[name]}, so it cannot be a level covariate or the parent.'
+            if self.pooling_columns.count(name) > 1:
+                yield f'"{name}" is given twice among level_covariates and parent. Remove one.'
         patterns = any("*" in name for name in self.treatment_columns)  # checked once expanded
         for name in self.reference:
             if name not in self.treatment_columns and not patterns:
@@ -182,11 +207,16 @@ class Options(BaseModel):
             yield "estimand indirect has one score: dr, with weighting propensity."
         if self.reference and not vector:
             yield "reference is for vectors. To compare levels with one of them, set baseline."
+        pooling = [
+            (bool(self.level_covariates), "level_covariates"),
+            (self.parent is not None, "parent"),
+        ]
         level_label = isinstance(self.baseline, str) and self.baseline not in ("median", "mean")
         for given, name in [
             (self.method == "bayes", "method bayes"),
             (indirect, "estimand indirect"),
             (self.level_weights != "rows", "level_weights"),
+            *pooling,
             (level_label, "A level as the baseline"),
         ]:
             if given and vector:
@@ -198,9 +228,13 @@ class Options(BaseModel):
             (bool(self.cluster_columns), "cluster"),
             (self.sample_weight is not None, "sample_weight"),
             (self.folds != 5, "folds"),
+            *pooling,
         ]:
             if given and self.protocol == "paper":
                 yield f"protocol paper runs the estimator as printed, which has no {name}."
+        for given, name in pooling[: 1 if self.from_parent else 2]:
+            if given and self.method not in ("auto", "bayes"):
+                yield f"{name} needs method bayes; method {self.method} would ignore it."
 
 
 def validated(model: type[Model], values: dict[str, Any], keys: Iterable[str] = ()) -> Model:

@@ -42,6 +42,8 @@ DIAGNOSTICS = {
     "cluster_correlation": "Correlation of residuals within a cluster",
     "forecast_slope": "Slope of one half's effects on their forecast from the other; 1 is ideal",
     "forecast_slope_error": "Standard error of that slope",
+    "explained_by_level_covariates": "Share of the true spread that the level covariates explain",
+    "explained_by_parent": "Share of the true spread that lies between parents, beyond that",
     "reliability": "Share of the variance of the unshrunk effects that is not noise",
     "smallest_eigenvalue": "Smallest eigenvalue of the standardised G on the selected set",
     "debiased": "1 if unshrunk is debiased because k is near or above n",

@@ -111,7 +111,8 @@ class Study(Options):
     def label_columns(self) -> list[str]:
         """Columns whose values are names, however much they look like numbers."""
         levels = self.treatment_columns if self.chosen_kind == "levels" else []
-        return [*levels, *self.cluster_columns, *self.by, *self.categorical]
+        parent = [] if self.parent is None else [self.parent]
+        return [*levels, *self.cluster_columns, *parent, *self.by, *self.categorical]
 
     @property
     def wanted_columns(self) -> list[str]:

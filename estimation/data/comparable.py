@@ -39,7 +39,8 @@ def find_uncompared(
         alone = np.bincount(linked)[linked] == 1
         # The indirect estimand compares a level only with those that serve its kind of people.
         lost = alone
-        if options.estimand == "direct":
+        among_siblings = options.from_parent and grouping.name == options.parent
+        if options.estimand == "direct" and not among_siblings:
             lost = alone | (linked != _main_set(levels, linked, ~alone, options))
         if lost.any():
             return np.flatnonzero(lost), grouping.cause

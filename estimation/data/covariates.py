@@ -40,6 +40,7 @@ class Covariates:
 class Grouping:
     """Groups of rows that the model gives a mean each."""
 
+    name: str
     code: Ints  # (n,)
     cause: str  # why a level that shares no group with the others cannot be compared
 
@@ -136,7 +137,7 @@ def _encode_numbers(values: Floats, name: str, notes: list[str]) -> _Encoded:
     )
     cause = f'"{name}" is missing for whole levels only, so its absence absorbs them'
     parts = [np.where(missing, values[~missing].mean(), values), missing]
-    return _Encoded(parts, [*notes, note], Grouping(missing.astype(int), cause))
+    return _Encoded(parts, [*notes, note], Grouping(name, missing.astype(int), cause))
 
 
 def _encode_category(column: pd.Series, is_label: bool) -> _Encoded:
@@ -157,7 +158,7 @@ def _encode_category(column: pd.Series, is_label: bool) -> _Encoded:
     if len(counts) <= MOST_INDICATORS:
         parts = [codes == code for code in range(len(counts)) if code != counts.argmax()]
     cause = f'absorbed by "{name}": no value of it is shared with the levels that are compared'
-    return _Encoded(parts, notes, Grouping(codes, cause))
+    return _Encoded(parts, notes, Grouping(name, codes, cause))
 
 
 def _text_suspects(codes: Ints, labels: list[str], name: str) -> Iterator[str]:

@@ -13,6 +13,7 @@ from manyarms.estimation.data.components import Components, encode_components
 from manyarms.estimation.data.covariates import Covariates, encode_covariates
 from manyarms.estimation.data.levels import Levels, encode_levels
 from manyarms.estimation.data.suspects import missing_codes
+from manyarms.estimation.data.traits import Traits, encode_traits
 from manyarms.estimation.errors import InputError, did_you_mean
 from manyarms.estimation.options import Options
 
@@ -28,6 +29,7 @@ class Sample:
     warnings: tuple[str, ...]
     set_aside: dict[str, int] = field(default_factory=dict)
     cells: Cells | None = None  # for levels, unless none of them can be compared
+    traits: Traits | None = None  # likewise
     uncompared: tuple[Uncompared, ...] = ()
 
     @property
@@ -89,11 +91,16 @@ def _encode(frame: pd.DataFrame, options: Options) -> Sample:
     )
     if levels is None:
         return sample
+    traits, notes = encode_traits(frame, levels, sample.weight, options)
+    if options.from_parent and len(lost := traits.only_children):
+        cause = f'absorbed by its parent: no other level has the same "{options.parent}"'
+        return _without_levels(frame, sample, lost, cause, options)
     if options.protocol == "crossfit":
         lost, cause = find_uncompared(levels, groupings, options)
         if len(lost):
             return _without_levels(frame, sample, lost, cause, options)
-    return replace(sample, cells=find_cells(levels, cluster, groupings, options))
+    cells = find_cells(levels, cluster, groupings, options)
+    return replace(sample, cells=cells, traits=traits, warnings=(*sample.warnings, *notes))
 
 
 def _without_levels(

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import betainc, expit, logit, ndtri, stdtr
 
 from manyarms.estimation.arrays import Floats, Mask, divide
+from manyarms.estimation.inference.student import matching_variance
 
 FAR_TAIL = 0.01
 NEARLY_NORMAL = 1000  # degrees of freedom
@@ -73,7 +74,7 @@ class BinomialErrors:
 
     @classmethod
     def around(
-        cls, rates: Rates, baseline: float, scale: Floats, added: Floats
+        cls, rates: Rates, baseline: Floats, scale: Floats, added: Floats
     ) -> "BinomialErrors":
         """Measure from `baseline`. That scales the variance and adds to it, and so costs trials."""
         variance = rates.variance_at((rates.to_rate(baseline) + rates.rate) / 2)
@@ -90,8 +91,13 @@ class BinomialErrors:
 
     @property
     def shrinkage_variance(self) -> Floats:
-        """Halfway to the baseline, a normal likelihood ratio is close to the binomial one."""
-        return self.rates.variance_at((self.rates.to_rate(0.0) + self.rates.rate) / 2)
+        """The normal variance that finds the effect as surprising as the binomial does."""
+        halfway = self.rates.variance_at((self.rates.to_rate(0.0) + self.rates.rate) / 2)
+        return matching_variance(self.effect, self.p_values(), halfway)
+
+    def typical_variance(self, usual: Floats) -> Floats:
+        """The variance, made independent of the estimate: taken at the baseline."""
+        return self.rates.variance_at(self.rates.to_rate(0.0))
 
     def p_values(self) -> Floats:
         return self.rates.test(self.rates.to_rate(0.0))[0]

@@ -6,7 +6,17 @@ import numpy as np
 
 from manyarms.estimation.arrays import Floats
 
-EFFECTS = ("effect", "unshrunk", "lasso", "subset", "bayes", "ci_low", "ci_high")
+EFFECTS = (
+    "effect",
+    "effect_low",
+    "effect_high",
+    "unshrunk",
+    "lasso",
+    "subset",
+    "bayes",
+    "ci_low",
+    "ci_high",
+)
 PILE = 5  # rows that must share the least or greatest value to show that it ends the scale
 
 

@@ -4,10 +4,8 @@ import numpy as np
 from scipy.special import fdtrc
 
 from manyarms.estimation.arrays import Floats
-from manyarms.estimation.inference.shared import SharedError
+from manyarms.estimation.inference.shared import Reference, SharedError, split_dominant
 from manyarms.estimation.inference.variance import Noise
-
-DOMINANT = 10  # times a level's own variance
 
 
 def joint_p_value(estimate: Floats, noise: Noise, shared: SharedError) -> float:
@@ -16,16 +14,15 @@ def joint_p_value(estimate: Floats, noise: Noise, shared: SharedError) -> float:
     With equal variances this is the analysis of variance. Otherwise the two sides still have
     equal means, whatever the noise is like, and Box's degrees of freedom match their spread.
     """
-    precision, k = 1 / noise.typical, len(estimate)
-    pull, root = precision / precision.sum(), np.sqrt(precision)
-    scale = precision * shared.pairing(pull)
-    loadings = root[:, None] * shared.against(pull)
+    precision = 1 / noise.typical
+    reference, root = Reference.of(precision), np.sqrt(precision)
+    pull, scale = reference.pull, precision * shared.pairing(reference)
 
     # A pattern that one poorly known slope could explain would drown the rest, so leave it out.
-    patterns, sizes, _ = np.linalg.svd(loadings, full_matrices=False)
-    dominant = np.flatnonzero(sizes**2 > max(DOMINANT, np.sqrt(k)))[: (k - 1) // 2]
-    ignored = np.column_stack([np.sqrt(pull), patterns[:, dominant]])
-    kept, rest = 1 - (ignored**2).sum(axis=1), np.delete(patterns * sizes, dominant, axis=1)
+    parts = split_dominant(shared.against(reference), noise.typical)
+    dominant, rest = (root[:, None] * part for part in parts)
+    ignored = np.column_stack([np.sqrt(pull), dominant / np.linalg.norm(dominant, axis=0)])
+    kept = 1 - (ignored**2).sum(axis=1)
     scatter = root * (estimate - pull @ estimate)
     scatter -= ignored @ (ignored.T @ scatter)
 

@@ -5,9 +5,31 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from manyarms.estimation.arrays import Floats, divide
+from manyarms.estimation.arrays import Floats, Ints, divide, group_sums, summing_matrix
 
 POOLED_FREEDOM = 4.0  # the weight of all levels' clusters beside a level's own
+DOMINANT = 10  # times a level's own variance
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Each level is measured from a weighted mean of the levels in its group."""
+
+    pull: Floats  # (k,) sums to 1 in each group
+    group: Ints  # (k,)
+
+    @classmethod
+    def of(cls, weight: Floats, group: Ints | None = None) -> "Reference":
+        group = np.zeros(len(weight), int) if group is None else group
+        return cls(weight / group_sums(group, weight)[group], group)
+
+    def mean(self, values: Floats) -> Floats:
+        """For each level, its group's weighted mean of (k,) or (k, r) values."""
+        return (summing_matrix(self.group, self.pull, self.group.max() + 1) @ values)[self.group]
+
+    def noise_of_others(self, variance: Floats) -> Floats:
+        """What the other levels' independent noise adds to the variance of that mean."""
+        return np.maximum(self.mean(self.pull * variance) - self.pull**2 * variance, 0)
 
 
 @dataclass(frozen=True)
@@ -17,24 +39,37 @@ class SharedError:
     # (k, clusters) each level's weighted residuals, where a cluster's luck reaches several
     totals: csr_array | None = None
 
-    def against(self, pull: Floats) -> Floats:
-        """The loadings of each estimate less the `pull`-weighted sum of them all."""
-        return self.loadings - pull @ self.loadings
+    def against(self, reference: Reference) -> Floats:
+        """The loadings of each estimate less its reference."""
+        return self.loadings - reference.mean(self.loadings)
 
-    def pairing(self, pull: Floats) -> Floats:
+    def pairing(self, reference: Reference) -> Floats:
         """What sharing clusters multiplies the variance of that difference by.
 
         This is the sandwich of the difference over the sandwich that ignores the sharing. A
         level in few clusters takes the ratio mostly from the others.
         """
+        pull, group = reference.pull, reference.group
         if self.totals is None:
             return np.ones(len(pull))
-        squares, pooled = self.totals.power(2).sum(axis=1), pull @ self.totals
-        apart = (1 - 2 * pull) * squares + pull**2 @ squares
-        together = np.maximum(squares - 2 * (self.totals @ pooled) + pooled @ pooled, 0)
+        squares, cells = self.totals.power(2).sum(axis=1), self.totals.tocoo()
+        pooled = csr_array(summing_matrix(group, pull, group.max() + 1) @ self.totals)
+        pooled.sort_indices()
+        cross = group_sums(cells.row, cells.data * pooled[group[cells.row], cells.col], len(pull))
+        together = np.maximum(squares - 2 * cross + pooled.power(2).sum(axis=1)[group], 0)
+        apart = (1 - pull) ** 2 * squares + reference.noise_of_others(squares)
+        own = divide(together, apart, 1.0)
         freedom = np.maximum(divide(squares**2, self.totals.power(4).sum(axis=1)) - 1, 0)
-        own = divide(together, apart * (apart > 1e-12 * squares), 1.0)
-        freedom = freedom * (pull < 1)
+        freedom *= pull < 1
         usual = float(divide(freedom @ own, freedom.sum(), 1.0))
         borrowed = POOLED_FREEDOM * (1 - divide(freedom, freedom.sum()))
         return divide(freedom * own + borrowed * usual, freedom + borrowed, 1.0)
+
+
+def split_dominant(loadings: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    """The loadings, rotated into those that stand out of the levels' own noise, and the rest."""
+    scaled = loadings / np.sqrt(variance)[:, None]
+    sizes, turn = np.linalg.eigh(scaled.T @ scaled)
+    turned, k = loadings @ turn[:, ::-1], len(variance)
+    count = min(np.count_nonzero(sizes > max(DOMINANT, np.sqrt(k))), (k - 1) // 2)
+    return turned[:, :count], turned[:, count:]

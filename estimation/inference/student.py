@@ -3,11 +3,17 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
+from scipy.special import ndtri, stdtr, stdtrit
 
 from manyarms.estimation.arrays import Floats, Ints, divide
 
 LEAST_VARIANCE = 0.6  # skew may take no more than the rest off the short side
+
+
+def matching_variance(effect: Floats, p: Floats, otherwise: Floats) -> Floats:
+    """The normal variance that gives these p-values, for effects far enough from zero to say."""
+    z = -ndtri(np.clip(p, 1e-200, 1) / 2)
+    return np.where((z > 1) & (p > 1e-200), (effect / np.maximum(z, 1)) ** 2, otherwise)
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,14 @@ class StudentErrors:
     def shrinkage_variance(self) -> Floats:
         """The variance to use when the error is treated as normal."""
         freedom = np.maximum(self.freedom, 3)
-        return self._variance_at(-self.effect / 2) * freedom / (freedom - 2)
+        variance = self._variance_at(-self.effect / 2) * freedom / (freedom - 2)
+        matched = matching_variance(self.effect, self.p_values(), variance)
+        variance[self.lone] = np.maximum(variance, matched)[self.lone]
+        return variance
+
+    def typical_variance(self, usual: Floats) -> Floats:
+        """The variance, made independent of the estimate. `usual` is the pooled over the own."""
+        return self.variance * usual
 
     def take(self, which: Ints) -> "StudentErrors":
         """Some of the estimates, none of which is lone."""

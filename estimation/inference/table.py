@@ -18,6 +18,7 @@ COLUMNS = [
     *("lasso", "subset", "bayes"),
     *("std_error", "ci_low", "ci_high", "p_value", "q_value", "flag", "rank_low", "rank_high"),
     *("observed", "expected", "excess", "ratio", "imbalance_before", "imbalance_after", "note"),
+    *("effect_low", "effect_high", "likely_rank_low", "likely_rank_high"),
 ]
 
 

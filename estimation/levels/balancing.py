@@ -29,6 +29,7 @@ class Balance:
     residual: Floats  # (n,) less the level's own slopes
     slopes_used: Floats  # (k,) degrees of freedom that those slopes took
     variance: Floats  # (k,) from the imbalance that remains
+    lasting: Floats  # (k,) the part of that beyond what chance would leave in so many rows
     before: Floats  # (k,) largest gap to the population mean, in standard deviations
     after: Floats
     out_of_reach: Mask  # (k,) the average person would be an outlier in this level
@@ -135,7 +136,8 @@ def balance(sample: Sample, features: Features, residual: Floats, weight: Floats
         before[where] = gap.max(axis=1)
         after[where] = np.abs(imbalance[:, : features.plain]).max(axis=1)
         out_of_reach[where] = divide(gap, reach).max(axis=1) > 1.5 + 3 / np.sqrt(levels.size[where])
-    return Balance(chosen, rest, used, variance, before, after, out_of_reach)
+    lasting = np.maximum(variance - slope_variance @ within * levels.sums(base**2), 0)
+    return Balance(chosen, rest, used, variance, lasting, before, after, out_of_reach)
 
 
 def _batches(

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from manyarms.estimation.arrays import Floats
+from manyarms.estimation.arrays import Floats, Ints
 from manyarms.estimation.errors import InputError, did_you_mean
 from manyarms.estimation.inference.binomial import Rates
-from manyarms.estimation.inference.shared import SharedError
+from manyarms.estimation.inference.shared import Reference, SharedError
 from manyarms.estimation.inference.variance import Noise
 from manyarms.estimation.options import LEVEL_PREFIX, Options
 
@@ -17,14 +17,10 @@ from manyarms.estimation.options import LEVEL_PREFIX, Options
 class Baseline:
     """var(estimate - value) = scale var(estimate) + added + |loadings|^2, for each level."""
 
-    value: float
+    value: Floats  # (k,) the same for all, unless each is measured from its parent
     scale: Floats  # (k,)
     added: Floats  # (k,) from the other levels' noise
     loadings: Floats  # (k, r) on the errors of the outcome model
-
-    @property
-    def from_model(self) -> Floats:
-        return (self.loadings**2).sum(axis=1)
 
 
 def find_baseline(
@@ -34,37 +30,41 @@ def find_baseline(
     share: Floats,
     errors: Noise | Rates | Floats,
     shared: SharedError,
+    parent: Ints | None = None,
 ) -> Baseline:
     """`errors` may be just the variances."""
     choice, k = options.chosen_baseline, len(share)
     variance = errors if isinstance(errors, np.ndarray) else errors.variance
     if not isinstance(choice, str):
-        return Baseline(choice, np.ones(k), np.zeros(k), shared.loadings)
-    stretch = np.ones(k)
+        return Baseline(np.full(k, choice), np.ones(k), np.zeros(k), shared.loadings)
     if choice == "median":
-        value = _median(estimate, share, errors)
+        value = np.full(k, _median(estimate, share, errors))
         # The median follows the levels that lie within their own error of it.
-        reach = variance + (shared.against(share) ** 2).sum(axis=1)
+        reach = variance + (shared.against(Reference.of(share)) ** 2).sum(axis=1)
         closeness = np.log(share / np.sqrt(reach)) - (estimate - value) ** 2 / (2 * reach)
         pull = np.exp(closeness - closeness.max())
-        pull = 0.999 * pull / pull.sum() + 0.001 / k
+        reference = Reference.of(pull / pull.sum() + 0.001 / k)
         # A level that stands out is not the median, so each is measured against the others.
-        stretch = 1 / np.maximum(1 - pull, 1e-4)
+        stretch = 1 / np.maximum(1 - reference.pull, 1e-4)
     else:
-        pull = share if choice == "mean" else _one_level(options, labels)
-        value = float(pull @ estimate)
-    pairing = shared.pairing(pull) * stretch**2
+        means = choice == "mean" or options.from_parent
+        pull = share if means else _one_level(options, labels)
+        reference = Reference.of(pull, parent if options.from_parent else None)
+        value, stretch = reference.mean(estimate), np.ones(k)
+    pairing = shared.pairing(reference) * stretch**2
     return Baseline(
         value=value,
-        scale=pairing * (1 - pull) ** 2,
-        added=pairing * np.maximum(pull**2 @ variance - pull**2 * variance, 0),
-        loadings=stretch[:, None] * shared.against(pull),
+        scale=pairing * (1 - reference.pull) ** 2,
+        added=pairing * reference.noise_of_others(variance),
+        loadings=stretch[:, None] * shared.against(reference),
     )
 
 
 def _one_level(options: Options, labels: list[str]) -> Floats:
     if (position := options.baseline_level(labels)) is None:
         label = str(options.baseline).removeprefix(LEVEL_PREFIX)
+        if options.baseline == "parent":
+            raise InputError('baseline "parent" needs the option parent, which names a column.')
         raise InputError(
             f'The baseline "{label}" is not median, mean, a number or a level with usable '
             f"rows.{did_you_mean(label, [*labels[:50_000], 'median', 'mean'])}"

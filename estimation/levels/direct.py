@@ -10,7 +10,7 @@ from manyarms.estimation.arrays import Floats, divide, group_sums
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.inference.binomial import Rates, effective_trials
-from manyarms.estimation.inference.shared import SharedError
+from manyarms.estimation.inference.shared import Reference, SharedError
 from manyarms.estimation.inference.variance import Noise, level_noise
 from manyarms.estimation.levels.balancing import Features, balance
 from manyarms.estimation.levels.memberships import has_large_levels, memberships
@@ -89,13 +89,15 @@ def score(
     base = levels.shares_within(sample.weight)
     within = residual - levels.sums(base * residual)[levels.code]
     spare = max(len(base) - len(levels.labels) - trace.leverage.rows.sum(), 1)
-    from_model = (shared.against(levels.size / len(base)) ** 2).sum(axis=1)
+    from_model = (shared.against(Reference.of(levels.size)) ** 2).sum(axis=1)
     unseen = noise.unseen * (1 + from_model / noise.variance)
     return LevelScores(
         estimate=estimate,
         deviation=row_deviations(sample, weight, balanced.residual, unseen),
         errors=errors,
         shared=shared,
+        usual=noise.typical / noise.variance,
+        lasting=balanced.lasting / noise.variance,
         weight=weight,
         fitted=sample.outcome - within,
         population_variance=_variance_of_mean(sample, model.prognosis),

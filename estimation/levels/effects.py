@@ -1,5 +1,7 @@
 """Stage 4 for levels: the baseline, the sparse and Bayes fits, and the table."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from manyarms.estimation.arrays import Floats, divide, group_sums
@@ -7,20 +9,18 @@ from manyarms.estimation.data.columns import as_text
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import InputError, did_you_mean
-from manyarms.estimation.inference.binomial import BinomialErrors, Rates
 from manyarms.estimation.inference.bounds import confine, outcome_range
 from manyarms.estimation.inference.diagnostics import finish, forecast_slope, reliability
-from manyarms.estimation.inference.student import StudentErrors
 from manyarms.estimation.inference.table import Errors, inference_columns, join_notes
-from manyarms.estimation.levels.baseline import find_baseline
-from manyarms.estimation.levels.bayes import posterior_mean
+from manyarms.estimation.levels.baseline import Baseline, find_baseline
+from manyarms.estimation.levels.borrowing import Borrowing
+from manyarms.estimation.levels.errors import errors_from
 from manyarms.estimation.levels.scores import LevelScores
 from manyarms.estimation.levels.uncompared import level_table, uncompared_warnings
-from manyarms.estimation.models.projection import LEAST_DRAWS
 from manyarms.estimation.options import LEVEL_PREFIX, Options
 from manyarms.estimation.result import Result
 from manyarms.estimation.sparse.risk import Risk, Risks
-from manyarms.estimation.sparse.tuning import choose, cross_validate, fit_sparse
+from manyarms.estimation.sparse.tuning import cross_validate, fit_sparse
 
 COMMON_EXTRAPOLATION = 0.2  # share of the rows
 
@@ -28,8 +28,9 @@ COMMON_EXTRAPOLATION = 0.2  # share of the rows
 def fit(sample: Sample, folds: Folds, scores: LevelScores, options: Options) -> Result:
     levels = sample.levels
     share = levels.sums(sample.weight) / len(sample.weight)
-    baseline, errors = _errors(sample, scores, share, options)
-    effect, variance = errors.effect, errors.shrinkage_variance
+    baseline = _baseline(sample, scores, share, options)
+    errors, borrowing = errors_from(baseline, scores), Borrowing(sample, scores, baseline, options)
+    effect = errors.effect
 
     importance = level_importance(levels.labels, share, options)
     mass, deviation = _sums_by(folds.fold, folds.count, sample, scores)
@@ -40,20 +41,19 @@ def fit(sample: Sample, folds: Folds, scores: LevelScores, options: Options) -> 
 
     def shrink(risk: Risk) -> Floats:
         rows = risk.gram * _rows_share(risk, risks) / importance
-        return posterior_mean(
-            divide(risk.linear, risk.gram), divide(variance, rows * (rows > 1e-9), np.inf)
-        )
+        return borrowing.shrink(divide(risk.linear, risk.gram), rows)
 
     fits = fit_sparse(risks, options.method, options.sparsity)
     fits["bayes"] = cross_validate(risks, shrink)
     fits["none"] = cross_validate(risks, lambda risk: divide(risk.linear, risk.gram))
-    method = choose(fits, options.method)
+    # It averages over sparse priors too, and with less noise than choosing between the fits.
+    method = "bayes" if options.method == "auto" else options.method
 
-    centre = baseline + scores.columns.get("expected", 0.0)
+    centre = baseline.value + scores.columns.get("expected", 0.0)
     least, most = outcome_range(sample.outcome)
     figures = {name: fits[name].effects for name in ("lasso", "subset", "bayes")}
     figures |= {"effect": fits[method].effects, **inference_columns(errors, ranked=True)}
-    figures = confine(figures, least - centre, most - centre)
+    figures = confine(figures | borrowing.columns(), least - centre, most - centre)
     notes = [
         (levels.size == 1, "one row"),
         ((levels.size > 1) & (scores.effective_n < 4.999), "fewer than five effective rows"),
@@ -71,7 +71,8 @@ def fit(sample: Sample, folds: Folds, scores: LevelScores, options: Options) -> 
     }
     diagnostics = {
         **scores.diagnostics,
-        **_forecast(sample, folds, scores, effect, variance),
+        **_forecast(sample, folds, scores, errors, borrowing),
+        **borrowing.diagnostics,
         **reliability(effect, errors.std_error**2, share),
         "share_spread": share.std() / share.mean(),
         "effective_share": scores.effective_n.sum() / levels.size.sum(),
@@ -79,7 +80,8 @@ def fit(sample: Sample, folds: Folds, scores: LevelScores, options: Options) -> 
     }
     warnings = [*uncompared_warnings(sample), *_warnings(levels.labels, scores, options)]
     table = level_table(columns, scores.absorbed, sample)
-    return finish(sample, table, baseline, fits, method, diagnostics, warnings)
+    value = share @ baseline.value if options.from_parent else baseline.value[0]
+    return finish(sample, table, value, fits, method, diagnostics, warnings)
 
 
 def level_importance(labels: list[str], share: Floats, options: Options) -> Floats:
@@ -96,31 +98,17 @@ def level_importance(labels: list[str], share: Floats, options: Options) -> Floa
     return weights / weights.sum()
 
 
-def _errors(
-    sample: Sample, scores: LevelScores, share: Floats, options: Options
-) -> tuple[float, Errors]:
-    choice, noise = options.chosen_baseline, scores.errors
-    known = not isinstance(choice, str)
-    if known and sample.binary and options.estimand == "direct" and not 0 <= float(choice) <= 1:
-        raise InputError(f"The outcome is 0/1, so the baseline must be a rate, not {choice}.")
-    labels = sample.levels.labels
-    baseline = find_baseline(options, labels, scores.estimate, share, noise, scores.shared)
-    added = baseline.added + baseline.from_model + scores.population_variance * known
-    if isinstance(noise, Rates):
-        return baseline.value, BinomialErrors.around(noise, baseline.value, baseline.scale, added)
-    own = baseline.scale * noise.variance
-    variance = own + added
-    # Satterthwaite: what is added rests on all the levels' residuals, or on the sketch's draws.
-    doubt = own**2 / noise.freedom + added**2 / min(noise.most_freedom, LEAST_DRAWS)
-    return baseline.value, StudentErrors(
-        effect=scores.estimate - baseline.value,
-        variance=variance,
-        freedom=np.minimum(divide(variance**2, doubt, np.inf), noise.freedom),
-        skew=noise.skew * (variance > 0),
-        lone=noise.lone,
-        lone_scale=noise.lone_scale,
-        lone_errors=noise.lone_errors,
+def _baseline(sample: Sample, scores: LevelScores, share: Floats, options: Options) -> Baseline:
+    choice, labels = options.chosen_baseline, sample.levels.labels
+    parent = sample.traits.parent if sample.traits else None
+    found = find_baseline(
+        options, labels, scores.estimate, share, scores.errors, scores.shared, parent
     )
+    if isinstance(choice, str):
+        return found
+    if sample.binary and options.estimand == "direct" and not 0 <= choice <= 1:
+        raise InputError(f"The outcome is 0/1, so the baseline must be a rate, not {choice}.")
+    return replace(found, added=found.added + scores.population_variance)
 
 
 def _sums_by(
@@ -139,15 +127,17 @@ def _rows_share(risk: Risk, risks: Risks) -> float:
 
 
 def _forecast(
-    sample: Sample, folds: Folds, scores: LevelScores, effect: Floats, variance: Floats
+    sample: Sample, folds: Folds, scores: LevelScores, errors: Errors, borrowing: Borrowing
 ) -> dict[str, float]:
     """Shrink each half's effects and regress the other half's unshrunk ones on them."""
     mass, deviation = _sums_by(folds.half, 2, sample, scores)
-    both = np.flatnonzero(mass.all(axis=0) & (variance > 0))
-    mass, deviation = mass[:, both], deviation[:, both]
-    effects, variances = effect[both] + deviation / mass, variance[both] * mass.sum(axis=0) / mass
-    forecast = np.concatenate([posterior_mean(effects[half], variances[half]) for half in (0, 1)])
-    return forecast_slope(forecast, effects[::-1].ravel(), mass[::-1].ravel(), np.tile(both, 2))
+    effects, rows = errors.effect + divide(deviation, mass), mass / mass.sum(axis=0)
+    both = np.flatnonzero(mass.all(axis=0) & (errors.std_error > 0))
+    forecast = np.concatenate(
+        [borrowing.shrink(effects[half], rows[half])[both] for half in (0, 1)]
+    )
+    seen, weight = effects[::-1, both].ravel(), mass[::-1, both].ravel()
+    return forecast_slope(forecast, seen, weight, np.tile(both, 2))
 
 
 def _warnings(labels: list[str], scores: LevelScores, options: Options) -> list[str]:

@@ -13,7 +13,7 @@ from manyarms.estimation.arrays import Floats, Ints, divide, summing_matrix
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.inference.binomial import Rates, effective_trials
-from manyarms.estimation.inference.shared import SharedError
+from manyarms.estimation.inference.shared import Reference, SharedError
 from manyarms.estimation.inference.variance import LEAST_KEPT, Noise, level_noise
 from manyarms.estimation.levels.memberships import has_large_levels
 from manyarms.estimation.levels.model_error import trace_errors
@@ -82,7 +82,9 @@ def score(
     others = np.maximum(others, 0) * (share @ noise.design_effect)
     alone = levels.sums(weight * (1 - own)) < LEAST_SHARED * (1 - share)
     others[alone] = np.var(sample.outcome)  # whatever is left of their excess is rounding
-    scale = correction.kept * SharedError(np.empty((len(mass), 0)), noise.totals).pairing(share)
+    scale = correction.kept * SharedError(np.empty((len(mass), 0)), noise.totals).pairing(
+        Reference.of(share)
+    )
     noise = replace(
         noise,
         variance=scale * (noise.variance + others),
@@ -120,6 +122,8 @@ def score(
         deviation=row_deviations(sample, weight, influence, noise.unseen),
         errors=errors,
         shared=shared,
+        usual=divide(noise.typical, noise.variance, 1.0),
+        lasting=none,
         weight=weight,
         fitted=model.prognosis + excess[levels.code],
         population_variance=0.0,

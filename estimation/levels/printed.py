@@ -117,7 +117,8 @@ def fit(sample: Sample, folds: Folds, scores: Scores, options: Options) -> Resul
         scores.variance[kept],
         SharedError(np.empty((len(kept), 0))),
     )
-    centred = (scores.means - baseline.value) * present
+    value = float(baseline.value[0])
+    centred = (scores.means - value) * present
     fixed = (
         None if options.level_weights == "rows" else level_importance(levels.labels, share, options)
     )
@@ -140,7 +141,7 @@ def fit(sample: Sample, folds: Folds, scores: Scores, options: Options) -> Resul
         "n": levels.size,
         "effective_n": scores.effective_n,
         "effect": fits[method].effects,
-        "mean_outcome": baseline.value + fits[method].effects,
+        "mean_outcome": value + fits[method].effects,
         **{name: fits[name].effects for name in ("lasso", "subset")},
         "observed": levels.sums(sample.outcome) / levels.size,
         "note": join_notes(notes, [""] * len(share)),
@@ -154,4 +155,4 @@ def fit(sample: Sample, folds: Folds, scores: Scores, options: Options) -> Resul
         "share_spread": share.std() / share.mean(),
         "subset_exact": 1,
     }
-    return finish(sample, table, baseline.value, fits, method, diagnostics)
+    return finish(sample, table, value, fits, method, diagnostics)

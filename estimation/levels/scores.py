@@ -19,6 +19,8 @@ class LevelScores:
     deviation: Floats  # (n,) each row's pseudo-outcome less its level's estimate
     errors: Noise | Rates  # each level's own
     shared: SharedError
+    usual: Floats  # (k,) the variance if the level were as noisy as the others, over its own
+    lasting: Floats  # (k,) the share of its variance that would recur with the same intake
     weight: Floats  # (n,) sums to 1 in each level
     fitted: Floats  # (n,) the outcome model at the row's own level
     population_variance: float  # of the mean of f, which matters only beside a given baseline

@@ -36,6 +36,6 @@ def level_table(
 def uncompared_warnings(sample: Sample) -> list[str]:
     return [
         f"{count:,} levels are not estimable, and their rows take no part in the fit ({cause}). "
-        "To rate them, remove that covariate, and accept that it may then confound them."
+        "The table gives their rows and raw means."
         for cause, count in Counter(each.cause for each in sample.uncompared).items()
     ]

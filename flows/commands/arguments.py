@@ -41,7 +41,9 @@ def number_or_text(text: str) -> float | str:
 
 
 PARSERS: dict[str, Callable[[str], Any]] = {
-    **dict.fromkeys(("covariates", "key", "by", "categorical", "missing_values"), names),
+    **dict.fromkeys(
+        ("covariates", "level_covariates", "key", "by", "categorical", "missing_values"), names
+    ),
     **dict.fromkeys(("treatment", "cluster"), one_or_many),
     "reference": pairs,
     "level_weights": lambda text: pairs(text) if "=" in text else text,

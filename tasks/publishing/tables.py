@@ -4,7 +4,7 @@ import csv
 
 import pandas as pd
 
-COUNTS = ("n", "rank_low", "rank_high")
+COUNTS = ("n", "rank_low", "rank_high", "likely_rank_low", "likely_rank_high")
 # A spreadsheet would run text that starts like this. A plain signed number is harmless.
 FORMULA = r"^(?![+-]\d+(?:\.\d+)?$)(\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n])"
 # The csv module would not quote these, though a spreadsheet may start a new cell at them.

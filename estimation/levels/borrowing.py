@@ -1,0 +1,81 @@
+"""Empirical Bayes for levels: what each is given to pool, and its posterior from the baseline."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from manyarms.estimation.arrays import Floats
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.inference.shared import Reference, split_dominant
+from manyarms.estimation.inference.table import ALPHA
+from manyarms.estimation.levels.baseline import Baseline
+from manyarms.estimation.levels.errors import errors_from
+from manyarms.estimation.levels.scores import LevelScores
+from manyarms.estimation.options import Options
+from manyarms.estimation.pooling.fit import Estimates, fit_pooling
+from manyarms.estimation.pooling.posterior import Posterior
+
+
+class Borrowing:
+    """A prior fitted to all the levels. An error that moves them all alike is left out of it."""
+
+    def __init__(
+        self, sample: Sample, scores: LevelScores, baseline: Baseline, options: Options
+    ) -> None:
+        traits, share = sample.traits, sample.levels.sums(sample.weight) / len(sample.weight)
+        assert traits is not None
+        k, self._common = len(share), 0.0
+        self._level = options.baseline_level(sample.levels.labels)
+        self._effect, self._scale, apart = scores.estimate - baseline.value, np.ones(k), baseline
+        if options.from_parent:
+            # Less their mean, siblings' true effects have this much of their spread left.
+            siblings = Reference.of(share, traits.parent)
+            self._scale = np.sqrt((1 - siblings.pull) ** 2 + siblings.noise_of_others(np.ones(k)))
+            values = (traits.values - siblings.mean(traits.values)) / self._scale[:, None]
+            traits = replace(traits, values=values, parent=None)
+        else:
+            everyone, shared = Reference.of(share), scores.shared
+            centre, pairing = everyone.mean(scores.estimate), shared.pairing(everyone)
+            apart = Baseline(centre, pairing, np.zeros(k), shared.against(everyone))
+            if not isinstance(options.chosen_baseline, str):
+                luck = share @ ((1 - pairing) * scores.errors.variance)
+                model = np.sum((share @ shared.loadings) ** 2)
+                self._common = max(luck, 0) + model + scores.population_variance
+
+        own = errors_from(replace(apart, loadings=np.empty((k, 0))), scores)
+        typical = np.maximum(own.typical_variance(scores.usual), (1e-9 * sample.outcome.std()) ** 2)
+        dominant, rest = split_dominant(apart.loadings, typical)
+        variance, other = np.maximum(own.shrinkage_variance, typical / 1e3), (rest**2).sum(axis=1)
+        self._estimates = Estimates(
+            effect=self._effect / self._scale,
+            variance=(variance * (1 - scores.lasting) + other) / self._scale**2,
+            typical=(typical + other) / self._scale**2,
+            lasting=own.std_error**2 * scores.lasting / self._scale**2,
+            loadings=dominant / self._scale[:, None],
+        )
+        self._pooling = fit_pooling(self._estimates, traits)
+        explained, self.diagnostics = self._pooling.explained, {}
+        if options.level_covariates:
+            self.diagnostics["explained_by_level_covariates"] = explained.covariates
+        if traits.parent is not None:
+            self.diagnostics["explained_by_parent"] = explained.parent
+
+    def shrink(self, effect: Floats, rows: Floats) -> Floats:
+        """The posterior means, if these `effect`s came from this share of each level's `rows`."""
+        estimates = replace(
+            self._estimates,
+            effect=np.where(rows > 1e-9, effect, self._effect) / self._scale,
+            variance=self._estimates.variance / np.maximum(rows, 1e-9),
+        )
+        return self._from_baseline(self._pooling.posterior(estimates).scaled(self._scale)).mean
+
+    def columns(self) -> dict[str, np.ndarray]:
+        posterior = self._pooling.posterior(self._estimates).scaled(self._scale)
+        names = ("effect_low", "effect_high", "likely_rank_low", "likely_rank_high")
+        bounds = (*self._from_baseline(posterior).interval(ALPHA), *posterior.rank_interval(ALPHA))
+        return dict(zip(names, bounds, strict=True))
+
+    def _from_baseline(self, posterior: Posterior) -> Posterior:
+        if self._level is not None:
+            return posterior.less(self._level)
+        return replace(posterior, variances=posterior.variances + self._common)

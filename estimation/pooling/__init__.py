@@ -1,0 +1,1 @@
+"""Borrowing strength: a prior fitted to all the levels, and each level's posterior."""

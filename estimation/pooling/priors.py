@@ -1,0 +1,93 @@
+"""The priors that are averaged: how the levels' true effects may scatter round their centres.
+
+Half of the belief goes to plain normal priors. The rest goes to mixtures in which most levels
+are alike, or exactly equal, and a few differ widely. The mixtures are many, so each starts with
+little belief and must earn it from the data, which is what stops them from overfitting.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from manyarms.estimation.arrays import Floats, Ints, row_blocks
+
+WIDTHS, COARSE_STEP = 61, 5
+SHARES_THAT_DIFFER = (0.003, 0.01, 0.025, 0.05, 0.1, 0.2, 0.35)
+# The few differ on both sides, or mostly on one: a half normal's mean and variance, and belief.
+SIDES = ((0.0, 1.0, 0.5), (0.8, 0.36, 0.25), (-0.8, 0.36, 0.25))
+
+
+@dataclass(frozen=True)
+class Priors:
+    """h priors, each a mixture of the same d normal components."""
+
+    shift: Floats  # (d,)
+    variance: Floats  # (d,)
+    family: Ints  # (d,) components whose posteriors are alike enough to merge
+    mixing: Floats  # (d, h)
+    belief: Floats  # (h,) log probability, before the data
+
+    def only(self, which: np.ndarray) -> "Priors":
+        mixing = self.mixing[:, which]
+        used = mixing.any(axis=1)
+        parts = (self.shift[used], self.variance[used], self.family[used])
+        return Priors(*parts, mixing[used], self.belief[which])
+
+    @property
+    def is_normal(self) -> np.ndarray:
+        return self.mixing.max(axis=0) == 1
+
+    @property
+    def normal(self) -> "Priors":
+        return self.only(self.is_normal)
+
+    def weigh(self, gap: Floats, noise: Floats) -> tuple[Floats, Floats]:
+        """The probabilities of the priors given all the gaps, and (k, d) of the components."""
+        total = noise[:, None] + self.variance
+        likelihood = -((gap[:, None] - self.shift) ** 2 / total + np.log(total)) / 2
+        likelihood -= likelihood.max(axis=1, keepdims=True)
+        likelihood = np.exp(np.maximum(likelihood, -300))
+        blocks = list(row_blocks(len(gap), len(self.belief)))
+        evidence = self.belief + sum(
+            np.log(likelihood[b] @ self.mixing).sum(axis=0) for b in blocks
+        )
+        probability = np.exp(evidence - evidence.max())
+        probability /= probability.sum()
+        likely = probability > 1e-7
+        mixing = self.mixing[:, likely]
+        for b in blocks:
+            likelihood[b] *= (probability[likely] / (likelihood[b] @ mixing)) @ mixing.T
+        return probability, likelihood / likelihood.sum(axis=1, keepdims=True)
+
+
+def candidate_priors(effect: Floats, variance: Floats) -> Priors:
+    """Widths run from well below the noise to above any effect."""
+    gap, error = np.abs(effect - np.median(effect)), np.sqrt(np.quantile(variance, 0.1))
+    widest = 3 * max(gap.max(), error)
+    width = np.geomspace(max(error / 12, widest / 1e4), widest, WIDTHS)
+    # A half-Cauchy belief, flat up to the scatter of the estimates themselves.
+    plausible = width / (1 + width**2 / max(np.mean(gap**2), error**2))
+    parts = [(0.0, each**2, 1 + (each > error / 2) + (each > error)) for each in width]
+    parts.append((0.0, 0.0, 0))
+    mixtures, belief = [{j: 1.0} for j in range(WIDTHS)], list(plausible / plausible.sum() / 2)
+
+    coarse = np.arange(0, WIDTHS, COARSE_STEP)
+    wide = coarse[width[coarse] >= error]
+    for side, (mean, spread, chance) in enumerate(SIDES):
+        first = len(parts)
+        parts += [(mean * width[j], spread * width[j] ** 2, 4 + side) for j in wide]
+        pairs = list(enumerate(wide, first))
+        equal = [(WIDTHS, few) for few, _ in pairs]
+        alike = [
+            (j, few) for few, of in pairs for j in coarse if error / 4 < width[j] < width[of] / 1.5
+        ]
+        for group in (equal, alike):
+            for (most, few), share in product(group, SHARES_THAT_DIFFER):
+                mixtures.append({most: 1 - share, few: share})
+                belief.append(chance / 4 / len(group) / len(SHARES_THAT_DIFFER))
+    mixing = np.zeros((len(parts), len(mixtures)))
+    for column, mixture in enumerate(mixtures):
+        mixing[list(mixture), column] = list(mixture.values())
+    shift, variances, family = np.array(parts).T
+    return Priors(shift, variances, family.astype(int), mixing, np.log(belief))
