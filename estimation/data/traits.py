@@ -30,7 +30,8 @@ class Traits:
 def encode_traits(
     frame: pd.DataFrame, levels: Levels, weight: Floats, options: Options
 ) -> tuple[Traits, list[str]]:
-    blocks, notes = [], []
+    blocks: list[Floats] = []
+    notes: list[str] = []
     for name in options.level_covariates:
         means = _level_means(frame[name], levels, weight, notes)
         spread = np.sqrt(means.var(axis=0).sum())

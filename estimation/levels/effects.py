@@ -80,7 +80,7 @@ def fit(sample: Sample, folds: Folds, scores: LevelScores, options: Options) -> 
     }
     warnings = [*uncompared_warnings(sample), *_warnings(levels.labels, scores, options)]
     table = level_table(columns, scores.absorbed, sample)
-    value = share @ baseline.value if options.from_parent else baseline.value[0]
+    value = float(share @ baseline.value if options.from_parent else baseline.value[0])
     return finish(sample, table, value, fits, method, diagnostics, warnings)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logit
 
-from manyarms.estimation.arrays import Floats, Ints
+from manyarms.estimation.arrays import Floats, Ints, divide
 from manyarms.estimation.data.covariates import Covariates
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
@@ -38,8 +38,10 @@ def gather_prognosis(
 ) -> Floats:
     """The folds' predictions on the outcome's scale."""
     covariates, score = _covariates(sample, options), np.zeros(len(level))
-    if trained := [part.whole for part in parts if part]:
-        score = folds.gather(trained)
+    if trained := [part for part in parts if part]:
+        score = folds.gather([part.linear for part in trained])
+        curve = folds.gather([part.curve for part in trained])
+        score += curve * _worth(_loss(sample, level), score, curve)
     elif not covariates.empty:
         score = linear_start(covariates, _loss(sample, level)).score
     return _calibrated_risk(sample, score) if sample.binary else score
@@ -81,6 +83,17 @@ def refit(
 def within_reason(expected: Floats, first: Floats) -> Floats:
     """A level's expected rate, kept off the ends, which the linear refit can pass."""
     return np.clip(expected, first / 4, 1 - (1 - first) / 4)
+
+
+def _worth(loss: WithinLoss, linear: Floats, curve: Floats) -> float:
+    """How much of the curve, from 0 to 1, the rows that it did not see bear out.
+
+    On a few thousand rows, trees often fit little but noise.
+    """
+    score = logit(_with_intercepts(loss, linear)) if loss.logistic else linear
+    residual, curvature = loss.newton(score)
+    curve = curve - divide(loss.sums(curvature * curve), loss.sums(curvature))[loss.level]
+    return float(np.clip(divide(residual @ curve, curvature @ curve**2), 0, 1))
 
 
 def _covariates(sample: Sample, options: Options) -> Covariates:

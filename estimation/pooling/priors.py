@@ -1,6 +1,6 @@
 """The priors that are averaged: how the levels' true effects may scatter round their centres.
 
-Half of the belief goes to plain normal priors. The rest goes to mixtures in which most levels
+Most of the belief goes to plain normal priors. The rest goes to mixtures in which most levels
 are alike, or exactly equal, and a few differ widely. The mixtures are many, so each starts with
 little belief and must earn it from the data, which is what stops them from overfitting.
 """
@@ -13,7 +13,10 @@ import numpy as np
 from manyarms.estimation.arrays import Floats, Ints, row_blocks
 
 WIDTHS, COARSE_STEP = 61, 5
-SHARES_THAT_DIFFER = (0.003, 0.01, 0.025, 0.05, 0.1, 0.2, 0.35)
+# Belief before the data. To say that most levels are exactly equal narrows their intervals to
+# almost nothing, so it must take strong evidence.
+NORMAL, ALIKE, EQUAL = 0.8, 0.15, 0.05
+SHARES = (0.003, 0.01, 0.025, 0.05, 0.1, 0.2, 0.35, 0.5)  # of the levels that differ
 # The few differ on both sides, or mostly on one: a half normal's mean and variance, and belief.
 SIDES = ((0.0, 1.0, 0.5), (0.8, 0.36, 0.25), (-0.8, 0.36, 0.25))
 
@@ -66,26 +69,25 @@ def candidate_priors(effect: Floats, variance: Floats) -> Priors:
     gap, error = np.abs(effect - np.median(effect)), np.sqrt(np.quantile(variance, 0.1))
     widest = 3 * max(gap.max(), error)
     width = np.geomspace(max(error / 12, widest / 1e4), widest, WIDTHS)
-    # A half-Cauchy belief, flat up to the scatter of the estimates themselves.
-    plausible = width / (1 + width**2 / max(np.mean(gap**2), error**2))
+    # Flat in the variance, up to the scatter of the estimates themselves. With few levels that
+    # keeps a chance agreement between them from narrowing every interval (Morris).
+    plausible = width**2 / (1 + width**2 / (4 * max(np.mean(gap**2), error**2))) ** 2
     parts = [(0.0, each**2, 1 + (each > error / 2) + (each > error)) for each in width]
     parts.append((0.0, 0.0, 0))
-    mixtures, belief = [{j: 1.0} for j in range(WIDTHS)], list(plausible / plausible.sum() / 2)
+    mixtures, belief = [{j: 1.0} for j in range(WIDTHS)], list(NORMAL * plausible / plausible.sum())
 
-    coarse = np.arange(0, WIDTHS, COARSE_STEP)
-    wide = coarse[width[coarse] >= error]
+    coarse = range(0, WIDTHS, COARSE_STEP)
+    wide = [j for j in coarse if width[j] >= error]
     for side, (mean, spread, chance) in enumerate(SIDES):
         first = len(parts)
         parts += [(mean * width[j], spread * width[j] ** 2, 4 + side) for j in wide]
         pairs = list(enumerate(wide, first))
         equal = [(WIDTHS, few) for few, _ in pairs]
-        alike = [
-            (j, few) for few, of in pairs for j in coarse if error / 4 < width[j] < width[of] / 1.5
-        ]
-        for group in (equal, alike):
-            for (most, few), share in product(group, SHARES_THAT_DIFFER):
+        alike = [(j, few) for few, of in pairs for j in coarse if error / 4 < width[j] and j < of]
+        for group, total, shares in ((equal, EQUAL, SHARES[:-2]), (alike, ALIKE, SHARES)):
+            for (most, few), share in product(group, shares):
                 mixtures.append({most: 1 - share, few: share})
-                belief.append(chance / 4 / len(group) / len(SHARES_THAT_DIFFER))
+                belief.append(total * chance / len(group) / len(shares))
     mixing = np.zeros((len(parts), len(mixtures)))
     for column, mixture in enumerate(mixtures):
         mixing[list(mixture), column] = list(mixture.values())

@@ -38,6 +38,11 @@ class Findings:
         return pd.concat(tables, ignore_index=True)
 
     @property
+    def has_own_intervals(self) -> bool:
+        """Whether `effect` is the posterior mean, which `effect_low` and `effect_high` are of."""
+        return any(result.method == "bayes" for result in self.results.values())
+
+    @property
     def rows_read(self) -> int:
         return self.ledger.rows + sum(self.ledger.skipped.values())
 

@@ -69,10 +69,11 @@ def about_fit(result: Result, findings: Findings) -> list[str]:
     options, figures = findings.options, result.diagnostics
     if math.isnan(result.baseline):
         return ["Nothing can be estimated."]
-    chosen = ", chosen by cross-validation" if options.method == "auto" else ""
+    tuned = options.method == "auto" and result.method != "bayes"
+    chosen = ", chosen by cross-validation" if tuned else ""
     sentences = [f"Effects come from {METHODS[result.method]}{chosen}."]
     if options.chosen_kind == "levels":
-        sentences.append(_about_baseline(result, findings))
+        sentences += [_about_baseline(result, findings), *_about_pooling(result, findings)]
     if "true_error" in figures:
         sentences.append(
             f"Against the known truth the squared error is {figures['true_error']:.2g} "
@@ -82,8 +83,22 @@ def about_fit(result: Result, findings: Findings) -> list[str]:
     return sentences
 
 
+def _about_pooling(result: Result, findings: Findings) -> list[str]:
+    options, figures, sources = findings.options, result.diagnostics, []
+    if (share := figures.get("explained_by_level_covariates")) is not None:
+        names = ", ".join(options.level_covariates)
+        sources.append(f"levels that are alike in {names} ({share:.0%} of the spread)")
+    if (share := figures.get("explained_by_parent")) is not None:
+        sources.append(f"levels with the same {options.parent} ({share:.0%} of the spread)")
+    if not sources:
+        return []
+    return [f"Effects, but not flags, also borrow from {' and from '.join(sources)}."]
+
+
 def _about_baseline(result: Result, findings: Findings) -> str:
     choice, value = findings.options.chosen_baseline, f"{result.baseline:,.4g}"
+    if findings.options.from_parent:
+        return f"Each level is measured from the mean of its own {findings.options.parent}."
     if findings.options.estimand == "indirect":
         less = f", less {value}" if result.baseline else ""
         return f"Each is a level's excess over what is expected of its own people{less}."
@@ -104,6 +119,8 @@ def row_count(findings: Findings) -> str:
 def largest_effects(findings: Findings) -> pd.DataFrame:
     """As text, from both ends. Flagged rows are preferred: a large effect alone may be luck."""
     table = findings.table[findings.table["effect"].notna()]
+    if table.empty:
+        return table[[*findings.study.by, "treatment", "flag"]]
     clear = table["flag"].isin(["above", "below"])
     if (notable := clear | (table["effect"] != 0)).any():
         table = table[notable]
@@ -116,12 +133,25 @@ def largest_effects(findings: Findings) -> pd.DataFrame:
     def shown(name: str) -> pd.Series:
         return top[name].map(lambda value: "" if math.isnan(value) else f"{value:+,.{places}f}")
 
-    return top[[*findings.study.by, "treatment"]].assign(
-        rows=top["n"].map("{:,.0f}".format),
-        effect=shown("effect"),
-        unshrunk=shown("unshrunk"),
-        **{"95% interval": (shown("ci_low") + " to " + shown("ci_high")).replace(" to ", "")},
-        flag=top["flag"],
+    def between(low: str, high: str) -> pd.Series:
+        return (shown(low) + " to " + shown(high)).replace(" to ", "")
+
+    columns = {"rows": top["n"].map("{:,.0f}".format), "effect": shown("effect")}
+    if findings.has_own_intervals:
+        best, worst = (top[f"likely_rank_{end}"].map("{:,.0f}".format) for end in ("low", "high"))
+        columns["95% interval"] = between("effect_low", "effect_high")
+        columns |= {"likely rank": best + " to " + worst, "unshrunk": shown("unshrunk")}
+    else:
+        columns |= {"unshrunk": shown("unshrunk"), "95% interval": between("ci_low", "ci_high")}
+    return top[[*findings.study.by, "treatment"]].assign(**columns, flag=top["flag"])
+
+
+def about_columns(findings: Findings) -> str:
+    if not findings.has_own_intervals:
+        return "The effect is the best guess; the interval and the flag belong to the unshrunk one."
+    return (
+        "The effect is the best guess, and borrows from the other levels. The flag uses the "
+        "unshrunk estimate instead, so that a level is only ever flagged on its own record."
     )
 
 
@@ -141,6 +171,7 @@ def for_terminal(findings: Findings) -> str:
     parts = [paragraph(" ".join(answer(findings)))]
     if len(table):
         parts.append(f"Largest effects:\n{table.to_string(index=False)}")
+        parts.append(paragraph(about_columns(findings)))
     if warnings := _first_warnings(findings):
         parts.append("\n".join(paragraph(each, "Warning: ") for each in warnings))
     return "\n\n".join(parts)
@@ -154,6 +185,7 @@ def as_markdown(findings: Findings, links: dict[str, str]) -> str:
             escaped(" ".join(answer(findings))),
             " | ".join(f"[{name}]({address})" for name, address in links.items()),
             "\n".join(f"| {' | '.join(row)} |" for row in rows),
+            escaped(about_columns(findings)),
             "\n".join(f"- {escaped(warning)}" for warning in _first_warnings(findings)),
         ]
     )

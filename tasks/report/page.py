@@ -10,23 +10,33 @@ from jinja2 import Environment, StrictUndefined
 from manyarms.estimation.result import DIAGNOSTICS, Result
 from manyarms.tasks.publishing.comparison import METRICS, Comparison
 from manyarms.tasks.publishing.findings import Findings
-from manyarms.tasks.publishing.summary import about_fit, answer, decimal_places, largest_effects
+from manyarms.tasks.publishing.summary import (
+    about_columns,
+    about_fit,
+    answer,
+    decimal_places,
+    largest_effects,
+)
+from manyarms.tasks.publishing.tables import COUNTS
 from manyarms.tasks.report.canvas import as_png
 from manyarms.tasks.report.plots import plots_for
 
 MOST_PLOTTED_GROUPS = 12
+OWN_INTERVAL = ("effect_low", "effect_high")
 # Column -> heading. The files have the rest.
 HEADINGS = {
     "treatment": "Name",
     "n": "Rows",
     "effect": "Effect",
+    "effect_low": "95% from",
+    "effect_high": "to",
+    "likely_rank_low": "Likely rank from",
+    "likely_rank_high": "to",
+    "flag": "Flag",
     "unshrunk": "Unshrunk",
     "ci_low": "95% from",
     "ci_high": "to",
     "q_value": "q",
-    "flag": "Flag",
-    "rank_low": "Rank from",
-    "rank_high": "to",
     "observed": "Observed",
     "expected": "Expected",
     "ratio": "Ratio",
@@ -57,6 +67,7 @@ def render_report(findings: Findings, comparison: Comparison, run: str) -> str:
         run=run,
         answer=answer(findings),
         largest=largest_effects(findings),
+        about_columns=about_columns(findings),
         fits=fits,
         table=_table(findings),
         comparison=comparison,
@@ -78,7 +89,9 @@ def _table(findings: Findings) -> dict[str, list]:
     table = findings.table
     headings = {name: name for name in findings.study.by}
     headings |= {name: text for name, text in HEADINGS.items() if table[name].notna().any()}
-    places = dict.fromkeys(("n", "rank_low", "rank_high"), 0) | {"q_value": 3, "ratio": 2}
+    if not findings.has_own_intervals:
+        headings = {name: text for name, text in headings.items() if name not in OWN_INTERVAL}
+    places = dict.fromkeys(COUNTS, 0) | {"q_value": 3, "ratio": 2}
     usual = decimal_places(table["unshrunk"])
     columns, values = [], []
     for name, heading in headings.items():

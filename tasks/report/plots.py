@@ -84,39 +84,53 @@ def _funnel(result: Result) -> Figure:
     return figure
 
 
+def _bars(result: Result) -> tuple[pd.DataFrame, str]:
+    """The table with `middle`, `low` and `high` to draw, and which estimate those are of."""
+    own = result.method == "bayes"
+    names = ("effect", "effect_low", "effect_high") if own else ("unshrunk", "ci_low", "ci_high")
+    table = result.table.dropna(subset=["effect"])
+    drawn = dict(zip(("middle", "low", "high"), (table[name] for name in names), strict=True))
+    return table.assign(**drawn), "Effect" if own else "Unshrunk effect"
+
+
 def _caterpillar(result: Result) -> Figure:
-    table = result.table.dropna(subset=["ci_low"]).sort_values(["effect", "unshrunk"])
+    table, what = _bars(result)
+    table = table.dropna(subset=["low"]).sort_values(["effect", "unshrunk"])
     table = table.assign(position=np.arange(1, len(table) + 1))
     figure, axes = canvas()
     width = float(np.clip(400 / len(table), 0.4, 2))
     for flag, colour in FLAGS.items():
         part = table[table["flag"] == flag]
-        axes.vlines(part["position"], part["ci_low"], part["ci_high"], colour, lw=width, alpha=0.7)
+        axes.vlines(part["position"], part["low"], part["high"], colour, lw=width, alpha=0.7)
         axes.plot([], [], color=colour, label=flag)
     axes.plot(table["position"], table["effect"], ".", color=INK, ms=3, label="reported effect")
     axes.axhline(0, color=INK, lw=0.8)
-    low, high = table["ci_low"].quantile(0.02), table["ci_high"].quantile(0.98)
-    axes.set_ylim(1.1 * min(low, table["effect"].min()), 1.1 * max(high, table["effect"].max()))
-    axes.set(xlabel="Levels, from lowest effect to highest", ylabel="Effect")
+    low = min(table["low"].quantile(0.02), table["effect"].min())
+    high = max(table["high"].quantile(0.98), table["effect"].max())
+    axes.set_ylim(low - 0.08 * (high - low), high + 0.08 * (high - low))
+    axes.set(
+        xlabel="Levels, from lowest effect to highest", ylabel=f"{what}, with its 95% interval"
+    )
     _legend(figure)
     return figure
 
 
 def _forest(result: Result) -> Figure:
-    table = result.table.dropna(subset=["effect"])
+    table, what = _bars(result)
     strength = table.assign(size=-table["effect"].abs()).sort_values(["p_value", "size"])
-    table = strength.head(MOST_NAMED).sort_values("unshrunk")
+    table = strength.head(MOST_NAMED).sort_values("middle")
     figure, axes = canvas(height=1.4 + 0.24 * len(table))
     position = np.arange(len(table))
     colours = [FLAGS.get(flag, QUIET) for flag in table["flag"]]
-    axes.hlines(position, table["ci_low"], table["ci_high"], colours, lw=2)
-    axes.scatter(table["unshrunk"], position, 22, colours, zorder=3)
+    axes.hlines(position, table["low"], table["high"], colours, lw=2)
+    axes.scatter(table["middle"], position, 22, colours, zorder=3)
     for flag, colour in FLAGS.items():
         axes.plot([], [], "o-", color=colour, ms=4, label=flag)
-    axes.plot(table["effect"], position, "|", color=INK, ms=10, mew=2, label="reported effect")
+    other, label = ("unshrunk", "unshrunk") if what == "Effect" else ("effect", "reported effect")
+    axes.plot(table[other], position, "|", color=INK, ms=10, mew=2, label=label)
     axes.axvline(0, color=INK, lw=0.8)
     axes.set_yticks(position, [printable(x)[:45] for x in table["treatment"]], parse_math=False)
-    axes.set(xlabel="Effect", ylim=(-0.7, len(table) - 0.3))
+    axes.set(xlabel=f"{what}, with its 95% interval", ylim=(-0.7, len(table) - 0.3))
     _legend(figure)
     return figure
 
@@ -194,23 +208,23 @@ def _against(axes: Any, table: pd.DataFrame, x: str, y: str, across: str, up: st
 
 
 PLOTS = {
-    "funnel": Plot(
-        "Which levels stand out",
-        "Each dot is a level. Small levels scatter widely by chance, so the limits are wider on "
-        "the left. A level is flagged exactly when it lies outside them.",
-        _funnel,
-    ),
     "caterpillar": Plot(
         "Every level, in order",
-        "Bars are 95% intervals round the unshrunk effect; the widest run off the plot. The "
-        "reported effect is pulled towards zero, most where a level has few rows.",
+        "Each bar is a level's 95% interval; the widest run off the plot. The reported effect is "
+        "pulled towards the other levels, most where a level has few rows.",
         _caterpillar,
     ),
     "forest": Plot(
         "The clearest effects",
-        f"Up to {MOST_NAMED}, by strength of evidence. Dots are unshrunk effects, and bars their "
-        "95% intervals.",
+        f"Up to {MOST_NAMED}, by strength of evidence. Each bar is a 95% interval.",
         _forest,
+    ),
+    "funnel": Plot(
+        "Which levels are flagged",
+        "Each dot is a level's unshrunk effect, which rests on its own rows alone. Small levels "
+        "scatter widely by chance, so the limits are wider on the left. A level is flagged exactly "
+        "when it lies outside them.",
+        _funnel,
     ),
     "evidence": Plot(
         "Every component",
@@ -225,7 +239,7 @@ PLOTS = {
         _adjustment,
     ),
     "tuning": Plot(
-        "How the fit was chosen",
+        "How the fits compare",
         "Each candidate is scored on rows that it did not see. Lower is better, and setting "
         "every effect to zero scores 0.",
         _tuning,

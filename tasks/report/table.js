@@ -69,5 +69,5 @@ columns.forEach((column, j) => {
 search.oninput = filter;
 back.onclick = () => draw((page -= 1));
 next.onclick = () => draw((page += 1));
-const effect = columns.findIndex((column) => column.name === "effect");
+const effect = Math.max(columns.findIndex((column) => column.name === "effect"), 0);
 sortBy(effect, headings.children[effect]);
