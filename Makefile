@@ -27,6 +27,8 @@ bench: .venv/has-bench .venv/has-chem97
 bench-intervals: .venv/has-chem97
 	$(BIN)/python benchmarks/intervals.py
 	$(BIN)/python benchmarks/placebos.py
+	$(BIN)/python benchmarks/posteriors.py
+	$(BIN)/python benchmarks/real_schools.py
 	$(BIN)/python benchmarks/chem97.py
 
 constraints: $(BIN)/uv

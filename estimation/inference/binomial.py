@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import betainc, expit, logit, ndtri, stdtr
 
 from manyarms.estimation.arrays import Floats, Mask, divide
-from manyarms.estimation.inference.student import matching_variance
 
 FAR_TAIL = 0.01
 NEARLY_NORMAL = 1000  # degrees of freedom
@@ -88,16 +87,6 @@ class BinomialErrors:
     @property
     def std_error(self) -> Floats:
         return np.sqrt(self.rates.variance)
-
-    @property
-    def shrinkage_variance(self) -> Floats:
-        """The normal variance that finds the effect as surprising as the binomial does."""
-        halfway = self.rates.variance_at((self.rates.to_rate(0.0) + self.rates.rate) / 2)
-        return matching_variance(self.effect, self.p_values(), halfway)
-
-    def typical_variance(self, usual: Floats) -> Floats:
-        """The variance, made independent of the estimate: taken at the baseline."""
-        return self.rates.variance_at(self.rates.to_rate(0.0))
 
     def p_values(self) -> Floats:
         return self.rates.test(self.rates.to_rate(0.0))[0]

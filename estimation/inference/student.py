@@ -3,17 +3,11 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import ndtri, stdtr, stdtrit
+from scipy.special import stdtr, stdtrit
 
 from manyarms.estimation.arrays import Floats, Ints, divide
 
 LEAST_VARIANCE = 0.6  # skew may take no more than the rest off the short side
-
-
-def matching_variance(effect: Floats, p: Floats, otherwise: Floats) -> Floats:
-    """The normal variance that gives these p-values, for effects far enough from zero to say."""
-    z = -ndtri(np.clip(p, 1e-200, 1) / 2)
-    return np.where((z > 1) & (p > 1e-200), (effect / np.maximum(z, 1)) ** 2, otherwise)
 
 
 @dataclass(frozen=True)
@@ -37,26 +31,13 @@ class StudentErrors:
     def std_error(self) -> Floats:
         return np.sqrt(self.variance)
 
-    @property
-    def shrinkage_variance(self) -> Floats:
-        """The variance to use when the error is treated as normal."""
-        freedom = np.maximum(self.freedom, 3)
-        variance = self._variance_at(-self.effect / 2) * freedom / (freedom - 2)
-        matched = matching_variance(self.effect, self.p_values(), variance)
-        variance[self.lone] = np.maximum(variance, matched)[self.lone]
-        return variance
-
-    def typical_variance(self, usual: Floats) -> Floats:
-        """The variance, made independent of the estimate. `usual` is the pooled over the own."""
-        return self.variance * usual
-
     def take(self, which: Ints) -> "StudentErrors":
         """Some of the estimates, none of which is lone."""
         figures = (self.effect, self.variance, self.freedom, self.skew)
         return StudentErrors(*(each[which] for each in figures))
 
     def p_values(self) -> Floats:
-        statistic = divide(np.abs(self.effect), np.sqrt(self._variance_at(-self.effect)))
+        statistic = divide(np.abs(self.effect), np.sqrt(self.variance_at(-self.effect)))
         p = 2 * stdtr(self.freedom, -statistic)
         count = len(self.lone_errors)
         size = np.abs(self.effect[self.lone]) / self.lone_scale
@@ -76,5 +57,6 @@ class StudentErrors:
             reach[:, self.lone] = np.maximum(reach[:, self.lone], widest * self.lone_scale)
         return self.effect - reach[0], self.effect + reach[1]
 
-    def _variance_at(self, shift: Floats) -> Floats:
+    def variance_at(self, shift: Floats) -> Floats:
+        """If the truth lay this far above the estimate."""
         return np.maximum(self.variance + self.skew * shift, LEAST_VARIANCE * self.variance)

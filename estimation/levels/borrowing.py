@@ -14,6 +14,7 @@ from manyarms.estimation.levels.scores import LevelScores
 from manyarms.estimation.options import Options
 from manyarms.estimation.pooling.fit import Estimates, fit_pooling
 from manyarms.estimation.pooling.posterior import Posterior
+from manyarms.estimation.pooling.scales import scale_for
 
 
 class Borrowing:
@@ -26,12 +27,12 @@ class Borrowing:
         assert traits is not None
         k, self._common = len(share), 0.0
         self._level = options.baseline_level(sample.levels.labels)
-        self._effect, self._scale, apart = scores.estimate - baseline.value, np.ones(k), baseline
+        self._kept, apart = np.ones(k), baseline
         if options.from_parent:
             # Less their mean, siblings' true effects have this much of their spread left.
             siblings = Reference.of(share, traits.parent)
-            self._scale = np.sqrt((1 - siblings.pull) ** 2 + siblings.noise_of_others(np.ones(k)))
-            values = (traits.values - siblings.mean(traits.values)) / self._scale[:, None]
+            self._kept = np.sqrt((1 - siblings.pull) ** 2 + siblings.noise_of_others(np.ones(k)))
+            values = (traits.values - siblings.mean(traits.values)) / self._kept[:, None]
             traits = replace(traits, values=values, parent=None)
         else:
             everyone, shared = Reference.of(share), scores.shared
@@ -43,15 +44,19 @@ class Borrowing:
                 self._common = max(luck, 0) + model + scores.population_variance
 
         own = errors_from(replace(apart, loadings=np.empty((k, 0))), scores)
-        typical = np.maximum(own.typical_variance(scores.usual), (1e-9 * sample.outcome.std()) ** 2)
-        dominant, rest = split_dominant(apart.loadings, typical)
-        variance, other = np.maximum(own.shrinkage_variance, typical / 1e3), (rest**2).sum(axis=1)
+        self._offset, self._scale = apart.value - baseline.value, scale_for(own, scores.usual)
+        least, stretch = 1e-12 * sample.outcome.var(), self._kept**-2
+        typical = np.maximum(self._scale.typical, least) * stretch
+        variance = np.maximum(self._scale.variance, least) * stretch
+        loadings = apart.loadings * (self._scale.slope / self._kept)[:, None]
+        dominant, rest = split_dominant(loadings, typical)
+        other = (rest**2).sum(axis=1)
         self._estimates = Estimates(
-            effect=self._effect / self._scale,
-            variance=(variance * (1 - scores.lasting) + other) / self._scale**2,
-            typical=(typical + other) / self._scale**2,
-            lasting=own.std_error**2 * scores.lasting / self._scale**2,
-            loadings=dominant / self._scale[:, None],
+            effect=self._scale.forward(own.effect) / self._kept,
+            variance=variance * (1 - scores.lasting) + other,
+            typical=typical + other,
+            lasting=variance * scores.lasting,
+            loadings=dominant,
         )
         self._pooling = fit_pooling(self._estimates, traits)
         explained, self.diagnostics = self._pooling.explained, {}
@@ -62,18 +67,23 @@ class Borrowing:
 
     def shrink(self, effect: Floats, rows: Floats) -> Floats:
         """The posterior means, if these `effect`s came from this share of each level's `rows`."""
+        pooled = self._scale.forward(effect - self._offset) / self._kept
         estimates = replace(
             self._estimates,
-            effect=np.where(rows > 1e-9, effect, self._effect) / self._scale,
+            effect=np.where(rows > 1e-9, pooled, self._estimates.effect),
             variance=self._estimates.variance / np.maximum(rows, 1e-9),
         )
-        return self._from_baseline(self._pooling.posterior(estimates).scaled(self._scale)).mean
+        return self._from_baseline(self._posterior(estimates)).mean
 
     def columns(self) -> dict[str, np.ndarray]:
-        posterior = self._pooling.posterior(self._estimates).scaled(self._scale)
+        posterior = self._posterior(self._estimates)
         names = ("effect_low", "effect_high", "likely_rank_low", "likely_rank_high")
         bounds = (*self._from_baseline(posterior).interval(ALPHA), *posterior.rank_interval(ALPHA))
         return dict(zip(names, bounds, strict=True))
+
+    def _posterior(self, estimates: Estimates) -> Posterior:
+        posterior = self._scale.back(self._pooling.posterior(estimates).scaled(self._kept))
+        return replace(posterior, means=posterior.means + self._offset[:, None])
 
     def _from_baseline(self, posterior: Posterior) -> Posterior:
         if self._level is not None:

@@ -78,8 +78,11 @@ def score(
     estimate = mean_pseudo_outcomes(levels.code, weight, residual, everyone)
     diagnostics |= noise_diagnostics(estimate, noise, shared)
     errors: Noise | Rates = noise
+    variance = noise.variance
     if sample.binary:
-        errors = _standardised_rates(sample, model, weight, noise, balanced.variance + crossed)
+        variance = levels.sums(weight**2 * model.spread) * noise.design_effect
+        variance += balanced.variance + crossed
+        errors = _standardised_rates(sample, model, weight, variance, noise)
         estimate = errors.estimate
         # A change in a level's own rate is carried over to everyone on the logit scale.
         carried = sample.mean(model.spread) / levels.sums(weight * model.spread)
@@ -97,7 +100,7 @@ def score(
         errors=errors,
         shared=shared,
         usual=noise.typical / noise.variance,
-        lasting=balanced.lasting / noise.variance,
+        lasting=balanced.lasting / variance,
         weight=weight,
         fitted=sample.outcome - within,
         population_variance=_variance_of_mean(sample, model.prognosis),
@@ -149,7 +152,7 @@ def _model_weights(
 
 
 def _standardised_rates(
-    sample: Sample, model: Refit, weight: Floats, noise: Noise, extra: Floats
+    sample: Sample, model: Refit, weight: Floats, variance: Floats, noise: Noise
 ) -> Rates:
     """Carry each level's weighted rate over to everyone, on the logit scale.
 
@@ -163,7 +166,6 @@ def _standardised_rates(
     # A shift in alpha moves a mixed group's logit by less than alpha; match the two groups.
     own = divide(levels.sums(weight * spread), expected * (1 - expected), 1.0)
     slope = np.clip(sample.mean(spread) / (rate * (1 - rate)) / own, 0.67, 1.5)
-    variance = levels.sums(weight**2 * spread) * noise.design_effect + extra
     return Rates(
         rate=np.clip(levels.sums(weight * sample.outcome), 0, 1),
         trials=effective_trials(expected, variance, 1 / levels.sums(weight**2)),

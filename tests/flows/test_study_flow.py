@@ -214,3 +214,28 @@ def test_the_simulation_has_a_child_run_for_each_cell(run, tmp_path):
     assert len(children) == len(results.drop_duplicates(["n", "k", "s", "alpha", "beta"]))
     assert children[0].data.metrics["mse_zero"] == pytest.approx(results["mse"][0])
     assert {"accuracy.png", "rates.png"} <= {path.name for path in folder.iterdir()}
+
+
+def test_pooling_and_a_compound_cluster_reach_the_report(run, tmp_path):
+    frame = pupils(3000, 40)
+    number = frame["school"].str.removeprefix("school ").astype(int)
+    frame = frame.assign(district=number // 4, sector=number % 2, room=frame.index % 5)
+    frame.to_csv(tmp_path / "maths.csv", index=False)
+    options = {"parent": "district", "level_covariates": ["sector"], "cluster": ["school", "room"]}
+    folder = run(study_of(tmp_path / "maths.csv", **options))
+    wanted = estimate(frame, **ROLES, **options).table
+    for column in ("effect", "effect_low", "likely_rank_high", "std_error"):
+        np.testing.assert_allclose(estimates(folder)[column], wanted[column], atol=1e-8)
+    report = (folder / "report.html").read_text()
+    for words in ("joint test, p", "alike in sector (", "same district (", "school and room"):
+        assert words in report
+
+
+def test_a_run_in_which_nothing_is_estimable_still_says_why(run, tmp_path):
+    frame = pupils()
+    frame.assign(room=frame["school"] + (frame.index % 2).astype(str)).to_csv(
+        tmp_path / "maths.csv", index=False
+    )
+    folder = run(study_of(tmp_path / "maths.csv", covariates=["room"]))
+    assert set(estimates(folder)["flag"]) == {"not estimable"}
+    assert "Nothing can be estimated" in (folder / "report.html").read_text()
