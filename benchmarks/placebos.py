@@ -30,7 +30,7 @@ def summarise(name: str, runs: pd.DataFrame) -> None:
     print_row(name, len(runs), *("" if pd.isna(share) else f"{share:.1%}" for share in shares))
 
 
-def main(runs: str = "600", first: str = "0") -> None:
+def main(runs: str = "600", first: str = "1000") -> None:
     seeds = range(int(first), int(first) + int(runs))
     each = pd.DataFrame(Parallel(-1)(delayed(measure)(seed) for seed in seeds))
     print_header("Placebos", "Runs", "Coverage", "Runs with a flag", "Joint test under 5%")

@@ -79,11 +79,15 @@ def run_stages(frame: pd.DataFrame, options: Options) -> Result:
     def train(fold: int) -> Any:
         return estimator.train_nuisances(sample, folds, fold, options)
 
-    with one_thread_a_fold(options), ThreadPoolExecutor(folds_at_once(options)) as pool:
-        nuisances = list(pool.map(train, range(trainings(options))))
-    scores = estimator.build_pseudo_outcomes(sample, folds, nuisances, options)
-    del nuisances
-    return estimator.sparse_regression(sample, folds, scores, options)
+    with thread_limit(options, training=False):
+        with (
+            thread_limit(options, training=True),
+            ThreadPoolExecutor(folds_at_once(options)) as pool,
+        ):
+            nuisances = list(pool.map(train, range(trainings(options))))
+        scores = estimator.build_pseudo_outcomes(sample, folds, nuisances, options)
+        del nuisances
+        return estimator.sparse_regression(sample, folds, scores, options)
 
 
 def trainings(options: Options) -> int:
@@ -97,6 +101,13 @@ def folds_at_once(options: Options) -> int:
     return MOST_FOLDS_AT_ONCE if boosting else 1
 
 
-def one_thread_a_fold(options: Options) -> AbstractContextManager[object]:
-    """Folds that train side by side would fight over the linear algebra's threads."""
-    return threadpool_limits(1, "blas") if folds_at_once(options) > 1 else nullcontext()
+def thread_limit(options: Options, training: bool) -> AbstractContextManager[object]:
+    """One thread of linear algebra, where more would only get in each other's way.
+
+    That is while folds train side by side, and throughout for balanced levels, whose matrices
+    are too thin to share out.
+    """
+    named = isinstance(options.outcome_model, str)
+    thin = named and options.chosen_weighting == "balancing"
+    limited = folds_at_once(options) > 1 and not thin if training else thin
+    return threadpool_limits(1, "blas") if limited else nullcontext()

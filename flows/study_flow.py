@@ -6,7 +6,7 @@ from collections.abc import Callable
 from prefect import flow
 from prefect.artifacts import create_markdown_artifact
 
-from manyarms.estimation.stages import folds_at_once, one_thread_a_fold, trainings
+from manyarms.estimation.stages import folds_at_once, thread_limit, trainings
 from manyarms.flows.context import task_runner, tracked
 from manyarms.flows.fits import Fits
 from manyarms.tasks import steps
@@ -44,10 +44,10 @@ def pipeline(
         Job(snapshot, options, study.by, group, stages, run.drafts, code_digest(), demo)
         for group in validation.groups
     ]
-    with task_runner(dask, folds_at_once(options)) as runner:
+    with task_runner(dask, folds_at_once(options)) as runner, thread_limit(options, training=False):
         fits = Fits(runner, jobs)
         fits.run(steps.split_folds)
-        with one_thread_a_fold(options):
+        with thread_limit(options, training=True):
             fits.run(steps.train_nuisances, folds=trainings(options))
         fits.run(steps.build_pseudo_outcomes)
         fits.run(steps.sparse_regression)

@@ -50,11 +50,12 @@ class Priors:
         total = noise[:, None] + self.variance
         likelihood = -((gap[:, None] - self.shift) ** 2 / total + np.log(total)) / 2
         likelihood -= likelihood.max(axis=1, keepdims=True)
-        likelihood = np.exp(np.maximum(likelihood, -300))
-        blocks = list(row_blocks(len(gap), len(self.belief)))
-        evidence = self.belief + sum(
-            np.log(likelihood[b] @ self.mixing).sum(axis=0) for b in blocks
-        )
+        likelihood = np.exp(np.maximum(likelihood, -60))
+        blocks = list(row_blocks(len(gap), len(self.belief), 200_000))
+        # Single precision is much quicker, and plenty for a sum of logarithms.
+        evidence, rough = self.belief.copy(), self.mixing.astype(np.float32)
+        for b in blocks:
+            evidence += np.log(likelihood[b].astype(np.float32) @ rough).sum(axis=0, dtype=float)
         probability = np.exp(evidence - evidence.max())
         probability /= probability.sum()
         likely = probability > 1e-7
