@@ -13,8 +13,8 @@ from pathlib import Path
 from manyarms.estimation.errors import InputError
 from manyarms.flows.commands.arguments import add_study_arguments, study_from
 from manyarms.flows.hosting.environment import PREFECT_PORT
-from manyarms.tasks.failures import RunError, full_message
-from manyarms.tasks.publishing.store import MLFLOW_PORT
+from manyarms.tasks.publish.store import MLFLOW_PORT
+from manyarms.tasks.workspace.failures import RunError, full_message
 
 DEMOS = ("schools", "chem97", "drugs", "doses")
 
@@ -95,8 +95,8 @@ def estimate(arguments: Namespace) -> int:
     """Do the same untracked, and print the table as CSV."""
     study = study_from(arguments)
     from manyarms.flows.commands.untracked import estimate_study
-    from manyarms.tasks.publishing.summary import answer, printable
-    from manyarms.tasks.publishing.tables import as_csv
+    from manyarms.tasks.findings.summary import answer, printable
+    from manyarms.tasks.findings.tables import as_csv
 
     findings = estimate_study(study)
     sys.stdout.write(as_csv(findings.table))
@@ -108,7 +108,7 @@ def estimate(arguments: Namespace) -> int:
 
 def init(arguments: Namespace) -> int:
     """Write a commented study file to start from."""
-    from manyarms.tasks.template import write_template
+    from manyarms.tasks.ingest.template import write_template
 
     path = write_template(arguments.file)
     log.info("Wrote %s. Fill in its columns, then: manyarms run %s", path, path)

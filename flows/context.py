@@ -12,10 +12,10 @@ from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
 from manyarms.estimation.errors import InputError
 from manyarms.flows.hosting.environment import HOST
-from manyarms.tasks.failures import RunError, confidential
-from manyarms.tasks.publishing.tracker import Tracker
-from manyarms.tasks.recovery import Run, alive, close_killed_runs
-from manyarms.tasks.workspace import Workspace
+from manyarms.tasks.publish.tracker import Tracker
+from manyarms.tasks.workspace.failures import RunError, confidential
+from manyarms.tasks.workspace.folders import Workspace
+from manyarms.tasks.workspace.recovery import Run, alive, close_killed_runs
 
 log = logging.getLogger(__name__)
 

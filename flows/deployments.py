@@ -17,9 +17,9 @@ from manyarms.flows.form import Form, changes_from
 from manyarms.flows.hosting.environment import DEFAULTS
 from manyarms.flows.simulation_flow import SIMULATION, simulate
 from manyarms.flows.study_flow import FLOW_NAME, conduct
-from manyarms.tasks.publishing.store import UI_VARIABLE, mlflow_ui
-from manyarms.tasks.study import Study, load_study
-from manyarms.tasks.workspace import Workspace
+from manyarms.tasks.publish.store import UI_VARIABLE, mlflow_ui
+from manyarms.tasks.study.settings import Study, load_study
+from manyarms.tasks.workspace.folders import Workspace
 
 VARIABLE = "MANYARMS_PLACEMENT"
 

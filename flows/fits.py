@@ -11,10 +11,10 @@ from prefect.task_runners import TaskRunner
 
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.result import Result
-from manyarms.tasks.job import Job
-from manyarms.tasks.publishing.findings import suppress
-from manyarms.tasks.records.rules import Group
-from manyarms.tasks.study import Study
+from manyarms.tasks.findings.results import suppress
+from manyarms.tasks.fit.job import Job
+from manyarms.tasks.study.settings import Study
+from manyarms.tasks.validate.rules import Group
 
 SLOW = 10  # seconds after which a stage reports each task
 

@@ -10,14 +10,14 @@ from prefect.artifacts import create_markdown_artifact
 
 from manyarms.estimation.simulation.paper_study import Cell, run_cell, sweeps
 from manyarms.flows.context import task_runner, tracked
-from manyarms.tasks.digests import package_versions
-from manyarms.tasks.publishing.run_folder import FORMAT_VERSION, write_json
-from manyarms.tasks.publishing.tracker import Tracker
-from manyarms.tasks.recovery import Run
+from manyarms.tasks.publish.run_folder import FORMAT_VERSION, write_json
+from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.report.canvas import as_png
 from manyarms.tasks.report.simulation import accuracy_figure, rates_figure
 from manyarms.tasks.steps import step
-from manyarms.tasks.workspace import Workspace, whole
+from manyarms.tasks.workspace.digests import package_versions
+from manyarms.tasks.workspace.folders import Workspace, whole
+from manyarms.tasks.workspace.recovery import Run
 
 SIMULATION = "manyarms-simulation"
 

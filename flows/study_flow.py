@@ -10,17 +10,18 @@ from manyarms.estimation.stages import folds_at_once, thread_limit, trainings
 from manyarms.flows.context import task_runner, tracked
 from manyarms.flows.fits import Fits
 from manyarms.tasks import steps
-from manyarms.tasks.digests import code_digest, digest_of
-from manyarms.tasks.failures import RunError
-from manyarms.tasks.job import Job
-from manyarms.tasks.publishing.findings import Findings
-from manyarms.tasks.publishing.logbook import parameters, run_name
-from manyarms.tasks.publishing.run_folder import Published
-from manyarms.tasks.publishing.summary import as_markdown
-from manyarms.tasks.publishing.tracker import Tracker
-from manyarms.tasks.recovery import Run
-from manyarms.tasks.study import Study
-from manyarms.tasks.workspace import Workspace
+from manyarms.tasks.findings.results import Findings
+from manyarms.tasks.findings.summary import as_markdown
+from manyarms.tasks.fit import stages
+from manyarms.tasks.fit.job import Job
+from manyarms.tasks.publish.logbook import parameters, run_name
+from manyarms.tasks.publish.run_folder import Published
+from manyarms.tasks.publish.tracker import Tracker
+from manyarms.tasks.study.settings import Study
+from manyarms.tasks.workspace.digests import code_digest, digest_of
+from manyarms.tasks.workspace.failures import RunError
+from manyarms.tasks.workspace.folders import Workspace
+from manyarms.tasks.workspace.recovery import Run
 
 FLOW_NAME = "manyarms"
 
@@ -39,18 +40,18 @@ def pipeline(
     validation = steps.validate(study, snapshot, tracker)
 
     options = ledger.options(study)
-    stages = run.claim_stages(digest_of(snapshot.path.name, options.model_dump()))
+    kept = run.claim_stages(digest_of(snapshot.path.name, options.model_dump()))
     jobs = [
-        Job(snapshot, options, study.by, group, stages, run.drafts, code_digest(), demo)
+        Job(snapshot, options, study.by, group, kept, run.drafts, code_digest(), demo)
         for group in validation.groups
     ]
     with task_runner(dask, folds_at_once(options)) as runner, thread_limit(options, training=False):
         fits = Fits(runner, jobs)
-        fits.run(steps.split_folds)
+        fits.run(stages.split_folds)
         with thread_limit(options, training=True):
-            fits.run(steps.train_nuisances, folds=trainings(options))
-        fits.run(steps.build_pseudo_outcomes)
-        fits.run(steps.sparse_regression)
+            fits.run(stages.train_nuisances, folds=trainings(options))
+        fits.run(stages.build_pseudo_outcomes)
+        fits.run(stages.sparse_regression)
 
     log.info("Publish")
     results = fits.results(study)

@@ -6,8 +6,8 @@ import sys
 import time
 
 from manyarms.estimation.simulation.scenarios import schools
-from manyarms.tasks.records.analysis_table import build_table
-from manyarms.tasks.study import Source, Study
+from manyarms.tasks.ingest.analysis_table import build_table
+from manyarms.tasks.study.settings import Source, Study
 
 MANYARMS = [sys.executable, "-m", "manyarms.flows"]
 ROLES = {"outcome": "score", "treatment": "school", "covariates": ["prior", "attendance"]}

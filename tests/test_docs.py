@@ -7,7 +7,7 @@ import pytest
 
 from manyarms.estimation.inference.table import COLUMNS
 from manyarms.estimation.options import Options
-from manyarms.tasks.study import Source, Study
+from manyarms.tasks.study.settings import Source, Study
 
 DOCS = Path(__file__).parents[1] / "docs"
 

@@ -10,7 +10,7 @@ from pydantic.fields import FieldInfo
 
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.options import NAMED_MODELS, Options, validated
-from manyarms.tasks.study import NESTED_KEYS, Source, Study, load_study
+from manyarms.tasks.study.settings import NESTED_KEYS, Source, Study, load_study
 
 SOURCE_FLAGS = [name for name, field in Source.model_fields.items() if field.description]
 STUDY_FLAGS = [name for name, field in Study.model_fields.items() if field.description]

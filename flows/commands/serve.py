@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 from manyarms.estimation.errors import InputError
 from manyarms.flows.hosting.environment import enter
 from manyarms.flows.hosting.servers import check_port, mlflow_ui, prefect_api
-from manyarms.tasks.publishing import store
-from manyarms.tasks.study import load_study
+from manyarms.tasks.publish import store
+from manyarms.tasks.study.settings import load_study
 
 if TYPE_CHECKING:
     from prefect.deployments.runner import RunnerDeployment
@@ -38,8 +38,8 @@ def serve_studies(
         prefect_api(workspace, ports[0]) as prefect_ui,
     ):
         from manyarms.flows.deployments import Placement, deploy_simulation, deploy_study
-        from manyarms.tasks.publishing.tracker import Tracker
-        from manyarms.tasks.recovery import close_killed_runs
+        from manyarms.tasks.publish.tracker import Tracker
+        from manyarms.tasks.workspace.recovery import close_killed_runs
 
         files = {study.slug: path for path, study in studies.items()}
         place = Placement(workspace=workspace.root, dask=dask, studies=files)

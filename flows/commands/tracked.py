@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING
 
 from manyarms.flows.hosting.environment import enter
 from manyarms.flows.hosting.servers import prefect_api
-from manyarms.tasks.study import Study
-from manyarms.tasks.workspace import Workspace
+from manyarms.tasks.study.settings import Study
+from manyarms.tasks.workspace.folders import Workspace
 
 if TYPE_CHECKING:
-    from manyarms.tasks.publishing.run_folder import Published
+    from manyarms.tasks.publish.run_folder import Published
 
-SLOW_IMPORTS = ("manyarms.flows.study_flow", "manyarms.tasks.records.suite", "mlflow")
+SLOW_IMPORTS = ("manyarms.flows.study_flow", "manyarms.tasks.validate.suite", "mlflow")
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +28,7 @@ def run_tracked(study: Study, folder: str, dask: str | None) -> None:
 
 def run_demo(name: str, folder: str, dask: str | None) -> None:
     workspace = enter(folder)
-    from manyarms.tasks.demos import SIMULATED, demo_study
+    from manyarms.tasks.study.demos import SIMULATED, demo_study
 
     _run(demo_study(name, workspace), workspace, dask, name if name in SIMULATED else None)
 
@@ -44,7 +44,7 @@ def run_simulation(runs: int, seed: int, folder: str, dask: str | None) -> None:
 
 def _run(study: Study, workspace: Workspace, dask: str | None, demo: str | None) -> None:
     def show(published: "Published") -> None:
-        from manyarms.tasks.publishing.summary import for_terminal
+        from manyarms.tasks.findings.summary import for_terminal
 
         print(f"\n{for_terminal(published.findings)}\n")
         print(f"Report:    {_near(published.folder / 'report.html')}")

@@ -2,10 +2,10 @@
 
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.stages import run_stages
-from manyarms.tasks.publishing.findings import Findings, suppress
-from manyarms.tasks.records.analysis_table import build_table
-from manyarms.tasks.records.rules import check_directly, groups_of, set_aside, stop_on_failure
-from manyarms.tasks.study import Study
+from manyarms.tasks.findings.results import Findings, suppress
+from manyarms.tasks.ingest.analysis_table import build_table
+from manyarms.tasks.study.settings import Study
+from manyarms.tasks.validate.rules import check_directly, groups_of, set_aside, stop_on_failure
 
 
 def estimate_study(study: Study) -> Findings:

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from manyarms.tasks.workspace import Workspace
+from manyarms.tasks.workspace.folders import Workspace
 
 HOST, PREFECT_PORT = "127.0.0.1", 4200
 

@@ -15,9 +15,9 @@ import httpx
 from manyarms.estimation.errors import InputError
 from manyarms.flows.hosting.environment import HOST, PREFECT_PORT
 from manyarms.flows.hosting.tether import tethered
-from manyarms.tasks.failures import RunError
-from manyarms.tasks.publishing import store
-from manyarms.tasks.workspace import Workspace
+from manyarms.tasks.publish import store
+from manyarms.tasks.workspace.failures import RunError
+from manyarms.tasks.workspace.folders import Workspace
 
 START_LIMIT = 300  # seconds; the first start creates a database
 PLAIN_MLFLOW = {

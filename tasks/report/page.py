@@ -8,16 +8,16 @@ import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
 from manyarms.estimation.result import DIAGNOSTICS, Result
-from manyarms.tasks.publishing.comparison import METRICS, Comparison
-from manyarms.tasks.publishing.findings import Findings
-from manyarms.tasks.publishing.summary import (
+from manyarms.tasks.findings.comparison import METRICS, Comparison
+from manyarms.tasks.findings.results import Findings
+from manyarms.tasks.findings.summary import (
     about_columns,
     about_fit,
     answer,
     decimal_places,
     largest_effects,
 )
-from manyarms.tasks.publishing.tables import COUNTS
+from manyarms.tasks.findings.tables import COUNTS
 from manyarms.tasks.report.canvas import as_png
 from manyarms.tasks.report.plots import plots_for
 

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from manyarms.estimation.arrays import Floats
 from manyarms.estimation.inference.table import ALPHA
 from manyarms.estimation.result import Result
-from manyarms.tasks.publishing.summary import printable
+from manyarms.tasks.findings.summary import printable
 from manyarms.tasks.report.canvas import ABOVE, BELOW, FLAGS, INK, QUIET, as_png, canvas
 
 MOST_NAMED = 30

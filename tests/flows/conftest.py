@@ -4,7 +4,7 @@ import pytest
 from records import pupils
 
 from manyarms.flows.hosting.servers import prefect_api
-from manyarms.tasks.workspace import Workspace
+from manyarms.tasks.workspace.folders import Workspace
 
 
 @pytest.fixture(scope="session")

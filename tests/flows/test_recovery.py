@@ -11,8 +11,8 @@ from stores import estimates, flow_run, mlflow_client, mlflow_runs, run_folders
 
 from manyarms.estimation import estimate
 from manyarms.flows.hosting.tether import tethered
-from manyarms.tasks.recovery import KEPT_STAGES, alive
-from manyarms.tasks.workspace import Workspace
+from manyarms.tasks.workspace.folders import Workspace
+from manyarms.tasks.workspace.recovery import KEPT_STAGES, alive
 
 
 def start(data, environment, *flags):

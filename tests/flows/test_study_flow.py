@@ -29,11 +29,12 @@ from manyarms.flows import simulation_flow
 from manyarms.flows.hosting.servers import PLAIN_MLFLOW, wait_until_up
 from manyarms.flows.hosting.tether import tethered
 from manyarms.flows.study_flow import run_study
-from manyarms.tasks import digests, steps
-from manyarms.tasks.failures import RunError, full_message
-from manyarms.tasks.publishing.store import tracking_uri
-from manyarms.tasks.study import Source
-from manyarms.tasks.workspace import Workspace
+from manyarms.tasks import steps
+from manyarms.tasks.publish.store import tracking_uri
+from manyarms.tasks.study.settings import Source
+from manyarms.tasks.workspace import digests
+from manyarms.tasks.workspace.failures import RunError, full_message
+from manyarms.tasks.workspace.folders import Workspace
 
 
 @pytest.fixture(scope="module")
@@ -95,7 +96,7 @@ def test_only_a_change_of_options_data_or_code_is_recomputed(run, data, tmp_path
     assert reused(study.changed({"seed": 1})) == (True, False)
     pupils(seed=9).to_csv(data, index=False)
     assert reused(study) == (False, False)
-    edited = Path(digests.__file__).with_name("steps.py")
+    edited = Path(digests.__file__).with_name("step.py")
     with pytest.MonkeyPatch.context() as patch:
         real = digests.file_digest
         patch.setattr(digests, "file_digest", lambda path: real(path) + "x" * (path == edited))

@@ -6,7 +6,7 @@ import pytest
 from records import read, study_of
 
 from manyarms.estimation import InputError
-from manyarms.tasks.records.analysis_table import build_table
+from manyarms.tasks.ingest.analysis_table import build_table
 
 
 @pytest.fixture

@@ -11,8 +11,8 @@ import sqlalchemy
 from records import free_port, pupils
 
 from manyarms.estimation import InputError
-from manyarms.tasks.records.analysis_table import build_table
-from manyarms.tasks.study import Source, Study
+from manyarms.tasks.ingest.analysis_table import build_table
+from manyarms.tasks.study.settings import Source, Study
 
 PASSWORD = "made-up-secret"
 FRAME = pupils(60, 4).assign(school=["007", "7", "12E3"] * 20)

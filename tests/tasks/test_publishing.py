@@ -10,9 +10,9 @@ from records import pupils, study_of
 
 from manyarms.estimation.simulation.scenarios import regimens
 from manyarms.flows.commands.untracked import estimate_study
-from manyarms.tasks.publishing.comparison import Comparison, compare, profile_covariates
-from manyarms.tasks.publishing.summary import as_markdown, for_terminal
-from manyarms.tasks.publishing.tables import as_csv
+from manyarms.tasks.findings.comparison import Comparison, compare, profile_covariates
+from manyarms.tasks.findings.summary import as_markdown, for_terminal
+from manyarms.tasks.findings.tables import as_csv
 from manyarms.tasks.report.page import render_report
 from manyarms.tasks.report.plots import funnel_scale
 

@@ -6,9 +6,9 @@ import pytest
 
 from manyarms.estimation import InputError
 from manyarms.flows.commands.untracked import estimate_study
-from manyarms.tasks.records.analysis_table import build_table
-from manyarms.tasks.study import load_study
-from manyarms.tasks.template import write_template
+from manyarms.tasks.ingest.analysis_table import build_table
+from manyarms.tasks.ingest.template import write_template
+from manyarms.tasks.study.settings import load_study
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "district" / "study.toml"
 SOURCES = '[sources.roster]\npath = "roster.csv"\n[sources.scores]\npath = "scores.csv"\n'

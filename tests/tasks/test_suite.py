@@ -7,8 +7,8 @@ import pytest
 from records import pupils, study_of
 
 from manyarms.estimation import InputError
-from manyarms.tasks.records.rules import check_directly
-from manyarms.tasks.records.suite import run_suite
+from manyarms.tasks.validate.rules import check_directly
+from manyarms.tasks.validate.suite import run_suite
 
 FRAME = pupils(100, 4).assign(id=[str(n) for n in (0, *range(99))])
 FRAME.loc[:19, "score"] = np.nan

@@ -1,0 +1,39 @@
+"""The account of a study's rows, from its sources to its analysis table."""
+
+from pydantic import BaseModel
+
+from manyarms.estimation.options import Options, validated
+from manyarms.tasks.study.settings import Study
+
+
+class SourceAccount(BaseModel):
+    name: str
+    files: list[str]
+    rows: int  # records, without the skipped lines
+    skipped: dict[str, int]  # reason -> lines that are not records
+
+
+class Ledger(BaseModel):
+    where: str  # how messages name the analysis table
+    sources: list[SourceAccount]
+    rows: int  # of the analysis table
+    queried: bool  # if so, `rows` is what the query returned
+    columns: list[str]
+    matches: dict[str, list[str]]  # pattern -> the columns that it selected
+    notes: list[str]
+
+    def expand(self, names: list[str]) -> list[str]:
+        return list(dict.fromkeys(c for name in names for c in self.matches.get(name, [name])))
+
+    def options(self, study: Study) -> Options:
+        """The study's options, with each pattern replaced by its columns."""
+        treatment = study.treatment
+        if not isinstance(treatment, str):
+            treatment = self.expand(treatment)
+        changes = {"treatment": treatment, "covariates": self.expand(study.covariates)}
+        return validated(Options, dict(study.options) | changes)
+
+    @property
+    def skipped(self) -> dict[str, int]:
+        """Lines of the one source that are not records. A query starts a new count."""
+        return {} if self.queried else self.sources[0].skipped

@@ -1,0 +1,31 @@
+"""Parquet files, whose types are taken as they are."""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from manyarms.estimation.data.limits import check_memory
+from manyarms.estimation.errors import InputError
+from manyarms.tasks.ingest.readers.part import Part, Wanted
+from manyarms.tasks.study.settings import Source
+
+
+def read(path: Path, source: Source, wanted: Wanted) -> Part:
+    with path.open("rb") as handle:
+        try:
+            file = pq.ParquetFile(handle)
+            header, rows = file.schema_arrow.names, file.metadata.num_rows
+            names = wanted.to_read(header, path.name)
+            check_memory(24.0 * rows * len(names), f"Reading {path.name}")
+            table = file.read(names)
+        except (pa.ArrowInvalid, OSError):
+            raise InputError(
+                f"{path.name} is not a Parquet file, or was cut short. Export it again."
+            ) from None
+    categories = [name for name in names if pa.types.is_dictionary(table[name].type)]
+    columns = {name: table[name] for name in names}
+    for name in categories:
+        columns[name] = table[name].cast(table[name].type.value_type)
+    return Part(path.name, header, columns, np.arange(1, rows + 1), labelled=frozenset(categories))

@@ -1,0 +1,108 @@
+"""Write runs/STUDY/RUN, which appears whole or not at all."""
+
+import json
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from manyarms.tasks.findings.comparison import Comparison, Profile, compare
+from manyarms.tasks.findings.results import Findings
+from manyarms.tasks.findings.tables import as_csv
+from manyarms.tasks.ingest.warehouse import Snapshot
+from manyarms.tasks.report.page import render_report
+from manyarms.tasks.workspace.digests import code_digest, package_versions
+from manyarms.tasks.workspace.folders import whole
+from manyarms.tasks.workspace.recovery import Run
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Published:
+    folder: Path
+    findings: Findings
+    comparison: Comparison
+    changed: list[str]  # what differs from the last good run: settings, or "data"
+
+
+def publish_run(
+    findings: Findings, snapshot: Snapshot, profile: Profile, run: Run, mlflow_run: str | None
+) -> Published:
+    folder = run.workspace.runs / findings.study.slug / run.name
+    comparison, earlier = _compare_with_last_good(folder.parent, findings, profile)
+    findings = replace(findings, remarks=(*findings.remarks, *comparison.warnings))
+    manifest = _manifest(findings, snapshot, run) | {
+        "mlflow_run_id": mlflow_run,
+        "covariate_profile": profile,
+        "previous_run": comparison.previous,
+    }
+    diagnostics: dict[str, Any] = findings.diagnostics | comparison.metrics
+    if findings.study.by:
+        diagnostics["groups"] = {str(g): fit.diagnostics for g, fit in findings.results.items()}
+    with whole(folder, run.drafts) as draft:
+        draft.mkdir()
+        (draft / "estimates.csv").write_text(as_csv(findings.table), "utf-8", newline="")
+        findings.table.to_parquet(draft / "estimates.parquet", index=False)
+        (draft / "report.html").write_text(render_report(findings, comparison, run.name), "utf-8")
+        write_json(draft / "diagnostics.json", diagnostics)
+        write_json(draft / "manifest.json", manifest)
+    return Published(folder, findings, comparison, _changed(earlier, manifest))
+
+
+def write_json(path: Path, content: object) -> None:
+    path.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", "utf-8")
+
+
+def _manifest(findings: Findings, snapshot: Snapshot, run: Run) -> dict[str, Any]:
+    study = findings.study.model_dump(mode="json", exclude=set(type(findings.options).model_fields))
+    return {
+        "format_version": FORMAT_VERSION,
+        "run": run.name,
+        "started": run.started.isoformat(),
+        "study": study,
+        "options": findings.options.model_dump(mode="json"),
+        "seed": findings.options.seed,
+        "source_digests": snapshot.digests,
+        "data_digest": snapshot.data_digest,
+        "snapshot": snapshot.path.name,
+        "code_digest": code_digest(),
+        "package_versions": package_versions(),
+        "prefect_run_id": run.flow_run,
+        "rows": {
+            "read": findings.rows_read,
+            "used": findings.rows_used,
+            "set_aside": findings.exclusions,
+        },
+        "checks": [asdict(check) for check in findings.checks],
+        "failed_groups": {str(group): why for group, why in findings.failures.items()},
+        "warnings": findings.warnings,
+    }
+
+
+def _compare_with_last_good(
+    runs: Path, findings: Findings, profile: Profile
+) -> tuple[Comparison, dict[str, Any]]:
+    """A folder that someone has edited or emptied is passed over."""
+    for path in sorted(runs.glob("*/manifest.json"), reverse=True):
+        with suppress(OSError, ValueError, KeyError):
+            manifest = json.loads(path.read_text("utf-8"))
+            if not manifest["failed_groups"]:
+                tables = pd.read_parquet(path.with_name("estimates.parquet")), findings.table
+                profiles = manifest["covariate_profile"], profile
+                return compare(tables, profiles, path.parent.name), manifest
+    return Comparison(), {}
+
+
+def _changed(earlier: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    if not earlier:
+        return []
+    changed = [
+        name
+        for part in ("options", "study")
+        for name, value in now[part].items()
+        if earlier.get(part, {}).get(name, value) != value and name not in ("sources", "schedule")
+    ]
+    return changed + ["data"] * (earlier.get("data_digest") != now["data_digest"])

@@ -1,1 +1,0 @@
-"""From fitted groups to published files, MLflow and Prefect."""

@@ -1,1 +1,0 @@
-"""From a study's sources to its checked analysis table."""

@@ -1,0 +1,1 @@
+"""What the records must meet before any fitting."""
