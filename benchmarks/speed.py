@@ -1,7 +1,7 @@
 """Time, peak memory and error against the truth, beside the peers.
 
 Usage: python benchmarks/speed.py [SECTION ...]
-Sections: peers, boosting, large, growth, vectors, tracked.
+Sections: peers, boosting, large, growth, vectors, reading, tracked.
 """
 
 import multiprocessing
@@ -41,6 +41,14 @@ LINEAR: Contenders = {"manyarms, linear": partial(ours, outcome_model="linear")}
 DEFAULT: Contenders = {"manyarms, default": ours}
 REPEAT_FOR = 20  # seconds
 EMPTY_FLOW = "from prefect import flow; flow(name='empty')(lambda: None)()"
+MANYARMS = ["-m", "manyarms.flows"]
+READ_AND_FIT = """
+import sys, duckdb
+from manyarms.estimation import estimate
+frame = duckdb.read_csv(sys.argv[1]).df()
+covariates = [name for name in frame if name not in ("school", "score")]
+estimate(frame, outcome="score", treatment="school", covariates=covariates, outcome_model="linear")
+"""
 
 
 def measure(build: Callable[[], Scenario], contender: Callable[[], Work]) -> tuple:
@@ -107,22 +115,39 @@ def vectors() -> None:
         race(f"100,000 rows, 1,000 {kind}", build, DEFAULT | {"LassoCV": lasso_cv})
 
 
+def reading() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "pupils.csv")
+        flags = _saved(schools(2_000_000, 2_500), path)
+        estimate = [*MANYARMS, "estimate", str(path), *flags, "--outcome-model", "linear"]
+        _command(
+            "A CSV of 2,000,000 rows, 10 columns",
+            "manyarms estimate, linear",
+            estimate,
+            path.parent,
+        )
+        _command("", "DuckDB's read and the same fit", ["-c", READ_AND_FIT, str(path)], path.parent)
+
+
+def _saved(case: Scenario, path: Path) -> list[str]:
+    """Write the records, and give the flags that name their columns."""
+    write_csv(pa.Table.from_pandas(case.frame), path)
+    roles = ["--outcome", case.outcome, "--treatment", str(case.treatment)]
+    return [*roles, "--covariates", ",".join(case.covariates)]
+
+
 def tracked() -> None:
-    manyarms = ["-m", "manyarms.flows"]
     with tempfile.TemporaryDirectory() as folder:
         for title in ("First run in a workspace", "Second run"):
             _command(title, "empty Prefect flow", ["-c", EMPTY_FLOW], Path(folder, "empty"))
             _command(
-                "", "manyarms demo chem97", [*manyarms, "demo", "chem97"], Path(folder, "demo")
+                "", "manyarms demo chem97", [*MANYARMS, "demo", "chem97"], Path(folder, "demo")
             )
             for cache in ("warehouse/*", "scratch/stages/*/*"):  # so that nothing is reused
                 for path in Path(folder, "demo").glob(cache):
                     path.unlink()
-        case, path = schools(10_000_000, 25_000), Path(folder, "state.csv")
-        write_csv(pa.Table.from_pandas(case.frame), path)
-        run = [*manyarms, "run", str(path), "--outcome", case.outcome]
-        run += ["--treatment", str(case.treatment), "--covariates", ",".join(case.covariates)]
-        del case
+        path = Path(folder, "state.csv")
+        run = [*MANYARMS, "run", str(path), *_saved(schools(10_000_000, 25_000), path)]
         title = f"10,000,000 rows, 25,000 levels, a {path.stat().st_size / 1e9:.1f} GB CSV"
         _command(title, "manyarms run", run, Path(folder, "state"))
 
@@ -139,14 +164,15 @@ def _command(title: str, name: str, arguments: list[str], folder: Path) -> None:
             with suppress(psutil.Error):
                 family = [process, *process.children(recursive=True)]
                 peaks.append(sum(each.memory_info().rss for each in family))
-            time.sleep(0.1)
+            time.sleep(0.03)
         if process.returncode:
             raise SystemExit(f"{name} failed.")
     print_row(title, name, f"{time.perf_counter() - started:.3g}", f"{np.max(peaks) / 1e9:.2f}", "")
 
 
 SECTIONS = {
-    section.__name__: section for section in (peers, boosting, large, growth, vectors, tracked)
+    section.__name__: section
+    for section in (peers, boosting, large, growth, vectors, reading, tracked)
 }
 
 

@@ -88,6 +88,11 @@ class Options(BaseModel):
         return [self.cluster] if isinstance(self.cluster, str) else self.cluster or []
 
     @property
+    def quantity_columns(self) -> list[str]:
+        """The columns that must hold numbers."""
+        return [name for name in (self.outcome, self.sample_weight) if name is not None]
+
+    @property
     def needed_columns(self) -> list[str]:
         """The columns without which a row cannot be used."""
         weight = [] if self.sample_weight is None else [self.sample_weight]

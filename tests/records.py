@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 from manyarms.estimation.simulation.scenarios import schools
 from manyarms.tasks.ingest.analysis_table import build_table
@@ -47,3 +48,17 @@ def wait_for(condition, seconds=180, pause=0.05):
         assert time.monotonic() < deadline, "waited too long"
         time.sleep(pause)
     return found
+
+
+def queried(folder, query, files, **settings):
+    """The analysis table and the warnings of a query over CSV texts, or over files that exist."""
+    sources = {}
+    for name, content in files.items():
+        path = content if isinstance(content, Path) else folder / f"{name}.csv"
+        if isinstance(content, str):
+            path.write_text(content, encoding="utf-8")
+        types = settings.pop(f"{name}_types", {})
+        sources[name] = Source(path=path.name, folder=path.parent, types=types)
+    roles = {"outcome": "score", "treatment": "school"}
+    table, ledger = build_table(Study(name="s", sources=sources, query=query, **roles | settings))
+    return table.to_pydict(), " ".join(ledger.notes)

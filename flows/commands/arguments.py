@@ -45,7 +45,7 @@ PARSERS: dict[str, Callable[[str], Any]] = {
         ("covariates", "level_covariates", "key", "by", "categorical", "missing_values"), names
     ),
     **dict.fromkeys(("treatment", "cluster"), one_or_many),
-    "reference": pairs,
+    **dict.fromkeys(("reference", "types"), pairs),
     "level_weights": lambda text: pairs(text) if "=" in text else text,
     "baseline": number_or_text,
     "delimiter": lambda text: "\t" if text in ("tab", "\\t") else text,

@@ -4,13 +4,14 @@ from manyarms.estimation.errors import InputError
 from manyarms.estimation.stages import run_stages
 from manyarms.tasks.findings.results import Findings, suppress
 from manyarms.tasks.ingest.analysis_table import build_table
+from manyarms.tasks.ingest.engine import as_frame
 from manyarms.tasks.study.settings import Study
 from manyarms.tasks.validate.rules import check_directly, groups_of, set_aside, stop_on_failure
 
 
 def estimate_study(study: Study) -> Findings:
     records, ledger = build_table(study)
-    frame, options = records.to_pandas(self_destruct=True), ledger.options(study)
+    frame, options = as_frame(records), ledger.options(study)
     checks = check_directly(frame, study, options)
     stop_on_failure(checks, ledger.where)
 

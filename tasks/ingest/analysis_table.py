@@ -1,54 +1,97 @@
 """Build the analysis table: the study's columns, named as the study names them, and typed."""
 
-import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from manyarms.estimation.errors import InputError, did_you_mean
-from manyarms.tasks.ingest.columns.casting import as_found, as_labels, as_quantity
-from manyarms.tasks.ingest.columns.cells import Cells
+from manyarms.estimation.errors import InputError
+from manyarms.tasks.ingest.columns.cells import NUMBERS, TEXT, Column, Type
+from manyarms.tasks.ingest.columns.dates import MOMENT
+from manyarms.tasks.ingest.columns.stacks import Stacks
+from manyarms.tasks.ingest.columns.types import found_type, load, profile
+from manyarms.tasks.ingest.engine import connect
 from manyarms.tasks.ingest.ledger import Ledger
 from manyarms.tasks.ingest.readers.part import Wanted, find_columns
-from manyarms.tasks.ingest.source_table import SourceTable, no_column
+from manyarms.tasks.ingest.source_table import SourceTable, check_mentioned, no_column
 from manyarms.tasks.study.settings import Study
 
 
 def build_table(study: Study) -> tuple[pa.Table, Ledger]:
     notes: list[str] = []
     if study.query is None:
-        table = SourceTable.read(
-            next(iter(study.sources)), study, Wanted(study.wanted_columns), notes
-        )
+        wanted = Wanted(study.wanted_columns, components=study.component_columns)
+        name, source = next(iter(study.sources.items()))
+        table = SourceTable.read(name, source, wanted, study.missing_values, notes)
         sources = [table]
     else:
         from manyarms.tasks.ingest.query.run import run_query
 
         table, sources = run_query(study, notes)
-    _check_mentioned(study, [name for each in (table, *sources) for name in each.header])
+    header = [name for each in (table, *sources) for name in each.header]
+    check_mentioned("categorical", study.categorical, header)
+    if isinstance(study.missing_values, dict):
+        check_mentioned("missing_values", list(study.missing_values), header)
     origins, matches = _select(study, table)
-    labels = set(Wanted(study.label_columns).among(list(origins)))
-    labels |= set(study.key) - set(study.columns)
-
-    columns = {}
-    for name, origin in origins.items():
-        column = table.column(origin, name in labels)
-        if name in labels and study.query is not None:
-            _check_not_rounded(column[0])
-        quantity = name in (study.outcome, study.sample_weight)
-        columns[name] = (as_quantity if quantity else as_labels if name in labels else as_found)(
-            column
-        )
-        for cells in column:
-            del cells.part.columns[cells.name]  # the text is several times the size of the numbers
-    records = pa.table(columns)
+    records = _typed(study, table, origins)
     return records, Ledger(
         where=table.where,
         sources=[source.account() for source in sources],
         rows=records.num_rows,
         queried=study.query is not None,
-        columns=list(columns),
+        columns=list(origins),
         matches=matches,
         notes=list(dict.fromkeys(notes)),
     )
+
+
+def _typed(study: Study, table: SourceTable, origins: dict[str, str]) -> pa.Table:
+    keys = set(study.key) - set(study.columns)
+    labels = set(Wanted(study.label_columns).among(list(origins)))
+    columns = {name: table.column(origins[name], name in labels | keys) for name in origins}
+    with connect() as connection:
+        stacks = Stacks(connection)
+        profile(stacks, list(columns.values()))
+        types: dict[Column, Type] = {}
+        for name, column in columns.items():
+            if name in study.quantity_columns:
+                types[column] = "number"
+            elif name in labels | keys:
+                types[column] = column.declared or "text"
+                if study.query is not None and name in labels:
+                    _check_not_rounded(column)
+            elif study.query is not None and column.cells[0].is_text:
+                types[column] = _computed_text(column, name in study.columns)
+            else:
+                types[column] = found_type(stacks, column)
+        loaded = load(stacks, types)
+    return pa.table(
+        {name: _final(loaded[column], name in labels | keys) for name, column in columns.items()}
+    )
+
+
+def _final(values: pa.ChunkedArray, is_label: bool) -> pa.ChunkedArray:
+    if is_label:
+        return values.cast(TEXT)
+    return values.cast(MOMENT) if pa.types.is_temporal(values.type) else values
+
+
+def _computed_text(column: Column, is_fitted: bool) -> Type:
+    """What a query gives as text is never read again."""
+    if is_fitted and column.present and column.present <= NUMBERS - {"padded", "padded decimal"}:
+        column.cells[0].note(
+            "it holds numbers as text, so they are categories. If it is a quantity, cast it to "
+            "DOUBLE in the query; if not, list it under categorical."
+        )
+    return "text"
+
+
+def _check_not_rounded(column: Column) -> None:
+    """Labels that went through the query as decimals may have merged: 1.10 with 1.1."""
+    values = column.cells[0].raw
+    if pa.types.is_floating(values.type) and pc.any(pc.less(pc.floor(values), values)).as_py():
+        raise InputError(
+            f'The query makes the labels in "{column.name}" from decimal numbers. List the '
+            "source's column under categorical, or cast the result to VARCHAR."
+        )
 
 
 def _select(study: Study, table: SourceTable) -> tuple[dict[str, str], dict[str, list[str]]]:
@@ -81,21 +124,3 @@ def _select(study: Study, table: SourceTable) -> tuple[dict[str, str], dict[str,
         matches[pattern] = [spelt.get(name, name) for name in found]
         origins |= dict(zip(matches[pattern], found, strict=True))
     return origins, matches
-
-
-def _check_mentioned(study: Study, header: list[str]) -> None:
-    by_column = study.missing_values if isinstance(study.missing_values, dict) else {}
-    for setting, names in (("categorical", study.categorical), ("missing_values", by_column)):
-        for name in names:
-            if not Wanted([name]).among(header):
-                hint = did_you_mean(name, header)
-                raise InputError(f'{setting} names "{name}", which is not a column.{hint}')
-
-
-def _check_not_rounded(cells: Cells) -> None:
-    """Labels that went through the query as decimals may have merged: 1.10 with 1.1."""
-    if pa.types.is_floating(cells.raw.type) and (np.array(cells.raw.drop_null()) % 1).any():
-        raise InputError(
-            f'The query makes the labels in "{cells.name}" from decimal numbers. List the '
-            "source's column under categorical, or cast the result to VARCHAR."
-        )

@@ -1,40 +1,37 @@
 """A source's parts seen as one table."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
-
-import pyarrow as pa
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 from manyarms.estimation.data.columns import as_text
 from manyarms.estimation.errors import InputError, did_you_mean
-from manyarms.tasks.ingest.columns.cells import TEXT, Cells, among
+from manyarms.tasks.ingest.columns.cells import Cells, Column
 from manyarms.tasks.ingest.ledger import SourceAccount
 from manyarms.tasks.ingest.readers import read_source
 from manyarms.tasks.ingest.readers.numbers import looks_numeric
 from manyarms.tasks.ingest.readers.part import Part, Wanted, find_columns, fold
-from manyarms.tasks.study.settings import Study
-
-FILE_COLUMN = "source_file"
+from manyarms.tasks.study.settings import MissingValues, Source, TypeName
 
 
 @dataclass(frozen=True)
 class SourceTable:
     name: str
     parts: list[Part]
-    study: Study
+    missing_values: MissingValues
     notes: list[str]
     decimal: str | None = "."
+    types: Mapping[str, TypeName] = field(default_factory=dict)
 
     @classmethod
-    def read(cls, name: str, study: Study, wanted: Wanted, notes: list[str]) -> "SourceTable":
-        source = study.sources[name]
+    def read(
+        cls, name: str, source: Source, wanted: Wanted, missing: MissingValues, notes: list[str]
+    ) -> "SourceTable":
         parts = read_source(name, source, wanted)
-        if source.path and set("*?") & set(Path(source.path).as_posix()):
-            parts = [_with_file_name(part) for part in parts]
         notes.extend(note for part in parts for note in part.notes)
-        return cls(name, parts, study, notes, source.decimal)
+        table = cls(name, parts, missing, notes, source.decimal, source.types)
+        check_mentioned("types", list(source.types), table.header)
+        return table
 
     @property
     def where(self) -> str:
@@ -43,10 +40,10 @@ class SourceTable:
     @property
     def header(self) -> list[str]:
         """Every part's columns, as the first part to have each spells it."""
-        header = list(self.parts[0].header)
+        header = list(dict.fromkeys(self.parts[0].header))
         for part in self.parts[1:]:
             known = set(map(fold, header))
-            header += [name for name in part.header if fold(name) not in known]
+            header += [name for name in dict.fromkeys(part.header) if fold(name) not in known]
         return header
 
     def account(self) -> SourceAccount:
@@ -57,31 +54,35 @@ class SourceTable:
             skipped=dict(sum((Counter(part.skipped) for part in self.parts), Counter())),
         )
 
-    def column(self, name: str, labels: bool) -> list[Cells]:
-        """The column in every part. `labels` says that its values name things."""
-        codes, unused = self._codes(name, labels)
-        column = []
+    def column(self, name: str, names_things: bool) -> Column:
+        codes, spared = self._codes(name, names_things)
+        cells = []
         for part in self.parts:
-            if not (found := find_columns(name, part.header, part.where)):
+            found = [name] if name in part.columns else find_columns(name, part.header, part.where)
+            if not found:
                 raise no_column(part.where, name, part.header)
-            cells = Cells(part, found[0], codes, self.decimal, self.notes)
-            if unused and (kept := among(cells.text, unused).sum()):
-                cells.note(
-                    f"{kept:,} labels are also in missing_values, and were kept as labels. To "
-                    "make them missing, give missing_values column by column."
-                )
-            column.append(cells)
-        return column
+            if fault := part.faults.get(found[0]):
+                raise InputError(f'{part.where}: column "{found[0]}" {fault}. Correct it.')
+            cells.append(Cells(part, found[0], codes, spared, self.decimal, self.notes))
+        declared = [kind for key, kind in self.types.items() if Wanted([key]).among([name])]
+        return Column(name, cells, declared[0] if declared else None)
 
-    def _codes(self, name: str, labels: bool) -> tuple[list[str], list[str]]:
+    def _codes(self, name: str, names_things: bool) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """The missing values that apply, and those that do not: 999 may be a school's number."""
-        given = self.study.missing_values
+        given = self.missing_values
         if isinstance(given, dict):
             own = [codes for key, codes in given.items() if Wanted([key]).among([name])]
-            return [as_text(code) for codes in own for code in codes], []
+            return tuple(as_text(code) for codes in own for code in codes), ()
         codes = [as_text(code) for code in given]
-        unused = [c for c in codes if labels and looks_numeric(c) and not c.startswith("-")]
-        return [code for code in codes if code not in unused], unused
+        spared = [c for c in codes if names_things and looks_numeric(c) and not c.startswith("-")]
+        return tuple(code for code in codes if code not in spared), tuple(spared)
+
+
+def check_mentioned(setting: str, names: Sequence[str], header: Sequence[str]) -> None:
+    for name in names:
+        if not Wanted([name]).among(header):
+            hint = did_you_mean(name, header)
+            raise InputError(f'{setting} names "{name}", which is not a column.{hint}')
 
 
 def no_column(where: str, name: str, header: Sequence[str]) -> InputError:
@@ -92,11 +93,3 @@ def no_column(where: str, name: str, header: Sequence[str]) -> InputError:
     if hint:
         return InputError(f'{where} has no column "{name}".{hint}')
     return InputError(f'{where} has no column "{name}". Its columns are: {listed}.', [listed])
-
-
-def _with_file_name(part: Part) -> Part:
-    if FILE_COLUMN in part.header:
-        return part
-    names = pa.chunked_array([pa.repeat(pa.scalar(part.where, TEXT), len(part.lines))])
-    columns = part.columns | {FILE_COLUMN: names}
-    return replace(part, header=[*part.header, FILE_COLUMN], columns=columns)

@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 
 from manyarms.sql import statement
 from manyarms.tasks.ingest.analysis_table import build_table
+from manyarms.tasks.ingest.engine import OFFLINE, as_frame
 from manyarms.tasks.ingest.ledger import Ledger
-from manyarms.tasks.ingest.query.run import OFFLINE
 from manyarms.tasks.ingest.readers import source_files
 from manyarms.tasks.study.settings import Source, Study
 from manyarms.tasks.workspace.digests import code_digest, digest_of, file_digest
@@ -44,7 +44,7 @@ class Snapshot:
         table = table.rename_columns(self.ledger().columns)
         for column, label in (only or {}).items():
             table = table.filter(pc.equal(table[column], label))
-        return table.to_pandas(self_destruct=True, split_blocks=True)
+        return as_frame(table)
 
 
 def take_snapshot(study: Study, workspace: Workspace, drafts: Path) -> Snapshot:
@@ -69,7 +69,7 @@ def take_snapshot(study: Study, workspace: Workspace, drafts: Path) -> Snapshot:
 
 def _path(study: Study, digests: dict[str, str], workspace: Workspace) -> Path:
     sources = {name: each.model_dump(exclude={"folder"}) for name, each in study.sources.items()}
-    roles = study.model_dump(include={"outcome", "treatment", "covariates", "sample_weight", "key"})
+    roles = [study.model_dump(include={"treatment", "covariates", "key"}), study.quantity_columns]
     reading = [study.query, study.missing_values, study.wanted_columns, study.label_columns]
     name = digest_of(digests, sources, roles, reading, code_digest())
     return workspace.warehouse / f"{name}.duckdb"

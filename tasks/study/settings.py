@@ -13,6 +13,8 @@ from manyarms.estimation.errors import InputError, did_you_mean
 from manyarms.estimation.options import Options, validated
 
 Code = str | int | float
+MissingValues = list[Code] | dict[str, list[Code]]
+TypeName = Literal["text", "number", "date"]
 
 
 class Source(BaseModel):
@@ -31,6 +33,9 @@ class Source(BaseModel):
     decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark.")
     header_row: int | None = Field(default=None, ge=1, description="The line of column names.")
     catalog: str | None = Field(default=None, description="A SAS catalogue of value labels.")
+    types: dict[str, TypeName] = Field(
+        default={}, description="COLUMN=text, number or date, where its values leave doubt."
+    )
     folder: Path = Path()  # what `path` and `catalog` are relative to
 
     @model_validator(mode="after")
@@ -81,9 +86,7 @@ class Study(Options):
     sources: dict[str, Source] = Field(min_length=1)
     query: str | None = None
     key: list[str] = Field(default=[], description="Columns that identify a record.")
-    missing_values: list[Code] | dict[str, list[Code]] = Field(
-        default=[], description="Codes that mean missing."
-    )
+    missing_values: MissingValues = Field(default=[], description="Codes that mean missing.")
     categorical: list[str] = Field(default=[], description="Columns of codes, not quantities.")
     by: list[str] = Field(default=[], description="Fit each group of these columns separately.")
     max_set_aside: float = Field(
@@ -115,6 +118,10 @@ class Study(Options):
         return [*levels, *self.cluster_columns, *parent, *self.by, *self.categorical]
 
     @property
+    def component_columns(self) -> list[str]:
+        return self.treatment_columns if self.chosen_kind == "vector" else []
+
+    @property
     def wanted_columns(self) -> list[str]:
         checked = [name for check in self.checks for name in check.columns]
         return list(dict.fromkeys([*self.columns, *self.by, *self.key, *checked]))
@@ -139,7 +146,7 @@ class Study(Options):
         for name in self.by:
             if name in (self.outcome, *self.treatment_columns):
                 raise ValueError(f'"{name}" is the outcome or a treatment, so it cannot be in by.')
-        for name in filter(None, (self.outcome, self.sample_weight)):
+        for name in self.quantity_columns:
             if name in self.categorical:
                 raise ValueError(f'"{name}" must hold numbers, so it cannot be categorical.')
         return self

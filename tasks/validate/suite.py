@@ -1,7 +1,8 @@
 """Validate the analysis table with a Great Expectations suite derived from the study."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any
 
 import great_expectations as gx
@@ -13,9 +14,11 @@ from great_expectations.data_context.types.base import ProgressBarsConfig
 from manyarms.estimation.errors import InputError, did_you_mean
 from manyarms.estimation.options import Options
 from manyarms.tasks.study.settings import Check, Study
+from manyarms.tasks.validate.arguments import expected, fitted
 from manyarms.tasks.validate.rules import CheckResult, Rule, rules
 
 COUNTS_ONLY = {"result_format": "BASIC", "partial_unexpected_count": 0}
+NOTHING_TO_CHECK = "It found no value to check."
 MOST_COLUMNS = 20  # of a wide vector that get a check each; the rule on set-aside rows covers all
 
 
@@ -30,15 +33,17 @@ def run_suite(frame: pd.DataFrame, study: Study, options: Options) -> list[Check
     derived = {f"rule: {rule.name}": rule for rule in rules(frame, study, options)}
     unlisted = set(options.treatment_columns[MOST_COLUMNS:])
     needed = [name for name in options.needed_columns if name not in unlisted]
-    own = [_own_entry(check) for check in study.checks]
-    entries = [
+    standard = [
         *(_rule_entry(column, rule) for column, rule in derived.items()),
         *(_presence_entry(column) for column in dict.fromkeys(needed)),
     ]
     flags = {column: rule.broken.astype(np.int8) for column, rule in derived.items()}
-    return _validate(frame[list(dict.fromkeys(needed))].assign(**flags), entries) + _validate(
-        frame, own
-    )
+    results = _validate(frame[list(dict.fromkeys(needed))].assign(**flags), standard)
+    own = [_own_entry(check, frame) for check in study.checks]
+    for _, alike in groupby(own, lambda pair: id(pair[1])):  # most share the frame itself
+        entries, frames = zip(*alike, strict=True)
+        results += _validate(frames[0], entries)
+    return results
 
 
 def _rule_entry(column: str, rule: Rule) -> _Entry:
@@ -55,7 +60,7 @@ def _presence_entry(column: str) -> _Entry:
     return _Entry(gxe.ExpectColumnValuesToNotBeNull(column=column, mostly=0.9), result)
 
 
-def _own_entry(check: Check) -> _Entry:
+def _own_entry(check: Check, frame: pd.DataFrame) -> tuple[_Entry, pd.DataFrame]:
     known = {
         kind.expectation_type: kind
         for name, kind in vars(gxe).items()
@@ -69,20 +74,21 @@ def _own_entry(check: Check) -> _Entry:
     for key in check.arguments.keys() - kind.__fields__.keys():
         hint = did_you_mean(key, kind.__fields__)
         raise InputError(f'"{key}" is not an argument of {check.expectation}.{hint}')
+    arguments, frame = fitted(check, kind.expectation_type, frame)
     try:
-        expectation = kind(**check.arguments)
+        expectation = kind(**arguments)
     except ValueError as error:
         reason = " ".join(str(error).split())
         raise InputError(f"The check {check.expectation} is not valid: {reason}") from None
 
     def result(passed: bool, rows: int | None) -> CheckResult:
         column = ", ".join(check.columns)
-        return CheckResult(check.expectation, column, check.severity, passed, rows)
+        return CheckResult(check.expectation, column, check.severity, passed, rows, expected(check))
 
-    return _Entry(expectation, result)
+    return _Entry(expectation, result), frame
 
 
-def _validate(frame: pd.DataFrame, entries: list[_Entry]) -> list[CheckResult]:
+def _validate(frame: pd.DataFrame, entries: Sequence[_Entry]) -> list[CheckResult]:
     if not entries:
         return []
     context = gx.get_context(mode="ephemeral")
@@ -104,6 +110,9 @@ def _validate(frame: pd.DataFrame, entries: list[_Entry]) -> list[CheckResult]:
                 f"arguments suit the column's type? {reason}",
                 private=[reason],
             )
+        counts = outcome.result
+        if result.passed and counts.get("element_count", 1) == counts.get("missing_count", 0):
+            result = replace(result, severity="warning", passed=False, advice=NOTHING_TO_CHECK)
         results[position] = result
     return [results[position] for position in sorted(results)]
 

@@ -7,6 +7,7 @@ from records import read, study_of
 
 from manyarms.estimation import InputError
 from manyarms.tasks.ingest.analysis_table import build_table
+from manyarms.tasks.study.settings import Source
 
 
 @pytest.fixture
@@ -95,3 +96,81 @@ def test_a_glob_joins_files_saved_in_different_ways(tmp_path):
         "school": ["a", "b"],
         "source_file": ["y1.csv", "y2.csv"],
     }
+
+
+@pytest.mark.parametrize(
+    "values, expected, told",
+    [
+        (["038.9", "250.00", "401.9"], ["038.9", "250.00", "401.9"], "leading zeros"),
+        (["098.6", "101.2"], [98.6, 101.2], "one width"),
+        (["1/15/99", "3/25/04"], [datetime(1999, 1, 15), datetime(2004, 3, 25)], "century"),
+        (["2024-03-04T23:30:00-05:00"], [datetime(2024, 3, 5, 4, 30)], ""),
+        (["north", "NULL", "."], ["north", None, "."], "read as missing in 1 rows"),
+    ],
+)
+def test_a_reading_that_needs_a_word(covariate, values, expected, told):
+    found, notes = covariate(values)
+    assert found == expected
+    assert told in notes
+
+
+@pytest.mark.parametrize(
+    "values, message",
+    [
+        (["*"] * 30 + ["12", "15"], "withheld.*30 rows"),
+        (["<5"] * 6 + ["12", "15"], "withheld"),
+        (["1/15/99", "3/25/60"], "century"),
+    ],
+)
+def test_what_would_pass_for_something_else_is_refused(covariate, values, message):
+    with pytest.raises(InputError, match=message):
+        covariate(values)
+
+
+def test_withheld_cells_can_be_declared_missing(covariate):
+    assert covariate(["*", "*", "12"], missing_values=["*"])[0] == [None, None, 12]
+
+
+@pytest.mark.parametrize(
+    "kind, values, expected",
+    [
+        ("number", ["007", "012"], [7, 12]),
+        ("text", ["1", "2.50"], ["1", "2.50"]),
+        ("date", ["20240304"], [datetime(2024, 3, 4)]),
+    ],
+)
+def test_types_settle_a_doubt(covariate, kind, values, expected):
+    assert covariate(values, source={"types": {"X": kind}})[0] == expected
+
+
+def test_types_must_name_a_column(covariate):
+    with pytest.raises(InputError, match='Did you mean "school"'):
+        covariate(["1"], source={"types": {"schol": "text"}})
+
+
+@pytest.mark.parametrize("mark", [".", "NULL", "#N/A", "n/a"])
+def test_a_missing_mark_among_numeric_codes_is_no_school(tmp_path, mark):
+    (tmp_path / "a.csv").write_text(f"school,score\n101,1\n{mark},2\n")
+    assert read(tmp_path / "a.csv")[0]["school"] == ["101", None]
+
+
+def test_ids_that_a_spreadsheet_rounded_are_refused(tmp_path):
+    (tmp_path / "a.csv").write_text("school,score\n3.60008E+11,1\n3.60009E+11,2\n")
+    with pytest.raises(InputError, match="scientific notation"):
+        read(tmp_path / "a.csv")
+
+
+def test_a_glob_keeps_its_folders_apart_and_its_ids_together(tmp_path):
+    for year, school in (("2022", "101"), ("2023", "101.0")):
+        (tmp_path / year).mkdir()
+        (tmp_path / year / "a.csv").write_text(f"school,score\n{school},1\n")
+    source = {"records": Source(path="*/a.csv", folder=tmp_path)}
+    table = read(tmp_path, sources=source, by=["source_file"])[0]
+    assert (table["school"], table["source_file"]) == (["101"] * 2, ["2022/a.csv", "2023/a.csv"])
+
+
+def test_too_many_components_are_refused_from_the_header(tmp_path):
+    header = ",".join(f"drug_{j}" for j in range(10_001))
+    (tmp_path / "a.csv").write_text(f"score,{header}\n1,a row that is never read\n")
+    with pytest.raises(InputError, match="10,001 components"):
+        read(tmp_path / "a.csv", treatment="drug_*")

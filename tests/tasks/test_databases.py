@@ -75,3 +75,8 @@ def test_no_error_shows_the_secret(monkeypatch, postgres):
             read(monkeypatch, url, query)
         assert PASSWORD not in str(caught.value)
         assert caught.value.__suppress_context__
+
+
+def test_an_async_driver_is_named(monkeypatch, sqlite):
+    with pytest.raises(InputError, match="driver"):
+        read(monkeypatch, sqlite.replace("sqlite:", "sqlite+aiosqlite:"))

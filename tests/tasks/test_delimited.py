@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from records import read
 
 from manyarms.estimation import InputError
+from manyarms.tasks.ingest.readers import delimited
 
 CLEAN = "school,score\n007,1234.5\n7,-2.25\n12E3,3\nNone,\nÉcole,0.5\n"
 TABLE = {"score": [1234.5, -2.25, 3, None, 0.5], "school": ["007", "7", "12E3", "None", "École"]}
@@ -173,3 +174,57 @@ def test_random_dialects(
         "school": [label for label, _ in rows],
         "score": [None if cents is None else cents / 100 for _, cents in rows],
     }
+
+
+LONG = "school,year,score\n" + "".join(f"s{j % 7},2024,{j}\n" for j in range(1000))
+
+
+def test_duckdb_reads_a_regular_file_itself(saved, monkeypatch):
+    monkeypatch.setattr(delimited, "read_grid", None)
+    path = saved(f"Results\n\n{LONG}".replace("s3,2024,500", '"s3, ""b""",2024,500'), "a[1].csv")
+    table = read(path)[0]
+    assert (table["score"], table["school"][500]) == (list(range(1000)), 's3, "b"')
+
+
+@pytest.mark.parametrize(
+    "row, message",
+    [
+        ("s3,2024,500,", "line 502: 4 fields"),
+        ("s3,2024,5,00", "line 502: 4 fields"),
+        ("s3,500", "line 502: 2 fields"),
+        ("s3,2024,x", 'line 502: "x"'),
+        ('s3,2024,"500\ns4,2024,1\ns5,2024,2"', "line 502: a quote opens here"),
+    ],
+)
+def test_a_fault_deep_in_a_long_file(saved, row, message):
+    with pytest.raises(InputError, match=message):
+        read(saved(LONG.replace("s3,2024,500", row)))
+
+
+@pytest.mark.parametrize("row", ["", ",,", " , ,"])
+def test_an_empty_row_deep_in_a_long_file_is_counted(saved, row):
+    ledger = read(saved(LONG.replace("s3,2024,500", row)))[1]
+    assert (ledger.rows, ledger.skipped) == (999, {"no values at all": 1})
+
+
+@pytest.mark.parametrize(
+    "last, rows", [("All schools", 1000), ("State total", 1000), ("All Saints", 1001)]
+)
+def test_a_last_row_for_all_schools_is_no_school(saved, last, rows):
+    assert read(saved(f"{LONG}{last},2024,5\n"))[1].rows == rows
+
+
+def test_another_columns_codes_do_not_set_the_decimal_mark(saved):
+    with pytest.raises(InputError, match="could be a decimal"):
+        read(saved("school;score;topic\na;900;1.2\nb;1.005;3.1\n"))
+    answers = 'school,score,race\na,900,"1,3"\nb,"1,005",2\n'
+    assert read(saved(answers))[0]["score"] == [900, 1005]
+
+
+def test_unused_columns_may_share_a_name(saved):
+    assert read(saved("flag,school,flag,score\n,a,,1\n"))[0] == {"score": [1], "school": ["a"]}
+
+
+def test_a_format_that_cannot_be_read_is_named(saved):
+    with pytest.raises(InputError, match=r"an R data file\. Save its table as CSV"):
+        read(saved(gzip.compress(b"X\n\0\0\0\3\0\4\3\1"), "a.rds"))

@@ -1,9 +1,11 @@
 """Excel, Parquet and the statistical packages' files."""
 
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 import xlwt
@@ -103,3 +105,70 @@ def test_a_damaged_file_is_named(tmp_path, suffix):
     path.write_bytes(b"PK\x03\x04 and then nothing")
     with pytest.raises(InputError, match=path.name):
         read(path)
+
+
+def test_a_labelled_refusal_is_no_score(tmp_path):
+    frame = pd.DataFrame({"school": list("abc"), "score": [41.0, -9, 2], "agrees": [1, 2, 8]})
+    labels = {"score": {-9: "Refused"}, "agrees": {1: "Yes", 2: "No", 8: "Don't know"}}
+    pyreadstat.write_sav(frame, tmp_path / "a.sav", variable_value_labels=labels)
+    table, ledger = read(tmp_path / "a.sav")
+    assert table["score"] == [41, None, 2]
+    assert "1 values count as missing" in ledger.notes[0]
+    assert read(tmp_path / "a.sav", outcome="agrees")[0]["agrees"] == [1, 0, None]
+
+
+def test_a_wild_stata_date_matters_only_if_it_is_used(tmp_path):
+    frame = pd.DataFrame({"school": ["a"], "score": [1.0], "left": [99999999.0]})
+    pyreadstat.write_dta(frame, tmp_path / "a.dta", variable_format={"left": "%td"})
+    assert read(tmp_path / "a.dta", query="SELECT school, score FROM records")[0]["score"] == [1]
+    with pytest.raises(InputError, match='"left" holds a date past'):
+        read(tmp_path / "a.dta", covariates=["left"])
+
+
+def test_parquet_from_spark(tmp_path):
+    left, stay = [datetime(9999, 12, 31), datetime(2023, 6, 1)], [timedelta(1.5), timedelta(2)]
+    table = pa.table({"school": ["a", "b"], "score": stay, "left": left, "year": [2023, 2024]})
+    pq.write_to_dataset(table, tmp_path / "a", ["year"], use_deprecated_int96_timestamps=True)
+    assert read(tmp_path / "a", covariates=["left", "year"])[0] == {
+        "score": [1.5, 2],
+        "school": ["a", "b"],
+        "left": left,
+        "year": [2023, 2024],
+    }
+    (tmp_path / "a" / "_delta_log").mkdir()
+    with pytest.raises(InputError, match="old rows too"):
+        read(tmp_path / "a")
+
+
+def test_odd_columns_that_a_query_does_not_name(tmp_path):
+    core = {"school": ["a"], "score": pa.array([1.5]).cast(pa.float16())}
+    pq.write_table(pa.table(core | {"dx": [["x"]]}), tmp_path / "y1.parquet")
+    pq.write_table(pa.table(core | {"dx": pa.nulls(1)}), tmp_path / "y2.parquet")
+    assert read(tmp_path / "y*.parquet", query="FROM records")[0]["score"] == [1.5, 1.5]
+
+
+def test_percent_cells_beside_percent_text_are_refused(tmp_path):
+    rows = [["school", "score"], ["a", 0.342], ["b", "30.2%"]]
+    with pytest.raises(InputError, match=r"row 3.*% sign that other numbers lack"):
+        read(workbook(tmp_path / "a.xlsx", data=rows))
+
+
+def test_a_far_cell_is_named_unless_it_only_has_a_format(tmp_path):
+    book = openpyxl.load_workbook(workbook(tmp_path / "a.xlsx", data=ROWS))
+    book["data"]["GR1048576"].number_format = "0.0"
+    book.save(tmp_path / "a.xlsx")
+    assert read(tmp_path / "a.xlsx")[0] == TABLE
+    book["data"]["GR1048576"] = " "
+    book.save(tmp_path / "a.xlsx")
+    with pytest.raises(InputError, match="GR1048576"):
+        read(tmp_path / "a.xlsx")
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [('{"school": "a"}\n{"school": ', "not valid JSON"), ('{"school": {"0": "a"}}', "not a list")],
+)
+def test_json_that_holds_no_records(tmp_path, text, message):
+    (tmp_path / "a.json").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read(tmp_path / "a.json")

@@ -41,7 +41,7 @@ def test_the_worked_example_finds_its_two_schools():
 def test_a_join_reinterprets_neither_keys_nor_labels(study):
     table, ledger = build_table(study())
     assert table.to_pydict() == {"score": [1.5, 2.5], "school": ["1.10", "1.1"]}
-    assert '1 rows of roster have no "id" found in scores.' in ledger.notes
+    assert '1 rows of roster have no "id" found in scores. They are dropped.' in ledger.notes
 
 
 def test_whole_numbers_compare_as_numbers(study):

@@ -1,8 +1,10 @@
 """Validation on the real Great Expectations."""
 
+from datetime import date
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from records import pupils, study_of
 
@@ -53,3 +55,57 @@ def test_the_same_check_twice_is_reported_twice():
 def test_a_check_that_cannot_run_is_not_mistaken_for_bad_data(check, message):
     with pytest.raises(InputError, match=message):
         results(checks=[check])
+
+
+TYPED = FRAME.assign(
+    code=["101", "09", "9999", "9999"] * 25,
+    day=pd.Timestamp("2023-12-01 12:00") + pd.to_timedelta(np.arange(100), "D"),
+    year=2024.0,
+)
+
+
+def own(expectation, **arguments):
+    check = {"expectation": f"expect_column_{expectation}"} | arguments
+    study = study_of(Path("a.csv"), checks=[check])
+    return run_suite(TYPED, study, study.options)[-1]
+
+
+@pytest.mark.parametrize(
+    "expectation, arguments, rows",
+    [
+        ("values_to_not_be_in_set", {"column": "code", "value_set": [9999]}, 50),
+        ("values_to_not_be_in_set", {"column": "code", "value_set": [9]}, 25),
+        ("values_to_be_between", {"column": "code", "min_value": 10, "max_value": 999}, 75),
+        ("values_to_not_be_in_set", {"column": "year", "value_set": ["2024"]}, 100),
+        ("values_to_not_match_regex", {"column": "year", "regex": "^\\d{4}$"}, 100),
+        ("values_to_be_between", {"column": "day", "max_value": date(2023, 12, 31)}, 69),
+        ("values_to_be_between", {"column": "day", "min_value": "2023-12-11"}, 10),
+    ],
+)
+def test_a_check_sees_its_column_as_the_fit_does(expectation, arguments, rows):
+    result = own(expectation, **arguments)
+    assert (result.passed, result.rows) == (False, rows)
+
+
+@pytest.mark.parametrize(
+    "expectation, arguments",
+    [
+        ("values_to_not_be_in_set", {"column": "year", "value_set": ["unknown"]}),
+        ("values_to_not_be_in_set", {"column": "day", "value_set": [9999]}),
+        ("values_to_not_match_regex", {"column": "prior", "regex": "x"}),
+        ("pair_values_to_be_equal", {"column_A": "code", "column_B": "year"}),
+    ],
+)
+def test_a_check_that_cannot_apply_is_an_error(expectation, arguments):
+    with pytest.raises(InputError, match="could not run"):
+        own(expectation, **arguments)
+
+
+def test_a_failed_check_says_what_was_expected():
+    told = str(own("values_to_be_between", column="year", min_value=2000, max_value=2023))
+    assert "in 100 rows. Expected: min_value = 2000, max_value = 2023." in told
+
+
+def test_a_check_on_no_rows_is_no_pass():
+    condition = {"row_condition": "code == 9999", "condition_parser": "pandas"}
+    assert not own("values_to_be_between", column="year", max_value=0, **condition).passed

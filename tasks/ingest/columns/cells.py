@@ -1,37 +1,61 @@
-"""One column of one part, read as labels or as numbers."""
+"""A column, its cells in each file, and what the profile found in them."""
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from manyarms.estimation.arrays import Floats, Mask
-from manyarms.estimation.data.limits import check_limit
+from manyarms.estimation.arrays import Ints
 from manyarms.estimation.errors import InputError
-from manyarms.tasks.ingest.readers.numbers import Parsed, as_floats, as_mask, matches, parse_numbers
 from manyarms.tasks.ingest.readers.part import Part
 
-# Missing where numbers or dates are expected. Among labels these are labels.
-MISSING_WORDS = ["na", "n/a", "n.a.", "nan", "null", "none", "missing", "<na>", "#n/a", "#null!"]
-MISSING_SIGNS = [".", "..", "-", "--", "\u2013", "\u2014", "?", "\\N", "NaN", "NaT"]
-MISSING = [
-    *MISSING_SIGNS,
-    *(form(word) for word in MISSING_WORDS for form in (str.lower, str.upper, str.title)),
-]
-TOTALS = ["Total", "TOTAL", "Subtotal", "Grand Total"]
+Type = Literal["text", "number", "truth", "date", "stored"]
 TEXT = pa.large_string()
 
+# Kinds of cell, as `kind` in sql/cell_macros.sql names them.
+ABSENT = {"empty", "declared"}
+MISSING = {"null", "NA", "none", "missing", "no answer"}  # where numbers or dates are expected
+INTEGERS = {"integer", "stored integer"}
+POINTS = {"point", "padded decimal", "float integer", "rounded point"}
+COMMAS = {"comma", "rounded comma"}
+EITHER = {"either point", "either comma"}
+STORED = {"stored", "stored integer", "labelled"}
+NUMBERS = {*INTEGERS, *POINTS, *COMMAS, *EITHER, *STORED, "number", "padded", "long", "infinite"}
+TRUTHS = {"true or false", "yes or no"}
+WORDS = {*TRUTHS, "date", "withheld", "lettered", "total", "word"}
 
-@dataclass
+
+@dataclass(frozen=True)
+class Tally:
+    """The cells of one kind: a row of sql/profile.sql."""
+
+    rows: int
+    different: int
+    rarest: int
+    shortest: int
+    longest: int
+    untidy: int
+    spared: int
+    units: list[str]
+
+
+@dataclass(eq=False)
 class Cells:
+    """One column of one part."""
+
     part: Part
     name: str  # as the part spells it
-    codes: Sequence[str]  # the study's missing values for this column
+    codes: tuple[str, ...]  # the study's missing values that apply
+    spared: tuple[str, ...]  # and those that do not, since they may name something
     decimal: str | None  # the source's setting
     notes: list[str]
+    kinds: dict[str, Tally] = field(default_factory=dict)
 
     @property
     def raw(self) -> pa.ChunkedArray:
@@ -39,101 +63,67 @@ class Cells:
 
     @property
     def is_text(self) -> bool:
-        kind = self.raw.type
-        return kind in (pa.string(), TEXT, pa.string_view(), pa.null())
+        return self.raw.type in (pa.string(), TEXT, pa.string_view(), pa.null())
+
+    @property
+    def is_number(self) -> bool:
+        tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
+        return any(test(self.raw.type) for test in tests)
+
+    @property
+    def is_date(self) -> bool:
+        return pa.types.is_date(self.raw.type) or pa.types.is_timestamp(self.raw.type)
+
+    @property
+    def is_duration(self) -> bool:
+        return pa.types.is_duration(self.raw.type) or pa.types.is_interval(self.raw.type)
+
+    @property
+    def text(self) -> pa.ChunkedArray:
+        """The values as they are shown."""
+        return self.raw if self.raw.type in (pa.string(), TEXT) else self._shown
+
+    @property
+    def behind(self) -> pa.Array | None:
+        numbers = self.part.numbers.get(self.name)
+        return None if numbers is None else pa.array(numbers, from_pandas=True)
+
+    @property
+    def numeric_codes(self) -> tuple[float, ...]:
+        numbers = []
+        for code in self.codes:
+            with suppress(ValueError):
+                numbers.append(float(code))
+        return tuple(numbers)
+
+    def count(self, kinds: set[str]) -> int:
+        return sum(tally.rows for kind, tally in self.kinds.items() if kind in kinds)
 
     def note(self, words: str) -> None:
         self.notes.append(f'{self.part.where}, column "{self.name}": {words}')
 
-    def refuse(self, rows: Mask, problem: str) -> InputError:
+    def note_declared(self, rows: int) -> None:
+        if rows:
+            self.note(f"{rows:,} values are in missing_values and count as missing.")
+
+    def refuse(self, rows: Ints, problem: str) -> InputError:
         """An error about the first of `rows`, whose value is kept out of shared logs."""
-        row = int(rows.argmax())
-        value = str(self.raw[row].as_py())
+        row = int(rows.min())
+        value = str(self.raw.slice(row, 1).cast(TEXT)[0] if self.is_date else self.raw[row].as_py())
         shown = '"' + repr(value[:60])[1:-1] + '"'
-        more = f" ({rows.sum():,} rows have this fault.)" if rows.sum() > 1 else ""
+        more = f" ({len(rows):,} rows have this fault.)" if len(rows) > 1 else ""
         return InputError(
             f'{self.part.at(row)}: {shown} in column "{self.name}" {problem}{more}', [shown]
         )
 
     @cached_property
-    def text(self) -> pa.ChunkedArray:
-        """The values as shown, with null for empty cells and for the study's missing values."""
-        text = self._as_text()
-        longest = pc.max(pc.binary_length(text)).as_py() or 0
-        check_limit("characters in a field", longest // 4, f'Column "{self.name}"')
-        if self.part.typed_by_hand:
-            text = pc.utf8_trim_whitespace(text)
-        declared = among(text, self.codes)
-        if self.name in self.part.numbers:
-            declared |= np.isin(self.part.numbers[self.name], self._numeric_codes)
-        self._count_declared(declared)
-        return without(text, declared | among(text, [""]))
-
-    def labels(self) -> pa.ChunkedArray:
-        text = self.text
-        if self.part.typed_by_hand:
-            if not pc.all(pc.string_is_ascii(text)).as_py():
-                text = pc.utf8_normalize(text, "NFC")
-            if changed := as_mask(pc.not_equal(text, self.raw)).sum():
-                self.note(
-                    f"{changed:,} labels were tidied, since they differ only in spacing at their "
-                    "ends or in how an accent is stored."
-                )
-            if totals := among(text, TOTALS).sum():
-                self.note(f"{totals:,} rows are labelled as a total, and were kept as records.")
-            text = self._without_r_missing(text)
-        return text
-
-    @cached_property
-    def present(self) -> pa.ChunkedArray:
-        """The text without the usual spellings of missing."""
-        return without(self.text, among(self.text, MISSING))
-
-    @cached_property
-    def parsed(self) -> Parsed:
-        if not self.is_text:
-            values = as_floats(self.raw)
-            return Parsed(values, np.zeros(len(values), bool))
-        behind = self.part.numbers.get(self.name)
-        written = self.present if behind is None else without(self.present, ~np.isnan(behind))
-        parsed = parse_numbers(written, self.decimal, self.part.decimal)
-        if behind is not None:
-            known = ~np.isnan(behind) & as_mask(self.text.is_valid())
-            parsed.values[known] = behind[known]
-        return parsed
-
-    @property
-    def stray(self) -> Mask:
-        """Rows that hold something other than a number or a missing value."""
-        if not self.is_text:
-            return np.zeros(len(self.raw), bool)
-        return np.isnan(self.parsed.values) & as_mask(self.present.is_valid())
-
-    def numbers(self, remedy: str = "") -> Floats:
-        if (stray := self.stray).any():
-            raise self.refuse(
-                stray,
-                f"is not a number. Correct it, or add it to missing_values if it means missing."
-                f"{remedy}",
-            )
-        values = self.parsed.values
-        self._check_ambiguity()
-        declared = np.isin(values, self._numeric_codes)
-        self._count_declared(declared)
-        values = np.where(declared, np.nan, values)
-        if (infinite := np.isinf(values)).any():
-            raise self.refuse(infinite, "is infinite. Correct it, or add it to missing_values.")
-        if self.parsed.unit:
-            self.note(f"the {self.parsed.unit} sign was dropped from every number.")
-        return values
-
-    def _as_text(self) -> pa.ChunkedArray:
+    def _shown(self) -> pa.ChunkedArray:
         raw = self.raw
         if pa.types.is_floating(raw.type):
-            values = as_floats(raw)
+            values = raw.cast(pa.float64()).to_numpy()
             whole = (np.abs(values) < 2**63) & (values == np.round(values))
             integers = pa.array(np.where(whole, values, 0).astype(np.int64)).cast(TEXT)
-            return without(pc.if_else(whole, integers, raw.cast(TEXT)), np.isnan(values))
+            return pc.if_else(np.isnan(values), None, pc.if_else(whole, integers, raw.cast(TEXT)))
         if pa.types.is_boolean(raw.type):
             return pc.utf8_capitalize(raw.cast(TEXT))
         try:
@@ -144,56 +134,40 @@ class Cells:
                 "numbers nor labels. Convert it, or leave it out."
             ) from None
 
-    @cached_property
-    def _numeric_codes(self) -> Floats:
-        values = parse_numbers(pa.chunked_array([list(self.codes)], TEXT), ".", None).values
-        return values[~np.isnan(values)]
 
-    def _count_declared(self, declared: Mask) -> None:
-        if declared.any():
-            self.note(f"{declared.sum():,} values are in missing_values and count as missing.")
+@dataclass(eq=False)
+class Column:
+    name: str
+    cells: list[Cells]
+    declared: Type | None  # by the source's `types`
+    is_key: bool = False  # a query compares it with another column
 
-    def _check_ambiguity(self) -> None:
-        ambiguous = self.parsed.ambiguous
-        if ambiguous.any() and self.part.delimiter == ",":
-            # Where commas separate fields the point is the decimal mark, unless every value has
-            # a comma and three digits, as a spreadsheet set to three decimal places gives.
-            commas = matches(self.present, ",")
-            if (commas != ~np.isnan(self.parsed.values)).any():
-                if commas.any():
-                    self.note("commas were read as thousands. Set decimal if that is wrong.")
-                return
-        if ambiguous.any():
-            raise self.refuse(
-                ambiguous,
-                'could be a decimal or a number of thousands. Set decimal to "." or ",".',
-            )
+    @property
+    def kinds(self) -> Counter[str]:
+        """Rows of each kind, without those that are empty."""
+        rows: Counter[str] = Counter()
+        for cells in self.cells:
+            rows.update({kind: tally.rows for kind, tally in cells.kinds.items()})
+        return Counter({kind: count for kind, count in rows.items() if kind not in ABSENT})
 
-    def _without_r_missing(self, text: pa.ChunkedArray) -> pa.ChunkedArray:
-        """A bare NA is R's missing value where the other labels are all numbers or all quoted."""
-        spelt = among(text, ["NA"])
-        if not spelt.any():
-            return text
-        others = as_mask(text.is_valid()) & ~spelt
-        quoted = self.part.quoted(self.name) if self.part.quoted else np.zeros(len(text), bool)
-        bare = spelt & ~quoted
-        if not bare.any():
-            return text
-        if quoted[others].all() or matches(text, r"^-?\d+([.,]\d+)?(e\+\d+)?$")[others].all():
-            self.note(f"NA was read as missing in {bare.sum():,} rows.")
-            return without(text, bare)
-        self.note(
-            f"NA was kept as a label in {bare.sum():,} rows. Add it to missing_values if it "
-            "means missing."
-        )
-        return text
+    @property
+    def present(self) -> set[str]:
+        return set(self.kinds) - MISSING
+
+    @property
+    def is_labelled(self) -> bool:
+        """Every value has a value label, or the file calls it a category."""
+        return any(cells.name in cells.part.labelled for cells in self.cells)
+
+    def tallies(self, kinds: set[str]) -> list[Tally]:
+        return [each for cells in self.cells for kind, each in cells.kinds.items() if kind in kinds]
 
 
-def among(text: pa.ChunkedArray, values: Sequence[str]) -> Mask:
-    if not values:
-        return np.zeros(len(text), bool)
-    return as_mask(pc.is_in(text, pa.array(values, TEXT)))
+def rows_where(flags: pa.ChunkedArray) -> Ints:
+    return np.flatnonzero(flags.fill_null(False).to_numpy())
 
 
-def without(text: pa.ChunkedArray, rows: Mask) -> pa.ChunkedArray:
-    return pc.if_else(rows, None, text) if rows.any() else text
+def stacked(parts: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
+    if len({part.type for part in parts}) > 1:
+        parts = [part.cast(TEXT) if part.type == pa.string() else part for part in parts]
+    return pa.chunked_array([chunk for part in parts for chunk in part.chunks], parts[0].type)

@@ -1,42 +1,108 @@
-"""Read a column of dates in the one format that fits all of it."""
+"""Load a column of dates in the one format that fits all of it."""
 
 import re
+from collections import Counter
+from dataclasses import dataclass
+from datetime import date
 
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-DATE = re.compile(
-    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}"
-    r"|\d\d?[- ][A-Za-z]{3,9}[- ](\d\d){1,2}|[A-Za-z]{3,9} \d\d?,? \d{4}|\d\d[A-Za-z]{3}\d{4})"
-    r"([T ]\d\d?:\d\d.*)?"
-)
+from manyarms.tasks.ingest.columns.cells import MISSING, Cells, Column, rows_where, stacked
+from manyarms.tasks.ingest.columns.labels import without_missing
+from manyarms.tasks.ingest.columns.stacks import Piece, Stacks
+
 DAYS = [
-    *("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y"),
+    *("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y", "%Y%m%d"),
     *("%d-%b-%Y", "%d-%B-%Y", "%d-%b-%y", "%b-%d-%Y", "%B-%d-%Y", "%d%b%Y"),
 ]
 TIMES = ["", "-%H:%M", "-%H:%M:%S", "-%I:%M-%p", "-%I:%M:%S-%p"]
+FORMATS = [("ISO",), *(tuple(day + time for time in TIMES) for day in DAYS)]
+YEARS_AHEAD = 10  # a two-digit year read as later than this is surely of the last century
+MOMENT = pa.timestamp("us")
 
 
-def look_like_dates(values: pd.Series) -> bool:
-    """Most must have the shape of a date and be one, as a time written 18.00.00 is not."""
-    shaped = values[[bool(DATE.fullmatch(value)) for value in values]]
-    return len(shaped) > len(values) / 2 and readings(shaped)[0].count() > len(values) / 2
+@dataclass(frozen=True)
+class _Reading:
+    """A row of sql/profile_dates.sql."""
+
+    formats: tuple[str, ...]
+    rows: int
+    fingerprint: int
+    timed: bool
+    offsets: list[tuple[str, int]]
 
 
-def readings(values: pd.Series) -> list[pd.Series]:
-    """The different readings that fit the most values, with NaT for the values left over.
+def holds_dates(stacks: Stacks, column: Column) -> bool:
+    """Most cells must have the shape of a date and be one, as a time written 18.00.00 is not."""
+    for cells in column.cells:
+        half = cells.count(column.present - MISSING) / 2
+        if cells.is_date or (
+            cells.count({"date"}) > half
+            and _readings(stacks, without_missing(stacks, cells))[0].rows > half
+        ):
+            return True
+    return False
 
-    More than one means that day and month cannot be told apart.
-    """
-    iso = pd.to_datetime(values, format="ISO8601", errors="coerce", utc=True).dt.tz_localize(None)
-    found = [iso.where(values.str.match(r"\d{4}-\d\d-\d\d"))]
-    if found[0].notna().all():
-        return found
-    plain = values.str.replace(r"[-/., ]+", "-", regex=True)
-    for day in DAYS:
-        dates = pd.Series(pd.NaT, values.index, "datetime64[us]")
-        for time in TIMES if plain.str.contains(":").any() else TIMES[:1]:
-            dates = dates.fillna(pd.to_datetime(plain, format=day + time, errors="coerce"))
-        found.append(dates.where(dates.dt.year > 1000))
-    most = max(dates.count() for dates in found)
-    best = [dates for dates in found if dates.count() == most]
-    return [best[0], *(dates for dates in best if (dates != best[0])[dates.notna()].any())]
+
+def load_dates(stacks: Stacks, column: Column) -> pa.ChunkedArray:
+    """Dates; or timestamps, if any has a time; with their zone, if any has one."""
+    stacks.profile(cells for cells in column.cells if not cells.is_date)
+    parts = [cells.raw if cells.is_date else _parsed(stacks, cells) for cells in column.cells]
+    zones = [part.type.tz for part in parts if getattr(part.type, "tz", None)]
+    kind = pa.timestamp("us", zones[0]) if zones else MOMENT
+    if all(pa.types.is_date(part.type) for part in parts):
+        kind = pa.date32()
+    return stacked([part.cast(kind, safe=False) for part in parts])
+
+
+def _parsed(stacks: Stacks, cells: Cells) -> pa.ChunkedArray:
+    text = without_missing(stacks, cells)
+    best, *rivals = _readings(stacks, text)
+    values = _load(stacks, text, best)
+    if len(stray := rows_where(pc.and_(values.is_null(), text.is_valid()))):
+        raise cells.refuse(
+            stray, "is not a date like the others. Correct it, or add it to missing_values."
+        )
+    if rivals:
+        raise cells.refuse(
+            rows_where(pc.not_equal(values, _load(stacks, text, rivals[0]))),
+            "could have the day or the month first. Save dates as 2024-12-31. If the column holds "
+            'codes, list it under categorical, or give it type "text".',
+        )
+    cells.note_declared(cells.count({"declared"}))
+    if "%y" in best.formats[0]:
+        _check_century(cells, values)
+    if offsets := Counter({_zone(offset): rows for offset, rows in best.offsets if offset}):
+        return values.cast(pa.timestamp("us", offsets.most_common(1)[0][0]))
+    return values if best.timed else values.cast(pa.date32())
+
+
+def _readings(stacks: Stacks, text: pa.ChunkedArray) -> list[_Reading]:
+    """The different readings that fit the most cells. With two, day and month may be swapped."""
+    found = []
+    for formats in FORMATS:
+        row = stacks.ask("profile_dates", Piece(text, None, {"formats": formats})).to_pylist()[0]
+        found.append(_Reading(formats, **row))
+        if found[0].rows == len(text) - text.null_count:
+            break
+    most = max(reading.rows for reading in found)
+    return list({each.fingerprint: each for each in found[::-1] if each.rows == most}.values())
+
+
+def _load(stacks: Stacks, text: pa.ChunkedArray, reading: _Reading) -> pa.ChunkedArray:
+    return stacks.ask("load_dates", Piece(text, None, {"formats": reading.formats}))["value"]
+
+
+def _check_century(cells: Cells, values: pa.ChunkedArray) -> None:
+    if len(late := rows_where(pc.greater(pc.year(values), date.today().year + YEARS_AHEAD))):
+        raise cells.refuse(
+            late, "has a two-digit year of no clear century. Save dates as 2024-12-31."
+        )
+    cells.note("its two-digit years were read as 1969 to 2068. Check the century.")
+
+
+def _zone(offset: str) -> str:
+    """An offset as Arrow names it."""
+    parts = re.fullmatch(r"([+-]\d\d):?(\d\d)?", offset)
+    return f"{parts[1]}:{parts[2] or '00'}" if parts else "UTC"

@@ -1,105 +1,111 @@
-"""What a study's query reads, names and compares, taken from DuckDB's parse of it."""
+"""DuckDB's parse of a query, as nested dicts: to walk, to change and to turn back into SQL."""
 
 import json
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import duckdb
-
-from manyarms.estimation.errors import InputError, did_you_mean
+from manyarms.estimation.errors import InputError
 from manyarms.sql import statement
-from manyarms.tasks.ingest.readers.part import fold
+from manyarms.tasks.ingest.engine import Connection
 
-HARMLESS_FUNCTIONS = {"range", "generate_series", "unnest"}
-EQUALITIES = {"COMPARE_EQUAL", "COMPARE_NOT_DISTINCT_FROM"}
 Node = dict[str, Any]
-Reference = tuple[str | None, str]  # source, if the query says which; folded column name
+Path = tuple[str | int, ...]  # the keys that lead to a node
 
 
-@dataclass(frozen=True)
-class QueryPlan:
-    columns: list[str]  # as the query spells them
-    renamed: list[tuple[str, str]]  # folded: new name, the column it comes from
-    joins: list[tuple[Reference, Reference]]
-
-
-def plan_query(connection: duckdb.DuckDBPyConnection, query: str, sources: list[str]) -> QueryPlan:
+def parse(connection: Connection, query: str) -> Node:
     parsed = connection.execute(statement("parse_query"), {"query": query}).fetchall()[0][0]
     tree = json.loads(parsed)
     if tree["error"] and tree["error_type"] == "parser":
         raise InputError(f"The query cannot be parsed: {tree['error_message']}")
     if tree["error"] or len(tree["statements"]) != 1:
         raise InputError("The query must be a single SELECT.")
-    nodes = list(_nodes(tree))
-    aliases = _check_tables(nodes, sources)
-    using = [name for node in nodes for name in node.get("using_columns", [])]
-    return QueryPlan(
-        columns=[*(node["column_names"][-1] for node in nodes if _is_column(node)), *using],
-        renamed=[
-            (fold(node["alias"]), fold(node["column_names"][-1]))
-            for node in nodes
-            if _is_column(node) and node["alias"]
-        ],
-        joins=list(_joins(nodes, aliases)),
-    )
+    return tree["statements"][0]["node"]
 
 
-def _nodes(tree: Any) -> Iterator[Node]:
+def unparse(connection: Connection, node: Node) -> str:
+    tree = json.dumps({"error": False, "statements": [{"node": node, "named_param_map": []}]})
+    return connection.execute(statement("unparse_query"), {"tree": tree}).fetchall()[0][0]
+
+
+def bind_error(connection: Connection, query: str) -> dict[str, Any] | None:
+    """Why DuckDB cannot make a plan for the query, if it cannot."""
+    answer = connection.execute(statement("bind_query"), {"query": query}).fetchall()[0][0]
+    error = json.loads(answer)
+    # A plan over Arrow tables cannot be written out, but by then it has been made.
+    return error if error["error"] and "Cannot serialize" not in error["error_message"] else None
+
+
+def walk(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Node]]:
+    """Every node, each before those inside it."""
     if isinstance(tree, dict):
-        yield tree
+        yield path, tree
     if isinstance(tree, dict | list):
-        for branch in tree.values() if isinstance(tree, dict) else tree:
-            yield from _nodes(branch)
+        for key, branch in tree.items() if isinstance(tree, dict) else enumerate(tree):
+            yield from walk(branch, (*path, key))
 
 
-def _is_column(node: Node) -> bool:
+def nodes(tree: Any) -> Iterator[Node]:
+    return (node for _, node in walk(tree))
+
+
+def at(tree: Any, path: Path) -> Any:
+    for key in path:
+        tree = tree[key]
+    return tree
+
+
+def replaced(tree: Any, path: Path, new: Any) -> Any:
+    """A copy with `new` at `path`. Whatever is not on the way there is shared."""
+    if not path:
+        return new
+    copy = tree.copy()
+    copy[path[0]] = replaced(tree[path[0]], path[1:], new)
+    return copy
+
+
+def substituted(tree: Any, change: Callable[[Node], Node | None]) -> Any:
+    """A copy in which each outermost node that `change` gives a replacement for is replaced."""
+    if isinstance(tree, dict):
+        return change(tree) or {key: substituted(each, change) for key, each in tree.items()}
+    return [substituted(each, change) for each in tree] if isinstance(tree, list) else tree
+
+
+def shape(tree: Any) -> Any:
+    """An expression without its name and its place in the text, so that two can be compared."""
+    if isinstance(tree, dict):
+        ignored = ("alias", "query_location", "query_location_length")
+        return {key: shape(each) for key, each in tree.items() if key not in ignored}
+    return [shape(each) for each in tree] if isinstance(tree, list) else tree
+
+
+def operands(node: Any, path: Path = ()) -> Iterator[Path]:
+    """The paths from an expression to those directly inside it, without its window or filter."""
+    for key, branch in node.items() if isinstance(node, dict) else enumerate(node):
+        if key in ("partitions", "orders", "arg_orders", "order_bys", "filter", "type_expr"):
+            continue
+        if key == "subquery":
+            if len(branch["node"].get("select_list", [])) == 1:
+                yield (*path, key, "node", "select_list", 0)
+        elif isinstance(branch, dict) and "class" in branch:
+            yield (*path, key)
+        elif isinstance(branch, dict | list):
+            yield from operands(branch, (*path, key))
+
+
+def is_column(node: Node) -> bool:
     return node.get("type") == "COLUMN_REF"
 
 
-def _check_tables(nodes: list[Node], sources: list[str]) -> dict[str, str]:
-    """Refuse anything but the sources, and return the source behind each alias."""
-    known = {name.casefold(): name for name in sources}
-    defined = {
-        entry["key"].casefold()
-        for node in nodes
-        for entry in node.get("cte_map", {}).get("map", [])
-    }
-    aliases = dict(known)
-    for node in nodes:
-        if node.get("type") == "BASE_TABLE":
-            name = ".".join(filter(None, (node["schema_name"], node["table_name"])))
-            if name.casefold() in known:
-                aliases[node["alias"].casefold()] = known[name.casefold()]
-            elif name.casefold() not in defined:
-                raise InputError(
-                    f'The query reads "{name}", which is not a source.{did_you_mean(name, sources)}'
-                )
-        elif node.get("type") in ("TABLE_FUNCTION", "SHOW_REF"):
-            name = node.get("function", {}).get("function_name", "the catalogue")
-            if name not in HARMLESS_FUNCTIONS:
-                raise InputError(f"The query may read the study's sources only, not {name}.")
-    return aliases
+def column_names(tree: Any) -> list[str]:
+    """The columns that are named anywhere in the tree, as it spells them."""
+    found = [node["column_names"][-1] for node in nodes(tree) if is_column(node)]
+    found += [name for node in nodes(tree) for name in node.get("using_columns", [])]
+    return list(dict.fromkeys(found))
 
 
-def _joins(nodes: Iterable[Node], aliases: dict[str, str]) -> Iterator[tuple[Reference, Reference]]:
-    def reference(node: Node) -> Reference:
-        *table, column = node["column_names"]
-        return aliases.get(table[-1].casefold()) if table else None, fold(column)
+def column(name: str) -> Node:
+    return {"class": "COLUMN_REF", "type": "COLUMN_REF", "column_names": [name]}
 
-    def source_of(side: Node) -> str | None:
-        return aliases.get(side["table_name"].casefold()) if "table_name" in side else None
 
-    for node in nodes:
-        for name in node.get("using_columns", []):
-            left = node["left"]
-            while left["type"] == "JOIN":
-                left = left["left"]
-            yield (source_of(left), fold(name)), (source_of(node["right"]), fold(name))
-        sides = []
-        if node.get("type") in EQUALITIES:
-            sides = [node["left"], node["right"]]
-        elif node.get("subquery_type") == "ANY":  # x IN (SELECT y ...)
-            sides = [node["child"], *node["subquery"]["node"].get("select_list", [])[:1]]
-        if len(sides) == 2 and all(map(_is_column, sides)):
-            yield reference(sides[0]), reference(sides[1])
+def constant(text: str, kind: str = "STRING") -> Node:
+    return {"class": "CONSTANT", "type": "VALUE_CONSTANT", "literal": {"kind": kind, "text": text}}

@@ -6,7 +6,15 @@ from collections.abc import Callable
 from pathlib import Path
 
 from manyarms.estimation.errors import InputError, did_you_mean
-from manyarms.tasks.ingest.readers import database, delimited, excel, parquet, statistical
+from manyarms.tasks.ingest.readers import (
+    database,
+    delimited,
+    excel,
+    json_lines,
+    parquet,
+    statistical,
+)
+from manyarms.tasks.ingest.readers.origins import with_origins
 from manyarms.tasks.ingest.readers.part import Part, Wanted
 from manyarms.tasks.study.settings import Source
 
@@ -14,6 +22,7 @@ from manyarms.tasks.study.settings import Source
 READERS: dict[str, Callable[[Path, Source, Wanted], Part]] = {
     **dict.fromkeys((".parquet", ".pq"), parquet.read),
     **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), excel.read),
+    **dict.fromkeys((".jsonl", ".ndjson", ".json"), json_lines.read),
     **dict.fromkeys(statistical.FUNCTIONS, statistical.read),
 }
 
@@ -22,7 +31,15 @@ def read_source(name: str, source: Source, wanted: Wanted) -> list[Part]:
     """One part for each file of the source, or one for its database query."""
     if source.path is None:
         return [database.read(name, source, wanted)]
-    return [_read_file(path, source, wanted) for path in source_files(source)]
+    paths = source_files(source)
+    parts = [_read_file(path, source, wanted) for path in paths]
+    folder = (source.folder / Path(source.path).expanduser()).is_dir()
+    empty = [part for part in parts if not len(part.lines)]
+    if empty and (not folder or len(empty) == len(parts)):  # a partition may well be empty
+        raise InputError(f"{empty[0].where} has column names but no rows. Export it again.")
+    if folder or set("*?") & set(source.path):
+        parts = with_origins(parts, paths, source.folder)
+    return [part for part in parts if len(part.lines)]
 
 
 def source_files(source: Source) -> list[Path]:
@@ -33,20 +50,36 @@ def source_files(source: Source) -> list[Path]:
     path = source.folder / given
     if path.is_file():
         return [path]
-    pattern = str(given).replace("[", "[[]")
+    if any((path / log).is_dir() for log in ("_delta_log", "metadata")):
+        raise InputError(
+            f"{path} is a Delta or Iceberg table, whose files hold old rows too. Save the table "
+            "as plain Parquet."
+        )
+    pattern = str(given / "**" / "*.parquet" if path.is_dir() else given).replace("[", "[[]")
     names = glob.glob(pattern, root_dir=source.folder, recursive=True)  # noqa: PTH207
     found = [source.folder / name for name in sorted(names)]
     # Excel leaves a "~$" lock file beside a workbook that is open.
-    if found := [each for each in found if each.is_file() and not each.name.startswith("~$")]:
+    found = [each for each in found if each.is_file() and not each.name.startswith("~$")]
+    if path.is_dir():  # Spark and Delta keep their own files in folders such as _temporary
+        found = [each for each in found if not _is_hidden(each.relative_to(path))]
+    if found:
         return found
     if path.is_dir():
-        raise InputError(f"{path} is a folder. Name a file, or a pattern such as {given}/*.csv.")
+        raise InputError(
+            f"{path} is a folder with no Parquet file. Name a file, or a pattern: {given}/*.csv."
+        )
     beside = [each.name for each in path.parent.glob("*")]
     raise InputError(f"There is no file {path}.{did_you_mean(path.name, beside)}")
 
 
+def _is_hidden(path: Path) -> bool:
+    return any(part.startswith("_") and "=" not in part for part in path.parts)
+
+
 def _read_file(path: Path, source: Source, wanted: Wanted) -> Part:
     reader = READERS.get(path.suffix.lower(), delimited.read)
+    if path.suffix.lower() == ".gz" and READERS.get(Path(path.stem).suffix) is json_lines.read:
+        reader = json_lines.read
     for setting, readers in [
         ("sheet", [excel.read]),
         ("delimiter", [delimited.read]),
@@ -61,6 +94,4 @@ def _read_file(path: Path, source: Source, wanted: Wanted) -> Part:
     if not path.stat().st_size:
         raise InputError(f"{path.name} is empty. Export it again.")
     part = reader(path, source, wanted)
-    if not len(part.lines):
-        raise InputError(f"{part.where} has column names but no rows. Export it again.")
     return part

@@ -45,7 +45,7 @@ def read(name: str, source: Source, wanted: Wanted) -> Part:
     if not rows:
         raise InputError(f"The query of {where} returned no rows.")
     columns = {column: _as_arrow(cells) for column, cells in values.items()}
-    return Part(where, header, columns, np.arange(1, rows + 1), decimal=".")
+    return Part(where, header, columns, np.arange(1, rows + 1))
 
 
 def _connect(where: str, variable: str) -> Any:
@@ -60,6 +60,8 @@ def _connect(where: str, variable: str) -> Any:
         raise InputError(f"The URL in {variable} needs the driver {error.name}.") from None
     except (exc.ArgumentError, ValueError):
         raise InputError(f"{variable} does not hold a SQLAlchemy URL.") from None
+    if engine.dialect.is_async:
+        raise InputError(f"The URL in {variable} names an async driver. Name an ordinary one.")
     if engine.name == "sqlite":
         if "uri" not in engine.url.query and not Path(engine.url.database or "").is_file():
             raise InputError(f"The SQLite file in {variable} does not exist.")

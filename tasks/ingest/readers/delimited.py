@@ -6,8 +6,8 @@ import gzip
 import re
 import zlib
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
@@ -19,7 +19,9 @@ from manyarms.estimation.arrays import Mask
 from manyarms.estimation.data.limits import LIMITS, check_limit, check_memory
 from manyarms.estimation.errors import InputError
 from manyarms.tasks.ingest.readers.grid import HEAD_ROWS, Row, header_score, read_grid
+from manyarms.tasks.ingest.readers.numbers import looks_numeric
 from manyarms.tasks.ingest.readers.part import Part, Wanted
+from manyarms.tasks.ingest.readers.regular import read_regular
 from manyarms.tasks.ingest.readers.text import find_encoding, is_gzipped, open_text
 from manyarms.tasks.study.settings import Source
 
@@ -42,7 +44,9 @@ def read(path: Path, source: Source, wanted: Wanted) -> Part:
     gc.disable()  # rows form no cycles, and searching them for some doubles the time
     try:
         dialect = _find_dialect(path, source, wanted)
-        part = read_grid(_rows(path, dialect), path.name, "line", source, wanted)
+        part = _read_regular(path, dialect, source, wanted) or read_grid(
+            _rows(path, dialect), path.name, "line", source, wanted
+        )
     except (EOFError, gzip.BadGzipFile, zlib.error):
         raise InputError(f"{path.name} is cut short or damaged. Copy it again.") from None
     finally:
@@ -52,7 +56,16 @@ def read(path: Path, source: Source, wanted: Wanted) -> Part:
             f"{path.name} was read as Windows-1252. Set encoding if its labels look wrong."
         )
     quoted = partial(_quoted, path, dialect, part)
-    return replace(part, delimiter=dialect.delimiter, quoted=quoted)
+    return replace(part, prefers_point=dialect.delimiter == ",", quoted=quoted)
+
+
+def _read_regular(path: Path, dialect: Dialect, source: Source, wanted: Wanted) -> Part | None:
+    """DuckDB reads a file in which every line below the header is one whole record."""
+    if dialect.encoding != "utf-8-sig" or dialect.padded:
+        return None
+    with closing(_rows(path, dialect)) as rows:
+        head = list(islice(rows, HEAD_ROWS + (source.header_row or 0)))
+    return read_regular(path, dialect.delimiter, head, source, wanted)
 
 
 def _find_dialect(path: Path, source: Source, wanted: Wanted) -> Dialect:
@@ -90,7 +103,7 @@ def _fitness(head: list[str], delimiter: str, wanted: Wanted) -> tuple[int, int,
     return max((header_score(cells, wanted) for cells in rows), default=0), agreeing, width
 
 
-def _rows(path: Path, dialect: Dialect) -> Iterator[Row]:
+def _rows(path: Path, dialect: Dialect) -> Generator[Row, None, None]:
     with open_text(path, dialect.encoding) as file:
         yield from _numbered(file, path, dialect, strict=True)
 
@@ -105,13 +118,29 @@ def _numbered(lines: Iterable[str], path: Path, dialect: Dialect, strict: bool) 
     line = first
     try:
         for cells in reader:
+            last = first + reader.line_num - 1
+            if last > line and _swallows_records(cells, dialect.delimiter):
+                raise InputError(
+                    f"{path.name}, line {line}: a quote opens here and closes on line {last}, so "
+                    "lines that look like records would be one value. Remove the stray quote."
+                )
             yield line, cells
-            line = first + reader.line_num
+            line = last + 1
     except csv.Error as error:
         problem = "a quote is not closed where its field ends, or the file was cut short"
         if "field larger" in str(error):
             problem = f"a field passes the limit of {LONGEST_FIELD:,} characters, or {problem}"
         raise InputError(f"{path.name}, line {line}: {problem}. Correct it.") from None
+
+
+def _swallows_records(cells: list[str], delimiter: str) -> bool:
+    """Whether each of a row's lines has a record's fields, with a number among them."""
+    lines = [line.split(delimiter) for line in delimiter.join(cells).splitlines() if line]
+    return (
+        len(lines) > 1
+        and len(cells) > 2
+        and all(len(fields) == len(cells) and any(map(looks_numeric, fields)) for fields in lines)
+    )
 
 
 def _quoted(path: Path, dialect: Dialect, part: Part, column: str) -> Mask:

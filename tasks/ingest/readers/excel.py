@@ -9,6 +9,7 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
 from manyarms.estimation.data.columns import as_text
 from manyarms.estimation.errors import InputError, did_you_mean
+from manyarms.tasks.ingest.readers.excel_extent import check_extent, far_cell
 from manyarms.tasks.ingest.readers.grid import HEAD_ROWS, header_score, read_grid
 from manyarms.tasks.ingest.readers.numbers import decimal_mark_of
 from manyarms.tasks.ingest.readers.part import Part, Wanted
@@ -22,6 +23,7 @@ def read(path: Path, source: Source, wanted: Wanted) -> Part:
         with path.open("rb") as file:
             book = CalamineWorkbook.from_filelike(file)
         sheet = _choose_sheet(book, path, source.sheet, wanted)
+        check_extent(path, sheet)
         cells = _cells(book, sheet)
     except CalamineError:
         raise InputError(
@@ -76,6 +78,9 @@ def _choose_sheet(
         return shown[0]
     scores = {}
     for name in shown or names:
+        if far_cell(path, name):  # it cannot be opened, and is refused if it is chosen
+            scores[name] = (0, HEAD_ROWS + 1)
+            continue
         head = [[_shown(cell) for cell in row] for row in _cells(book, name, HEAD_ROWS)]
         scores[name] = (max((header_score(row, wanted) for row in head), default=0), len(head))
     best = max(scores, key=scores.__getitem__)

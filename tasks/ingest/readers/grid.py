@@ -16,12 +16,19 @@ from manyarms.tasks.study.settings import Source
 
 Row = tuple[int, list[str]]  # line number, cells
 
-HEAD_ROWS = 200  # searched for the header and the decimal mark
+HEAD_ROWS = 200  # searched for the header
 FOOTER_ROWS = 50
 BATCH_CELLS = 200_000
+MARK_CELLS = 20_000  # searched for the decimal mark
 PROGRESS_ROWS = 1_000_000
-TOTAL = re.compile(
-    r"((grand|overall|sub) ?)?(totals?|sum|summe|gesamt|totaal|average|mean)( ?\(.*\))?:?", re.I
+# In any column, and then in the first alone. "All Saints" is a school.
+TOTAL = (
+    r"(?i)((grand|overall|sub|state|national|district) ?)?totals?( ?\(.*\)| for .*)?:?|all( the)? "
+    r"(\w+ )?(schools|hospitals|districts|sites|providers|facilities|teachers|classes|regions|"
+    r"counties|trusts|practices|pupils|students|patients|units|wards|clinics|centres|centers)"
+)
+SUMMARY = re.compile(
+    r"((grand|overall) )?(sum|summe|gesamt|totaal|average|mean|overall)( ?\(.*\))?:?", re.I
 )
 REMARK = re.compile(
     r"(sources?|notes?|generated|exported|printed|end of)\b|[*#©\x1a]|```|\(\d+ rows?", re.I
@@ -34,7 +41,7 @@ def read_grid(
     rows: Iterator[Row], where: str, line_word: str, source: Source, wanted: Wanted
 ) -> Part:
     head = list(islice(rows, HEAD_ROWS + (source.header_row or 0)))
-    top = _header_position(head, where, source, wanted)
+    top = header_position(head, where, source, wanted)
     header_line, header = head[top][0], [cell.strip() for cell in head[top][1]]
     names = wanted.to_read(header, f"{where}, {line_word} {header_line}")
     sample = [cells for _, cells in head[top + 1 :] if _filled(cells)]
@@ -70,7 +77,8 @@ def read_grid(
         lines=np.concatenate(lines),
         line_word=line_word,
         typed_by_hand=True,
-        decimal=decimal_mark_of(list(islice(chain.from_iterable(sample), BATCH_CELLS))),
+        decimal=decimal_mark_of(islice(chain.from_iterable(sample), MARK_CELLS)),
+        prefers_point=False,
         skipped=dict(+body.skipped),
         notes=notes,
     )
@@ -84,7 +92,7 @@ def _filled(cells: Sequence[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
 
-def _header_position(head: list[Row], where: str, source: Source, wanted: Wanted) -> int:
+def header_position(head: list[Row], where: str, source: Source, wanted: Wanted) -> int:
     """The first row that has the most wanted names; failing that, the first full row of text."""
     filled = [_filled(cells) for _, cells in head]
     if not any(filled):
@@ -167,7 +175,10 @@ class _Body:
         line, cells = row
         column, first = next((j, cell.strip()) for j, cell in enumerate(cells) if cell.strip())
         earlier = [other[column].strip() for _, other in above if len(other) > column]
-        if TOTAL.fullmatch(first) or (REMARK.match(first) and ":" in first):
+        for j, cell in enumerate(cells):
+            if re.fullmatch(TOTAL, cell.strip()):
+                return not any(other[j : j + 1] == [cell] for _, other in above)
+        if SUMMARY.fullmatch(first) or (REMARK.match(first) and ":" in first):
             return first not in earlier
         if any(label.startswith(first) for label in earlier):
             return False  # a label that records use, whole or cut short

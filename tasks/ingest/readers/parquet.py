@@ -15,7 +15,7 @@ from manyarms.tasks.study.settings import Source
 def read(path: Path, source: Source, wanted: Wanted) -> Part:
     with path.open("rb") as handle:
         try:
-            file = pq.ParquetFile(handle)
+            file = pq.ParquetFile(handle, coerce_int96_timestamp_unit="us")  # or 9999 overflows
             header, rows = file.schema_arrow.names, file.metadata.num_rows
             names = wanted.to_read(header, path.name)
             check_memory(24.0 * rows * len(names), f"Reading {path.name}")
@@ -25,7 +25,14 @@ def read(path: Path, source: Source, wanted: Wanted) -> Part:
                 f"{path.name} is not a Parquet file, or was cut short. Export it again."
             ) from None
     categories = [name for name in names if pa.types.is_dictionary(table[name].type)]
-    columns = {name: table[name] for name in names}
-    for name in categories:
-        columns[name] = table[name].cast(table[name].type.value_type)
+    columns = {name: _ordinary(table[name]) for name in names}
     return Part(path.name, header, columns, np.arange(1, rows + 1), labelled=frozenset(categories))
+
+
+def _ordinary(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    """The values in a type that DuckDB has."""
+    if pa.types.is_dictionary(values.type):
+        return values.cast(values.type.value_type)
+    if pa.types.is_float16(values.type):
+        return values.cast(pa.float32())
+    return values.cast(pa.large_string()) if pa.types.is_decimal256(values.type) else values

@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 import pyarrow as pa
 
@@ -27,10 +28,11 @@ class Part:
     labelled: frozenset[str] = frozenset()  # columns in which every code has a value label
     typed_by_hand: bool = False  # stray spaces and R's NA are to be expected
     decimal: str | None = None  # the mark that the file's other numbers use
-    delimiter: str | None = None
+    prefers_point: bool = True  # 1.234 is a decimal: not so in text with semicolons, say
     quoted: Callable[[str], Mask] | None = None  # which of a column's fields were in quotes
     skipped: dict[str, int] = field(default_factory=dict)  # reason -> rows that are not records
     notes: list[str] = field(default_factory=list)
+    faults: dict[str, str] = field(default_factory=dict)  # column -> why it could not be read
 
     def at(self, row: int) -> str:
         return f"{self.where}, {self.line_word} {self.lines[row]}"
@@ -42,6 +44,7 @@ class Wanted:
 
     names: Sequence[str] = ()
     everything: bool = False
+    components: Sequence[str] = ()  # those of `names` that select a vector's columns
 
     def among(self, header: Sequence[str]) -> list[str]:
         exact = {fold(name) for name in self.names}
@@ -54,12 +57,19 @@ class Wanted:
 
     def to_read(self, header: Sequence[str], where: str) -> list[str]:
         check_limit("columns", len(header), where)
-        for name, count in Counter(header).items():
-            if name and count > 1:
-                raise InputError(f'{where}: {count} columns are named "{name}". Rename them.')
-        return [name for name in header if name] if self.everything else self.among(header)
+        components = set(Wanted(self.components).among(header))
+        others = Wanted([name for name in self.names if name not in self.components])
+        check_limit("components", len(components - set(others.among(header))), where)
+        named, counts = self.among(header), Counter(header)
+        for name in named:
+            if counts[name] > 1:
+                raise InputError(
+                    f'{where}: {counts[name]} columns are named "{name}". Rename them.'
+                )
+        return [name for name in header if name and counts[name] == 1] if self.everything else named
 
 
+@cache
 def fold(name: str) -> str:
     """A column's name without the differences that saving a file brings."""
     return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())

@@ -1,6 +1,8 @@
 """Stata, SPSS and SAS files, with their value labels and declared missing values."""
 
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +33,7 @@ def read(path: Path, source: Source, wanted: Wanted) -> Part:
         about = function(path, metadataonly=True, encoding=source.encoding)[1]
         names = wanted.to_read(about.column_names, path.name)
         check_memory(24.0 * (about.number_rows or 0) * len(names), f"Reading {path.name}")
-        frame = function(path, usecols=names or None, encoding=source.encoding)[0]
+        frame = _readable(partial(function, path, encoding=source.encoding), names)
         labels = _value_labels(path, source, about)
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
         raise InputError(
@@ -40,7 +42,8 @@ def read(path: Path, source: Source, wanted: Wanted) -> Part:
         ) from None
 
     columns, numbers, labelled = {}, {}, set()
-    for name in names:
+    faults = dict.fromkeys(set(names) - set(frame), "holds a date past the year 9999")
+    for name in (name for name in names if name not in faults):
         values = frame[name]
         used = [code for code in values.dropna().unique() if code in labels.get(name, {})]
         if used:
@@ -52,8 +55,25 @@ def read(path: Path, source: Source, wanted: Wanted) -> Part:
         columns[name] = pa.chunked_array([pa.array(values, from_pandas=True)])
     lines = np.arange(1, len(frame) + 1)
     return Part(
-        path.name, about.column_names, columns, lines, numbers=numbers, labelled=frozenset(labelled)
+        path.name,
+        about.column_names,
+        columns,
+        lines,
+        numbers=numbers,
+        labelled=frozenset(labelled),
+        faults=faults,
     )
+
+
+def _readable(read: Callable[..., Any], names: list[str]) -> pd.DataFrame:
+    """The columns that pyreadstat can convert. One wild date stops all that it is given."""
+    try:
+        return read(usecols=names or None)[0]
+    except OverflowError:
+        if len(names) < 2:
+            return read(usecols=names or None, disable_datetime_conversion=True)[0][[]]
+    half = len(names) // 2
+    return pd.concat([_readable(read, names[:half]), _readable(read, names[half:])], axis=1)
 
 
 def _value_labels(path: Path, source: Source, about: Any) -> dict[str, dict[Any, str]]:

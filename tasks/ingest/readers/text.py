@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
+import numpy as np
+
 from manyarms.estimation.errors import InputError
 
 MARKS = {
@@ -20,7 +22,20 @@ SIGNATURES = {
     b"PK\x03\x04": "a zip archive or an .xlsx workbook",
     b"\xd0\xcf\x11\xe0": "an .xls workbook",
     b"PAR1\x15": "a .parquet file",
-    b"%PDF-": "a PDF",
+}
+FOREIGN = {
+    (b"X\n\0\0\0", b"RDX2\n", b"RDX3\n"): "an R data file",
+    (b"%PDF-",): "a PDF",
+    (b"ARROW1", b"FEA1"): "an Arrow or Feather file",
+    (b"SQLite format 3",): "a SQLite database, which a source with url_env can query",
+    (b"\0\1\0\0Standard ",): "an Access database",
+    (b"\x89HDF",): "an HDF5 file",
+    (b"Obj\x01",): "an Avro file",
+    (b"ORC\n", b"ORC\0"): "an ORC file",
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04\x95", b"\x80\x05\x95"): "a Python pickle",
+    (b"MATLAB 5", b"MATLAB 7"): "a MATLAB file",
+    (b"\xfd7zXZ", b"BZh9", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf"): "compressed, and not with gzip",
+    (b"<?xml", b"<html", b"<!DOCTYPE", b"<!doctype"): "XML or a web page",
 }
 UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2\x80[\x80-\xbf]|\xef\xbb\xbf")
 OTHER_ALPHABET = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
@@ -38,10 +53,13 @@ def open_text(path: Path, encoding: str) -> IO[str]:
 
 def find_encoding(path: Path, given: str | None) -> str:
     """The encoding in which the whole file is sound text."""
-    head = next(_blocks(path), b"")[:2000]
+    head = next(blocks(path), b"")[:2000]
     for signature, kind in SIGNATURES.items():
         if head.startswith(signature):
             raise InputError(f"{path.name} is {kind}, not text. Unpack it or correct its suffix.")
+    for signatures, kind in FOREIGN.items():
+        if head.startswith(signatures):
+            raise InputError(f"{path.name} is {kind}. Save its table as CSV or Parquet.")
     encoding = _codec(given) if given else _unicode_encoding(head)
     line = _first_bad_line(path, encoding)
     if line and not given and encoding == "utf-8-sig" and _could_be_western(path):
@@ -60,7 +78,7 @@ def _open_bytes(path: Path) -> IO[bytes]:
     return io.BufferedReader(gzip.GzipFile(path)) if is_gzipped(path) else path.open("rb")
 
 
-def _blocks(path: Path) -> Iterator[bytes]:
+def blocks(path: Path) -> Iterator[bytes]:
     with _open_bytes(path) as file:
         while block := file.read(BLOCK):
             yield block
@@ -87,7 +105,10 @@ def _unicode_encoding(head: bytes) -> str:
 def _first_bad_line(path: Path, encoding: str) -> int | None:
     """The first line that cannot be decoded or that holds a NUL, which no text file does."""
     decoder, line = codecs.getincrementaldecoder(encoding)("replace_with_nul"), 1
-    for block in _blocks(path):
+    for block in blocks(path):
+        if encoding == "utf-8-sig" and line > 1 and _is_plain(block) and not decoder.getstate()[0]:
+            line += count_lines(block)  # the usual case, and many times quicker
+            continue
         text, nul, _ = decoder.decode(block).partition("\0")
         line += text.count("\n") or text.count("\r")
         if nul:
@@ -95,10 +116,18 @@ def _first_bad_line(path: Path, encoding: str) -> int | None:
     return line if decoder.decode(b"", final=True) else None
 
 
+def count_lines(block: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+
+
+def _is_plain(block: bytes) -> bool:
+    return block.isascii() and b"\0" not in block and b"\n" in block
+
+
 def _could_be_western(path: Path) -> bool:
     """Not if it is partly UTF-8, or has whole words outside ASCII as Cyrillic or Greek do."""
     return not any(
-        UTF8_LETTER.search(block) or OTHER_ALPHABET.search(block) for block in _blocks(path)
+        UTF8_LETTER.search(block) or OTHER_ALPHABET.search(block) for block in blocks(path)
     )
 
 

@@ -1,0 +1,2 @@
+-- Counts do not depend on the order of the rows.
+RESET threads;

@@ -1,0 +1,1 @@
+SELECT moment(text, $formats::VARCHAR[]) AS value FROM cells;

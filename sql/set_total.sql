@@ -1,0 +1,2 @@
+-- The pattern of a total's label, which the readers share.
+SET VARIABLE total = $pattern;

@@ -1,0 +1,1 @@
+SELECT json_deserialize_sql($tree::JSON);

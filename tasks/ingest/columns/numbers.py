@@ -1,0 +1,137 @@
+"""Load columns as numbers, or refuse the first cell that is not one."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from manyarms.tasks.ingest.columns.cells import (
+    ABSENT,
+    COMMAS,
+    EITHER,
+    MISSING,
+    NUMBERS,
+    POINTS,
+    STORED,
+    TRUTHS,
+    WORDS,
+    Cells,
+    Column,
+    rows_where,
+    stacked,
+)
+from manyarms.tasks.ingest.columns.stacks import Piece, Stacks
+from manyarms.tasks.ingest.engine import fetch
+
+SUSPECT_CODES = (-9999, -999, -99, -9, 99, 999, 9999, 99999)
+REMEDY = "Correct it, or add it to missing_values if it means missing."
+
+
+def load_numbers(stacks: Stacks, columns: Sequence[Column]) -> dict[Column, pa.ChunkedArray]:
+    everything = [cells for column in columns for cells in column.cells]
+    tables = stacks.load("load_numbers", [_piece(stacks, cells) for cells in everything])
+    values = {
+        cells: _checked(cells, table) for cells, table in zip(everything, tables, strict=True)
+    }
+    return {column: stacked([values[cells] for cells in column.cells]) for column in columns}
+
+
+def _piece(stacks: Stacks, cells: Cells) -> Piece:
+    arguments = {"codes": cells.codes, "numbers": cells.numeric_codes}
+    plain = arguments | {"mark": ".", "truth": False, "no_answers": False}
+    if not cells.is_text:
+        return Piece(None, _stored(stacks, cells), plain)
+    present = set(cells.kinds) - ABSENT - MISSING
+    if no_answers := cells.count({"no answer"}):
+        cells.note(f"{no_answers:,} values count as missing, as their value labels say they are.")
+    if present and present <= TRUTHS:  # its codes are 1 and 0, whatever the file's were
+        return Piece(cells.text, None, plain | {"truth": True, "numbers": ()})
+    if cells.name in cells.part.labelled and cells.behind is not None:
+        cells.note("its codes were used as numbers, not its value labels.")
+    mark = _decimal_mark(stacks, cells)
+    _refuse_strays(stacks, cells, mark)
+    _check_units(stacks, cells)
+    return Piece(cells.text, cells.behind, plain | {"mark": mark, "no_answers": bool(no_answers)})
+
+
+def _stored(stacks: Stacks, cells: Cells) -> pa.ChunkedArray:
+    if cells.is_duration:
+        cells.note("it holds durations, which were read as days.")
+        stacks.connection.register("durations", pa.table({"value": cells.raw}))
+        return fetch(stacks.connection, "load_days")["value"]
+    if cells.is_number or pa.types.is_boolean(cells.raw.type):
+        return cells.raw.cast(pa.float64(), safe=False)
+    if not len(rows := rows_where(cells.raw.is_valid())):
+        return pa.chunked_array([pa.nulls(len(cells.raw), pa.float64())])
+    what = "a date or time" if pa.types.is_temporal(cells.raw.type) else cells.raw.type
+    raise cells.refuse(rows, f"is {what}, not a number.")
+
+
+def _decimal_mark(stacks: Stacks, cells: Cells) -> str:
+    """The setting, or else the column's own. Other columns only ever settle a tie, and say so."""
+    points, commas = cells.count(POINTS), cells.count(COMMAS)
+    if cells.decimal or points or commas or not cells.count(EITHER):
+        return cells.decimal or ("." if points >= commas else ",")
+    written = "," if "either comma" in cells.kinds else "."
+    everywhere = cells.count(EITHER) == cells.count(NUMBERS - STORED)
+    mark = cells.part.decimal
+    if cells.part.prefers_point and (written == "." or not everywhere):
+        mark = "."
+        if written == ".":
+            return mark
+    # Beside 900, 1.005 is likelier to be thousands, whatever the other columns hold.
+    elif mark is None or (mark == written and not everywhere):
+        problem = 'could be a decimal or a number of thousands. Set decimal to "." or ",".'
+        raise cells.refuse(stacks.find(cells, EITHER), problem)
+    read_as = "decimal marks" if mark == written else "thousands"
+    signs = "commas" if written == "," else "points"
+    cells.note(f"{signs} were read as {read_as}. Set decimal if that is wrong.")
+    return mark
+
+
+def _refuse_strays(stacks: Stacks, cells: Cells, mark: str) -> None:
+    has_codes = cells.behind is not None and not cells.part.typed_by_hand
+    strays = WORDS - (TRUTHS if has_codes else set()) | (COMMAS if mark == "." else POINTS)
+    if cells.count(strays):
+        problem = f"is not a number. {REMEDY}"
+        if set(cells.kinds) & strays == {"withheld"}:
+            problem = "looks like a withheld number. Add it to missing_values."
+        elif cells.count(strays) > cells.count(NUMBERS):
+            problem += " A query can recode words as 0 and 1."
+        problem += ' If the column holds codes, list it under categorical, or give it type "text".'
+        raise cells.refuse(stacks.find(cells, strays), problem)
+
+
+def _check_units(stacks: Stacks, cells: Cells) -> None:
+    """A sign that every number carries is dropped. If only some do, their scale is in doubt."""
+    units = {unit for kind in NUMBERS & set(cells.kinds) for unit in cells.kinds[kind].units}
+    if len(units) > 1:
+        rows = stacks.find(cells, NUMBERS - STORED, unit := max(units))
+        raise cells.refuse(
+            rows, f"has a {unit} sign that other numbers lack, so they may be on another scale."
+        )
+    if units - {""}:
+        cells.note(f"the {units.pop()} sign was dropped from every number.")
+
+
+def _checked(cells: Cells, table: pa.Table) -> pa.ChunkedArray:
+    values = table["value"]
+    by_value = 0 if cells.behind is not None else pc.sum(table["declared"]).as_py() or 0
+    cells.note_declared(cells.count({"declared"}) + by_value)
+    ends = [end for end in pc.min_max(values).as_py().values() if end is not None]
+    if cells.count({"infinite"}) or np.isinf(ends).any():
+        rows = rows_where(pc.or_kleene(pc.is_inf(values), pc.match_substring(cells.text, "∞")))
+        raise cells.refuse(rows, f"is infinite. {REMEDY}")
+    for code in set(ends) & set(SUSPECT_CODES):
+        _point_out(cells, values.drop_null().to_numpy(), int(code))
+    return values
+
+
+def _point_out(cells: Cells, values: np.ndarray, code: int) -> None:
+    rest = values[values != code]
+    if len(rest) and 0 < np.ptp(rest) < np.abs(rest - code).min():
+        cells.note(
+            f"{len(values) - len(rest):,} rows hold {code}, far from all the others. Add it to "
+            "missing_values if it means missing."
+        )

@@ -1,0 +1,54 @@
+"""DuckDB as the ingest uses it: offline, in memory, and fed by Arrow."""
+
+import ctypes
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import pandas as pd
+import pyarrow as pa
+
+from manyarms.sql import statement
+
+# DuckDB would otherwise download extensions that a query asks for.
+OFFLINE = {"autoinstall_known_extensions": False, "autoload_known_extensions": False}
+Connection = duckdb.DuckDBPyConnection
+
+
+def connect() -> Connection:
+    connection = duckdb.connect(config=dict(OFFLINE))
+    connection.execute(statement("session"))
+    return connection
+
+
+def fetch(
+    connection: Connection, name: str, arguments: Mapping[str, Any] | None = None
+) -> pa.Table:
+    """The result of a named statement."""
+    return connection.sql(statement(name), params=arguments or None).to_arrow_table()
+
+
+def as_frame(table: pa.Table) -> pd.DataFrame:
+    """Uses up the table."""
+    give_back_memory()
+    frame = table.to_pandas(self_destruct=True, split_blocks=True)
+    give_back_memory()
+    return frame
+
+
+def give_back_memory() -> None:
+    """glibc keeps what DuckDB's threads have freed, where the fit's large arrays cannot use it."""
+    with suppress(AttributeError, OSError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def literal_path(path: Path) -> str:
+    """The path of this one file, where DuckDB would expand a pattern."""
+    return re.sub(r"[*?\[]", r"[\g<0>]", str(path.absolute()))
+
+
+def identifier(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'

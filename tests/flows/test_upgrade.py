@@ -1,0 +1,51 @@
+"""What a released version stored opens whole, and takes new runs."""
+
+import io
+import json
+import subprocess
+import tarfile
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from records import FLAGS, manyarms, pupils
+from stores import manifest, mlflow_client, mlflow_runs, run_folders
+
+from manyarms.tasks.ingest.warehouse import Snapshot
+from manyarms.tasks.workspace.digests import file_digest
+
+RELEASES = ["5efe79b"]  # one for each format of the workspace
+
+
+def released_code(commit, folder):
+    """A folder to put on PYTHONPATH."""
+    command = ["git", "archive", commit, "estimation", "flows", "sql", "tasks"]
+    archive = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True)
+    if archive.returncode:
+        pytest.skip("needs the repository's history")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder / "manyarms", filter="data")
+    (folder / "manyarms" / "__init__.py").touch()
+    return folder
+
+
+@pytest.mark.parametrize("commit", RELEASES)
+def test_an_old_workspace_takes_a_new_run(commit, data, tmp_path, alone):
+    workspace, old = tmp_path / "workspace", released_code(commit, tmp_path / "old")
+    arguments = ["run", data, *FLAGS, "--outcome-model", "linear", "--workspace", workspace]
+    first = manyarms(*arguments, env=alone | {"PYTHONPATH": str(old)}, cwd=tmp_path)
+    assert first.returncode == 0, first.stderr
+    (before,), (snapshot,) = run_folders(workspace), workspace.glob("warehouse/*.duckdb")
+    assert "effect_low" not in (before / "estimates.csv").read_text()  # so the old code made it
+    stored = {path: file_digest(path) for path in (*before.iterdir(), snapshot)}
+
+    second = manyarms(*arguments, env=alone, cwd=tmp_path)
+    assert second.returncode == 0, second.stderr
+    assert stored == {path: file_digest(path) for path in stored}
+    kept = Snapshot(snapshot, {}, reused=True).records()
+    pd.testing.assert_frame_equal(kept[list(pupils())], pupils())
+    assert before.name in json.dumps(manifest(run_folders(workspace)[-1]))
+    client = mlflow_client(workspace)
+    runs = mlflow_runs(client)
+    assert [run.info.status for run in runs] == ["FINISHED", "FINISHED"]
+    assert "report.html" in {each.path for each in client.list_artifacts(runs[0].info.run_id)}
