@@ -55,8 +55,7 @@ CREATE MACRO kind(text, behind) AS CASE
         WHEN regexp_full_match(text, '0|-?[1-9]\d{0,14}') THEN 'stored integer'
         WHEN regexp_full_match(text, '\d{16,}') THEN 'long'
         WHEN TRY_CAST(text AS DOUBLE) = behind THEN 'stored'
-        WHEN lower(text) IN ('true', 'false') THEN 'true or false'
-        WHEN truth(text) IS NOT NULL THEN 'yes or no'
+        WHEN truth(text) IS NOT NULL THEN 'labelled truth'
         WHEN is_no_answer(text) THEN 'no answer'
         ELSE 'labelled'
     END

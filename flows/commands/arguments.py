@@ -3,6 +3,7 @@
 import csv
 from argparse import SUPPRESS, ArgumentParser, Namespace
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
@@ -86,12 +87,30 @@ def add_study_arguments(parser: ArgumentParser) -> None:
 def study_from(arguments: Namespace) -> Study:
     """Flags override a study file."""
     given, path = vars(arguments), Path(arguments.file)
+    study = _study_from(given, path)
+    if isinstance(cluster := given.get("cluster"), list):
+        return _with_whole_name(study, cluster)
+    return study
+
+
+def _with_whole_name(study: Study, cluster: list[str]) -> Study:
+    """`--cluster "Last, First"` names one column if there is one of that name."""
+    from manyarms.tasks.ingest.readers import column_names
+
+    with suppress(InputError):  # the run itself reports a file that cannot be read
+        for name in (name for source in study.sources.values() for name in column_names(source)):
+            if "," in name and names(name) == cluster:
+                return study.changed({"cluster": name})
+    return study
+
+
+def _study_from(given: dict[str, Any], path: Path) -> Study:
     changes = {name: given[name] for name in STUDY_FLAGS if name in given}
     reading = {name: given[name] for name in SOURCE_FLAGS if name in given}
     if path.suffix.lower() == ".toml":
         if reading:
             raise InputError(f"Set {', '.join(reading)} under the source in {path.name}.")
         return load_study(path).changed(changes)
-    source = {"path": arguments.file, "folder": Path.cwd(), **reading}
+    source = {"path": given["file"], "folder": Path.cwd(), **reading}
     name = path.name.split(".")[0].strip("*?") or "study"
     return validated(Study, {"name": name, "sources": {"records": source}} | changes, NESTED_KEYS)

@@ -53,7 +53,7 @@ def _typed(study: Study, table: SourceTable, origins: dict[str, str]) -> pa.Tabl
         types: dict[Column, Type] = {}
         for name, column in columns.items():
             if name in study.quantity_columns:
-                types[column] = "number"
+                types[column], column.is_quantity = "number", True
             elif name in labels | keys:
                 types[column] = column.declared or "text"
                 if study.query is not None and name in labels:

@@ -8,8 +8,7 @@ from pathlib import Path
 from jinja2 import StrictUndefined, Template
 
 from manyarms.estimation.errors import InputError
-from manyarms.tasks.ingest.readers import read_source
-from manyarms.tasks.ingest.readers.part import Wanted
+from manyarms.tasks.ingest.readers import column_names
 from manyarms.tasks.study.settings import Source
 
 
@@ -19,7 +18,7 @@ def write_template(given: Path) -> Path:
     if given.suffix.lower() != ".toml":
         target = Path(f"{given.name.split('.')[0]}.toml")
         data = Path(os.path.relpath(given)).as_posix()
-        columns = read_source("records", Source(path=str(given)), Wanted())[0].header
+        columns = column_names(Source(path=str(given)))
     text = (files(__package__) / "study.toml.jinja").read_text(encoding="utf-8")
     study = Template(text, undefined=StrictUndefined, keep_trailing_newline=True).render(
         path=_quoted(data), columns=", ".join(map(_quoted, columns))

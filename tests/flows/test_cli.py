@@ -1,12 +1,14 @@
 import io
 import subprocess
 import sys
+from argparse import ArgumentParser
 
 import pandas as pd
 import pytest
 from records import FLAGS, ROLES, manyarms, pupils
 
 from manyarms.estimation import estimate
+from manyarms.flows.commands.arguments import add_study_arguments, study_from
 
 TRACKING = {"prefect", "mlflow", "great_expectations"}
 
@@ -48,3 +50,11 @@ def test_bad_input_exits_2_with_one_line(data, flags, message):
     done = manyarms("estimate", data, *flags)
     assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (2, "", 1)
     assert message in done.stderr
+
+
+@pytest.mark.parametrize("header, cluster", [("a,b", ["a", "b"]), ('"a, b",c', "a, b")])
+def test_a_comma_in_cluster_lists_columns_unless_one_has_that_name(tmp_path, header, cluster):
+    (tmp_path / "a.csv").write_text(f"school,score,{header}\nx,1,p,q\n")
+    add_study_arguments(parser := ArgumentParser())
+    flags = [str(tmp_path / "a.csv"), *FLAGS, "--cluster", "a, b"]
+    assert study_from(parser.parse_args(flags)).cluster == cluster

@@ -25,7 +25,7 @@ INTEGERS = {"integer", "stored integer"}
 POINTS = {"point", "padded decimal", "float integer", "rounded point"}
 COMMAS = {"comma", "rounded comma"}
 EITHER = {"either point", "either comma"}
-STORED = {"stored", "stored integer", "labelled"}
+STORED = {"stored", "stored integer", "labelled", "labelled truth"}
 NUMBERS = {*INTEGERS, *POINTS, *COMMAS, *EITHER, *STORED, "number", "padded", "long", "infinite"}
 TRUTHS = {"true or false", "yes or no"}
 WORDS = {*TRUTHS, "date", "withheld", "lettered", "total", "word"}
@@ -140,6 +140,7 @@ class Column:
     name: str
     cells: list[Cells]
     declared: Type | None  # by the source's `types`
+    is_quantity: bool = False  # only numbers will do
     is_key: bool = False  # a query compares it with another column
 
     @property

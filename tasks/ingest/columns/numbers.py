@@ -30,14 +30,15 @@ REMEDY = "Correct it, or add it to missing_values if it means missing."
 
 def load_numbers(stacks: Stacks, columns: Sequence[Column]) -> dict[Column, pa.ChunkedArray]:
     everything = [cells for column in columns for cells in column.cells]
-    tables = stacks.load("load_numbers", [_piece(stacks, cells) for cells in everything])
+    pieces = [_piece(stacks, cells, column) for column in columns for cells in column.cells]
+    tables = stacks.load("load_numbers", pieces)
     values = {
         cells: _checked(cells, table) for cells, table in zip(everything, tables, strict=True)
     }
     return {column: stacked([values[cells] for cells in column.cells]) for column in columns}
 
 
-def _piece(stacks: Stacks, cells: Cells) -> Piece:
+def _piece(stacks: Stacks, cells: Cells, column: Column) -> Piece:
     arguments = {"codes": cells.codes, "numbers": cells.numeric_codes}
     plain = arguments | {"mark": ".", "truth": False, "no_answers": False}
     if not cells.is_text:
@@ -45,12 +46,12 @@ def _piece(stacks: Stacks, cells: Cells) -> Piece:
     present = set(cells.kinds) - ABSENT - MISSING
     if no_answers := cells.count({"no answer"}):
         cells.note(f"{no_answers:,} values count as missing, as their value labels say they are.")
-    if present and present <= TRUTHS:  # its codes are 1 and 0, whatever the file's were
-        return Piece(cells.text, None, plain | {"truth": True, "numbers": ()})
+    if present and present <= {*TRUTHS, "labelled truth"}:  # 1 and 0, whatever the file's codes
+        return Piece(cells.text, cells.behind, plain | {"truth": True})
     if cells.name in cells.part.labelled and cells.behind is not None:
         cells.note("its codes were used as numbers, not its value labels.")
     mark = _decimal_mark(stacks, cells)
-    _refuse_strays(stacks, cells, mark)
+    _refuse_strays(stacks, cells, mark, column.is_quantity)
     _check_units(stacks, cells)
     return Piece(cells.text, cells.behind, plain | {"mark": mark, "no_answers": bool(no_answers)})
 
@@ -90,16 +91,18 @@ def _decimal_mark(stacks: Stacks, cells: Cells) -> str:
     return mark
 
 
-def _refuse_strays(stacks: Stacks, cells: Cells, mark: str) -> None:
-    has_codes = cells.behind is not None and not cells.part.typed_by_hand
-    strays = WORDS - (TRUTHS if has_codes else set()) | (COMMAS if mark == "." else POINTS)
+def _refuse_strays(stacks: Stacks, cells: Cells, mark: str, is_quantity: bool) -> None:
+    strays = WORDS | (COMMAS if mark == "." else POINTS)
     if cells.count(strays):
         problem = f"is not a number. {REMEDY}"
         if set(cells.kinds) & strays == {"withheld"}:
             problem = "looks like a withheld number. Add it to missing_values."
         elif cells.count(strays) > cells.count(NUMBERS):
             problem += " A query can recode words as 0 and 1."
-        problem += ' If the column holds codes, list it under categorical, or give it type "text".'
+        if not is_quantity:
+            problem += (
+                ' If the column holds codes, list it under categorical, or give it type "text".'
+            )
         raise cells.refuse(stacks.find(cells, strays), problem)
 
 
@@ -117,8 +120,7 @@ def _check_units(stacks: Stacks, cells: Cells) -> None:
 
 def _checked(cells: Cells, table: pa.Table) -> pa.ChunkedArray:
     values = table["value"]
-    by_value = 0 if cells.behind is not None else pc.sum(table["declared"]).as_py() or 0
-    cells.note_declared(cells.count({"declared"}) + by_value)
+    cells.note_declared(cells.count({"declared"}) + (pc.sum(table["declared"]).as_py() or 0))
     ends = [end for end in pc.min_max(values).as_py().values() if end is not None]
     if cells.count({"infinite"}) or np.isinf(ends).any():
         rows = rows_where(pc.or_kleene(pc.is_inf(values), pc.match_substring(cells.text, "∞")))

@@ -129,7 +129,7 @@ def _typed(stacks: Stacks, source: SourceTable, names: list[str], uses: Uses) ->
         elif name in labels or (name in keys and not column.present <= NUMBERS - {"padded"}):
             types[column] = _label_type(stacks, column, name in ordered)
         elif name in quantities and _is_mostly_numbers(column):
-            types[column] = "number"
+            types[column], column.is_quantity = "number", True
         else:
             types[column] = _lossless_type(stacks, column, name in measured)
     return [
@@ -144,8 +144,7 @@ def _is_mostly_numbers(column: Column) -> bool:
     """Words are left for the query, which may recode them."""
     kinds = column.kinds
     numbers = sum(kinds[kind] for kind in column.present & NUMBERS)
-    has_codes = any(cells.behind is not None for cells in column.cells)
-    return has_codes or numbers > sum(kinds[kind] for kind in column.present) / 2
+    return numbers > sum(kinds[kind] for kind in column.present) / 2
 
 
 def _label_type(stacks: Stacks, column: Column, is_sorted: bool) -> Type:
@@ -215,7 +214,7 @@ def _is_plain(stacks: Stacks, typed: Typed) -> bool:
 def _describe_text(stacks: Stacks, typed: Typed, is_sorted: bool) -> None:
     cells, present = typed.column.cells, typed.column.present
     codes = None
-    if present <= NUMBERS - {"labelled"}:
+    if present <= NUMBERS - {"labelled", "labelled truth"}:
         found = stacks.ask("profile_numeric_labels", Piece(typed.values)).to_pylist()[0]
         typed.numeric, typed.whole, typed.twins = found["numeric"], found["whole"], found["twins"]
         if not (typed.numeric and is_sorted and found["different"] <= MOST_ORDERED):

@@ -42,6 +42,15 @@ def read_source(name: str, source: Source, wanted: Wanted) -> list[Part]:
     return [part for part in parts if len(part.lines)]
 
 
+def column_names(source: Source) -> list[str]:
+    """Those of a source's first file."""
+    return [
+        name
+        for path in source_files(source)[:1]
+        for name in _read_file(path, source, Wanted()).header
+    ]
+
+
 def source_files(source: Source) -> list[Path]:
     """A file of that very name comes first, so brackets in a name are not a pattern."""
     if source.path is None:
