@@ -28,6 +28,7 @@ bench-intervals: .venv/has-chem97
 	$(BIN)/python benchmarks/intervals.py
 	$(BIN)/python benchmarks/placebos.py
 	$(BIN)/python benchmarks/posteriors.py
+	$(BIN)/python benchmarks/crossed.py
 	$(BIN)/python benchmarks/real_schools.py
 	$(BIN)/python benchmarks/chem97.py
 

@@ -14,12 +14,10 @@ from pydantic import (
 )
 
 from manyarms.estimation.errors import InputError, did_you_mean
+from manyarms.estimation.refusals import problems
 
 Model = TypeVar("Model", bound=BaseModel)
 
-# The models that can be asked for by name, and the method that a user's own must have.
-NAMED_MODELS = {"outcome_model": ("boosting", "linear"), "propensity_model": ("logistic",)}
-NEEDED_METHOD = {"outcome_model": "predict", "propensity_model": "predict_proba"}
 LEVEL_PREFIX = "level:"  # names a level that is called "mean" or looks like a number
 
 
@@ -76,6 +74,30 @@ class Options(BaseModel):
         default=None, description="Rows that share this column, or all of these, may be correlated."
     )
     sample_weight: str | None = Field(default=None, description="A column of sampling weights.")
+    measurement_error: dict[str, Annotated[FiniteFloat, Field(ge=0)] | str] = Field(
+        default={}, description="A covariate's standard error of measurement: a column or a number."
+    )
+    reliability: dict[str, Annotated[FiniteFloat, Field(gt=0, le=1)]] = Field(
+        default={}, description="The share of a covariate's variance that is not measurement error."
+    )
+    period: str | None = Field(
+        default=None, description="A column such as the year. Levels get a row for each."
+    )
+    exposure: str | None = Field(
+        default=None, description="A column of time at risk, over which the outcome counts events."
+    )
+    trials: str | None = Field(
+        default=None, description="A column of trials, of which the outcome counts the successes."
+    )
+    duration: str | None = Field(
+        default=None, description="A column of follow-up, ended by the event if the outcome is 1."
+    )
+    horizon: Annotated[FiniteFloat, Field(gt=0)] | None = Field(
+        default=None, description="With duration: effects are on the risk by this time."
+    )
+    scale: Literal["difference", "log"] = Field(
+        default="difference", description="Effects as differences, or as logs of ratios of means."
+    )
     folds: int = Field(default=5, ge=2, le=100, description="Folds for fitting and tuning.")
     seed: int = Field(default=0, ge=0, lt=2**31, description="Seeds every random choice.")
 
@@ -90,19 +112,30 @@ class Options(BaseModel):
     @property
     def quantity_columns(self) -> list[str]:
         """The columns that must hold numbers."""
-        return [name for name in (self.outcome, self.sample_weight) if name is not None]
+        errors = [each for each in self.measurement_error.values() if isinstance(each, str)]
+        return [self.outcome, *self._sizes, *errors]
+
+    @property
+    def _sizes(self) -> list[str]:
+        named = (self.sample_weight, self.exposure, self.trials, self.duration)
+        return [name for name in named if name is not None]
+
+    @property
+    def noisy_covariates(self) -> list[str]:
+        return [*self.measurement_error, *self.reliability]
 
     @property
     def needed_columns(self) -> list[str]:
         """The columns without which a row cannot be used."""
-        weight = [] if self.sample_weight is None else [self.sample_weight]
-        return [self.outcome, *self.treatment_columns, *self.cluster_columns, *weight]
+        period = [] if self.period is None else [self.period]
+        return [self.outcome, *self.treatment_columns, *self.cluster_columns, *self._sizes, *period]
 
     @property
     def columns(self) -> list[str]:
         """Every column that the estimator reads."""
         roles = [self.outcome, *self.treatment_columns, *self.covariates]
-        return list(dict.fromkeys([*roles, *self.needed_columns, *self.pooling_columns]))
+        others = [*self.needed_columns, *self.pooling_columns, *self.quantity_columns]
+        return list(dict.fromkeys([*roles, *others]))
 
     @property
     def pooling_columns(self) -> list[str]:
@@ -155,91 +188,9 @@ class Options(BaseModel):
 
     @model_validator(mode="after")
     def _make_sense(self) -> Self:
-        for problem in (*self._model_problems(), *self._column_problems(), *self._clashes()):
+        for problem in problems(self):
             raise ValueError(problem)
         return self
-
-    def _model_problems(self) -> Iterable[str]:
-        for option, names in NAMED_MODELS.items():
-            model, method = getattr(self, option), NEEDED_METHOD[option]
-            usable = hasattr(model, "fit") and hasattr(model, method)
-            if not (model in names if isinstance(model, str) else usable):
-                yield (
-                    f"{option} must be {' or '.join(names)} or, from Python, a scikit-learn "
-                    f"estimator with fit and {method}."
-                )
-
-    def _column_problems(self) -> Iterable[str]:
-        if not self.treatment_columns:
-            yield "treatment names no column."
-        roles: dict[str, str] = {}
-        for role, names in [
-            ("the outcome", [self.outcome]),
-            ("a treatment", self.treatment_columns),
-            ("a covariate", self.covariates),
-        ]:
-            for name in names:
-                if name in roles:
-                    yield f'Column "{name}" is given as {roles[name]} and as {role}. Remove one.'
-                roles[name] = role
-        if self.outcome in (*self.cluster_columns, self.sample_weight):
-            yield f'The outcome "{self.outcome}" cannot also be the cluster or the sample weight.'
-        for name in self.pooling_columns:
-            if name == self.outcome or [name] == self.treatment_columns:
-                yield f'"{name}" is {roles[name]}, so it cannot be a level covariate or the parent.'
-            if self.pooling_columns.count(name) > 1:
-                yield f'"{name}" is given twice among level_covariates and parent. Remove one.'
-        patterns = any("*" in name for name in self.treatment_columns)  # checked once expanded
-        for name in self.reference:
-            if name not in self.treatment_columns and not patterns:
-                hint = did_you_mean(name, self.treatment_columns)
-                yield f'reference names "{name}", which is not a treatment column.{hint}'
-
-    def _clashes(self) -> Iterable[str]:
-        vector, weighting = self.chosen_kind == "vector", self.chosen_weighting
-        indirect = self.estimand == "indirect"
-        if self.sparsity is not None and self.method not in ("lasso", "subset"):
-            yield "sparsity needs method lasso (it bounds the L1 norm) or subset (the count)."
-        if self.method == "subset" and self.sparsity is not None and self.sparsity % 1:
-            yield "With method subset, sparsity is a count and must be a whole number."
-        if (weighting in ("residual", "ratio")) != vector:
-            yield f"weighting {weighting} does not apply to a treatment of kind {self.chosen_kind}."
-        if weighting == "balancing" and not isinstance(self.propensity_model, str):
-            yield "weighting balancing uses no propensity_model. Choose weighting propensity."
-        if weighting == "residual" and self.score != "dr":
-            yield f"score {self.score} needs weighting ratio; residual has only the dr score."
-        if indirect and (self.score != "dr" or weighting == "balancing"):
-            yield "estimand indirect has one score: dr, with weighting propensity."
-        if self.reference and not vector:
-            yield "reference is for vectors. To compare levels with one of them, set baseline."
-        pooling = [
-            (bool(self.level_covariates), "level_covariates"),
-            (self.parent is not None, "parent"),
-        ]
-        level_label = isinstance(self.baseline, str) and self.baseline not in ("median", "mean")
-        for given, name in [
-            (self.method == "bayes", "method bayes"),
-            (indirect, "estimand indirect"),
-            (self.level_weights != "rows", "level_weights"),
-            *pooling,
-            (level_label, "A level as the baseline"),
-        ]:
-            if given and vector:
-                yield f"{name} is for a treatment with levels, not a vector."
-        for given, name in [
-            (weighting in ("balancing", "residual"), f"weighting {weighting}"),
-            (self.method == "bayes", "method bayes"),
-            (indirect, "estimand indirect"),
-            (bool(self.cluster_columns), "cluster"),
-            (self.sample_weight is not None, "sample_weight"),
-            (self.folds != 5, "folds"),
-            *pooling,
-        ]:
-            if given and self.protocol == "paper":
-                yield f"protocol paper runs the estimator as printed, which has no {name}."
-        for given, name in pooling[: 1 if self.from_parent else 2]:
-            if given and self.method not in ("auto", "bayes"):
-                yield f"{name} needs method bayes; method {self.method} would ignore it."
 
 
 def validated(model: type[Model], values: dict[str, Any], keys: Iterable[str] = ()) -> Model:

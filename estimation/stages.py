@@ -1,58 +1,22 @@
 """The four stages, and `estimate`, which calls them in turn. The flow calls the same four."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from manyarms.estimation.data.folds import Folds, split_folds
-from manyarms.estimation.data.sample import Sample, prepare
-from manyarms.estimation.levels import direct, effects, indirect, printed, uncompared
+from manyarms.estimation.data.folds import split_folds
+from manyarms.estimation.estimators import estimator_for
 from manyarms.estimation.options import Options, validated
+from manyarms.estimation.periods.panel import split_panel
+from manyarms.estimation.preparation import prepare
 from manyarms.estimation.result import Result
-from manyarms.estimation.vectors import effects as vector_effects
-from manyarms.estimation.vectors import nuisances as vector_nuisances
-from manyarms.estimation.vectors import printed as printed_vectors
-from manyarms.estimation.vectors import scores as vector_scores
 
 MOST_FOLDS_AT_ONCE = min(os.cpu_count() or 1, 4)
-
-
-@dataclass(frozen=True)
-class Estimator:
-    """The three stages that follow the split into folds."""
-
-    train_nuisances: Callable[[Sample, Folds, int, Options], Any]
-    build_pseudo_outcomes: Callable[[Sample, Folds, Sequence[Any], Options], Any]
-    sparse_regression: Callable[[Sample, Folds, Any, Options], Result]
-
-
-# (kind, estimand, protocol) -> stages
-ESTIMATORS = {
-    ("levels", "direct", "crossfit"): Estimator(direct.train, direct.score, effects.fit),
-    ("levels", "indirect", "crossfit"): Estimator(indirect.train, indirect.score, effects.fit),
-    ("levels", "direct", "paper"): Estimator(printed.train, printed.score, printed.fit),
-    ("vector", "direct", "crossfit"): Estimator(
-        vector_nuisances.train, vector_scores.score, vector_effects.fit
-    ),
-    ("vector", "direct", "paper"): Estimator(
-        printed_vectors.train, printed_vectors.score, printed_vectors.fit
-    ),
-}
-
-
-NOTHING_TO_COMPARE = Estimator(lambda *_: None, lambda *_: None, uncompared.fit)
-
-
-def estimator_for(sample: Sample, options: Options) -> Estimator:
-    if options.chosen_kind == "levels" and sample.cells is None:
-        return NOTHING_TO_COMPARE
-    return ESTIMATORS[options.chosen_kind, options.estimand, options.protocol]
 
 
 def estimate(
@@ -72,9 +36,8 @@ def estimate(
 
 
 def run_stages(frame: pd.DataFrame, options: Options) -> Result:
-    sample = prepare(frame, options)
+    sample, folds = split(frame, options)
     estimator = estimator_for(sample, options)
-    folds = split_folds(sample, options)
 
     def train(fold: int) -> Any:
         return estimator.train_nuisances(sample, folds, fold, options)
@@ -88,6 +51,14 @@ def run_stages(frame: pd.DataFrame, options: Options) -> Result:
         scores = estimator.build_pseudo_outcomes(sample, folds, nuisances, options)
         del nuisances
         return estimator.sparse_regression(sample, folds, scores, options)
+
+
+def split(frame: pd.DataFrame, options: Options) -> tuple[Any, Any]:
+    """Stage 1: the sample and its folds; with periods, one of each for every period."""
+    if options.period is not None:
+        return split_panel(frame, options)
+    sample = prepare(frame, options)
+    return sample, split_folds(sample, options)
 
 
 def trainings(options: Options) -> int:

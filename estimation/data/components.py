@@ -26,6 +26,12 @@ class Components:
     values: Floats  # (n, k)
     binary: Mask  # (k,)
 
+    def standardised(self) -> Floats:
+        """Centred, with doses in standard deviations and on/off components as they are."""
+        values = self.values - self.values.mean(axis=0)
+        values[:, ~self.binary] /= values[:, ~self.binary].std(axis=0)
+        return values
+
 
 @dataclass(frozen=True)
 class _Component:

@@ -28,14 +28,14 @@ class Levels:
         return weight / self.sums(weight)[self.code]
 
 
-def encode_levels(frame: pd.DataFrame) -> tuple[Levels, list[str]]:
+def encode_levels(frame: pd.DataFrame, may_be_totals: bool) -> tuple[Levels, list[str]]:
     """The columns of `frame` together name each row's level."""
     name = SEPARATOR.join(frame.columns)
     code, labels = compound_labels(frame)
     check_limit("levels", len(labels), f'Treatment "{name}"')
     if len(labels) < 2:
         raise InputError(f'Treatment "{name}" has a single level, so there is nothing to compare.')
-    if len(labels) > 0.95 * len(code):
+    if len(labels) > 0.95 * len(code) and not may_be_totals:
         raise InputError(
             f'Treatment "{name}" has {len(labels):,} levels in {len(code):,} rows, like a record '
             'id. Name the column that groups the rows, or set kind to "vector" if it is a dose.'

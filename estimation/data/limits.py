@@ -13,6 +13,7 @@ LIMITS = {
     "components": 10_000,
     "covariate columns after encoding": 2_000,
     "characters in a field": 100_000,
+    "periods": 100,
     "groups": 1_000,
 }
 

@@ -1,32 +1,36 @@
-"""Choose the usable rows of a frame and encode them."""
+"""The usable rows of a frame, encoded."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
-from manyarms.estimation.arrays import Floats, Ints, Mask
-from manyarms.estimation.data.clusters import Cells, encode_clusters, find_cells
-from manyarms.estimation.data.columns import as_numbers, is_missing
-from manyarms.estimation.data.comparable import Uncompared, find_uncompared
-from manyarms.estimation.data.components import Components, encode_components
-from manyarms.estimation.data.covariates import Covariates, encode_covariates
-from manyarms.estimation.data.levels import Levels, encode_levels
-from manyarms.estimation.data.suspects import missing_codes
-from manyarms.estimation.data.traits import Traits, encode_traits
-from manyarms.estimation.errors import InputError, did_you_mean
-from manyarms.estimation.options import Options
+from manyarms.estimation.arrays import Floats, Ints
+from manyarms.estimation.data.clusters import Cells
+from manyarms.estimation.data.comparable import Uncompared
+from manyarms.estimation.data.components import Components
+from manyarms.estimation.data.covariates import Covariates
+from manyarms.estimation.data.levels import Levels
+from manyarms.estimation.data.traits import Traits
+
+if TYPE_CHECKING:
+    from manyarms.estimation.outcomes.plain import Plain
 
 
 @dataclass(frozen=True)
 class Sample:
-    outcome: Floats  # (n,)
-    binary: bool  # the outcome is 0/1
+    outcome: Floats  # (n,) for each unit of the row's size, if it has one
+    outcome_type: "Plain"
     treatment: Levels | Components
     covariates: Covariates
-    weight: Floats  # (n,) sampling weights with mean 1
+    weight: Floats  # (n,) sampling weights times sizes, with mean 1
     cluster: Ints | None  # (n,) codes
     warnings: tuple[str, ...]
+    precision: Floats | float = 1.0  # (n,) what divides each row's variance, such as its size
+    units: float = 1.0  # the trials or the exposure that a weight of 1 stands for
+    # (n,) the part of the outcome that noisy scores would predict, and their calibration does not
+    unmeasured: Floats | float = 0.0
+    linearised: tuple[Floats, Floats] | None = None  # the outcome and weight before that, if it is
     set_aside: dict[str, int] = field(default_factory=dict)
     cells: Cells | None = None  # for levels, unless none of them can be compared
     traits: Traits | None = None  # likewise
@@ -42,146 +46,17 @@ class Sample:
         assert isinstance(self.treatment, Components)
         return self.treatment
 
+    @property
+    def has_totals(self) -> bool:
+        """Nearly every level is one row, so rows cannot show how noisy a level is."""
+        k = len(self.levels.labels)
+        return self.outcome_type.may_be_totals and len(self.outcome) - k < max(5, k / 19)
+
+    @property
+    def noisiness(self) -> Floats | float:
+        """Each row's variance, over that of a row of average precision."""
+        return np.mean(self.precision) / self.precision
+
     def mean(self, values: Floats) -> Floats:
         """The weighted mean over rows of an (n,) or (n, p) array."""
         return self.weight @ values / len(self.weight)
-
-
-def prepare(frame: pd.DataFrame, options: Options) -> Sample:
-    _check_columns(frame, options)
-    # Views of the columns, since frame[columns] would copy a wide table.
-    frame = everyone = pd.DataFrame({name: frame[name] for name in options.columns}, copy=False)
-    usable, set_aside = usable_rows(frame, options)
-    if not usable.all():
-        frame = frame[usable]
-    _check_enough(len(frame), set_aside, options)
-    sample = _encode(frame, options)
-    lost = _lost_levels(everyone, usable, sample, options)
-    return replace(sample, set_aside=set_aside, warnings=(*lost, *sample.warnings))
-
-
-def _encode(frame: pd.DataFrame, options: Options) -> Sample:
-    outcome = as_numbers(frame[options.outcome], "outcome").copy()  # contiguous, and ours
-    if outcome.min() == outcome.max():
-        raise InputError(
-            f'The outcome "{options.outcome}" is constant, so there is nothing to explain.'
-        )
-    treatment: Levels | Components
-    if options.chosen_kind == "levels":
-        treatment, notes = encode_levels(frame[options.treatment_columns])
-    else:
-        treatment, notes = encode_components(frame[options.treatment_columns], options), []
-    levels = treatment if isinstance(treatment, Levels) else None
-    covariates, groupings, more = encode_covariates(
-        frame[options.covariates], outcome, levels.code if levels else None, options.cluster_columns
-    )
-    _check_no_copy_of_outcome(frame, outcome, options)
-    cluster, few = encode_clusters(frame, options)
-    weight = np.ones(len(frame))
-    if options.sample_weight is not None:
-        weight = as_numbers(frame[options.sample_weight], "sample weight")
-    sample = Sample(
-        outcome=outcome,
-        binary=bool(((outcome == 0) | (outcome == 1)).all()),
-        treatment=treatment,
-        covariates=covariates,
-        weight=weight / weight.mean(),
-        cluster=cluster,
-        warnings=(*notes, *missing_codes(outcome, f'The outcome "{options.outcome}"'), *more, *few),
-    )
-    if levels is None:
-        return sample
-    traits, notes = encode_traits(frame, levels, sample.weight, options)
-    if options.from_parent and len(lost := traits.only_children):
-        cause = f'absorbed by its parent: no other level has the same "{options.parent}"'
-        return _without_levels(frame, sample, lost, cause, options)
-    if options.protocol == "crossfit":
-        lost, cause = find_uncompared(levels, groupings, options)
-        if len(lost):
-            return _without_levels(frame, sample, lost, cause, options)
-    cells = find_cells(levels, cluster, groupings, options)
-    return replace(sample, cells=cells, traits=traits, warnings=(*sample.warnings, *notes))
-
-
-def _without_levels(
-    frame: pd.DataFrame, sample: Sample, lost: Ints, cause: str, options: Options
-) -> Sample:
-    """The sample of the other levels, in which more may turn out to be cut off."""
-    levels = sample.levels
-    observed = levels.sums(levels.shares_within(sample.weight) * sample.outcome)
-    uncompared = [Uncompared(levels.labels[j], levels.size[j], observed[j], cause) for j in lost]
-    if len(lost) < len(levels.labels):
-        if (named := options.baseline_level(levels.labels)) is not None and named in lost:
-            raise InputError(f'The baseline "{levels.labels[named]}" cannot be compared: {cause}.')
-        frame = frame[~np.isin(levels.code, lost)]
-        try:
-            _check_enough(len(frame), {}, options)
-            sample = _encode(frame, options)
-        except InputError as error:
-            lead = f"{len(lost):,} levels cannot be compared ({cause}). Among the rest: "
-            raise InputError(f"{lead}{error}", error.private) from None
-    return replace(sample, uncompared=(*uncompared, *sample.uncompared))
-
-
-def usable_rows(frame: pd.DataFrame, options: Options) -> tuple[Mask, dict[str, int]]:
-    """Which rows can be used, and how many of the others there are by their first reason."""
-    faults = {
-        "no outcome": np.isnan(as_numbers(frame[options.outcome], "outcome")),
-        "no treatment": np.zeros(len(frame), bool),
-    }
-    for name in options.treatment_columns:
-        faults["no treatment"] |= is_missing(frame[name])
-    for name in options.cluster_columns:
-        faults["no cluster"] = faults.get("no cluster", False) | is_missing(frame[name])
-    if options.sample_weight is not None:
-        weight = as_numbers(frame[options.sample_weight], "sample weight")
-        if negative := int((weight < 0).sum()):
-            raise InputError(
-                f'The sample weight "{options.sample_weight}" is negative in {negative:,} rows. '
-                "Correct them, or make them missing."
-            )
-        faults["no sample weight, or zero"] = ~(weight > 0)
-    usable, set_aside = np.ones(len(frame), bool), {}
-    for reason, fault in faults.items():
-        if rows := int((usable & fault).sum()):
-            set_aside[reason] = rows
-            usable &= ~fault
-    return usable, set_aside
-
-
-def _check_enough(rows: int, set_aside: dict[str, int], options: Options) -> None:
-    if rows < (fewest := max(options.folds, 4)):
-        reasons = "".join(f" {count:,} have {reason}." for reason, count in set_aside.items())
-        raise InputError(f"Only {rows} rows can be used, and {fewest} are needed.{reasons}")
-
-
-def _check_columns(frame: pd.DataFrame, options: Options) -> None:
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError(f"The data must be a pandas DataFrame, not {type(frame).__name__}.")
-    doubled = set(frame.columns[frame.columns.duplicated()])
-    for name in options.columns:
-        if name not in frame.columns:
-            hint = did_you_mean(name, map(str, frame.columns))
-            raise InputError(f'The data have no column "{name}".{hint}')
-        if name in doubled:
-            raise InputError(f'The data have two columns named "{name}". Rename one.')
-
-
-def _check_no_copy_of_outcome(frame: pd.DataFrame, outcome: Floats, options: Options) -> None:
-    for name in options.covariates:
-        if frame[name].dtype.kind in "biuf":
-            values = frame[name].to_numpy(dtype=float, na_value=np.nan)
-            if np.array_equal(values[:99], outcome[:99]) and np.array_equal(values, outcome):
-                raise InputError(f'Covariate "{name}" is a copy of the outcome. Remove it.')
-
-
-def _lost_levels(
-    everyone: pd.DataFrame, usable: Mask, sample: Sample, options: Options
-) -> list[str]:
-    if usable.all() or options.chosen_kind != "levels":
-        return []
-    named = everyone[options.treatment_columns].drop_duplicates()
-    blank = np.any([is_missing(column) for _, column in named.items()], axis=0)
-    kept = {*sample.levels.labels, *(level.label for level in sample.uncompared)}
-    lost = int((~blank).sum()) - len(kept)
-    return [f"{lost:,} levels have no usable row and are not in the table."] if lost > 0 else []

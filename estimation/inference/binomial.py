@@ -52,6 +52,15 @@ class Rates:
         more = np.where(rest > 1e-9, betainc(events + 1, rest + 1e-12, rate), 0.0)
         return (at_least + more) / 2
 
+    def chance_above(self, estimate: float) -> Floats:
+        return self.upper_tail(self.to_rate(estimate))
+
+    def around(self, baseline: Floats, scale: Floats, added: Floats) -> "BinomialErrors":
+        """Measure from `baseline`. That scales the variance and adds to it, and so costs trials."""
+        variance = self.variance_at((self.to_rate(baseline) + self.rate) / 2)
+        trials = self.trials * variance / np.maximum(scale * variance + added, 1e-9 * variance)
+        return BinomialErrors(replace(self, trials=trials, origin=self.origin + baseline))
+
     def test(self, rate: Floats) -> tuple[Floats, Mask]:
         """The two-sided p-value of this rate, and whether the observed one lies above it.
 
@@ -70,15 +79,6 @@ class Rates:
 @dataclass(frozen=True)
 class BinomialErrors:
     rates: Rates  # with the baseline in its origin, so that its estimate is the effect
-
-    @classmethod
-    def around(
-        cls, rates: Rates, baseline: Floats, scale: Floats, added: Floats
-    ) -> "BinomialErrors":
-        """Measure from `baseline`. That scales the variance and adds to it, and so costs trials."""
-        variance = rates.variance_at((rates.to_rate(baseline) + rates.rate) / 2)
-        trials = rates.trials * variance / np.maximum(scale * variance + added, 1e-9 * variance)
-        return cls(replace(rates, trials=trials, origin=rates.origin + baseline))
 
     @property
     def effect(self) -> Floats:

@@ -16,6 +16,8 @@ EFFECTS = (
     "bayes",
     "ci_low",
     "ci_high",
+    "forecast",
+    "other_periods",
 )
 PILE = 5  # rows that must share the least or greatest value to show that it ends the scale
 

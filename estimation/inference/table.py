@@ -1,17 +1,28 @@
 """The one place where errors become intervals, q-values, flags and ranks, in one table."""
 
 from collections.abc import Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
 from manyarms.estimation.arrays import Floats, Mask
 from manyarms.estimation.data.columns import natural_order
-from manyarms.estimation.inference.binomial import BinomialErrors
-from manyarms.estimation.inference.student import StudentErrors
 
 ALPHA = 0.05
-Errors = StudentErrors | BinomialErrors
+
+
+class Errors(Protocol):
+    @property
+    def effect(self) -> Floats: ...
+
+    @property
+    def std_error(self) -> Floats: ...
+
+    def p_values(self) -> Floats: ...
+
+    def interval(self, alpha: float) -> tuple[Floats, Floats]: ...
+
 
 COLUMNS = [
     *("treatment", "n", "effective_n", "effect", "mean_outcome", "unshrunk"),
@@ -53,8 +64,11 @@ def q_values(p: Floats) -> Floats:
 
 
 def assemble(columns: Mapping[str, object], sort: bool) -> pd.DataFrame:
-    """The columns in their fixed order. Those that do not apply are there, and empty."""
-    table = pd.DataFrame(columns).reindex(columns=COLUMNS)
+    """The columns in their fixed order. Those that do not apply are there, and empty.
+
+    Any others, which an option has added, follow them.
+    """
+    table = pd.DataFrame(columns).reindex(columns=list(dict.fromkeys([*COLUMNS, *columns])))
     table["flag"] = table["flag"].astype("str").fillna("not estimable")
     if sort:
         table = table.take(natural_order(table["treatment"].tolist()))

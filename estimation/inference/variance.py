@@ -60,12 +60,14 @@ def level_noise(
     assert cells is not None
     level, count = cells.level, np.bincount(cells.level, minlength=k)
     centred = residual - levels.sums(weight * residual)[levels.code]
-    cell_weight, total, unit = cells.sums(weight), cells.sums(weight * centred), weight**2
+    cell_weight, total = cells.sums(weight), cells.sums(weight * centred)
+    size = np.sqrt(sample.noisiness)  # of each row's noise
+    unit = alone = (weight * size) ** 2
     correlation = 0.0
     if cells.code is not None:
         spent = leverage.cells.sum(), leverage.rows.sum()
-        correlation = cluster_correlation(centred, cells.code, level, *spent)
-        unit = (1 - correlation) * cells.sums(unit) + correlation * cell_weight**2
+        correlation = cluster_correlation(centred / size, cells.code, level, *spent)
+        unit = (1 - correlation) * cells.sums(unit) + correlation * cells.sums(weight * size) ** 2
     unit_variance = group_sums(level, unit, k)
 
     # Fitting the level's mean, its own slopes and the outcome model all shrink its residuals.
@@ -96,7 +98,7 @@ def level_noise(
         variance=sampling + extra + floor,
         freedom=np.minimum(freedom + prior_freedom, most_freedom),
         skew=(trust - 1 / 3) * third_over_second(errors, freedom + 1) * cubes / unit_variance,
-        design_effect=unit_variance / levels.sums(weight**2),
+        design_effect=unit_variance / levels.sums(alone),
         unseen=divide(np.ones(k), kept, 1.0) * (1 + divide(extra, sampling)),
         unbiased=np.where(kept > 0, own, pooled) * unit_variance + extra + floor,
         own_freedom=freedom,

@@ -41,7 +41,8 @@ class Features:
     def __init__(self, sample: Sample, prognosis: Floats) -> None:
         dense = sample.covariates.dense
         # Rank by the outcome, not by the model, whose mistakes the weights are there to mend.
-        strength = np.abs((sample.outcome - sample.outcome.mean()) @ dense)
+        centred = sample.outcome - sample.outcome.mean()
+        strength = np.abs((centred * sample.precision) @ dense)
         self._linear = np.sort(np.argsort(-strength)[:MOST_LINEAR])
         curved = np.flatnonzero(sample.covariates.continuous[self._linear])
         self._curved = np.sort(curved[np.argsort(-strength[self._linear[curved]])[:MOST_SQUARES]])
@@ -120,7 +121,9 @@ def balance(sample: Sample, features: Features, residual: Floats, weight: Floats
         if weight is None:
             tilt = (inverse @ batch.gap[:, active, None]).mT
             tilted = batch.weight - (tilt @ weighted)[:, 0]
-            if sample.binary:  # a negative weight on an event could push a rate below zero
+            if (
+                sample.outcome_type.has_events
+            ):  # a negative weight on an event could push a rate below zero
                 tilted = np.maximum(tilted, 0)
                 tilted /= tilted.sum(axis=1, keepdims=True)
         else:

@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 from manyarms.estimation.arrays import Floats, Ints
 from manyarms.estimation.errors import InputError, did_you_mean
 from manyarms.estimation.inference.binomial import Rates
+from manyarms.estimation.inference.counts import Counts
 from manyarms.estimation.inference.shared import Reference, SharedError
 from manyarms.estimation.inference.variance import Noise
 from manyarms.estimation.options import LEVEL_PREFIX, Options
@@ -28,7 +29,7 @@ def find_baseline(
     labels: list[str],
     estimate: Floats,
     share: Floats,
-    errors: Noise | Rates | Floats,
+    errors: Noise | Rates | Counts | Floats,
     shared: SharedError,
     parent: Ints | None = None,
 ) -> Baseline:
@@ -72,13 +73,16 @@ def _one_level(options: Options, labels: list[str]) -> Floats:
     return (np.arange(len(labels)) == position).astype(float)
 
 
-def _median(estimate: Floats, share: Floats, errors: Noise | Rates | Floats) -> float:
-    if isinstance(errors, Rates) and np.ptp(estimate) > 0:
+def _median(estimate: Floats, share: Floats, errors: Noise | Rates | Counts | Floats) -> float:
+    if isinstance(errors, Rates | Counts) and np.ptp(estimate) > 0:
         # Where most levels have no events, the median rate is zero. Take the value that the
         # levels are as likely to be above as below, which is the median once they are large.
         def imbalance(value: float) -> float:
-            return float(share @ errors.upper_tail(errors.to_rate(value))) - 0.5
+            return float(share @ errors.chance_above(value)) - 0.5
 
-        return float(brentq(imbalance, -1, 1, xtol=1e-12))
+        reach = 1.0
+        if isinstance(errors, Counts):
+            reach = 10 * float(np.max(np.abs(estimate) + errors.origin + errors.std_error))
+        return float(brentq(imbalance, -reach, reach, xtol=1e-13 * reach))
     order = np.argsort(estimate, kind="stable")
     return float(estimate[order[np.searchsorted(np.cumsum(share[order]), 0.5)]])

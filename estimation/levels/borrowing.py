@@ -1,10 +1,10 @@
 """Empirical Bayes for levels: what each is given to pool, and its posterior from the baseline."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from manyarms.estimation.arrays import Floats
+from manyarms.estimation.arrays import Floats, Ints
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.inference.shared import Reference, split_dominant
 from manyarms.estimation.inference.table import ALPHA
@@ -15,6 +15,18 @@ from manyarms.estimation.options import Options
 from manyarms.estimation.pooling.fit import Estimates, fit_pooling
 from manyarms.estimation.pooling.posterior import Posterior
 from manyarms.estimation.pooling.scales import scale_for
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """The estimates less their centres, in a `unit` that makes one period's like another's."""
+
+    gap: Floats
+    centre: Floats
+    noise: Floats
+    doubt: float  # the variance of what all the centres share
+    lasting: Floats
+    unit: float
 
 
 class Borrowing:
@@ -45,7 +57,12 @@ class Borrowing:
 
         own = errors_from(replace(apart, loadings=np.empty((k, 0))), scores)
         self._offset, self._scale = apart.value - baseline.value, scale_for(own, scores.usual)
+        # A test may change its scale from year to year, and its rows' spread shows that.
+        spread = np.sqrt(scores.diagnostics["residual_variance"])
+        self._unit = 1.0 if sample.outcome_type.has_events else float(spread or 1)
         least, stretch = 1e-12 * sample.outcome.var(), self._kept**-2
+        if sample.outcome_type.has_events:
+            least = 1e-12 * min(np.median(self._scale.variance), 1)
         typical = np.maximum(self._scale.typical, least) * stretch
         variance = np.maximum(self._scale.variance, least) * stretch
         loadings = apart.loadings * (self._scale.slope / self._kept)[:, None]
@@ -65,27 +82,40 @@ class Borrowing:
         if traits.parent is not None:
             self.diagnostics["explained_by_parent"] = explained.parent
 
-    def shrink(self, effect: Floats, rows: Floats) -> Floats:
-        """The posterior means, if these `effect`s came from this share of each level's `rows`."""
+    def posterior(self) -> Posterior:
+        """On the scale on which the levels are pooled, as is every posterior that is passed in."""
+        return self._pooling.posterior(self._estimates)
+
+    def posterior_if(self, effect: Floats, rows: Floats) -> Posterior:
+        """If these `effect`s came from this share of each level's `rows`."""
         pooled = self._scale.forward(effect - self._offset) / self._kept
         estimates = replace(
             self._estimates,
             effect=np.where(rows > 1e-9, pooled, self._estimates.effect),
             variance=self._estimates.variance / np.maximum(rows, 1e-9),
         )
-        return self._from_baseline(self._posterior(estimates)).mean
+        return self._pooling.posterior(estimates)
 
-    def columns(self) -> dict[str, np.ndarray]:
-        posterior = self._posterior(self._estimates)
-        names = ("effect_low", "effect_high", "likely_rank_low", "likely_rank_high")
-        bounds = (*self._from_baseline(posterior).interval(ALPHA), *posterior.rank_interval(ALPHA))
-        return dict(zip(names, bounds, strict=True))
+    def gaps(self) -> Gaps:
+        estimates, centres, unit = self._estimates, self._pooling.centres, self._unit
+        return Gaps(
+            gap=(estimates.effect - centres.mean - centres.error) / unit,
+            centre=centres.mean / unit,
+            noise=(estimates.variance + centres.error_doubt) / unit**2,
+            doubt=float(centres.doubt.min()) / unit**2,
+            lasting=estimates.lasting / unit**2,
+            unit=unit,
+        )
 
-    def _posterior(self, estimates: Estimates) -> Posterior:
-        posterior = self._scale.back(self._pooling.posterior(estimates).scaled(self._kept))
-        return replace(posterior, means=posterior.means + self._offset[:, None])
+    def ranks(self, pooled: Posterior) -> tuple[Ints, Ints]:
+        return self._as_effects(pooled).rank_interval(ALPHA)
 
-    def _from_baseline(self, posterior: Posterior) -> Posterior:
+    def from_baseline(self, pooled: Posterior) -> Posterior:
+        posterior = self._as_effects(pooled)
         if self._level is not None:
             return posterior.less(self._level)
         return replace(posterior, variances=posterior.variances + self._common)
+
+    def _as_effects(self, pooled: Posterior) -> Posterior:
+        posterior = self._scale.back(pooled.scaled(self._kept))
+        return replace(posterior, means=posterior.means + self._offset[:, None])

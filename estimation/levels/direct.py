@@ -4,41 +4,42 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logit
 
-from manyarms.estimation.arrays import Floats, divide, group_sums
+from manyarms.estimation.arrays import Floats, group_sums
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.inference.binomial import Rates, effective_trials
 from manyarms.estimation.inference.shared import Reference, SharedError
-from manyarms.estimation.inference.variance import Noise, level_noise
+from manyarms.estimation.inference.variance import level_noise
 from manyarms.estimation.levels.balancing import Features, balance
 from manyarms.estimation.levels.memberships import has_large_levels, memberships
 from manyarms.estimation.levels.model_error import trace_errors, weak_covariates
 from manyarms.estimation.levels.refit import (
+    MOST_STRAY,
     Refit,
     gather_prognosis,
     refit,
     train_prognosis,
-    within_reason,
 )
 from manyarms.estimation.levels.scores import (
     LevelScores,
     mean_pseudo_outcomes,
+    modelled,
     noise_diagnostics,
     overlap,
     row_deviations,
+    unmeasured_variance,
 )
 from manyarms.estimation.models.outcome import Prediction
 from manyarms.estimation.models.propensity import propensity_ratio
 from manyarms.estimation.options import Options
+from manyarms.estimation.outcomes.plain import Weighted
 
 
 @dataclass(frozen=True)
 class Nuisances:
     """Predictions for the rows of one fold, from models trained on the others."""
 
-    prognosis: Prediction | None  # f(X), a logit for a 0/1 outcome; None if the refit is all of f
+    prognosis: Prediction | None  # f(X), as a score; None if the refit is all of f
     ratio: Floats | None  # share_A / pi_A(X)
 
 
@@ -67,26 +68,34 @@ def score(
     balanced = balance(sample, features, _own(sample, model), weight)
     weight = balanced.weight
     trace = trace_errors(sample, model, weight)
+    unmeasured = unmeasured_variance(sample)
+    extra = balanced.variance + unmeasured
     noise = level_noise(
-        sample, weight, balanced.residual, trace.leverage, balanced.slopes_used, balanced.variance
+        sample, weight, balanced.residual, trace.leverage, balanced.slopes_used, extra
     )
     loadings, crossed = trace.loadings(noise.correlation)
     noise = replace(noise, variance=noise.variance + crossed)
-    shared = SharedError(loadings, noise.totals)
 
     everyone = np.full(len(levels.labels), sample.mean(model.prognosis))
     estimate = mean_pseudo_outcomes(levels.code, weight, residual, everyone)
-    diagnostics |= noise_diagnostics(estimate, noise, shared)
-    errors: Noise | Rates = noise
-    variance = noise.variance
-    if sample.binary:
-        variance = levels.sums(weight**2 * model.spread) * noise.design_effect
-        variance += balanced.variance + crossed
-        errors = _standardised_rates(sample, model, weight, variance, noise)
-        estimate = errors.estimate
-        # A change in a level's own rate is carried over to everyone on the logit scale.
-        carried = sample.mean(model.spread) / levels.sums(weight * model.spread)
-        shared = replace(shared, loadings=carried[:, None] * loadings)
+    kind, before = sample.outcome_type, levels.sums(weight * model.first)
+    means = Weighted(
+        weight=weight,
+        reach=weight,
+        estimate=estimate,
+        noise=noise,
+        expected=kind.link.inside(levels.sums(weight * model.prognosis), before, MOST_STRAY),
+        prognosis=model.inside,
+        fitted=sample.outcome - model.residual,
+        spread=model.spread,
+        leverage=trace.leverage.rows,
+        extra=extra + crossed,
+    )
+    judged = kind.judge(sample, means)
+    tested = modelled(noise, judged.variance) if sample.has_totals else noise
+    diagnostics |= noise_diagnostics(estimate, tested, SharedError(loadings, noise.totals))
+    diagnostics |= judged.diagnostics
+    shared = SharedError(np.reshape(judged.carried, (-1, 1)) * loadings, noise.totals)
 
     effective_n, extrapolated, summary = overlap(sample, balanced)
     base = levels.shares_within(sample.weight)
@@ -95,12 +104,13 @@ def score(
     from_model = (shared.against(Reference.of(levels.size)) ** 2).sum(axis=1)
     unseen = noise.unseen * (1 + from_model / noise.variance)
     return LevelScores(
-        estimate=estimate,
+        estimate=judged.estimate,
         deviation=row_deviations(sample, weight, balanced.residual, unseen),
-        errors=errors,
+        errors=judged.errors,
+        null_variance=judged.variance * judged.carried**2,
         shared=shared,
         usual=noise.typical / noise.variance,
-        lasting=balanced.lasting / variance,
+        lasting=balanced.lasting / judged.variance,
         weight=weight,
         fitted=sample.outcome - within,
         population_variance=_variance_of_mean(sample, model.prognosis),
@@ -124,11 +134,13 @@ def _variance_of_mean(sample: Sample, values: Floats) -> float:
 
 
 def _own(sample: Sample, model: Refit) -> Floats:
-    """Residuals in which a slope is the level's own, and not just its effect on the odds."""
+    """Residuals in which a slope is the level's own, and not just its effect through the link."""
     levels, residual = sample.levels, sample.outcome - model.prognosis
-    if not sample.binary:
+    if not sample.outcome_type.link.curved:
         return residual
-    shift = levels.sums(sample.weight * residual) / (levels.sums(sample.weight * model.spread) + 1)
+    shift = levels.sums(sample.weight * residual) / (
+        levels.sums(sample.weight * model.spread) + 1 / sample.units
+    )
     return residual - model.spread * shift[levels.code]
 
 
@@ -149,28 +161,3 @@ def _model_weights(
     bound = np.maximum(np.sqrt(levels.size), 5)[levels.code]
     diagnostics["share_bounded"] = float(np.mean(ratio > bound))
     return levels.shares_within(sample.weight * np.minimum(ratio, bound)), diagnostics
-
-
-def _standardised_rates(
-    sample: Sample, model: Refit, weight: Floats, variance: Floats, noise: Noise
-) -> Rates:
-    """Carry each level's weighted rate over to everyone, on the logit scale.
-
-    This is the doubly robust mean under mu_a = expit(f + alpha_a), with alpha_a set to make the
-    level's weighted residual zero. It cannot leave [0, 1].
-    """
-    levels, spread, rate = sample.levels, model.spread, sample.mean(sample.outcome)
-    expected = within_reason(
-        *(levels.sums(weight * risk) for risk in (model.prognosis, model.first))
-    )
-    # A shift in alpha moves a mixed group's logit by less than alpha; match the two groups.
-    own = divide(levels.sums(weight * spread), expected * (1 - expected), 1.0)
-    slope = np.clip(sample.mean(spread) / (rate * (1 - rate)) / own, 0.67, 1.5)
-    return Rates(
-        rate=np.clip(levels.sums(weight * sample.outcome), 0, 1),
-        trials=effective_trials(expected, variance, 1 / levels.sums(weight**2)),
-        offset=logit(rate) - slope * logit(expected),
-        slope=slope,
-        origin=np.zeros(len(slope)),
-        freedom=np.inf if sample.cluster is None else noise.most_freedom,
-    )

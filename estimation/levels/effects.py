@@ -1,87 +1,158 @@
 """Stage 4 for levels: the baseline, the sparse and Bayes fits, and the table."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from manyarms.estimation.arrays import Floats, divide, group_sums
+from manyarms.estimation.arrays import Floats, Mask, divide, group_sums
 from manyarms.estimation.data.columns import as_text
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import InputError, did_you_mean
-from manyarms.estimation.inference.bounds import confine, outcome_range
+from manyarms.estimation.inference.bounds import confine
 from manyarms.estimation.inference.diagnostics import finish, forecast_slope, reliability
-from manyarms.estimation.inference.table import Errors, inference_columns, join_notes
+from manyarms.estimation.inference.table import inference_columns, join_notes
 from manyarms.estimation.levels.baseline import Baseline, find_baseline
 from manyarms.estimation.levels.borrowing import Borrowing
-from manyarms.estimation.levels.errors import errors_from
-from manyarms.estimation.levels.scores import LevelScores
+from manyarms.estimation.levels.scales import SCALES
+from manyarms.estimation.levels.scores import LevelScores, size_columns
+from manyarms.estimation.levels.totals import split_totals, with_usual_spread
 from manyarms.estimation.levels.uncompared import level_table, uncompared_warnings
 from manyarms.estimation.options import LEVEL_PREFIX, Options
+from manyarms.estimation.pooling.posterior import Posterior
 from manyarms.estimation.result import Result
 from manyarms.estimation.sparse.risk import Risk, Risks
-from manyarms.estimation.sparse.tuning import cross_validate, fit_sparse
+from manyarms.estimation.sparse.tuning import Fit, cross_validate, fit_sparse
 
 COMMON_EXTRAPOLATION = 0.2  # share of the rows
+OWN_INTERVALS = ("effect_low", "effect_high", "likely_rank_low", "likely_rank_high")
 
 
 def fit(sample: Sample, folds: Folds, scores: LevelScores, options: Options) -> Result:
-    levels = sample.levels
-    share = levels.sums(sample.weight) / len(sample.weight)
-    baseline = _baseline(sample, scores, share, options)
-    errors, borrowing = errors_from(baseline, scores), Borrowing(sample, scores, baseline, options)
-    effect = errors.effect
+    return LevelFit(sample, folds, scores, options).result()
 
-    importance = level_importance(levels.labels, share, options)
-    mass, deviation = _sums_by(folds.fold, folds.count, sample, scores)
-    scale = importance / share
-    risks = Risks.from_fold_sums(
-        scale * (mass * effect + deviation), scale * mass, mass.sum(axis=1)
-    )
 
-    def shrink(risk: Risk) -> Floats:
-        rows = risk.gram * _rows_share(risk, risks) / importance
-        return borrowing.shrink(divide(risk.linear, risk.gram), rows)
+class LevelFit:
+    """The baseline and the prior. With periods, the posterior then comes from all of them."""
 
-    fits = fit_sparse(risks, options.method, options.sparsity)
-    fits["bayes"] = cross_validate(risks, shrink)
-    fits["none"] = cross_validate(risks, lambda risk: divide(risk.linear, risk.gram))
-    # It averages over sparse priors too, and with less noise than choosing between the fits.
-    method = "bayes" if options.method == "auto" else options.method
+    def __init__(self, sample: Sample, folds: Folds, scores: LevelScores, options: Options) -> None:
+        self.sample, self.folds, self.scores, self.options = sample, folds, scores, options
+        self.share = sample.levels.sums(sample.weight) / len(sample.weight)
+        self.importance = level_importance(sample.levels.labels, self.share, options)
+        baseline, self._diagnostics = _baseline(sample, scores, self.share, options), {}
+        self.borrowing = Borrowing(sample, scores, baseline, options)
+        if sample.has_totals:
+            baseline, self._diagnostics["usual_spread"] = with_usual_spread(baseline, scores)
+        self.scale = SCALES[options.scale](baseline, scores)
 
-    centre = baseline.value + scores.columns.get("expected", 0.0)
-    least, most = outcome_range(sample.outcome)
-    figures = {name: fits[name].effects for name in ("lasso", "subset", "bayes")}
-    figures |= {"effect": fits[method].effects, **inference_columns(errors, ranked=True)}
-    figures = confine(figures | borrowing.columns(), least - centre, most - centre)
-    notes = [
-        (levels.size == 1, "one row"),
-        ((levels.size > 1) & (scores.effective_n < 4.999), "fewer than five effective rows"),
-        (scores.extrapolated, "extrapolation: its intake is unlike the population"),
-        ((scores.columns["observed"] == 0) & sample.binary, "no events"),
+    def effects_of(self, pooled: Posterior) -> Floats:
+        return self.scale.forward(self.borrowing.from_baseline(pooled).mean)
+
+    def result(
+        self, pooled: Posterior | None = None, more: Mapping[str, Floats] | None = None
+    ) -> Result:
+        """`pooled` replaces this sample's own posterior, and `more` are further effects."""
+        sample, scores, options, scale = self.sample, self.scores, self.options, self.scale
+        pooled = pooled or self.borrowing.posterior()
+        errors, fits, share = scale.errors, self._fits(), self.share
+        fits["bayes"] = replace(fits["bayes"], effects=self.effects_of(pooled))
+        # It averages over sparse priors too, and with less noise than choosing between the fits.
+        method = "bayes" if options.method == "auto" else options.method
+
+        least, most = sample.outcome_type.bounds(sample.outcome)
+        figures = {name: fits[name].effects for name in ("lasso", "subset", "bayes")}
+        figures |= {"effect": fits[method].effects, **inference_columns(errors, ranked=True)}
+        own = (*scale.interval(self.borrowing.from_baseline(pooled)), *self.borrowing.ranks(pooled))
+        figures |= dict(zip(OWN_INTERVALS, own, strict=True)) | dict(more or {})
+        figures = confine(figures, *scale.limits(least, most))
+        columns = {
+            "treatment": sample.levels.labels,
+            "n": sample.levels.size,
+            "effective_n": scores.effective_n,
+            "mean_outcome": np.clip(scale.centre + scale.back(figures["effect"]), least, most),
+            **size_columns(sample, options),
+            **figures,
+            **scores.columns,
+            "note": join_notes(_notes(sample, scores), [""] * len(share)),
+        }
+        noise = (
+            scores.errors.variance * scale.slope**2 if sample.has_totals else errors.std_error**2
+        )
+        diagnostics = {
+            **scores.diagnostics,
+            **self._diagnostics,
+            **self._forecast(),
+            **self.borrowing.diagnostics,
+            **reliability(errors.effect, noise, share),
+            "share_spread": share.std() / share.mean(),
+            "effective_share": scores.effective_n.sum() / sample.levels.size.sum(),
+            "subset_exact": 1.0,
+        }
+        warnings = [*uncompared_warnings(sample), *_warnings(sample.levels.labels, scores, options)]
+        table, values = level_table(columns, scores.absorbed, sample), scale.baseline.value
+        value = float(share @ values if options.from_parent else values[0])
+        return finish(sample, table, value, fits, method, diagnostics, warnings)
+
+    def _fits(self) -> dict[str, Fit]:
+        mass, deviation = self._sums_by(self.folds.fold, self.folds.count)
+        scale, effect = self.importance / self.share, self.scale.errors.effect
+        risks = Risks.from_fold_sums(
+            scale * (mass * effect + deviation), scale * mass, mass.sum(axis=1)
+        )
+
+        def shrink(risk: Risk) -> Floats:
+            rows = risk.gram * _rows_share(risk, risks) / self.importance
+            return self._shrink(divide(risk.linear, risk.gram), rows)
+
+        fits = fit_sparse(risks, self.options.method, self.options.sparsity)
+        fits["bayes"] = cross_validate(risks, shrink)
+        fits["none"] = cross_validate(risks, lambda risk: divide(risk.linear, risk.gram))
+        return fits
+
+    def _shrink(self, effect: Floats, rows: Floats) -> Floats:
+        """The posterior means, if these `effect`s came from this share of each level's `rows`."""
+        scale = self.scale
+        difference = scale.differences.effect + (effect - scale.errors.effect) / scale.slope
+        return self.effects_of(self.borrowing.posterior_if(difference, rows))
+
+    def _sums_by(self, part: np.ndarray, parts: int) -> tuple[Floats, Floats]:
+        """(parts, k) sums of the rows' weights and of their weighted deviations."""
+        sample, k = self.sample, len(self.share)
+        if sample.has_totals:
+            total, variance = sample.levels.sums(sample.weight), self.scores.null_variance
+            mass, deviation = split_totals(parts, total, variance, self.options.seed)
+        else:
+            cell = part.astype(np.int64) * k + sample.levels.code
+            mass, deviation = (
+                group_sums(cell, values, parts * k).reshape(parts, k)
+                for values in (sample.weight, sample.weight * self.scores.deviation)
+            )
+        return mass, deviation * self.scale.slope
+
+    def _forecast(self) -> dict[str, float]:
+        """Shrink each half's effects and regress the other half's unshrunk ones on them."""
+        if self.sample.has_totals:
+            return {}
+        (mass, deviation), errors = self._sums_by(self.folds.half, 2), self.scale.errors
+        effects, rows = errors.effect + divide(deviation, mass), mass / mass.sum(axis=0)
+        both = np.flatnonzero(mass.all(axis=0) & (errors.std_error > 0))
+        forecast = np.concatenate([self._shrink(effects[j], rows[j])[both] for j in (0, 1)])
+        seen, weight = effects[::-1, both].ravel(), mass[::-1, both].ravel()
+        return forecast_slope(forecast, seen, weight, np.tile(both, 2))
+
+
+def _notes(sample: Sample, scores: LevelScores) -> list[tuple[Mask, str]]:
+    size, kind = sample.levels.size, sample.outcome_type
+    few_rows = [
+        (size == 1, "one row"),
+        ((size > 1) & (scores.effective_n < 4.999), "fewer than five effective rows"),
     ]
-    columns = {
-        "treatment": levels.labels,
-        "n": levels.size,
-        "effective_n": scores.effective_n,
-        "mean_outcome": np.clip(centre + figures["effect"], least, most),
-        **figures,
-        **scores.columns,
-        "note": join_notes(notes, [""] * len(share)),
-    }
-    diagnostics = {
-        **scores.diagnostics,
-        **_forecast(sample, folds, scores, errors, borrowing),
-        **borrowing.diagnostics,
-        **reliability(effect, errors.std_error**2, share),
-        "share_spread": share.std() / share.mean(),
-        "effective_share": scores.effective_n.sum() / levels.size.sum(),
-        "subset_exact": 1.0,
-    }
-    warnings = [*uncompared_warnings(sample), *_warnings(levels.labels, scores, options)]
-    table = level_table(columns, scores.absorbed, sample)
-    value = float(share @ baseline.value if options.from_parent else baseline.value[0])
-    return finish(sample, table, value, fits, method, diagnostics, warnings)
+    return [
+        *([] if kind.may_be_totals else few_rows),
+        (scores.extrapolated, "extrapolation: its intake is unlike the population"),
+        ((scores.columns["observed"] <= 0) & kind.has_events, "no events"),
+    ]
 
 
 def level_importance(labels: list[str], share: Floats, options: Options) -> Floats:
@@ -106,38 +177,24 @@ def _baseline(sample: Sample, scores: LevelScores, share: Floats, options: Optio
     )
     if isinstance(choice, str):
         return found
-    if sample.binary and options.estimand == "direct" and not 0 <= choice <= 1:
-        raise InputError(f"The outcome is 0/1, so the baseline must be a rate, not {choice}.")
+    least, most = sample.outcome_type.bounds(sample.outcome)
+    if (
+        sample.outcome_type.has_events
+        and options.estimand == "direct"
+        and not least <= choice <= most
+    ):
+        what = (
+            "0/1, so the baseline must be a rate"
+            if most == 1
+            else "never negative, so the baseline must be at least 0"
+        )
+        raise InputError(f"The outcome is {what}, not {choice}.")
     return replace(found, added=found.added + scores.population_variance)
-
-
-def _sums_by(
-    part: np.ndarray, parts: int, sample: Sample, scores: LevelScores
-) -> tuple[Floats, Floats]:
-    """(parts, k) sums of the rows' weights and of their weighted deviations."""
-    k = len(scores.estimate)
-    cell = part.astype(np.int64) * k + sample.levels.code
-    mass = group_sums(cell, sample.weight, parts * k).reshape(parts, k)
-    return mass, group_sums(cell, sample.weight * scores.deviation, parts * k).reshape(parts, k)
 
 
 def _rows_share(risk: Risk, risks: Risks) -> float:
     """The share of all rows that a training risk was built from."""
     return 1 - sum(split.share for split in risks.splits if split.train is risk)
-
-
-def _forecast(
-    sample: Sample, folds: Folds, scores: LevelScores, errors: Errors, borrowing: Borrowing
-) -> dict[str, float]:
-    """Shrink each half's effects and regress the other half's unshrunk ones on them."""
-    mass, deviation = _sums_by(folds.half, 2, sample, scores)
-    effects, rows = errors.effect + divide(deviation, mass), mass / mass.sum(axis=0)
-    both = np.flatnonzero(mass.all(axis=0) & (errors.std_error > 0))
-    forecast = np.concatenate(
-        [borrowing.shrink(effects[half], rows[half])[both] for half in (0, 1)]
-    )
-    seen, weight = effects[::-1, both].ravel(), mass[::-1, both].ravel()
-    return forecast_slope(forecast, seen, weight, np.tile(both, 2))
 
 
 def _warnings(labels: list[str], scores: LevelScores, options: Options) -> list[str]:

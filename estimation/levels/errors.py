@@ -3,9 +3,9 @@
 import numpy as np
 
 from manyarms.estimation.arrays import divide
-from manyarms.estimation.inference.binomial import BinomialErrors, Rates
 from manyarms.estimation.inference.student import StudentErrors
 from manyarms.estimation.inference.table import Errors
+from manyarms.estimation.inference.variance import Noise
 from manyarms.estimation.levels.baseline import Baseline
 from manyarms.estimation.levels.scores import LevelScores
 from manyarms.estimation.models.projection import LEAST_DRAWS
@@ -13,8 +13,8 @@ from manyarms.estimation.models.projection import LEAST_DRAWS
 
 def errors_from(baseline: Baseline, scores: LevelScores) -> Errors:
     noise, added = scores.errors, baseline.added + (baseline.loadings**2).sum(axis=1)
-    if isinstance(noise, Rates):
-        return BinomialErrors.around(noise, baseline.value, baseline.scale, added)
+    if not isinstance(noise, Noise):
+        return noise.around(baseline.value, baseline.scale, added)
     own = baseline.scale * noise.variance
     variance = own + added
     # Satterthwaite: what is added rests on all the levels' residuals, or on the sketch's draws.

@@ -12,22 +12,28 @@ import numpy as np
 from manyarms.estimation.arrays import Floats, Ints, divide, summing_matrix
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.inference.binomial import Rates, effective_trials
 from manyarms.estimation.inference.shared import Reference, SharedError
-from manyarms.estimation.inference.variance import LEAST_KEPT, Noise, level_noise
+from manyarms.estimation.inference.variance import LEAST_KEPT, level_noise
 from manyarms.estimation.levels.memberships import has_large_levels
 from manyarms.estimation.levels.model_error import trace_errors
 from manyarms.estimation.levels.refit import (
+    MOST_STRAY,
     Refit,
     gather_prognosis,
     refit,
     train_prognosis,
-    within_reason,
 )
-from manyarms.estimation.levels.scores import LevelScores, noise_diagnostics, row_deviations
+from manyarms.estimation.levels.scores import (
+    LevelScores,
+    modelled,
+    noise_diagnostics,
+    row_deviations,
+    unmeasured_variance,
+)
 from manyarms.estimation.models.outcome import Prediction
 from manyarms.estimation.models.propensity import Propensity, fit_propensity
 from manyarms.estimation.options import Options
+from manyarms.estimation.outcomes.plain import Weighted
 
 LEAST_SHARED = 0.01  # the chance that a level's people go elsewhere, relative to anyone's
 
@@ -76,9 +82,9 @@ def score(
     own = correction.own
     others = correction.squares / mass**2 - levels.sums((weight * own * residual) ** 2)
     influence, none = (1 - own) * residual, np.zeros(len(mass))
-    noise = level_noise(
-        sample, weight, influence, trace_errors(sample, model, weight).leverage, none, none
-    )
+    leverage = trace_errors(sample, model, weight).leverage
+    unmeasured = unmeasured_variance(sample)
+    noise = level_noise(sample, weight, influence, leverage, none, unmeasured)
     others = np.maximum(others, 0) * (share @ noise.design_effect)
     alone = levels.sums(weight * (1 - own)) < LEAST_SHARED * (1 - share)
     others[alone] = np.var(sample.outcome)  # whatever is left of their excess is rounding
@@ -95,24 +101,31 @@ def score(
         unseen=scale * noise.unseen * (1 + others / noise.variance),
     )
     shared = SharedError(np.empty((len(mass), 0)))
+    kind, effective_n = sample.outcome_type, 1 / levels.sums(weight**2)
+    expected = kind.link.inside(observed - excess, levels.sums(weight * first), MOST_STRAY)
+    within = model.prognosis + excess[levels.code]
+    means = Weighted(
+        weight=weight,
+        reach=weight * (1 - own),
+        estimate=excess,
+        noise=noise,
+        expected=expected,
+        prognosis=model.inside,
+        fitted=within,
+        spread=model.spread,
+        leverage=leverage.rows,
+        extra=others + unmeasured,
+        scale=scale,
+        direct=False,
+    )
+    judged = kind.judge(sample, means)
+    tested = modelled(noise, judged.variance) if sample.has_totals else noise
     # The excesses sum to zero, which the test allows for itself.
     free = replace(
-        noise, variance=noise.variance / (1 - share), unbiased=noise.unbiased / (1 - share)
+        tested, variance=tested.variance / (1 - share), unbiased=tested.unbiased / (1 - share)
     )
-    diagnostics = noise_diagnostics(excess, free, shared)
-    effective_n = 1 / levels.sums(weight**2)
-
-    errors: Noise | Rates = noise
-    expected = observed - excess
-    if sample.binary:
-        modelled = levels.sums(weight * first)
-        expected = within_reason(expected, modelled)
-        excess = observed - expected
-        spread = levels.sums((weight * (1 - own)) ** 2 * model.spread)
-        variance = scale * (spread * noise.design_effect + others)
-        trials, ones = effective_trials(modelled, variance, effective_n), np.ones(len(mass))
-        freedom = np.inf if sample.cluster is None else noise.most_freedom
-        errors = Rates(np.clip(observed, 0, 1), trials, 0 * ones, ones, expected, freedom)
+    diagnostics = noise_diagnostics(excess, free, shared) | judged.diagnostics
+    excess = judged.estimate
 
     ratio = divide(observed, expected, np.nan)
     seen = own > 1e-20  # the level was in training
@@ -120,12 +133,13 @@ def score(
     return LevelScores(
         estimate=excess,
         deviation=row_deviations(sample, weight, influence, noise.unseen),
-        errors=errors,
+        errors=judged.errors,
+        null_variance=judged.variance,
         shared=shared,
         usual=divide(noise.typical, noise.variance, 1.0),
         lasting=none,
         weight=weight,
-        fitted=model.prognosis + excess[levels.code],
+        fitted=within,
         population_variance=0.0,
         effective_n=effective_n,
         extrapolated=np.zeros(len(mass), bool),
@@ -133,7 +147,7 @@ def score(
             "observed": observed,
             "expected": expected,
             "excess": excess,
-            "ratio": ratio if sample.outcome.min() >= 0 else np.full(len(mass), np.nan),
+            "ratio": ratio if kind.bounds(sample.outcome)[0] >= 0 else np.full(len(mass), np.nan),
         },
         diagnostics=diagnostics
         | {"outcome_mse": float(sample.mean(residual**2)), "propensity_loss": float(loss)},

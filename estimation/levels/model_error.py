@@ -50,8 +50,9 @@ def trace_errors(sample: Sample, model: Refit, weight: Floats) -> Trace:
         reached += summing_matrix(levels.code[block], reach[block], k) @ values
         overall += everyone[block] @ values
 
-    squares = (sample.weight * model.residual) ** 2
-    usual = sample.weight * mass * squares.sum() / (sample.weight @ mass)
+    squares = sample.weight**2 * (model.residual**2 + sample.unmeasured**2)
+    usual = sample.weight * mass / sample.precision
+    usual *= squares.sum() / usual.sum()
     of_rows, of_cells = np.empty(n), np.zeros(len(cells.level))
     noise, length, apart, together = np.zeros((4, r))
     independent = cells.independent

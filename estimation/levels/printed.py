@@ -50,7 +50,7 @@ def train(sample: Sample, folds: Folds, fold: int, options: Options) -> Nuisance
     first = (folds.fold == 0).astype(float)
     prognosis, intercept = np.zeros(len(first)), np.zeros(len(levels.labels))
     if options.score != "ipw":
-        loss = WithinLoss(sample.outcome, first, levels.code, len(intercept), logistic=False)
+        loss = WithinLoss(sample.outcome, first, levels.code, len(intercept))
         prognosis = predict_outcome(sample.covariates, loss, everyone, options).whole
         intercept = divide(levels.sums(first * (sample.outcome - prognosis)), levels.sums(first))
     share = levels.sums(first) / first.sum()

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logit
 
 from manyarms.estimation.arrays import Floats, Ints, divide
 from manyarms.estimation.data.covariates import Covariates
@@ -13,14 +12,17 @@ from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.models.outcome import Prediction, linear_start, predict_held_out
 from manyarms.estimation.models.projection import Projection
 from manyarms.estimation.models.regions import Gains, with_regions
-from manyarms.estimation.models.within import WithinLoss, probability
+from manyarms.estimation.models.within import WithinLoss
 from manyarms.estimation.options import Options
+
+MOST_STRAY = 4  # times nearer to an end of the scale than before the refit, which can pass it
 
 
 @dataclass(frozen=True)
 class Refit:
     first: Floats  # (n,) the prognosis before the refit
-    prognosis: Floats  # (n,) f(X); for a 0/1 outcome a risk, which may stray outside 0 to 1
+    prognosis: Floats  # (n,) f(X); it may stray outside the outcome's scale
+    inside: Floats  # (n,) the same, kept within that scale
     spread: Floats  # (n,) how far it moves for each unit of the model's score
     residual: Floats  # (n,) less the level's intercept too
     projection: Projection
@@ -44,7 +46,7 @@ def gather_prognosis(
         score += curve * _worth(_loss(sample, level), score, curve)
     elif not covariates.empty:
         score = linear_start(covariates, _loss(sample, level)).score
-    return _calibrated_risk(sample, score) if sample.binary else score
+    return _calibrated(sample, score) if sample.outcome_type.link.curved else score
 
 
 def refit(
@@ -59,14 +61,14 @@ def refit(
 
     If there are `extras`, they are used too, with the `regions` that add to them.
 
-    For a 0/1 outcome this is one Newton step, left in its linear form. It has no bias, and
-    stays finite for a category without events, where the full logistic fit would not.
+    With a curved link this is one Newton step, left in its linear form. It has no bias, and
+    stays finite for a category without events, where the full fit would not.
     """
     fitted, spread = first, np.ones(len(first))
-    curvature = spread
-    if sample.binary:
-        fitted = _with_intercepts(_loss(sample, level), logit(first))
-        spread, curvature = first * (1 - first), fitted * (1 - fitted)
+    curvature, link = spread, sample.outcome_type.link
+    if link.curved:
+        fitted = _with_intercepts(_loss(sample, level), link.score(first))
+        spread, curvature = link.slope(first), link.slope(fitted)
     covariates, weight = _covariates(sample, options), sample.weight * curvature
     working = (sample.outcome - fitted) / curvature
     if extras is not None:
@@ -77,12 +79,9 @@ def refit(
     residual = sample.outcome - fitted - curvature * (step + fit.effects[level, 0])
     prognosis = first + spread * step
     prognosis += spread * sample.mean(sample.outcome - prognosis) / sample.mean(spread)
-    return Refit(first, prognosis, spread, residual, projection)
-
-
-def within_reason(expected: Floats, first: Floats) -> Floats:
-    """A level's expected rate, kept off the ends, which the linear refit can pass."""
-    return np.clip(expected, first / 4, 1 - (1 - first) / 4)
+    return Refit(
+        first, prognosis, link.inside(prognosis, first, MOST_STRAY), spread, residual, projection
+    )
 
 
 def _worth(loss: WithinLoss, linear: Floats, curve: Floats) -> float:
@@ -90,7 +89,7 @@ def _worth(loss: WithinLoss, linear: Floats, curve: Floats) -> float:
 
     On a few thousand rows, trees often fit little but noise.
     """
-    score = logit(_with_intercepts(loss, linear)) if loss.logistic else linear
+    score = loss.link.score(_with_intercepts(loss, linear)) if loss.link.curved else linear
     residual, curvature = loss.newton(score)
     curve = curve - divide(loss.sums(curvature * curve), loss.sums(curvature))[loss.level]
     return float(np.clip(divide(residual @ curve, curvature @ curve**2), 0, 1))
@@ -101,20 +100,21 @@ def _covariates(sample: Sample, options: Options) -> Covariates:
 
 
 def _loss(sample: Sample, level: Ints) -> WithinLoss:
-    return WithinLoss(sample.outcome, sample.weight, level, int(level.max()) + 1, sample.binary)
+    weight, link = sample.weight * sample.units, sample.outcome_type.link
+    return WithinLoss(sample.outcome, weight, level, int(level.max()) + 1, link)
 
 
-def _calibrated_risk(sample: Sample, score: Floats) -> Floats:
-    """Probabilities from logits, shifted so that their mean is the observed rate."""
-    rate = sample.mean(sample.outcome)
-    shift = logit(rate) - sample.mean(score)
+def _calibrated(sample: Sample, score: Floats) -> Floats:
+    """The means of these scores, once shifted so that theirs is the observed one."""
+    link, rate = sample.outcome_type.link, sample.mean(sample.outcome)
+    shift = link.score(rate) - sample.mean(score)
     for _ in range(30):
-        risk = probability(score + shift)
-        step = (rate - sample.mean(risk)) / sample.mean(risk * (1 - risk))
+        mean = link.mean(score + shift)
+        step = (rate - sample.mean(mean)) / sample.mean(link.slope(mean))
         shift += np.clip(step, -1, 1)
         if abs(step) < 1e-10:
             break
-    return risk
+    return mean
 
 
 def _with_intercepts(loss: WithinLoss, score: Floats) -> Floats:
@@ -122,4 +122,4 @@ def _with_intercepts(loss: WithinLoss, score: Floats) -> Floats:
     for _ in range(4):
         step = loss.intercept_step(*loss.newton(score + intercept[loss.level]), intercept)
         intercept += np.clip(step, -1, 1)
-    return probability(score + intercept[loss.level])
+    return loss.link.mean(score + intercept[loss.level])

@@ -1,23 +1,26 @@
 """What stage 3 hands to stage 4 for a treatment with levels."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from manyarms.estimation.arrays import Floats, Mask, divide
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.inference.binomial import Rates
+from manyarms.estimation.inference.counts import Counts
 from manyarms.estimation.inference.joint import joint_p_value
 from manyarms.estimation.inference.shared import SharedError
 from manyarms.estimation.inference.variance import Noise
 from manyarms.estimation.levels.balancing import Balance
+from manyarms.estimation.options import Options
 
 
 @dataclass(frozen=True)
 class LevelScores:
     estimate: Floats  # (k,) the mean pseudo-outcome, before the baseline is taken off
     deviation: Floats  # (n,) each row's pseudo-outcome less its level's estimate
-    errors: Noise | Rates  # each level's own
+    errors: Noise | Rates | Counts  # each level's own
+    null_variance: Floats  # (k,) that variance, if the level were an average one
     shared: SharedError
     usual: Floats  # (k,) the variance if the level were as noisy as the others, over its own
     lasting: Floats  # (k,) the share of its variance that would recur with the same intake
@@ -48,6 +51,25 @@ def noise_diagnostics(estimate: Floats, noise: Noise, shared: SharedError) -> di
         "residual_variance": noise.pooled,
         "cluster_correlation": noise.correlation,
     }
+
+
+def modelled(noise: Noise, variance: Floats) -> Noise:
+    """For the joint test, where a level is one row and its noise is known from its size."""
+    known = np.full(len(variance), 1e9)
+    figures = dict.fromkeys(("variance", "unbiased", "typical"), variance)
+    return replace(noise, **figures, own_freedom=known, most_freedom=1e9)  # type: ignore[arg-type]
+
+
+def unmeasured_variance(sample: Sample) -> Floats:
+    """What noisy scores add to each level's variance, beyond what its residuals show."""
+    base = sample.levels.shares_within(sample.weight)
+    return sample.levels.sums(base**2) * np.mean(np.square(sample.unmeasured))
+
+
+def size_columns(sample: Sample, options: Options) -> dict[str, Floats]:
+    """Each level's total exposure or trials, under the option's name."""
+    names = [name for name in ("exposure", "trials") if getattr(options, name) is not None]
+    return {name: sample.levels.sums(np.asarray(sample.precision)) for name in names}
 
 
 def row_deviations(sample: Sample, weight: Floats, residual: Floats, unseen: Floats) -> Floats:

@@ -63,14 +63,16 @@ def boost(
     test_trees = np.zeros(len(tuning))
     centres: list[float] = []
     # LightGBM works in single precision with absolute tolerances, so give it residuals near 1.
-    unit = 1.0 if loss.logistic else float(np.std(train.outcome - start - intercept[train.level]))
+    unit = (
+        1.0 if loss.link.curved else float(np.std(train.outcome - start - intercept[train.level]))
+    )
     if unit == 0:
         return NO_TREES
 
     def objective(trees: Floats, _: Any) -> tuple[Floats, Floats]:
         residual, curvature = train.newton(start + unit * trees + intercept[train.level])
         step = train.intercept_step(residual, curvature, intercept)
-        if loss.logistic:
+        if loss.link.curved:
             np.clip(step, -1, 1, out=step)
         intercept[:] += step
         losses.append(test.per_row(test_start + unit * test_trees + intercept[test.level]).sum())
@@ -81,7 +83,7 @@ def boost(
         test_trees[:] = trees
         return "unused", 0.0, False
 
-    settings = _settings(len(rows), loss.logistic, seed)
+    settings = _settings(len(rows), loss.link.curved, seed)
     data = lightgbm.Dataset(features[rows], params=settings).construct()
     if not any(data.feature_num_bin(j) > 1 for j in range(features.shape[1])):
         return NO_TREES
@@ -103,14 +105,14 @@ def boost(
     return Trees(predict, [tree["tree_structure"] for tree in first])
 
 
-def _settings(rows: int, logistic: bool, seed: int) -> dict[str, Any]:
+def _settings(rows: int, curved: bool, seed: int) -> dict[str, Any]:
     return {
         "objective": "none",
         "metric": "none",
-        "learning_rate": 0.15 if logistic else 0.25,
+        "learning_rate": 0.15 if curved else 0.25,
         "num_leaves": int(np.clip(np.sqrt(rows) / 12, 4, 31)),
         "min_data_in_leaf": 20,
-        "min_sum_hessian_in_leaf": 5 if logistic else 1e-3,
+        "min_sum_hessian_in_leaf": 5 if curved else 1e-3,
         "lambda_l2": 5,
         "max_bin": 255,
         "bin_construct_sample_cnt": int(np.clip(rows // 10, 5_000, 20_000)),

@@ -1,10 +1,9 @@
-"""Linear and logistic regression within levels, with an effect for each value of a category."""
+"""Generalised linear regression within levels, with an effect for each value of a category."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
-from scipy.special import logit
 
 from manyarms.estimation.arrays import Floats, Ints, divide, group_sums, row_blocks, summing_matrix
 from manyarms.estimation.data.covariates import Covariates
@@ -40,15 +39,15 @@ class _Design:
 def fit_linear(covariates: Covariates, loss: WithinLoss, shrink: bool = True) -> LinearFit:
     """Newton's method, which for squared loss ends after one step.
 
-    Shrunken category effects predict new rows better, and keep a logistic fit finite.
+    Shrunken category effects predict new rows better, and keep a curved link's fit finite.
     """
     design = _Design(covariates)
-    mean = float(loss.weight @ loss.outcome / loss.weight.sum())
-    offset = float(logit(np.clip(mean, 1e-6, 1 - 1e-6))) if loss.logistic else mean
+    mean = loss.weight @ loss.outcome / loss.weight.sum()
+    offset = float(loss.link.score(mean))
     ridge = np.full(design.widths[0], loss.ridge)
     for codes, width in zip(design.categories, design.widths[1:], strict=True):
         rows = _category_ridge(codes, loss) if shrink else 1e-3
-        rows *= mean * (1 - mean) if loss.logistic else 1
+        rows *= float(loss.link.slope(mean))
         ridge = np.append(ridge, np.full(width, max(rows, loss.ridge)))
 
     def objective(slope: Floats, intercept: Floats) -> float:
@@ -56,7 +55,7 @@ def fit_linear(covariates: Covariates, loss: WithinLoss, shrink: bool = True) ->
         return float(fit + (ridge @ slope**2 + loss.ridge * intercept @ intercept) / 2)
 
     slope, intercept = _newton_step(design, loss, ridge, offset, None, np.zeros(loss.levels))
-    if loss.logistic:
+    if loss.link.curved:
         step, lift = slope, intercept
         slope, intercept = np.zeros_like(step), np.zeros_like(lift)
         before = objective(slope, intercept)
@@ -64,7 +63,7 @@ def fit_linear(covariates: Covariates, loss: WithinLoss, shrink: bool = True) ->
             while (after := objective(slope + step, intercept + lift)) > before + 1e-9:
                 step, lift = step / 2, lift / 2
             slope, intercept = slope + step, intercept + lift
-            if before - after < 1e-5 * before:
+            if before - after < 1e-5 * abs(before):
                 break
             # What all levels share belongs in the offset, which has no penalty.
             offset, intercept = offset + intercept.mean(), intercept - intercept.mean()
@@ -120,7 +119,8 @@ def _newton_step(
 
 def _category_ridge(codes: Ints, loss: WithinLoss) -> float:
     """Noise variance over between-category variance, by one-way analysis of variance."""
-    weight = loss.weight
+    unit = loss.weight.sum() / np.count_nonzero(loss.weight) if loss.link.curved else 1.0
+    weight = loss.weight / unit
     means = divide(loss.sums(weight * loss.outcome), loss.sums(weight))
     residual = loss.outcome - means[loss.level]
     mass, total = group_sums(codes, weight), weight.sum()
@@ -128,4 +128,4 @@ def _category_ridge(codes: Ints, loss: WithinLoss) -> float:
     seen = np.count_nonzero(mass)
     noise = (weight @ residual**2 - between) / max(total - seen, 1)
     signal = (between - seen * noise) / max(total - mass @ mass / total, 1)
-    return float(np.clip(noise / signal, 0.1, 1e4)) if signal > 0 else 1e4
+    return unit * (float(np.clip(noise / signal, 0.1, 1e4)) if signal > 0 else 1e4)

@@ -1,10 +1,9 @@
-"""The outcome model mu_a(x) = f(x) + alpha_a, on the logit scale for a 0/1 outcome."""
+"""The outcome model mu_a(x) = f(x) + alpha_a, on the scale of the outcome's link."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import logit
 
 from manyarms.estimation.arrays import Floats, Ints, divide
 from manyarms.estimation.data.covariates import Covariates
@@ -12,7 +11,7 @@ from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.models.boosting import boost
 from manyarms.estimation.models.linear import LinearFit, fit_linear
 from manyarms.estimation.models.regions import Gains, region_gains
-from manyarms.estimation.models.within import WithinLoss, probability
+from manyarms.estimation.models.within import WithinLoss
 from manyarms.estimation.options import Options
 
 
@@ -52,9 +51,9 @@ def predict_held_out(sample: Sample, loss: WithinLoss, rows: Ints, options: Opti
 
 
 def linear_start(covariates: Covariates, loss: WithinLoss) -> LinearFit:
-    linear = fit_linear(covariates, loss, shrink=loss.logistic)
+    linear = fit_linear(covariates, loss, shrink=loss.link.curved)
     # A shrunken effect holds its rows' own outcomes, which trees would learn to read from it.
-    return replace(linear, category_effects=()) if loss.logistic else linear
+    return replace(linear, category_effects=()) if loss.link.curved else linear
 
 
 def _add_curves(
@@ -96,7 +95,7 @@ def _predict_own_model(
     """Alternate between the level intercepts and the user's regressor, twice."""
     training = np.flatnonzero(loss.weight)
     train, seen = loss.take(training), features[training]
-    fitted = probability(linear.score[training]) if loss.logistic else linear.score[training]
+    fitted = loss.link.mean(linear.score[training])
     mean = np.average(train.outcome, weights=train.weight)
     for _ in range(2 if loss.levels > 1 else 1):
         gap = divide(train.sums(train.weight * (train.outcome - fitted)), train.sums(train.weight))
@@ -105,6 +104,4 @@ def _predict_own_model(
         fitted = np.ravel(model.predict(seen))
     predicted = np.ravel(model.predict(features[rows])) + mean
     predicted -= np.average(fitted, weights=train.weight)
-    if not loss.logistic:
-        return predicted
-    return logit(np.clip(predicted, mean / 20 + 1e-6, 1 - (1 - mean) / 20 - 1e-6))
+    return loss.link.score(loss.link.inside(predicted, mean, 20))

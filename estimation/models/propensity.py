@@ -51,7 +51,7 @@ def propensity_ratio(sample: Sample, weight: Floats, rows: Ints, options: Option
     level, features = sample.levels.code, sample.covariates.dense
     if sample.covariates.categories:
         # A large category matters as a confounder only through its effect on the outcome.
-        loss = WithinLoss(sample.outcome, weight, level, len(sample.levels.labels), logistic=False)
+        loss = WithinLoss(sample.outcome, weight, level, len(sample.levels.labels))
         effects = np.column_stack(fit_linear(sample.covariates, loss).category_effects)
         effects = divide(effects - effects.mean(axis=0), effects.std(axis=0))
         features = np.column_stack([features, effects])

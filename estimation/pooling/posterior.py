@@ -38,6 +38,9 @@ class Posterior:
     def variance(self) -> Floats:
         return (self.weight * ((self.means - self.mean[:, None]) ** 2 + self.variances)).sum(axis=1)
 
+    def take(self, levels: Ints) -> "Posterior":
+        return Posterior(self.weight[levels], self.means[levels], self.variances[levels])
+
     def scaled(self, factor: Floats) -> "Posterior":
         factor = factor[:, None]
         return Posterior(self.weight, factor * self.means, factor**2 * self.variances)

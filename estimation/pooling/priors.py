@@ -48,10 +48,15 @@ class Priors:
     def weigh(self, gap: Floats, noise: Floats) -> tuple[Floats, Floats]:
         """The probabilities of the priors given all the gaps, and (k, d) of the components."""
         total = noise[:, None] + self.variance
-        likelihood = -((gap[:, None] - self.shift) ** 2 / total + np.log(total)) / 2
+        return self.weigh_likelihood(
+            -((gap[:, None] - self.shift) ** 2 / total + np.log(total)) / 2
+        )
+
+    def weigh_likelihood(self, likelihood: Floats) -> tuple[Floats, Floats]:
+        """The same, from each level's (k, d) log likelihoods, which are used up."""
         likelihood -= likelihood.max(axis=1, keepdims=True)
         likelihood = np.exp(np.maximum(likelihood, -60))
-        blocks = list(row_blocks(len(gap), len(self.belief), 200_000))
+        blocks = list(row_blocks(len(likelihood), len(self.belief), 200_000))
         # Single precision is much quicker, and plenty for a sum of logarithms.
         evidence, rough = self.belief.copy(), self.mixing.astype(np.float32)
         for b in blocks:

@@ -1,5 +1,6 @@
 """The scale on which a kind of estimate has a nearly normal likelihood, and so can be pooled."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy.special import ndtri, rel_entr
 
 from manyarms.estimation.arrays import Floats, divide
 from manyarms.estimation.inference.binomial import BinomialErrors
+from manyarms.estimation.inference.counts import Counts
 from manyarms.estimation.inference.student import StudentErrors
 from manyarms.estimation.inference.table import Errors
 from manyarms.estimation.pooling.posterior import Posterior
@@ -38,23 +40,47 @@ class Angular(Plain):
         return _angle(effect + self.origin) - _angle(self.origin) + self.shift
 
     def back(self, posterior: Posterior) -> Posterior:
-        """Each normal is split in three first, so that the skew of a small rate survives."""
-        steps, shares = np.array([-1, 0, 1]) * np.sqrt(3 * 0.6), np.array([1, 4, 1]) / 6
-        variance, k = posterior.variances[..., None], len(self.origin)
-        centre = (posterior.means + _angle(self.origin)[:, None])[..., None]
-        angle, spread = 2 * (centre + steps * np.sqrt(variance)), 4 * 0.4 * variance
+        weight, angle, spread = _in_three(posterior, _angle(self.origin))
+        angle, spread = 2 * angle, 4 * spread
         # The mean and variance of (1 - cos) / 2, for a normal angle.
         means = (1 - np.cos(angle) * np.exp(-spread / 2)) / 2
         variances = -np.expm1(-spread) * (1 - np.cos(2 * angle) * np.exp(-spread)) / 8
-        weight = (posterior.weight[..., None] * shares).reshape(k, -1)
-        return Posterior(
-            weight, means.reshape(k, -1) - self.origin[:, None], variances.reshape(k, -1)
-        )
+        return Posterior(weight, means - self.origin[:, None], variances)
+
+
+@dataclass(frozen=True)
+class Root(Plain):
+    """The root of a mean over the baseline, which does for counts what the angle does for rates."""
+
+    origin: Floats
+    shift: Floats
+
+    def forward(self, effect: Floats) -> Floats:
+        return np.sqrt(np.maximum(1 + effect / self.origin, 0)) - 1 + self.shift
+
+    def back(self, posterior: Posterior) -> Posterior:
+        weight, root, spread = _in_three(posterior, np.ones(len(self.origin)))
+        means, variances = root**2 + spread - 1, 4 * root**2 * spread + 2 * spread**2
+        return Posterior(weight, means, variances).scaled(self.origin)
+
+
+def _in_three(posterior: Posterior, start: Floats) -> tuple[Floats, Floats, Floats]:
+    """Split each normal, so that the skew of a small rate survives: weights, means, variances."""
+    steps, shares = np.array([-1, 0, 1]) * np.sqrt(3 * 0.6), np.array([1, 4, 1]) / 6
+    variance, k = posterior.variances[..., None], len(start)
+    means = (posterior.means + start[:, None])[..., None] + steps * np.sqrt(variance)
+    parts = posterior.weight[..., None] * shares, means, np.repeat(0.4 * variance, 3, axis=-1)
+    return parts[0].reshape(k, -1), parts[1].reshape(k, -1), parts[2].reshape(k, -1)
 
 
 def scale_for(errors: Errors, usual: Floats) -> Plain:
     """`usual` is each level's variance if it were as noisy as the others, over its own."""
-    return _angular(errors) if isinstance(errors, BinomialErrors) else _plain(errors, usual)
+    if isinstance(errors, StudentErrors):
+        return _plain(errors, usual)
+    if isinstance(errors, BinomialErrors):
+        return _angular(errors)
+    assert isinstance(errors, Counts)
+    return _root(errors)
 
 
 def _plain(errors: StudentErrors, usual: Floats) -> Plain:
@@ -68,16 +94,10 @@ def _plain(errors: StudentErrors, usual: Floats) -> Plain:
 
 
 def _angular(errors: BinomialErrors) -> Angular:
-    """The normal likelihood that has the binomial's slope at an anchor, and its peak's height.
-
-    The anchor is zero for an unremarkable level, where any other would bias the centre. It moves
-    to the estimate as that stands out, which is where the posterior then lies.
-    """
     rates = errors.rates
     origin = np.clip(rates.origin, 1e-9, 1 - 1e-9)
 
     def at(angle: Floats) -> tuple[Floats, Floats, Floats]:
-        """The deviance, the score and the information."""
         mean = np.clip(np.sin(angle) ** 2, 1e-12, 1 - 1e-12)
         rate = np.clip(rates.to_rate(mean - rates.origin), 1e-12, 1 - 1e-12)
         deviance = rel_entr(rates.rate, rate) + rel_entr(1 - rates.rate, 1 - rate)
@@ -85,13 +105,41 @@ def _angular(errors: BinomialErrors) -> Angular:
         parts = 2 * deviance, (rates.rate - rate) * steep, rate * (1 - rate) * steep**2
         return rates.trials * parts[0], rates.trials * parts[1], rates.trials * parts[2]
 
-    peak = _angle(errors.effect + rates.origin)
-    gap = (peak - _angle(origin)) / (1 + at(_angle(origin))[0] / STANDS_OUT)
+    variance, shift = _matched(at, _angle(errors.effect + rates.origin), _angle(origin))
+    return Angular(variance, variance, 1 / np.sqrt(4 * origin * (1 - origin)), origin, shift)
+
+
+def _root(errors: Counts) -> Root:
+    origin, events = np.maximum(errors.origin, 1e-9 * errors.unit), errors.events
+    shape = errors.shape_at(np.maximum((origin + events * errors.unit) / 2, origin / 2))
+
+    def at(root: Floats) -> tuple[Floats, Floats, Floats]:
+        root = np.maximum(root, 1e-6)
+        mean = root**2 * origin / errors.unit
+        deviance = rel_entr(events, mean) - (events + shape) * np.log1p(
+            (events - mean) / (mean + shape)
+        )
+        damping = shape / (shape + mean)
+        return 2 * deviance, 2 * (events - mean) * damping / root, 4 * mean * damping / root**2
+
+    variance, shift = _matched(at, np.sqrt(events * errors.unit / origin), np.ones(len(origin)))
+    return Root(variance, variance, 1 / (2 * origin), origin, shift)
+
+
+def _matched(
+    at: Callable[[Floats], tuple[Floats, Floats, Floats]], peak: Floats, origin: Floats
+) -> tuple[Floats, Floats]:
+    """The variance and shift of the normal likelihood that has the true one's slope at an anchor,
+    and its peak's height. `at` gives the deviance, the score and the information.
+
+    The anchor is zero for an unremarkable level, where any other would bias the centre. It moves
+    to the estimate as that stands out, which is where the posterior then lies.
+    """
+    gap = (peak - origin) / (1 + at(origin)[0] / STANDS_OUT)
     deviance, score, information = at(peak - gap)
     clear = (deviance > 1e-4) & (2 * gap * score > 1.01 * deviance)
     variance = np.where(clear, divide(gap**2, 2 * gap * score - deviance), 1 / information)
-    slope = 1 / np.sqrt(4 * origin * (1 - origin))
-    return Angular(variance, variance, slope, origin, variance * score - gap)
+    return variance, variance * score - gap
 
 
 def _angle(rate: Floats) -> Floats:

@@ -9,7 +9,7 @@ from scipy.linalg import cho_solve
 from manyarms.estimation.arrays import Floats, Ints, divide, pivoted_cholesky
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.inference.bounds import confine, outcome_range
+from manyarms.estimation.inference.bounds import confine
 from manyarms.estimation.inference.diagnostics import (
     finish,
     forecast_slope,
@@ -17,6 +17,7 @@ from manyarms.estimation.inference.diagnostics import (
     reliability,
 )
 from manyarms.estimation.inference.table import assemble, inference_columns, join_notes, spread_over
+from manyarms.estimation.models.links import LOG
 from manyarms.estimation.options import Options
 from manyarms.estimation.result import Result
 from manyarms.estimation.sparse.risk import SINGULAR, Risk, Risks
@@ -66,11 +67,18 @@ def fit(sample: Sample, folds: Folds, scores: VectorScores, options: Options) ->
         inference, warnings = {"unshrunk": errors.effect[shown]}, [PLUGIN_WARNING]
     figures = {name: effects[shown] for name, effects in fitted_columns(fits, method).items()}
     figures |= inference | {"effective_n": effective[shown]}
-    if shown.size:
+    if shown.size and not sample.linearised:
         figures = confine(figures, *_possible(sample, free[shown], errors.effect[shown]))
     table = component_table(sample, free[shown], figures, lost | tangled)
     baseline = options.baseline
-    if not isinstance(baseline, float):
+    if sample.linearised:  # the mean outcome, had nobody been treated
+        outcome, weight = sample.linearised
+        effects = np.zeros(scores.design.shape[1])
+        effects[free] = fits[method].effects
+        baseline = float(
+            np.average(outcome / LOG.mean(sample.components.values @ effects), weights=weight)
+        )
+    elif not isinstance(baseline, float):
         mean_treatment = sample.mean(sample.components.values)[free]
         baseline = scores.mean_outcome - float(mean_treatment @ fits[method].effects)
     diagnostics = {
@@ -130,7 +138,7 @@ def _entangled(risk: Risk, sample: Sample, free: Ints) -> dict[int, str]:
 
 def _possible(sample: Sample, which: Ints, effect: Floats) -> tuple[Floats, Floats]:
     """The least and greatest effects that would keep the mean outcome in its range."""
-    least, most = outcome_range(sample.outcome)
+    least, most = sample.outcome_type.bounds(sample.outcome)
     components, weight = sample.components, sample.weight
     on = weight @ components.values
     seen = divide((weight * sample.outcome) @ components.values, on)[which]

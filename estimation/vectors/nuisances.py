@@ -88,7 +88,7 @@ def _prognosis(
     start = np.zeros(len(target))
     if options.outcome_model == "boosting":
         start = ridge.predict(ridge.fit(target[:, None]), slice(None))[:, 0]
-    loss = WithinLoss(target - start, weight, np.zeros(len(target), int), 1, logistic=False)
+    loss = WithinLoss(target - start, weight, np.zeros(len(target), int), 1)
     if options.protocol == "paper":
         rest = predict_outcome(sample.covariates, loss, rows, options)
     else:

@@ -41,7 +41,8 @@ def unshrunk_effects(
 
     # Row i moves effect j by influence[i, j] times its residual. Single precision halves the
     # time of this product, and a variance needs no more.
-    root = np.sqrt(sample.weight)
+    residual = residual - np.sqrt(sample.weight) * sample.unmeasured
+    root = np.sqrt(sample.weight * sample.noisiness)
     influence = np.empty((n, k), np.float32)
     inverse = inverse.astype(np.float32)
     for block in row_blocks(n, k, 4_000_000):

@@ -10,7 +10,8 @@ from typing import Any, Literal, get_args, get_origin
 from pydantic.fields import FieldInfo
 
 from manyarms.estimation.errors import InputError
-from manyarms.estimation.options import NAMED_MODELS, Options, validated
+from manyarms.estimation.options import Options, validated
+from manyarms.estimation.refusals import NAMED_MODELS
 from manyarms.tasks.study.settings import NESTED_KEYS, Source, Study, load_study
 
 SOURCE_FLAGS = [name for name, field in Source.model_fields.items() if field.description]
@@ -46,7 +47,8 @@ PARSERS: dict[str, Callable[[str], Any]] = {
         ("covariates", "level_covariates", "key", "by", "categorical", "missing_values"), names
     ),
     **dict.fromkeys(("treatment", "cluster"), one_or_many),
-    **dict.fromkeys(("reference", "types"), pairs),
+    **dict.fromkeys(("reference", "types", "reliability"), pairs),
+    "measurement_error": lambda text: {key: number_or_text(x) for key, x in pairs(text).items()},
     "level_weights": lambda text: pairs(text) if "=" in text else text,
     "baseline": number_or_text,
     "delimiter": lambda text: "\t" if text in ("tab", "\\t") else text,

@@ -2,12 +2,11 @@
 
 from dataclasses import replace
 
-from manyarms.estimation.data.folds import split_folds as split
-from manyarms.estimation.data.sample import prepare
 from manyarms.estimation.errors import InputError
+from manyarms.estimation.estimators import estimator_for
 from manyarms.estimation.result import Result
 from manyarms.estimation.simulation.truth import effect_errors, nuisance_errors
-from manyarms.estimation.stages import estimator_for, trainings
+from manyarms.estimation.stages import split, trainings
 from manyarms.tasks.fit.job import Job
 from manyarms.tasks.study.demos import scenario
 from manyarms.tasks.workspace.step import step
@@ -18,10 +17,9 @@ def split_folds(job: Job) -> bool:
     def compute() -> object:
         frame = job.snapshot.records(dict(zip(job.by, job.group.labels, strict=True)))
         try:
-            sample = prepare(frame, job.options)
+            return split(frame, job.options)
         except InputError as error:
             raise InputError(f"{job.snapshot.ledger().where}: {error}", error.private) from None
-        return sample, split(sample, job.options)
 
     return job.keep("folds", compute)
 

@@ -114,8 +114,8 @@ class Study(Options):
     def label_columns(self) -> list[str]:
         """Columns whose values are names, however much they look like numbers."""
         levels = self.treatment_columns if self.chosen_kind == "levels" else []
-        parent = [] if self.parent is None else [self.parent]
-        return [*levels, *self.cluster_columns, *parent, *self.by, *self.categorical]
+        named = [name for name in (self.parent, self.period) if name is not None]
+        return [*levels, *self.cluster_columns, *named, *self.by, *self.categorical]
 
     @property
     def component_columns(self) -> list[str]:
@@ -146,6 +146,8 @@ class Study(Options):
         for name in self.by:
             if name in (self.outcome, *self.treatment_columns):
                 raise ValueError(f'"{name}" is the outcome or a treatment, so it cannot be in by.')
+            if name == self.period:
+                raise ValueError(f'"{name}" is the period, so it cannot be in by.')
         for name in self.quantity_columns:
             if name in self.categorical:
                 raise ValueError(f'"{name}" must hold numbers, so it cannot be categorical.')

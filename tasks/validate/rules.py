@@ -9,10 +9,11 @@ from manyarms.estimation.arrays import Ints, Mask, group_order
 from manyarms.estimation.data.columns import is_missing, natural_order
 from manyarms.estimation.data.levels import SEPARATOR, compound_labels
 from manyarms.estimation.data.limits import check_limit
-from manyarms.estimation.data.sample import usable_rows
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.inference.table import COLUMNS
 from manyarms.estimation.options import Options
+from manyarms.estimation.periods.effects import PREDICTIONS
+from manyarms.estimation.preparation import usable_rows
 from manyarms.tasks.study.settings import Study
 
 
@@ -102,7 +103,8 @@ def groups_of(frame: pd.DataFrame, study: Study) -> dict[Group, Ints | slice]:
     """Each group's rows. A study without `by` is one group."""
     if not study.by:
         return {Group(): slice(None)}
-    if clash := set(study.by) & set(COLUMNS):
+    added = [name for name in ("exposure", "trials", "period") if getattr(study, name) is not None]
+    if clash := set(study.by) & {*COLUMNS, *added, *PREDICTIONS * (study.period is not None)}:
         raise InputError(f'by names "{clash.pop()}", as the results do. Rename it in a query.')
     rows = np.flatnonzero(_has_group(frame, study))
     keys = frame[study.by].iloc[rows]

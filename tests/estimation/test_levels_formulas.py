@@ -7,12 +7,12 @@ from slow import best_subset, constrained_lasso
 
 from manyarms.estimation import estimate
 from manyarms.estimation.data.folds import split_folds
-from manyarms.estimation.data.sample import prepare
 from manyarms.estimation.levels import direct, printed
 from manyarms.estimation.levels.balancing import Features
 from manyarms.estimation.levels.memberships import memberships
 from manyarms.estimation.levels.scores import mean_pseudo_outcomes
 from manyarms.estimation.options import Options
+from manyarms.estimation.preparation import prepare
 from manyarms.estimation.simulation.scenarios import schools
 
 K, BASELINE = 6, 0.1

@@ -9,8 +9,8 @@ from slow import best_subset, constrained_lasso
 
 from manyarms.estimation import estimate
 from manyarms.estimation.data.folds import split_folds
-from manyarms.estimation.data.sample import prepare
 from manyarms.estimation.options import Options
+from manyarms.estimation.preparation import prepare
 from manyarms.estimation.simulation.scenarios import regimens
 from manyarms.estimation.simulation.truth import effect_errors
 from manyarms.estimation.vectors import printed

@@ -1,0 +1,114 @@
+"""Records with a known truth, in which the types of outcome meet the other options at random."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from manyarms.estimation.arrays import Floats
+
+INGREDIENTS = {
+    "outcome": ["plain", "0/1", "counts", "trials", "survival", "costs"],
+    "scale": ["difference", "log"],
+    "treatment": ["levels", "levels, indirect", "levels, named baseline", "vector"],
+    "size": ["many small", "medium", "few large"],
+    "effects": ["none", "real"],
+    "score": ["exact", "noisy"],
+    "shape": ["linear", "curved"],
+    "clusters": ["none", "wards"],
+    "weights": ["none", "sampling"],
+}
+SIZES = {"many small": (6_000, 300), "medium": (12_000, 80), "few large": (15_000, 12)}
+DRUGS = 20
+HORIZON = 30
+
+
+@dataclass(frozen=True)
+class Design:
+    frame: pd.DataFrame
+    options: dict[str, Any]
+    ingredients: dict[str, str]
+    means: pd.Series | None  # each level's mean outcome if everyone went there
+
+
+def crossed_design(seed: int, **fixed: str) -> Design:
+    rng = np.random.default_rng([seed, 14])
+    chosen = {name: str(rng.choice(values)) for name, values in INGREDIENTS.items()} | fixed
+    if chosen["outcome"] in ("plain", "costs"):
+        chosen["scale"] = "log" if chosen["outcome"] == "costs" else "difference"
+    if chosen["treatment"] in ("levels, indirect", "vector"):  # whose truth is otherwise not known
+        chosen["effects"] = "none"
+    n, k = SIZES[chosen["size"]]
+    appeal = rng.gamma(3, size=k)
+    level = rng.choice(k, n, p=np.sort(appeal)[::-1] / appeal.sum())
+    ward = level * 40 + rng.integers(min(max(n // k // 8, 4), 40), size=n)
+    severity = rng.normal(size=n) + 0.4 * rng.normal(size=k)[level]
+    age = rng.normal(size=n) + 0.3 * rng.normal(size=k)[level]
+    risk = 0.5 * severity + 0.3 * age
+    if chosen["shape"] == "curved":
+        risk += 0.4 * (age > 0.8) + 0.3 * np.tanh(2 * severity)
+    risk += 0.3 * rng.normal(size=40 * k)[ward] * (chosen["clusters"] == "wards")
+    effect = 0.3 * rng.normal(size=k) * (chosen["effects"] == "real")
+
+    frame = pd.DataFrame({"level": level.astype(str), "ward": ward, "severity": severity, "age": age})
+    options: dict[str, Any] = {"outcome": "y", "treatment": "level", "scale": chosen["scale"]}
+    options["covariates"] = ["severity", "age"]
+    size = _add_outcome(frame, options, chosen["outcome"], risk + effect[level], level, rng)
+    if chosen["score"] == "noisy":
+        frame["error"] = 0.3 + 0.12 * np.abs(severity)
+        frame["severity"] += frame["error"] * rng.normal(size=n)
+        options["measurement_error"] = {"severity": "error"}
+    if chosen["clusters"] == "wards":
+        options["cluster"] = "ward"
+    if chosen["weights"] == "sampling":
+        frame["weight"], options["sample_weight"] = rng.lognormal(0, 0.4, n), "weight"
+        size = size * frame["weight"].to_numpy()
+    if chosen["treatment"] == "vector":
+        given = rng.random((n, DRUGS)) < expit(0.6 * severity[:, None] + rng.uniform(-4, -1, DRUGS))
+        options["treatment"] = [f"drug {j}" for j in range(DRUGS)]
+        frame[options["treatment"]] = given
+    options |= {"levels, indirect": {"estimand": "indirect"}, "levels, named baseline": {"baseline": "level:0"}}.get(chosen["treatment"], {})
+    means = [np.average(_mean(chosen["outcome"], risk + each), weights=size) for each in effect]
+    truth = pd.Series(means, np.arange(k).astype(str)) if chosen["effects"] == "real" else None
+    return Design(frame, options, chosen, truth)
+
+
+def _mean(outcome: str, score: Floats) -> Floats:
+    if outcome in ("0/1", "trials"):
+        return expit(score - 1.5)
+    if outcome == "survival":
+        return -np.expm1(-np.exp(score - 1.5))
+    return {"plain": score, "counts": np.exp(score - 3), "costs": np.exp(score + 6)}[outcome]
+
+
+def _add_outcome(
+    frame: pd.DataFrame,
+    options: dict[str, Any],
+    outcome: str,
+    score: Floats,
+    level: np.ndarray,
+    rng: np.random.Generator,
+) -> Floats:
+    """Also return each row's size."""
+    n, mean = len(score), _mean(outcome, score)
+    habit = rng.normal(size=level.max() + 1)[level]  # of keeping patients long, or losing them
+    size = np.ceil(rng.lognormal(1.5 + 0.3 * habit + 0.2 * frame["severity"].to_numpy(), 0.7))
+    if outcome == "counts":
+        frame["y"] = rng.poisson(size * mean * rng.gamma(2, 0.5, n))
+    elif outcome == "trials":
+        frame["y"] = rng.binomial(size.astype(int), rng.beta(9 * mean, 9 * (1 - mean)))
+    elif outcome == "survival":
+        ends = HORIZON * (rng.exponential(size=n) / np.exp(score - 1.5)) ** 0.7
+        leaves = HORIZON * rng.exponential(size=n) / np.exp(0.4 * frame["age"] + 0.5 * habit - 1)
+        frame["y"], frame["days"] = 1.0 * (ends <= leaves), np.minimum(ends, leaves)
+        options |= {"duration": "days", "horizon": HORIZON}
+    elif outcome == "costs":
+        frame["y"] = mean * rng.lognormal(-0.5, 1, n) * (rng.random(n) < 0.8) / 0.8
+    else:
+        frame["y"] = 1.0 * (rng.random(n) < mean) if outcome == "0/1" else mean + rng.normal(size=n)
+    if outcome not in ("counts", "trials"):
+        return np.ones(n)
+    frame["size"], options["exposure" if outcome == "counts" else "trials"] = size, "size"
+    return size

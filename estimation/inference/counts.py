@@ -1,0 +1,89 @@
+"""Mid-p tests and intervals for a count that may vary more than Poisson's. It may be zero."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import betainc, ndtri, stdtr
+
+from manyarms.estimation.arrays import Floats
+from manyarms.estimation.inference.binomial import NEARLY_NORMAL
+
+LEAST_DISPERSION = 1e-9  # which is Poisson's distribution, for any count that could occur
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Each level's mean is a negative binomial count of `events`, each worth `unit`:
+
+    estimate = events * unit - origin,  variance = unit mean + dispersion mean^2 + added
+    """
+
+    events: Floats
+    unit: Floats
+    dispersion: Floats
+    origin: Floats
+    freedom: float = np.inf  # finite where the variance rests on few rows or clusters
+    added: Floats = field(default_factory=lambda: np.zeros(1))
+
+    @property
+    def estimate(self) -> Floats:
+        return self.events * self.unit - self.origin
+
+    effect = estimate
+
+    @property
+    def variance(self) -> Floats:
+        """Taken half an event in from zero, if there are none."""
+        return self.variance_at(np.maximum(self.events, 0.5) * self.unit)
+
+    @property
+    def std_error(self) -> Floats:
+        return np.sqrt(self.variance)
+
+    def variance_at(self, mean: Floats) -> Floats:
+        return self.unit * mean + self.dispersion * mean**2 + self.added
+
+    def around(self, baseline: Floats, scale: Floats, added: Floats) -> "Counts":
+        """Measure from `baseline`. That scales the variance, and adds to it."""
+        scale = np.maximum(scale, 1e-6)
+        return replace(
+            self,
+            events=self.events / scale,
+            unit=self.unit * scale,
+            dispersion=self.dispersion * scale,
+            origin=self.origin + baseline,
+            added=added,
+        )
+
+    def shape_at(self, mean: Floats) -> Floats:
+        return 1 / np.maximum(self.dispersion + self.added / mean**2, LEAST_DISPERSION)
+
+    def chance_above(self, estimate: Floats | float) -> Floats:
+        """P(more events than observed) + P(as many) / 2, if the truth were this."""
+        mean = np.maximum(estimate + self.origin, 1e-12 * self.unit)
+        expected, shape = mean / self.unit, self.shape_at(mean)
+        share = expected / (expected + shape)
+        at_least = np.where(self.events > 1e-9, betainc(self.events + 1e-12, shape, share), 1.0)
+        return (at_least + betainc(self.events + 1, shape, share)) / 2
+
+    def p_values(self) -> Floats:
+        return self._test(np.zeros(1))[0]
+
+    def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        """The effects that a test at level `alpha` would not reject, by bisection."""
+        seen = np.maximum(self.events, 0.5) * self.unit
+        low, high = np.array([[-24.0], [-2.0]]), np.array([[1.0], [24.0]])
+        for _ in range(28):
+            middle = (low + high) / 2
+            p, too_low = self._test(seen * np.exp(middle) - self.origin)
+            beyond = np.where(p > alpha, [[True], [False]], ~too_low)  # the bound that is sought
+            low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
+        lower, upper = seen * np.exp(low) - self.origin
+        return np.minimum(lower, self.effect), np.maximum(upper, self.effect)
+
+    def _test(self, estimate: Floats) -> tuple[Floats, np.ndarray]:
+        upper = self.chance_above(estimate)
+        tail = np.minimum(upper, 1 - upper)
+        if self.freedom < NEARLY_NORMAL:
+            tail = stdtr(self.freedom, ndtri(tail))
+        return 2 * tail, upper < 0.5

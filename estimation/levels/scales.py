@@ -1,0 +1,125 @@
+"""Effects as differences from the baseline, or as logs of ratios to it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import gammaincinv, ndtri
+
+from manyarms.estimation.arrays import Floats
+from manyarms.estimation.errors import InputError
+from manyarms.estimation.inference.table import ALPHA, Errors
+from manyarms.estimation.levels.baseline import Baseline
+from manyarms.estimation.levels.errors import errors_from
+from manyarms.estimation.levels.scores import LevelScores
+from manyarms.estimation.pooling.posterior import Posterior
+
+FIELLER_ROUNDS = 5
+
+
+class Differences:
+    """The estimators and the pooling work in differences. A scale converts to and from those."""
+
+    def __init__(self, baseline: Baseline, scores: LevelScores) -> None:
+        self.baseline, self.scores = baseline, scores
+        self.centre = baseline.value + scores.columns.get("expected", 0.0)
+        self.differences = errors_from(baseline, scores)
+
+    @property
+    def errors(self) -> Errors:
+        return self.differences
+
+    @property
+    def slope(self) -> Floats | float:
+        """Of this scale on the differences, between zero and the estimate."""
+        return 1.0
+
+    def forward(self, difference: Floats) -> Floats:
+        return difference
+
+    def back(self, effect: Floats) -> Floats:
+        return effect
+
+    def limits(self, least: float, most: float) -> tuple[Floats, Floats]:
+        """The effects that keep a mean between these."""
+        return least - self.centre, most - self.centre
+
+    def interval(self, posterior: Posterior) -> tuple[Floats, Floats]:
+        return posterior.interval(ALPHA)
+
+
+class Ratios(Differences):
+    def __init__(self, baseline: Baseline, scores: LevelScores) -> None:
+        super().__init__(baseline, scores)
+        if not (self.centre > 1e-9 * np.abs(scores.columns["observed"]).max()).all():
+            raise InputError('scale "log" needs a baseline above zero. Choose another baseline.')
+        # A level with no events is taken to have half of one, which is worth this much.
+        self.half_event = np.minimum(scores.null_variance / self.centre, self.centre) / 2
+
+    @property
+    def errors(self) -> "LogErrors":
+        return LogErrors(self)
+
+    @property
+    def slope(self) -> Floats:
+        return np.exp(-self.errors.effect / 2) / self.centre
+
+    def forward(self, difference: Floats) -> Floats:
+        mean = self.centre + difference
+        return np.log(np.where(mean > self.half_event / 50, mean, self.half_event) / self.centre)
+
+    def back(self, effect: Floats) -> Floats:
+        return self.centre * np.expm1(effect)
+
+    def limits(self, least: float, most: float) -> tuple[Floats, Floats]:
+        return np.full(len(self.centre), -np.inf), np.log(most / self.centre)
+
+    def interval(self, posterior: Posterior) -> tuple[Floats, Floats]:
+        """Normals may reach below zero, where a ratio cannot. A lognormal's bound then serves."""
+        low, high = posterior.interval(ALPHA)
+        middle = self.forward(posterior.mean)
+        wald = middle + ndtri(ALPHA / 2) * np.sqrt(posterior.variance) / self.centre / np.exp(
+            middle
+        )
+        reaches_zero = self.centre + low <= self.half_event / 50
+        low = np.where(reaches_zero, wald, self.forward(low))
+        return np.minimum(low, middle), np.maximum(self.forward(high), middle)
+
+    def at(self, ratio: Floats) -> Errors:
+        """The errors if this were the true ratio, which multiplies the baseline's (Fieller)."""
+        return errors_from(
+            replace(self.baseline, added=self.baseline.added * ratio**2), self.scores
+        )
+
+
+@dataclass(frozen=True)
+class LogErrors:
+    scale: Ratios
+
+    @property
+    def effect(self) -> Floats:
+        return self.scale.forward(self.scale.differences.effect)
+
+    @property
+    def std_error(self) -> Floats:
+        ratio = np.exp(self.effect)
+        return self.scale.at(ratio).std_error / (ratio * self.scale.centre)
+
+    def p_values(self) -> Floats:
+        return self.scale.differences.p_values()
+
+    def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        """With no events the lower end is Jeffreys's, since zero has no logarithm."""
+        scale = self.scale
+        least = 2 * gammaincinv(0.5, alpha / 2) * scale.half_event / scale.centre
+        ends = [1 + end / scale.centre for end in scale.differences.interval(alpha)]
+        matters = np.median(scale.baseline.added / scale.differences.std_error**2) > 0.02
+        for _ in range(FIELLER_ROUNDS * bool(matters)):
+            ends = [
+                1 + scale.at(np.clip(ratio, 1e-3, 1e3)).interval(alpha)[side] / scale.centre
+                for side, ratio in enumerate(ends)
+            ]
+        low, high = (np.log(np.maximum(ratio, least)) for ratio in ends)
+        return np.minimum(low, self.effect), np.maximum(high, self.effect)
+
+
+SCALES = {"difference": Differences, "log": Ratios}

@@ -1,0 +1,142 @@
+"""Combinations of options that make no sense. Each is refused by name, and never ignored."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from manyarms.estimation.errors import did_you_mean
+
+if TYPE_CHECKING:
+    from manyarms.estimation.options import Options
+
+# The models that can be asked for by name, and the method that a user's own must have.
+NAMED_MODELS = {"outcome_model": ("boosting", "linear"), "propensity_model": ("logistic",)}
+NEEDED_METHOD = {"outcome_model": "predict", "propensity_model": "predict_proba"}
+OUTCOME_OPTIONS = ("exposure", "trials", "duration")
+
+
+def problems(options: "Options") -> Iterator[str]:
+    for check in (_model_problems, _column_problems, _outcome_problems, _noise_problems, _clashes):
+        yield from check(options)
+
+
+def _model_problems(options: "Options") -> Iterator[str]:
+    for option, names in NAMED_MODELS.items():
+        model, method = getattr(options, option), NEEDED_METHOD[option]
+        usable = hasattr(model, "fit") and hasattr(model, method)
+        if not (model in names if isinstance(model, str) else usable):
+            yield (
+                f"{option} must be {' or '.join(names)} or, from Python, a scikit-learn "
+                f"estimator with fit and {method}."
+            )
+
+
+def _column_problems(options: "Options") -> Iterator[str]:
+    if not options.treatment_columns:
+        yield "treatment names no column."
+    roles: dict[str, str] = {}
+    for role, names in [
+        ("the outcome", [options.outcome]),
+        ("a treatment", options.treatment_columns),
+        ("a covariate", options.covariates),
+    ]:
+        for name in names:
+            if name in roles:
+                yield f'Column "{name}" is given as {roles[name]} and as {role}. Remove one.'
+            roles[name] = role
+    if options.outcome in (*options.cluster_columns, options.sample_weight):
+        yield f'The outcome "{options.outcome}" cannot also be the cluster or the sample weight.'
+    for name in options.pooling_columns:
+        if name == options.outcome or [name] == options.treatment_columns:
+            yield f'"{name}" is {roles[name]}, so it cannot be a level covariate or the parent.'
+        if options.pooling_columns.count(name) > 1:
+            yield f'"{name}" is given twice among level_covariates and parent. Remove one.'
+    patterns = any("*" in name for name in options.treatment_columns)  # checked once expanded
+    for name in options.reference:
+        if name not in options.treatment_columns and not patterns:
+            hint = did_you_mean(name, options.treatment_columns)
+            yield f'reference names "{name}", which is not a treatment column.{hint}'
+
+
+def _clashes(options: "Options") -> Iterator[str]:
+    vector, weighting = options.chosen_kind == "vector", options.chosen_weighting
+    indirect = options.estimand == "indirect"
+    if options.sparsity is not None and options.method not in ("lasso", "subset"):
+        yield "sparsity needs method lasso (it bounds the L1 norm) or subset (the count)."
+    if options.method == "subset" and options.sparsity is not None and options.sparsity % 1:
+        yield "With method subset, sparsity is a count and must be a whole number."
+    if (weighting in ("residual", "ratio")) != vector:
+        yield f"weighting {weighting} does not apply to a treatment of kind {options.chosen_kind}."
+    if weighting == "balancing" and not isinstance(options.propensity_model, str):
+        yield "weighting balancing uses no propensity_model. Choose weighting propensity."
+    if weighting == "residual" and options.score != "dr":
+        yield f"score {options.score} needs weighting ratio; residual has only the dr score."
+    if indirect and (options.score != "dr" or weighting == "balancing"):
+        yield "estimand indirect has one score: dr, with weighting propensity."
+    if options.reference and not vector:
+        yield "reference is for vectors. To compare levels with one of them, set baseline."
+    pooling = [
+        (bool(options.level_covariates), "level_covariates"),
+        (options.parent is not None, "parent"),
+    ]
+    level_label = isinstance(options.baseline, str) and options.baseline not in ("median", "mean")
+    for given, name in [
+        (options.method == "bayes", "method bayes"),
+        (indirect, "estimand indirect"),
+        (options.level_weights != "rows", "level_weights"),
+        *pooling,
+        (options.period is not None, "period"),
+        (level_label, "A level as the baseline"),
+    ]:
+        if given and vector:
+            yield f"{name} is for a treatment with levels, not a vector."
+    for given, name in [
+        (weighting in ("balancing", "residual"), f"weighting {weighting}"),
+        (options.method == "bayes", "method bayes"),
+        (indirect, "estimand indirect"),
+        (bool(options.cluster_columns), "cluster"),
+        (options.sample_weight is not None, "sample_weight"),
+        (options.folds != 5, "folds"),
+        (options.scale == "log", "scale log"),
+        *((bool(getattr(options, name)), name) for name in ("measurement_error", "reliability")),
+        *((getattr(options, name) is not None, name) for name in (*OUTCOME_OPTIONS, "period")),
+        *pooling,
+    ]:
+        if given and options.protocol == "paper":
+            yield f"protocol paper runs the estimator as printed, which has no {name}."
+    for given, name in pooling[: 1 if options.from_parent else 2]:
+        if given and options.method not in ("auto", "bayes"):
+            yield f"{name} needs method bayes; method {options.method} would ignore it."
+
+
+def _outcome_problems(options: "Options") -> Iterator[str]:
+    given = [name for name in OUTCOME_OPTIONS if getattr(options, name) is not None]
+    if len(given) > 1:
+        yield f"{' and '.join(given)} are different types of outcome. Give one of them."
+    if (options.duration is None) != (options.horizon is None):
+        yield "duration and horizon go together. Give both."
+    for name in (*given, "period"):
+        column = getattr(options, name)
+        if column in (options.outcome, *options.treatment_columns):
+            yield f'"{column}" is the outcome or a treatment, so it cannot also be {name}.'
+    if options.duration is not None and options.duration in options.covariates:
+        yield f'The duration "{options.duration}" is part of the outcome, not a covariate.'
+    if options.scale == "log" and options.chosen_kind == "vector":
+        if options.chosen_weighting != "residual":
+            yield "For a vector, scale log has one score: dr, with weighting residual."
+        if isinstance(options.baseline, float):
+            yield "For a vector, scale log estimates the baseline. Remove baseline."
+
+
+def _noise_problems(options: "Options") -> Iterator[str]:
+    patterns = any("*" in name for name in options.covariates)  # checked once expanded
+    for name in options.noisy_covariates:
+        if name not in options.covariates and not patterns:
+            hint = did_you_mean(name, options.covariates)
+            yield f'measurement_error and reliability are for covariates; "{name}" is none.{hint}'
+        if options.noisy_covariates.count(name) > 1:
+            yield f'"{name}" has both a measurement_error and a reliability. Give one.'
+    for error in options.measurement_error.values():
+        if error in (options.outcome, *options.noisy_covariates):
+            yield f'"{error}" is a score, so it cannot also be a measurement_error.'
+    if options.noisy_covariates and options.score == "ipw":
+        yield "measurement_error and reliability correct the outcome model; score ipw has none."
