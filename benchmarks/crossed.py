@@ -36,8 +36,12 @@ def measure(seed: int, **fixed: str) -> dict[str, object]:
 def main(runs: str = "400", first: str = "1000") -> None:
     seeds = range(int(first), int(first) + int(runs))
     each = pd.DataFrame(Parallel(-1)(delayed(measure)(seed) for seed in seeds))
-    print_header("Designs", "Runs", "Coverage", "Of the effect's own interval", "Placebos with a flag")
-    groups = [(f"{name}: {value}", rows) for name in INGREDIENTS for value, rows in each.groupby(name)]
+    print_header(
+        "Designs", "Runs", "Coverage", "Of the effect's own interval", "Placebos with a flag"
+    )
+    groups = [
+        (f"{name}: {value}", rows) for name in INGREDIENTS for value, rows in each.groupby(name)
+    ]
     for title, rows in [("All", each), *groups]:
         means = rows[["coverage", "own", "flagged"]].mean()
         print_row(title, str(len(rows)), *("" if np.isnan(x) else f"{x:.1%}" for x in means))

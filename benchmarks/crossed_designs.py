@@ -52,7 +52,9 @@ def crossed_design(seed: int, **fixed: str) -> Design:
     risk += 0.3 * rng.normal(size=40 * k)[ward] * (chosen["clusters"] == "wards")
     effect = 0.3 * rng.normal(size=k) * (chosen["effects"] == "real")
 
-    frame = pd.DataFrame({"level": level.astype(str), "ward": ward, "severity": severity, "age": age})
+    frame = pd.DataFrame(
+        {"level": level.astype(str), "ward": ward, "severity": severity, "age": age}
+    )
     options: dict[str, Any] = {"outcome": "y", "treatment": "level", "scale": chosen["scale"]}
     options["covariates"] = ["severity", "age"]
     size = _add_outcome(frame, options, chosen["outcome"], risk + effect[level], level, rng)
@@ -69,7 +71,10 @@ def crossed_design(seed: int, **fixed: str) -> Design:
         given = rng.random((n, DRUGS)) < expit(0.6 * severity[:, None] + rng.uniform(-4, -1, DRUGS))
         options["treatment"] = [f"drug {j}" for j in range(DRUGS)]
         frame[options["treatment"]] = given
-    options |= {"levels, indirect": {"estimand": "indirect"}, "levels, named baseline": {"baseline": "level:0"}}.get(chosen["treatment"], {})
+    options |= {
+        "levels, indirect": {"estimand": "indirect"},
+        "levels, named baseline": {"baseline": "level:0"},
+    }.get(chosen["treatment"], {})
     means = [np.average(_mean(chosen["outcome"], risk + each), weights=size) for each in effect]
     truth = pd.Series(means, np.arange(k).astype(str)) if chosen["effects"] == "real" else None
     return Design(frame, options, chosen, truth)

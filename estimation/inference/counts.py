@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import betainc, ndtri, stdtr
+from scipy.special import betainc, ndtr, ndtri, stdtr
 
 from manyarms.estimation.arrays import Floats
 from manyarms.estimation.inference.binomial import NEARLY_NORMAL
@@ -84,6 +84,11 @@ class Counts:
     def _test(self, estimate: Floats) -> tuple[Floats, np.ndarray]:
         upper = self.chance_above(estimate)
         tail = np.minimum(upper, 1 - upper)
+        # The negative binomial's frailty is a gamma. Costs have a longer tail, like a lognormal's.
+        mean = np.maximum(estimate + self.origin, 1e-12 * self.unit)
+        spread = np.log1p(np.maximum(self.dispersion, LEAST_DISPERSION))
+        gap = np.log(np.maximum(self.events * self.unit / mean, 1))
+        tail = np.maximum(tail, (gap > 0) * ndtr(-(gap + spread / 2) / np.sqrt(spread)))
         if self.freedom < NEARLY_NORMAL:
             tail = stdtr(self.freedom, ndtri(tail))
         return 2 * tail, upper < 0.5

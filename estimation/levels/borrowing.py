@@ -38,7 +38,7 @@ class Borrowing:
         traits, share = sample.traits, sample.levels.sums(sample.weight) / len(sample.weight)
         assert traits is not None
         k, self._common = len(share), 0.0
-        self._level = options.baseline_level(sample.levels.labels)
+        self.level = options.baseline_level(sample.levels.labels)
         self._kept, apart = np.ones(k), baseline
         if options.from_parent:
             # Less their mean, siblings' true effects have this much of their spread left.
@@ -111,9 +111,8 @@ class Borrowing:
         return self._as_effects(pooled).rank_interval(ALPHA)
 
     def from_baseline(self, pooled: Posterior) -> Posterior:
+        """From the baseline's estimate. If a `level` is the baseline, its effect is still in."""
         posterior = self._as_effects(pooled)
-        if self._level is not None:
-            return posterior.less(self._level)
         return replace(posterior, variances=posterior.variances + self._common)
 
     def _as_effects(self, pooled: Posterior) -> Posterior:

@@ -44,10 +44,10 @@ class LevelFit:
         self.borrowing = Borrowing(sample, scores, baseline, options)
         if sample.has_totals:
             baseline, self._diagnostics["usual_spread"] = with_usual_spread(baseline, scores)
-        self.scale = SCALES[options.scale](baseline, scores)
+        self.scale = SCALES[options.scale](baseline, scores, self.borrowing.level)
 
     def effects_of(self, pooled: Posterior) -> Floats:
-        return self.scale.forward(self.borrowing.from_baseline(pooled).mean)
+        return self.scale.effect(self.borrowing.from_baseline(pooled))
 
     def result(
         self, pooled: Posterior | None = None, more: Mapping[str, Floats] | None = None

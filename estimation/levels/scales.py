@@ -19,8 +19,9 @@ FIELLER_ROUNDS = 5
 class Differences:
     """The estimators and the pooling work in differences. A scale converts to and from those."""
 
-    def __init__(self, baseline: Baseline, scores: LevelScores) -> None:
-        self.baseline, self.scores = baseline, scores
+    def __init__(self, baseline: Baseline, scores: LevelScores, level: int | None) -> None:
+        """`level` is the one that is the baseline, if any is."""
+        self.baseline, self.scores, self.level = baseline, scores, level
         self.centre = baseline.value + scores.columns.get("expected", 0.0)
         self.differences = errors_from(baseline, scores)
 
@@ -43,13 +44,17 @@ class Differences:
         """The effects that keep a mean between these."""
         return least - self.centre, most - self.centre
 
+    def effect(self, posterior: Posterior) -> Floats:
+        effect = self.forward(posterior.mean)
+        return effect if self.level is None else effect - effect[self.level]
+
     def interval(self, posterior: Posterior) -> tuple[Floats, Floats]:
-        return posterior.interval(ALPHA)
+        return (posterior if self.level is None else posterior.less(self.level)).interval(ALPHA)
 
 
 class Ratios(Differences):
-    def __init__(self, baseline: Baseline, scores: LevelScores) -> None:
-        super().__init__(baseline, scores)
+    def __init__(self, baseline: Baseline, scores: LevelScores, level: int | None) -> None:
+        super().__init__(baseline, scores, level)
         if not (self.centre > 1e-9 * np.abs(scores.columns["observed"]).max()).all():
             raise InputError('scale "log" needs a baseline above zero. Choose another baseline.')
         # A level with no events is taken to have half of one, which is worth this much.
@@ -82,7 +87,11 @@ class Ratios(Differences):
         )
         reaches_zero = self.centre + low <= self.half_event / 50
         low = np.where(reaches_zero, wald, self.forward(low))
-        return np.minimum(low, middle), np.maximum(self.forward(high), middle)
+        below, above = np.maximum(middle - low, 0), np.maximum(self.forward(high) - middle, 0)
+        if (j := self.level) is not None:
+            other = np.arange(len(middle)) != j
+            below, above = other * np.hypot(below, above[j]), other * np.hypot(above, below[j])
+        return self.effect(posterior) - below, self.effect(posterior) + above
 
     def at(self, ratio: Floats) -> Errors:
         """The errors if this were the true ratio, which multiplies the baseline's (Fieller)."""

@@ -103,6 +103,10 @@ class Counted(Plain):
             linear, least = least + more, self.least_linear(sample, mean, square)
         expected, weight = parts @ [linear, square], (means.reach / size) ** 2
         own = _own_dispersion(sample, weight * squares, weight * expected, weight**2 * scatter)
+        # Frailty can have a long tail, so one wild row must not flag its level.
+        total = levels.sums(weight * expected)
+        frail = divide(levels.sums(weight * parts[:, 1]) * square, total)
+        own = np.maximum(own, 1 + frail * (divide(levels.sums(weight * squares), total, 1.0) - 1))
         return Dispersion(linear, square, own, max(float(kept[mean > 0].sum()), 1.0))
 
 

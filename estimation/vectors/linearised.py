@@ -7,7 +7,9 @@ weights mu. The pilot leaves an error of second order only.
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import nnls
 
+from manyarms.estimation.arrays import Floats
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.models.basis import curved_basis
 from manyarms.estimation.models.linear import fit_linear
@@ -31,10 +33,22 @@ def linearise(sample: Sample, options: Options) -> Sample:
     centre = np.log(sample.mean(sample.outcome))
     score = np.clip(pilot.score + pilot.intercept[0], centre - WIDEST, centre + WIDEST)
     mean = np.exp(score)
+    relative = sample.outcome / mean - 1
     return replace(
         sample,
-        outcome=score + sample.outcome / mean - 1,
+        outcome=score + relative,
         weight=sample.weight * mean / sample.mean(mean),
-        precision=sample.precision * mean,
+        precision=1 / _variance(relative, sample.precision * mean),
         linearised=(sample.outcome, sample.weight),
     )
+
+
+def _variance(relative: Floats, expected: Floats) -> Floats:
+    """Of each row's relative error: a part that falls with its mean, as Poisson's, and a rest."""
+    parts = np.column_stack([expected.mean() / expected, np.ones(len(expected))])
+    variance = parts.sum(axis=1)
+    for _ in range(2):
+        scaled = parts / variance[:, None]
+        sizes = nnls(scaled.T @ scaled, scaled.T @ (relative**2 / variance))[0]
+        variance = parts @ (sizes + 1e-9)
+    return variance
