@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.hidden.control import Paired, control_options, with_control
 from manyarms.estimation.levels import direct, effects, indirect, printed, uncompared
 from manyarms.estimation.options import Options
 from manyarms.estimation.periods import effects as period_effects
@@ -40,7 +41,9 @@ ESTIMATORS = {
 NOTHING_TO_COMPARE = Estimator(lambda *_: None, lambda *_: None, uncompared.fit)
 
 
-def estimator_for(sample: Sample | Panel | Exception, options: Options) -> Estimator:
+def estimator_for(sample: Sample | Panel | Paired | Exception, options: Options) -> Estimator:
+    if isinstance(sample, Paired):
+        return Estimator(_train_both, _score_both, _fit_both)
     if isinstance(sample, Panel):
         return Estimator(_train_periods, _score_periods, period_effects.fit)
     if not isinstance(sample, Sample) or (options.chosen_kind == "levels" and sample.cells is None):
@@ -64,3 +67,29 @@ def _score_periods(
         )
         for period, own, *its in zip(panel.periods, folds, *nuisances, strict=True)
     ]
+
+
+def _both(stage: str, samples: Paired, folds: Paired, given: Paired, options: Options) -> Paired:
+    own, control = (
+        getattr(estimator_for(getattr(samples, part), its), stage)(
+            *(getattr(each, part) for each in (samples, folds, given)), its
+        )
+        for part, its in (("outcome", options), ("control", control_options(options)))
+    )
+    return Paired(own, control)
+
+
+def _train_both(samples: Paired, folds: Paired, fold: int, options: Options) -> Paired:
+    return _both("train_nuisances", samples, folds, Paired(fold, fold), options)
+
+
+def _score_both(
+    samples: Paired, folds: Paired, nuisances: Sequence[Paired], options: Options
+) -> Paired:
+    given = Paired([each.outcome for each in nuisances], [each.control for each in nuisances])
+    return _both("build_pseudo_outcomes", samples, folds, given, options)
+
+
+def _fit_both(samples: Paired, folds: Paired, scores: Paired, options: Options) -> Result:
+    results = _both("sparse_regression", samples, folds, scores, options)
+    return with_control(samples, scores, results, options)

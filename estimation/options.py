@@ -98,6 +98,9 @@ class Options(BaseModel):
     scale: Literal["difference", "log"] = Field(
         default="difference", description="Effects as differences, or as logs of ratios of means."
     )
+    control_outcome: str | None = Field(
+        default=None, description="An outcome that the treatment cannot have caused, to show bias."
+    )
     folds: int = Field(default=5, ge=2, le=100, description="Folds for fitting and tuning.")
     seed: int = Field(default=0, ge=0, lt=2**31, description="Seeds every random choice.")
 
@@ -113,7 +116,8 @@ class Options(BaseModel):
     def quantity_columns(self) -> list[str]:
         """The columns that must hold numbers."""
         errors = [each for each in self.measurement_error.values() if isinstance(each, str)]
-        return [self.outcome, *self._sizes, *errors]
+        control = [] if self.control_outcome is None else [self.control_outcome]
+        return [self.outcome, *self._sizes, *errors, *control]
 
     @property
     def _sizes(self) -> list[str]:

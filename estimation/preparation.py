@@ -10,7 +10,7 @@ from manyarms.estimation.data.clusters import encode_clusters, find_cells
 from manyarms.estimation.data.columns import as_numbers, is_missing
 from manyarms.estimation.data.comparable import Uncompared, find_uncompared
 from manyarms.estimation.data.components import Components, encode_components
-from manyarms.estimation.data.covariates import encode_covariates
+from manyarms.estimation.data.covariates import encode_covariates, with_columns
 from manyarms.estimation.data.levels import Levels, encode_levels
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.data.suspects import missing_codes
@@ -22,16 +22,17 @@ from manyarms.estimation.outcomes import outcome_type
 from manyarms.estimation.vectors.linearised import linearise
 
 
-def prepare(frame: pd.DataFrame, options: Options) -> Sample:
+def prepare(frame: pd.DataFrame, options: Options, fewest: int = 0) -> Sample:
+    """Components that under `fewest` rows have, or lack, are adjusted for and not estimated."""
     usable, set_aside = usable_frame(frame, options)
-    sample = _encode(usable, options)
+    sample = _encode(usable, options, fewest)
     lost = _lost_levels(frame, sample, options) if set_aside else []
     return replace(sample, set_aside=set_aside, warnings=(*lost, *sample.warnings))
 
 
 def usable_frame(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, dict[str, int]]:
     """The options' columns in the rows that can be used, and how many others there are, and why."""
-    _check_columns(frame, options)
+    check_columns(frame, options)
     # Views of the columns, since frame[columns] would copy a wide table.
     frame = pd.DataFrame({name: frame[name] for name in options.columns}, copy=False)
     usable, set_aside = usable_rows(frame, options)
@@ -41,7 +42,7 @@ def usable_frame(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, d
     return frame, set_aside
 
 
-def _encode(frame: pd.DataFrame, options: Options) -> Sample:
+def _encode(frame: pd.DataFrame, options: Options, fewest: int = 0) -> Sample:
     kind = outcome_type(frame, options)
     outcome, size = kind.read(frame)
     if outcome.min() == outcome.max():
@@ -53,11 +54,13 @@ def _encode(frame: pd.DataFrame, options: Options) -> Sample:
     if options.chosen_kind == "levels":
         treatment, notes = encode_levels(frame[options.treatment_columns], totals)
     else:
-        treatment, notes = encode_components(frame[options.treatment_columns], options), []
+        treatment, notes = encode_components(frame[options.treatment_columns], options, fewest), []
     levels = treatment if isinstance(treatment, Levels) else None
     covariates, groupings, more = encode_covariates(
         frame[options.covariates], outcome, levels.code if levels else None, options.cluster_columns
     )
+    if isinstance(treatment, Components) and treatment.withheld:
+        covariates = with_columns(covariates, treatment.withheld)
     _check_no_copy_of_outcome(frame, outcome, options)
     cluster, few = encode_clusters(frame, options)
     weight = np.ones(len(frame))
@@ -75,6 +78,7 @@ def _encode(frame: pd.DataFrame, options: Options) -> Sample:
         weight=weight / weight.mean(),
         cluster=cluster,
         warnings=(*notes, *missing_codes(given, f'The outcome "{options.outcome}"'), *more, *few),
+        rows=frame.index,
         precision=precision,
         units=units,
     )
@@ -160,7 +164,7 @@ def _check_enough(rows: int, set_aside: dict[str, int], options: Options) -> Non
         raise InputError(f"Only {rows} rows can be used, and {fewest} are needed.{reasons}")
 
 
-def _check_columns(frame: pd.DataFrame, options: Options) -> None:
+def check_columns(frame: pd.DataFrame, options: Options) -> None:
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"The data must be a pandas DataFrame, not {type(frame).__name__}.")
     doubled = set(frame.columns[frame.columns.duplicated()])

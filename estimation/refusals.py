@@ -99,6 +99,7 @@ def _clashes(options: "Options") -> Iterator[str]:
         (options.scale == "log", "scale log"),
         *((bool(getattr(options, name)), name) for name in ("measurement_error", "reliability")),
         *((getattr(options, name) is not None, name) for name in (*OUTCOME_OPTIONS, "period")),
+        (options.control_outcome is not None, "control_outcome"),
         *pooling,
     ]:
         if given and options.protocol == "paper":
@@ -114,7 +115,7 @@ def _outcome_problems(options: "Options") -> Iterator[str]:
         yield f"{' and '.join(given)} are different types of outcome. Give one of them."
     if (options.duration is None) != (options.horizon is None):
         yield "duration and horizon go together. Give both."
-    for name in (*given, "period"):
+    for name in (*given, "period", "control_outcome"):
         column = getattr(options, name)
         if column in (options.outcome, *options.treatment_columns):
             yield f'"{column}" is the outcome or a treatment, so it cannot also be {name}.'

@@ -1,6 +1,6 @@
 """What an estimate returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -54,6 +54,13 @@ DIAGNOSTICS = {
     "other_periods_correlation": "Correlation of the unshrunk effects with that prediction",
     "dispersion": "Variance of a typical row's count, over what chance alone would give it",
     "usual_spread": "Spread of ordinary levels that are one row each, as a share of the baseline",
+    "adjustment": "Root mean square of what the covariates moved the levels by",
+    "strongest_gap": "The strongest covariate's part in that",
+    "strongest_outcome_share": "The strongest covariate's share of the outcome's variance left",
+    "strongest_treatment_share": "Its largest such share in one of the clearest components",
+    "control_flagged": "Flagged on the control outcome",
+    "control_slope": "Slope of the control outcome's effects on the outcome's; 0 is ideal",
+    "control_slope_error": "Standard error of that slope",
     "reliability": "Share of the variance of the unshrunk effects that is not noise",
     "smallest_eigenvalue": "Smallest eigenvalue of the standardised G on the selected set",
     "debiased": "1 if unshrunk is debiased because k is near or above n",
@@ -79,3 +86,4 @@ class Result:
     tuning: pd.DataFrame  # method, sparsity, nonzero, risk: one row per candidate fit
     set_aside: dict[str, int]  # reason -> rows
     warnings: tuple[str, ...]
+    facts: dict[str, str] = field(default_factory=dict)  # for the report, such as a name

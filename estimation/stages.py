@@ -10,10 +10,12 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from manyarms.estimation.data.folds import split_folds
+from manyarms.estimation.errors import InputError
 from manyarms.estimation.estimators import estimator_for
+from manyarms.estimation.hidden.control import Paired, control_options
 from manyarms.estimation.options import Options, validated
 from manyarms.estimation.periods.panel import split_panel
-from manyarms.estimation.preparation import prepare
+from manyarms.estimation.preparation import check_columns, prepare
 from manyarms.estimation.result import Result
 
 MOST_FOLDS_AT_ONCE = min(os.cpu_count() or 1, 4)
@@ -35,8 +37,8 @@ def estimate(
     return run_stages(frame, validated(Options, named | options))
 
 
-def run_stages(frame: pd.DataFrame, options: Options) -> Result:
-    sample, folds = split(frame, options)
+def run_stages(frame: pd.DataFrame, options: Options, fewest: int = 0) -> Result:
+    sample, folds = split(frame, options, fewest)
     estimator = estimator_for(sample, options)
 
     def train(fold: int) -> Any:
@@ -53,12 +55,28 @@ def run_stages(frame: pd.DataFrame, options: Options) -> Result:
         return estimator.sparse_regression(sample, folds, scores, options)
 
 
-def split(frame: pd.DataFrame, options: Options) -> tuple[Any, Any]:
-    """Stage 1: the sample and its folds; with periods, one of each for every period."""
+def split(frame: pd.DataFrame, options: Options, fewest: int = 0) -> tuple[Any, Any]:
+    """Stage 1: the sample and its folds; with periods, one of each for every period.
+
+    Components that fewer than `fewest` rows have, or lack, are adjusted for and not estimated.
+    """
+    if options.control_outcome is not None:
+        return _split_both(frame, options, fewest)
     if options.period is not None:
         return split_panel(frame, options)
-    sample = prepare(frame, options)
+    sample = prepare(frame, options, fewest)
     return sample, split_folds(sample, options)
+
+
+def _split_both(frame: pd.DataFrame, options: Options, fewest: int) -> tuple[Paired, Paired]:
+    check_columns(frame, options)
+    frame = frame.reset_index(drop=True)  # so that the two samples' rows can be matched
+    own = split(frame, options.model_copy(update={"control_outcome": None}), fewest)
+    try:
+        control = split(frame, control_options(options), fewest)
+    except InputError as error:
+        raise InputError(f"control_outcome cannot be fitted. {error}", error.private) from None
+    return Paired(own[0], control[0]), Paired(own[1], control[1])
 
 
 def trainings(options: Options) -> int:

@@ -16,7 +16,7 @@ from manyarms.flows.hosting.environment import PREFECT_PORT
 from manyarms.tasks.publish.store import MLFLOW_PORT
 from manyarms.tasks.workspace.failures import RunError, full_message
 
-DEMOS = ("schools", "chem97", "drugs", "doses")
+DEMOS = ("schools", "chem97", "drugs", "doses", "years", "hospitals")
 
 log = logging.getLogger("manyarms")
 
@@ -95,7 +95,8 @@ def estimate(arguments: Namespace) -> int:
     """Do the same untracked, and print the table as CSV."""
     study = study_from(arguments)
     from manyarms.flows.commands.untracked import estimate_study
-    from manyarms.tasks.findings.summary import answer, printable
+    from manyarms.tasks.findings.rendering import printable
+    from manyarms.tasks.findings.summary import answer
     from manyarms.tasks.findings.tables import as_csv
 
     findings = estimate_study(study)

@@ -11,9 +11,7 @@ from prefect.task_runners import TaskRunner
 
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.result import Result
-from manyarms.tasks.findings.results import suppress
 from manyarms.tasks.fit.job import Job
-from manyarms.tasks.study.settings import Study
 from manyarms.tasks.validate.rules import Group
 
 SLOW = 10  # seconds after which a stage reports each task
@@ -55,15 +53,8 @@ class Fits:
             log.info("  reused %d of %d from an earlier run", reused, len(futures))
         self._standing()
 
-    def results(self, study: Study) -> dict[Group, Result]:
-        results = {}
-        for job in self._standing():
-            try:
-                results[job.group] = suppress(job.load("result"), study)
-            except InputError as error:
-                self.errors[job.group] = error
-        self._standing()
-        return results
+    def results(self) -> dict[Group, Result]:
+        return {job.group: job.load("result") for job in self._standing()}
 
     def _after(self, job: Job) -> dict[str, set[RunInput]]:
         """Stages meet on disk, so Prefect must be told which tasks to draw before this one."""

@@ -10,8 +10,8 @@ from manyarms.estimation.stages import folds_at_once, thread_limit, trainings
 from manyarms.flows.context import task_runner, tracked
 from manyarms.flows.fits import Fits
 from manyarms.tasks import steps
+from manyarms.tasks.findings.rendering import as_markdown
 from manyarms.tasks.findings.results import Findings
-from manyarms.tasks.findings.summary import as_markdown
 from manyarms.tasks.fit import stages
 from manyarms.tasks.fit.job import Job
 from manyarms.tasks.publish.logbook import parameters, run_name
@@ -33,16 +33,17 @@ def pipeline(
 ) -> Published:
     log.info("Ingest")
     snapshot = steps.ingest(study, run, tracker)
-    ledger = snapshot.ledger()
-    log.info("  %s rows%s", f"{ledger.rows:,}", ", reused from the warehouse" * snapshot.reused)
+    if snapshot.reused:
+        log.info("  reused from the warehouse")
 
     log.info("Validate")
     validation = steps.validate(study, snapshot, tracker)
+    log.info("  %s rows", f"{validation.ledger.rows:,}")
 
-    options = ledger.options(study)
-    kept = run.claim_stages(digest_of(snapshot.path.name, options.model_dump()))
+    options, fewest = validation.ledger.options(study), study.suppress_below
+    kept = run.claim_stages(digest_of(snapshot.path.name, options.model_dump(), fewest))
     jobs = [
-        Job(snapshot, options, study.by, group, kept, run.drafts, code_digest(), demo)
+        Job(snapshot, options, study.by, group, fewest, kept, run.drafts, code_digest(), demo)
         for group in validation.groups
     ]
     with task_runner(dask, folds_at_once(options)) as runner, thread_limit(options, training=False):
@@ -54,11 +55,8 @@ def pipeline(
         fits.run(stages.sparse_regression)
 
     log.info("Publish")
-    results = fits.results(study)
-    findings = Findings(
-        study, options, ledger, validation.set_aside, validation.checks, results, fits.failures
-    )
-    return steps.publish(findings, snapshot, validation.profile, run, tracker)
+    findings = Findings.of(study, validation, fits.results(), fits.failures)
+    return steps.publish(findings, snapshot, run, tracker)
 
 
 def conduct(
@@ -69,7 +67,7 @@ def conduct(
     show: Callable[[Published], None] = lambda published: None,
 ) -> None:
     """Run the pipeline inside a flow. `show` sees what is published, even if it then fails."""
-    with tracked(workspace, study.slug, run_name(study, [])) as (run, tracker):
+    with tracked(workspace, workspace.name_of(study), run_name(study, [])) as (run, tracker):
         tracker.log_parameters(parameters(study))
         published = pipeline(study, run, tracker, dask, demo)
         show(published)

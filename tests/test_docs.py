@@ -3,11 +3,14 @@
 import re
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from manyarms.estimation.inference.table import COLUMNS
 from manyarms.estimation.options import Options
-from manyarms.tasks.study.settings import Source, Study
+from manyarms.flows.commands.untracked import estimate_study
+from manyarms.tasks.study.settings import Source, Study, load_study
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -17,6 +20,20 @@ def test_the_example_of_a_target_that_is_not_built_in():
     names = {}
     exec(example, names)
     assert names["fit"].effect[6 + names["pairs"].index((1, 4))] == pytest.approx(1.5, abs=0.2)
+
+
+def test_the_study_file_for_several_years(tmp_path):
+    (study,) = re.findall(r"```toml\n(.*?)```", (DOCS / "years.md").read_text(), re.DOTALL)
+    (tmp_path / "study.toml").write_text(study)
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"pupil": np.repeat(np.arange(600), 3), "year": [2022, 2023, 2024] * 600})
+    rows = rows.assign(subject="maths", school=rows["pupil"] % 12, grade=rows["year"] - 2018)
+    rows["free_meals"] = rows["pupil"] % 5 == 0
+    rows["points"] = 2 * rng.normal(size=600)[rows["pupil"]] + rng.normal(size=1800)
+    rows.loc[(rows["pupil"] < 24) & (rows["year"] == 2024), "grade"] -= 1
+    rows.query("pupil < 588 or year != 2023").to_csv(tmp_path / "pupils.csv", index=False)
+    findings = estimate_study(load_study(tmp_path / "study.toml"))
+    assert findings.table.groupby("period")["n"].sum().to_dict() == {"2023": 588, "2024": 588}
 
 
 @pytest.mark.parametrize(

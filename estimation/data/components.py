@@ -14,6 +14,7 @@ from manyarms.estimation.data.limits import check_limit, check_memory
 from manyarms.estimation.errors import InputError, did_you_mean
 from manyarms.estimation.options import Options
 
+WITHHELD = "withheld"
 OFF_WORDS = {"0", "no", "n", "false", "off", "none", "never", "absent", "control", "placebo"}
 
 
@@ -25,6 +26,10 @@ class Components:
     kept: Ints  # (k,) positions in `labels` of the estimable ones
     values: Floats  # (n, k)
     binary: Mask  # (k,)
+    withheld: dict[str, Floats | Mask]  # those too rare to publish, which are only adjusted for
+
+    def rows(self, rows: Ints | slice) -> Floats:
+        return self.values[rows]
 
     def standardised(self) -> Floats:
         """Centred, with doses in standard deviations and on/off components as they are."""
@@ -40,11 +45,17 @@ class _Component:
     note: str = ""
 
 
-def encode_components(frame: pd.DataFrame, options: Options) -> Components:
+def encode_components(frame: pd.DataFrame, options: Options, fewest: int = 0) -> Components:
+    """A component that fewer than `fewest` rows have, or lack, is withheld."""
     check_limit("components", frame.shape[1], "The treatment")
     parts: list[_Component] = []
+    small: list[bool] = []
     for name, column in frame.items():
-        parts += _encode(column, options.reference.get(str(name)))
+        own = _encode(column, options.reference.get(str(name)))
+        sizes = [int(np.count_nonzero(part.values)) for part in own]
+        rest = len(frame) - sum(sizes)  # which every one of them is compared with
+        parts += own
+        small += [size < fewest or 0 < rest < fewest for size in sizes]
         check_limit("components", len(parts), "The treatment")
     n, k = len(frame), len(parts)
     check_memory(24.0 * n * k + 8.0 * k * k * (2 * options.folds + 8), "The vector treatment")
@@ -53,7 +64,11 @@ def encode_components(frame: pd.DataFrame, options: Options) -> Components:
     varies = np.array([part.values.min() != part.values.max() for part in parts])
     for j in np.flatnonzero(~varies):
         notes[j] = "never varies"
-    kept = np.flatnonzero(varies)
+    if all(small):
+        raise InputError(f"Everything has fewer rows than suppress_below, which is {fewest}.")
+    kept = np.flatnonzero(varies & ~np.array(small))
+    for j in np.flatnonzero(small):
+        notes[j] = WITHHELD
     if not len(kept):
         raise InputError("No component of the treatment varies, so there is nothing to estimate.")
     values = np.empty((n, len(kept)))
@@ -76,6 +91,7 @@ def encode_components(frame: pd.DataFrame, options: Options) -> Components:
         kept=kept,
         values=values,
         binary=np.array([parts[j].values.dtype == bool for j in kept]),
+        withheld={parts[j].label: parts[j].values for j in np.flatnonzero(varies & small)},
     )
 
 

@@ -1,6 +1,6 @@
 """Turn covariates of any type into numbers that the models can use."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -30,6 +30,14 @@ class Covariates:
     @property
     def empty(self) -> bool:
         return not self.names
+
+    def without(self, name: str) -> "Covariates":
+        kept, p = np.array(self.names) != name, self.dense.shape[1]
+        categories = tuple(
+            codes for codes, keep in zip(self.categories, kept[p:], strict=True) if keep
+        )
+        names = tuple(each for each in self.names if each != name)
+        return Covariates(self.dense[:, kept[:p]], self.continuous[kept[:p]], categories, names)
 
     def take(self, rows: Ints) -> "Covariates":
         categories = tuple(codes[rows] for codes in self.categories)
@@ -79,6 +87,16 @@ def encode_covariates(
     names = tuple(name for name, _ in (*columns, *categories))
     codes = tuple(part for _, part in categories)
     return Covariates(dense, continuous, codes, names), groupings, notes
+
+
+def with_columns(covariates: Covariates, columns: Mapping[str, np.ndarray]) -> Covariates:
+    p, names = covariates.dense.shape[1], covariates.names
+    dense, _ = _standardise(list(columns.values()), len(covariates.dense))
+    continuous = np.append(covariates.continuous, np.zeros(len(columns), bool))
+    names = (*names[:p], *columns, *names[p:])
+    return Covariates(
+        np.hstack([covariates.dense, dense]), continuous, covariates.categories, names
+    )
 
 
 def _why_unused(column: pd.Series) -> str:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from manyarms.estimation.arrays import Floats, Ints
 from manyarms.estimation.data.clusters import Cells
@@ -26,6 +27,7 @@ class Sample:
     weight: Floats  # (n,) sampling weights times sizes, with mean 1
     cluster: Ints | None  # (n,) codes
     warnings: tuple[str, ...]
+    rows: pd.Index  # of the frame
     precision: Floats | float = 1.0  # (n,) what divides each row's variance, such as its size
     units: float = 1.0  # the trials or the exposure that a weight of 1 stands for
     # (n,) the part of the outcome that noisy scores would predict, and their calibration does not

@@ -93,6 +93,8 @@ def _jumps(code: np.ndarray, outcome: Floats) -> bool:
     noise = ((outcome - means[code]) ** 2).sum() / (len(code) - len(size))
     weight = 1 / (1 / size[1:] + 1 / size[:-1])
     steps = weight * np.diff(means) ** 2
+    if not 0.15 < steps @ (np.diff(means) > 0) / (steps.sum() or 1) < 0.85:
+        return False  # a steep trend
     spread = size @ (means - outcome.mean()) ** 2 - (len(size) - 1) * noise
     # The median step, so that a real threshold or a wild outcome is not taken for disorder.
     typical = np.median(steps) / 0.455

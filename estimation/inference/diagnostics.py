@@ -1,6 +1,6 @@
 """Diagnostics and warnings that levels and vectors share, and the finished result."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ import pandas as pd
 from manyarms.estimation.arrays import Floats
 from manyarms.estimation.data.levels import Levels
 from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.models.links import Logit
 from manyarms.estimation.result import DIAGNOSTICS, Result
 from manyarms.estimation.sparse.tuning import Fit, tuning_table
 
@@ -22,6 +23,7 @@ def finish(
     method: str,
     diagnostics: dict[str, float],
     warnings: Sequence[str] = (),
+    facts: Mapping[str, str] | None = None,
 ) -> Result:
     n, k = len(sample.outcome), len(fits["lasso"].effects)
     s, kept = np.count_nonzero(fits["subset"].effects), np.count_nonzero(fits["lasso"].effects)
@@ -46,16 +48,17 @@ def finish(
         **diagnostics,
     }
     notes = [*sample.warnings, *warnings]
-    if dense:
+    if dense and method in ("lasso", "subset"):
         notes.append(
             f"The effects do not look sparse: the lasso keeps {kept:,} of {k:,}. A zero in the "
             "lasso or subset column means too small to detect, not average."
         )
-    if too_few:
+    if too_few and not sample.outcome_type.may_be_totals:
         notes.append(
             f"{n:,} rows are too few for {k:,} effects (n < {'k' if has_levels else 's'} log k). "
             "Expect to learn little about any one of them."
         )
+    is_probability = isinstance(sample.outcome_type.link, Logit)
     known = {name: float(figures[name]) for name in DIAGNOSTICS if name in figures}
     return Result(
         table=table,
@@ -65,6 +68,7 @@ def finish(
         tuning=tuning_table(fits),
         set_aside=sample.set_aside,
         warnings=tuple(notes),
+        facts={"outcome": "probability" if is_probability else "number", **(facts or {})},
     )
 
 

@@ -30,6 +30,7 @@ COLUMNS = [
     *("std_error", "ci_low", "ci_high", "p_value", "q_value", "flag", "rank_low", "rank_high"),
     *("observed", "expected", "excess", "ratio", "imbalance_before", "imbalance_after", "note"),
     *("effect_low", "effect_high", "likely_rank_low", "likely_rank_high"),
+    *("hidden_gap", "robustness_value"),
 ]
 
 

@@ -113,6 +113,7 @@ def score(
         lasting=balanced.lasting / judged.variance,
         weight=weight,
         fitted=sample.outcome - within,
+        prognosis=model.prognosis,
         population_variance=_variance_of_mean(sample, model.prognosis),
         effective_n=effective_n,
         extrapolated=extrapolated,

@@ -10,6 +10,7 @@ from manyarms.estimation.data.columns import as_text
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import InputError, did_you_mean
+from manyarms.estimation.hidden.sensitivity import hidden_gaps, strongest_for_levels
 from manyarms.estimation.inference.bounds import confine
 from manyarms.estimation.inference.diagnostics import finish, forecast_slope, reliability
 from manyarms.estimation.inference.table import inference_columns, join_notes
@@ -66,6 +67,8 @@ class LevelFit:
         own = (*scale.interval(self.borrowing.from_baseline(pooled)), *self.borrowing.ranks(pooled))
         figures |= dict(zip(OWN_INTERVALS, own, strict=True)) | dict(more or {})
         figures = confine(figures, *scale.limits(least, most))
+        adjustment = self._adjustment()
+        figures["hidden_gap"] = hidden_gaps(figures["ci_low"], figures["ci_high"], adjustment)
         columns = {
             "treatment": sample.levels.labels,
             "n": sample.levels.size,
@@ -89,10 +92,23 @@ class LevelFit:
             "effective_share": scores.effective_n.sum() / sample.levels.size.sum(),
             "subset_exact": 1.0,
         }
+        facts = {}
+        if adjustment and (strongest := strongest_for_levels(sample, scores.prognosis)):
+            facts["strongest"], diagnostics["strongest_gap"] = strongest
+            diagnostics["adjustment"] = adjustment
         warnings = [*uncompared_warnings(sample), *_warnings(sample.levels.labels, scores, options)]
         table, values = level_table(columns, scores.absorbed, sample), scale.baseline.value
         value = float(share @ values if options.from_parent else values[0])
-        return finish(sample, table, value, fits, method, diagnostics, warnings)
+        return finish(sample, table, value, fits, method, diagnostics, warnings, facts)
+
+    def _adjustment(self) -> float:
+        """The root mean square of how far the covariates moved the levels, one against another."""
+        if self.sample.covariates.empty:
+            return 0.0
+        scale, observed = self.scale, self.scores.columns["observed"]
+        if (expected := self.scores.columns.get("expected")) is not None:
+            return scale.spread(expected, np.full(len(expected), expected.mean()))
+        return scale.spread(observed, self.scores.estimate)
 
     def _fits(self) -> dict[str, Fit]:
         mass, deviation = self._sums_by(self.folds.fold, self.folds.count)

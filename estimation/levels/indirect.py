@@ -140,6 +140,7 @@ def score(
         lasting=none,
         weight=weight,
         fitted=within,
+        prognosis=model.prognosis,
         population_variance=0.0,
         effective_n=effective_n,
         extrapolated=np.zeros(len(mass), bool),

@@ -40,6 +40,10 @@ class Differences:
     def back(self, effect: Floats) -> Floats:
         return effect
 
+    def spread(self, these: Floats, those: Floats) -> float:
+        """Of the gaps between two sets of means."""
+        return float(np.std(these - those))
+
     def limits(self, least: float, most: float) -> tuple[Floats, Floats]:
         """The effects that keep a mean between these."""
         return least - self.centre, most - self.centre
@@ -74,6 +78,10 @@ class Ratios(Differences):
 
     def back(self, effect: Floats) -> Floats:
         return self.centre * np.expm1(effect)
+
+    def spread(self, these: Floats, those: Floats) -> float:
+        both = (these > 0) & (those > 0)
+        return float(np.std(np.log(these[both] / those[both]))) if both.any() else 0.0
 
     def limits(self, least: float, most: float) -> tuple[Floats, Floats]:
         return np.full(len(self.centre), -np.inf), np.log(most / self.centre)

@@ -26,6 +26,7 @@ class LevelScores:
     lasting: Floats  # (k,) the share of its variance that would recur with the same intake
     weight: Floats  # (n,) sums to 1 in each level
     fitted: Floats  # (n,) the outcome model at the row's own level
+    prognosis: Floats  # (n,) and without it
     population_variance: float  # of the mean of f, which matters only beside a given baseline
     effective_n: Floats
     extrapolated: Mask

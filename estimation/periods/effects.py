@@ -24,6 +24,7 @@ from manyarms.estimation.result import DIAGNOSTICS, Result
 PREDICTIONS = ["forecast", "other_periods"]
 SHAPE = ["share_lasting", "share_drifting", "share_passing", "drift_persistence"]
 ONE_PERIOD = "One period cannot show how much of an effect lasts, so there is no forecast."
+OF_LATEST = ("baseline", "adjustment", "strongest_gap", "usual_spread")
 # How the periods' diagnostics combine. The others are averaged by rows.
 COMBINED = {
     **dict.fromkeys(("flagged_above", "flagged_below", "sparsity_lasso"), "sum"),
@@ -72,7 +73,7 @@ def fit(
         "rows_set_aside": sum(panel.set_aside.values()),
         "treatments": table["treatment"].nunique(),
         "periods": len(panel.periods),
-        "baseline": latest.baseline,
+        **{name: x for name, x in latest.diagnostics.items() if name in OF_LATEST},
     }
     known = {name: float(diagnostics[name]) for name in DIAGNOSTICS if name in diagnostics}
     return Result(
@@ -83,6 +84,7 @@ def fit(
         tuning=latest.tuning,
         set_aside=panel.set_aside,
         warnings=(*warnings, *_warnings(results)),
+        facts=latest.facts,
     )
 
 

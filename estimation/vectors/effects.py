@@ -9,6 +9,7 @@ from scipy.linalg import cho_solve
 from manyarms.estimation.arrays import Floats, Ints, divide, pivoted_cholesky
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.hidden.sensitivity import robustness_values, strongest_for_vector
 from manyarms.estimation.inference.bounds import confine
 from manyarms.estimation.inference.diagnostics import (
     finish,
@@ -67,6 +68,10 @@ def fit(sample: Sample, folds: Folds, scores: VectorScores, options: Options) ->
         inference, warnings = {"unshrunk": errors.effect[shown]}, [PLUGIN_WARNING]
     figures = {name: effects[shown] for name, effects in fitted_columns(fits, method).items()}
     figures |= inference | {"effective_n": effective[shown]}
+    if "std_error" in figures:
+        statistic = divide(figures["unshrunk"], figures["std_error"])
+        used = len(selected) if needs_debiasing(n, k) else k
+        figures["robustness_value"] = robustness_values(statistic, n - used - spent.rows)
     if shown.size and not sample.linearised:
         figures = confine(figures, *_possible(sample, free[shown], errors.effect[shown]))
     table = component_table(sample, free[shown], figures, lost | tangled)
@@ -89,7 +94,12 @@ def fit(sample: Sample, folds: Folds, scores: VectorScores, options: Options) ->
         **reliability(divide(errors.effect, errors.std_error), np.ones(k), np.ones(k)),
         "debiased": needs_debiasing(n, k),
     }
-    return finish(sample, table, baseline, fits, method, diagnostics, warnings)
+    facts, clearest = {}, free[np.argsort(errors.p_values())]
+    if strongest := strongest_for_vector(sample, sample.outcome - scores.piloted, clearest):
+        names = ("strongest_outcome_share", "strongest_treatment_share")
+        facts["strongest"] = strongest[0]
+        diagnostics |= dict(zip(names, strongest[1:], strict=True))
+    return finish(sample, table, baseline, fits, method, diagnostics, warnings, facts)
 
 
 def fitted_columns(fits: dict[str, Fit], method: str) -> dict[str, Floats]:

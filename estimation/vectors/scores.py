@@ -20,6 +20,7 @@ class VectorScores:
     design: Floats  # (n, k)
     target: Floats  # (n,)
     fitted: Floats  # (n,) mu(X, A)
+    piloted: Floats  # (n,) the treatments' part in that
     mean_outcome: float  # the baseline is this less mean(A)'psi
     absorbed: dict[int, str]  # the components that the covariates determine, and which do
     spent: Spent
@@ -77,6 +78,7 @@ def score(
         design,
         target * root,
         prognosis + piloted,
+        piloted,
         float(mean_outcome),
         absorbed,
         spent,

@@ -28,7 +28,7 @@ def run_tracked(study: Study, folder: str, dask: str | None) -> None:
 
 def run_demo(name: str, folder: str, dask: str | None) -> None:
     workspace = enter(folder)
-    from manyarms.tasks.study.demos import SIMULATED, demo_study
+    from manyarms.tasks.ingest.demos import SIMULATED, demo_study
 
     _run(demo_study(name, workspace), workspace, dask, name if name in SIMULATED else None)
 
@@ -44,7 +44,7 @@ def run_simulation(runs: int, seed: int, folder: str, dask: str | None) -> None:
 
 def _run(study: Study, workspace: Workspace, dask: str | None, demo: str | None) -> None:
     def show(published: "Published") -> None:
-        from manyarms.tasks.findings.summary import for_terminal
+        from manyarms.tasks.findings.rendering import for_terminal
 
         print(f"\n{for_terminal(published.findings)}\n")
         print(f"Report:    {_near(published.folder / 'report.html')}")

@@ -1,31 +1,35 @@
 """`manyarms estimate`: the same readers and estimator, with nothing stored or tracked."""
 
+from dataclasses import replace
+
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.stages import run_stages
-from manyarms.tasks.findings.results import Findings, suppress
+from manyarms.tasks.findings.results import Findings
+from manyarms.tasks.findings.validation import examine
+from manyarms.tasks.findings.withholding import everything_withheld
 from manyarms.tasks.ingest.analysis_table import build_table
 from manyarms.tasks.ingest.engine import as_frame
 from manyarms.tasks.study.settings import Study
-from manyarms.tasks.validate.rules import check_directly, groups_of, set_aside, stop_on_failure
+from manyarms.tasks.validate.rules import check_directly, groups_of, stop_on_failure
 
 
 def estimate_study(study: Study) -> Findings:
     records, ledger = build_table(study)
-    frame, options = as_frame(records), ledger.options(study)
-    checks = check_directly(frame, study, options)
-    stop_on_failure(checks, ledger.where)
+    frame, validation = examine(as_frame(records), ledger, study, check_directly)
+    stop_on_failure(validation.checks, ledger.where)
 
-    results, failures = {}, {}
-    for group, rows in groups_of(frame, study).items():
+    options, results, failures = ledger.options(study), {}, {}
+    rows = groups_of(frame, study)
+    for group in validation.groups:
         try:
-            results[group] = suppress(run_stages(frame.iloc[rows], options), study)
+            if group not in rows:
+                raise everything_withheld(study.suppress_below)
+            results[group] = run_stages(frame.iloc[rows[group]], options, study.suppress_below)
         except InputError as error:
             failures[group] = str(error)
     if not results:
         reason = next(iter(failures.values()), "No row has a group.")
         raise InputError(f"{ledger.where}: {'Every group failed. ' * bool(study.by)}{reason}")
     remarks = ("The study's own checks were not run. `manyarms run` runs them.",)
-    reasons = set_aside(frame, study, options)[1]
-    return Findings(
-        study, options, ledger, reasons, checks, results, failures, remarks * bool(study.checks)
-    )
+    findings = Findings.of(study, validation, results, failures)
+    return replace(findings, remarks=remarks * bool(study.checks))

@@ -1,33 +1,55 @@
 """What a run found, with small levels already withheld. Every output is made from this."""
 
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.errors import InputError
-from manyarms.estimation.options import LEVEL_PREFIX, Options
+from manyarms.estimation.options import Options
 from manyarms.estimation.result import Result
+from manyarms.tasks.findings.validation import Validation
+from manyarms.tasks.findings.withholding import with_withheld
 from manyarms.tasks.ingest.ledger import Ledger
 from manyarms.tasks.study.settings import Study
 from manyarms.tasks.validate.rules import CheckResult, Group
-
-# Each of these can be the figure of a single level.
-EXTREMES = ("effective_n_min", "largest_weight")
 
 
 @dataclass(frozen=True)
 class Findings:
     study: Study
-    options: Options  # with patterns expanded
-    ledger: Ledger
-    set_aside: dict[str, int]  # reason -> rows, before any fitting
-    checks: list[CheckResult]
+    validation: Validation
     results: dict[Group, Result]
     failures: dict[Group, str] = field(default_factory=dict)
     remarks: tuple[str, ...] = ()  # warnings about the run as a whole
+
+    @classmethod
+    def of(
+        cls,
+        study: Study,
+        validation: Validation,
+        fits: dict[Group, Result],
+        failures: dict[Group, str],
+    ) -> "Findings":
+        results = {
+            group: with_withheld(fit, validation.withheld_in(group), study.suppress_below)
+            for group, fit in fits.items()
+        }
+        return cls(study, validation, results, failures)
+
+    @cached_property
+    def options(self) -> Options:
+        """With patterns expanded."""
+        return self.ledger.options(self.study)
+
+    @property
+    def ledger(self) -> Ledger:
+        return self.validation.ledger
+
+    @property
+    def checks(self) -> list[CheckResult]:
+        return self.validation.checks
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -35,12 +57,31 @@ class Findings:
         for group, result in self.results.items():
             keys = dict(zip(self.study.by, group.labels, strict=True))
             tables.append(pd.concat([pd.DataFrame(keys, result.table.index), result.table], axis=1))
-        return pd.concat(tables, ignore_index=True)
+        table = pd.concat(tables, ignore_index=True)
+        if self.study.display_name is not None:
+            table["display_name"] = self.named(table)
+        return table
+
+    @cached_property
+    def latest(self) -> pd.DataFrame:
+        """The table's rows for each group's latest period, or all if there are no periods."""
+        if self.study.period is None:
+            return self.table
+        periods = [latest_period(result.table) for result in self.results.values()]
+        sizes = [len(result.table) for result in self.results.values()]
+        return self.table[self.table["period"] == np.repeat(periods, sizes)]
+
+    def named(self, table: pd.DataFrame) -> pd.Series:
+        return table["treatment"].map(lambda label: self.validation.names.get(label, label))
 
     @property
     def has_own_intervals(self) -> bool:
         """Whether `effect` is the posterior mean, which `effect_low` and `effect_high` are of."""
         return any(result.method == "bayes" for result in self.results.values())
+
+    @property
+    def shows_bias(self) -> bool:
+        return any(result.facts.get("control") == "shows bias" for result in self.results.values())
 
     @property
     def rows_read(self) -> int:
@@ -53,7 +94,7 @@ class Findings:
     @property
     def exclusions(self) -> dict[str, int]:
         """Rows read less rows used, by reason."""
-        reasons = Counter(self.ledger.skipped) + Counter(self.set_aside)
+        reasons = Counter(self.ledger.skipped) + Counter(self.validation.set_aside)
         if self.failures:
             reasons["a group that failed"] = self.rows_read - self.rows_used - reasons.total()
         return dict(+reasons)
@@ -62,7 +103,8 @@ class Findings:
     def diagnostics(self) -> dict[str, float]:
         """The one fit's diagnostics; for groups, the counts that add up."""
         each = [result.diagnostics for result in self.results.values()]
-        counted = ("treatments", "flagged_above", "flagged_below")
+        counted: tuple[str, ...] = ("treatments", "flagged_above", "flagged_below")
+        counted += ("control_flagged",) * (self.study.control_outcome is not None)
         figures = {name: sum(one[name] for one in each) for name in counted}
         rows = {"rows": self.rows_used, "rows_set_aside": self.rows_read - self.rows_used}
         return (figures if self.study.by else each[0]) | rows
@@ -76,26 +118,12 @@ class Findings:
             for group, result in self.results.items()
             for warning in result.warnings
         ]
-        return [*failed, *self.remarks, *checks, *fitting, *self.ledger.notes]
+        bias = [each for each in fitting if "The control outcome" in each]
+        fitting = [each for each in fitting if each not in bias]
+        return [*bias, *failed, *self.remarks, *checks, *fitting, *self.ledger.notes]
 
 
-def suppress(result: Result, study: Study) -> Result:
-    """Withhold every figure of a level, or of a component, that rests on too few rows."""
-    table, fewest = result.table.copy(), study.suppress_below
-    small = table["n"] < fewest
-    if study.chosen_kind == "vector":
-        off = result.diagnostics["rows"] - table["n"]
-        small |= (off > 0) & (off < fewest)
-    if not small.any():
-        return result
-    if small.all():
-        raise InputError(f"Everything has fewer rows than suppress_below, which is {fewest}.")
-    baseline = str(study.baseline).removeprefix(LEVEL_PREFIX)
-    if isinstance(study.baseline, str) and baseline in set(table["treatment"][small]):
-        raise InputError(f'The baseline "{baseline}" is suppressed. Choose another baseline.')
-    for name in table.select_dtypes("number"):
-        table[name] = np.where(small, np.nan, table[name])
-    table.loc[small, ["flag", "note"]] = ["suppressed", f"fewer than {fewest} rows"]
-    flags = {f"flagged_{side}": float((table["flag"] == side).sum()) for side in ("above", "below")}
-    kept = {name: value for name, value in result.diagnostics.items() if name not in EXTREMES}
-    return replace(result, table=table, diagnostics=kept | flags)
+def latest_period(table: pd.DataFrame) -> str:
+    """The last that could be fitted."""
+    fitted = table["period"][table["effect"].notna()]
+    return (fitted if len(fitted) else table["period"]).iloc[-1]

@@ -1,14 +1,14 @@
 """The answer in words, for the terminal, the report and Prefect."""
 
 import math
-import re
-import textwrap
 
 import pandas as pd
 
 from manyarms.estimation.inference.table import ALPHA
+from manyarms.estimation.options import Options
 from manyarms.estimation.result import Result
 from manyarms.tasks.findings.results import Findings
+from manyarms.tasks.findings.wording import Wording
 
 METHODS = {
     "lasso": "the lasso",
@@ -17,63 +17,103 @@ METHODS = {
     "none": "the unshrunk estimate",
 }
 LARGEST = 5  # on each side of zero
-MOST_WARNINGS = 12
+
+
+def wording(findings: Findings) -> Wording:
+    """Groups share one table, and so take the first one's units."""
+    return Wording.of(findings.options, next(iter(findings.results.values())))
 
 
 def answer(findings: Findings) -> list[str]:
     """Sentences, the most important first."""
-    options, flags = findings.options, findings.table["flag"].value_counts()
-    above, below, total = flags.get("above", 0), flags.get("below", 0), flags.sum()
-    within = f" within {' and '.join(findings.study.by)}" if findings.study.by else ""
-    if options.chosen_kind == "levels":
-        what = f"{total:,} levels of {' / '.join(options.treatment_columns)}{within}"
-        found = f"{above:,} clearly above the baseline on {options.outcome} and {below:,} below"
-        opening = f"Of {what}, the data show {found}."
-    else:
-        found = f"{above:,} that clearly raise {options.outcome} and {below:,} that lower it"
-        opening = f"Of {total:,} components of the treatment{within}, the data show {found}."
-    if findings.table["effect"].isna().all():
+    table, words = findings.latest, wording(findings)
+    flags = table["flag"].value_counts()
+    if table["effect"].isna().all():
         return ["Nothing can be estimated; the notes say why.", row_count(findings)]
-    if findings.table["q_value"].isna().all():
-        opening = "This estimator gives no intervals, so nothing is flagged."
-    sentences = [opening, *_whether_levels_differ(findings)]
+    sentences = [_opening(findings, words), *_whether_levels_differ(findings, words)]
     if same := flags.get("not distinguishable", 0):
-        zero = "the baseline" if options.chosen_kind == "levels" else "zero"
+        zero = "the baseline" if findings.options.chosen_kind == "levels" else "no effect"
         sentences.append(f"{same:,} are too uncertain, or too close to {zero}, to call.")
-    if findings.table["q_value"].notna().any() and (lost := flags.get("not estimable", 0)):
+    if table["q_value"].notna().any() and (lost := flags.get("not estimable", 0)):
         sentences.append(f"{lost:,} cannot be estimated; their notes say why.")
     if withheld := flags.get("suppressed", 0):
         fewest = findings.study.suppress_below
         sentences.append(f"{withheld:,} with fewer than {fewest} rows are withheld.")
+    sentences += _most_notable(findings, words)
     if findings.study.by:
         groups = " and ".join(findings.study.by)
         sentences.append(f"{len(findings.results):,} groups of {groups} were fitted separately.")
+        sentences += _questions(findings, words)
     else:
         sentences += about_fit(next(iter(findings.results.values())), findings)
     return [*sentences, row_count(findings)]
 
 
-def _whether_levels_differ(findings: Findings) -> list[str]:
+def _opening(findings: Findings, words: Wording) -> str:
+    table, options, by = findings.latest, findings.options, findings.study.by
+    if table["q_value"].isna().all():
+        return "This estimator gives no intervals, so nothing is flagged."
+    above, below = ((table["flag"] == side).sum() for side in ("above", "below"))
+    what = f"{len(table):,} {words.many}"
+    found = f"{above:,} clearly above the baseline on {options.outcome} and {below:,} below"
+    if options.chosen_kind == "vector":
+        what += " of the treatment"
+        found = f"{above:,} that clearly raise {options.outcome} and {below:,} that lower it"
+    if by and len(table) > table["treatment"].nunique():
+        what = f"{len(table):,} ratings of {table['treatment'].nunique():,} {words.many}"
+    if by:
+        what += f" by {' and '.join(by)}"
+    if options.period is not None:
+        periods = table["period"].unique()
+        what += f" in {periods[0] if len(periods) == 1 else 'their latest period'}"
+    return f"Of {what}, the data show {found}."
+
+
+def _most_notable(findings: Findings, words: Wording) -> list[str]:
+    table = findings.latest
+    flagged = table[table["flag"].isin(["above", "below"]) & (table["effect"] != 0)]
+    if flagged.empty:
+        return []
+    row = flagged.loc[[flagged["effect"].abs().idxmax()]]
+    name, size = findings.named(row).item(), words.phrase(row["effect"].item())
+    if name.isdigit() and " " not in words.one:
+        name = f"{words.one} {name}"
+    group = "".join(f" in {row[column].item()}" for column in findings.study.by)
+    return [f"The largest clear effect is that of {name}{group}: {size}."]
+
+
+def _whether_levels_differ(findings: Findings, words: Wording) -> list[str]:
     tests = [result.diagnostics.get("joint_p_value") for result in findings.results.values()]
     if not (known := [p for p in tests if p is not None]):
         return []
     if findings.study.by:
         differ = sum(p < ALPHA for p in known)
-        return [f"Tested jointly, the levels differ in {differ:,} of {len(known):,} groups."]
+        return [f"Tested jointly, the {words.many} differ in {differ:,} of {len(known):,} groups."]
     p = "p < 0.001" if known[0] < 0.001 else f"p = {known[0]:.2g}"
     verdict = "differ by" if known[0] < ALPHA else "do not clearly differ by"
-    return [f"Taken together, the levels {verdict} more than chance (joint test, {p})."]
+    return [f"Taken together, the {words.many} {verdict} more than chance (joint test, {p})."]
 
 
 def about_fit(result: Result, findings: Findings) -> list[str]:
-    options, figures = findings.options, result.diagnostics
+    options, figures, words = findings.options, result.diagnostics, wording(findings)
     if math.isnan(result.baseline):
         return ["Nothing can be estimated."]
     tuned = options.method == "auto" and result.method != "bayes"
     chosen = ", chosen by cross-validation" if tuned else ""
     sentences = [f"Effects come from {METHODS[result.method]}{chosen}."]
     if options.chosen_kind == "levels":
-        sentences += [_about_baseline(result, findings), *_about_pooling(result, findings)]
+        sentences += [
+            _about_baseline(result, options, words),
+            *_about_pooling(result, options, words),
+        ]
+        sentences += _question(result, words)
+    if "share_lasting" in figures:
+        sentences.append(
+            f"Over {figures['periods']:.0f} periods, {figures['share_lasting']:.0%} of the spread "
+            f"between {words.many} lasts, {figures['share_drifting']:.0%} drifts and "
+            f"{figures['share_passing']:.0%} passes. Effects borrow from the other periods that "
+            "far, and flags do not."
+        )
     if "true_error" in figures:
         sentences.append(
             f"Against the known truth the squared error is {figures['true_error']:.2g} "
@@ -83,27 +123,47 @@ def about_fit(result: Result, findings: Findings) -> list[str]:
     return sentences
 
 
-def _about_pooling(result: Result, findings: Findings) -> list[str]:
-    options, figures, sources = findings.options, result.diagnostics, []
+def _question(result: Result, words: Wording) -> list[str]:
+    """Which question the flags answer, where each level is one row."""
+    if (spread := result.diagnostics.get("usual_spread")) is None:
+        return []
+    if not spread:
+        return ["A flag means different from the expected rate."]
+    return [
+        f"Ordinary {words.many} differ by about {spread:.0%} beyond chance, so a flag means "
+        f"unusual among {words.many}, and not just different from the expected rate."
+    ]
+
+
+def _questions(findings: Findings, words: Wording) -> list[str]:
+    spreads = [fit.diagnostics.get("usual_spread") for fit in findings.results.values()]
+    unusual, different = sum(map(bool, spreads)), spreads.count(0)
+    meanings = [f"unusual among {words.many} in {unusual:,} groups"] * bool(unusual)
+    meanings += [f"different from the expected rate in {different:,} groups"] * bool(different)
+    return [f"A flag means {', and '.join(meanings)}."] * bool(meanings)
+
+
+def _about_pooling(result: Result, options: Options, words: Wording) -> list[str]:
+    figures, sources = result.diagnostics, []
     if (share := figures.get("explained_by_level_covariates")) is not None:
         names = ", ".join(options.level_covariates)
-        sources.append(f"levels that are alike in {names} ({share:.0%} of the spread)")
+        sources.append(f"{words.many} that are alike in {names} ({share:.0%} of the spread)")
     if (share := figures.get("explained_by_parent")) is not None:
-        sources.append(f"levels with the same {options.parent} ({share:.0%} of the spread)")
+        sources.append(f"{words.many} with the same {options.parent} ({share:.0%} of the spread)")
     if not sources:
         return []
     return [f"Effects, but not flags, also borrow from {' and from '.join(sources)}."]
 
 
-def _about_baseline(result: Result, findings: Findings) -> str:
-    choice, value = findings.options.chosen_baseline, f"{result.baseline:,.4g}"
-    if findings.options.from_parent:
-        return f"Each level is measured from the mean of its own {findings.options.parent}."
-    if findings.options.estimand == "indirect":
+def _about_baseline(result: Result, options: Options, words: Wording) -> str:
+    choice, value = options.chosen_baseline, words.mean(result.baseline)
+    if options.from_parent:
+        return f"Each {words.one} is measured from the mean of its own {options.parent}."
+    if options.estimand == "indirect":
         less = f", less {value}" if result.baseline else ""
-        return f"Each is a level's excess over what is expected of its own people{less}."
+        return f"Each {words.one} is measured from what is expected of its own people{less}."
     if choice in ("median", "mean"):
-        return f"The baseline is {value}, the adjusted outcome of the {choice} level."
+        return f"The baseline is {value}, the adjusted outcome of the {choice} {words.one}."
     named = f", the adjusted outcome of {choice}" if isinstance(choice, str) else ""
     return f"The baseline is {value}{named}."
 
@@ -113,12 +173,14 @@ def row_count(findings: Findings) -> str:
     aside = f"{findings.rows_read - findings.rows_used:,} set aside"
     read = "came from the query" if findings.ledger.queried else "were read"
     counts = f"{findings.rows_read:,} rows {read}: {findings.rows_used:,} used and {aside}"
+    if len(findings.validation.withheld):
+        counts = f"Leaving out those that are withheld, {counts}"
     return f"{counts} ({reasons})." if reasons else f"{counts}."
 
 
 def largest_effects(findings: Findings) -> pd.DataFrame:
     """As text, from both ends. Flagged rows are preferred: a large effect alone may be luck."""
-    table = findings.table[findings.table["effect"].notna()]
+    table, words = findings.latest.dropna(subset="effect"), wording(findings)
     if table.empty:
         return table[[*findings.study.by, "treatment", "flag"]]
     clear = table["flag"].isin(["above", "below"])
@@ -128,10 +190,10 @@ def largest_effects(findings: Findings) -> pd.DataFrame:
     rank = rank.sort_values(["clear", "size", "raw"], ascending=False)
     top = rank.groupby(rank["unshrunk"] > 0).head(LARGEST)
     top = top.sort_values(["effect", "unshrunk"], ascending=False)
-    places = decimal_places(top["unshrunk"])
+    places = words.places(top["unshrunk"])
 
     def shown(name: str) -> pd.Series:
-        return top[name].map(lambda value: "" if math.isnan(value) else f"{value:+,.{places}f}")
+        return words.numbers(top[name], places)
 
     def between(low: str, high: str) -> pd.Series:
         return (shown(low) + " to " + shown(high)).replace(" to ", "")
@@ -143,64 +205,18 @@ def largest_effects(findings: Findings) -> pd.DataFrame:
         columns |= {"likely rank": best + " to " + worst, "unshrunk": shown("unshrunk")}
     else:
         columns |= {"unshrunk": shown("unshrunk"), "95% interval": between("ci_low", "ci_high")}
-    return top[[*findings.study.by, "treatment"]].assign(**columns, flag=top["flag"])
+    return top[findings.study.by].assign(treatment=findings.named(top), **columns, flag=top["flag"])
 
 
 def about_columns(findings: Findings) -> str:
+    words = wording(findings)
     if not findings.has_own_intervals:
-        return "The effect is the best guess; the interval and the flag belong to the unshrunk one."
-    return (
-        "The effect is the best guess, and borrows from the other levels. The flag uses the "
-        "unshrunk estimate instead, so that a level is only ever flagged on its own record."
-    )
-
-
-def decimal_places(values: pd.Series) -> int:
-    """Enough for three figures of a typical value."""
-    typical = values[values.abs() > 0].abs().median()
-    return 2 if math.isnan(typical) else min(max(2 - math.floor(math.log10(typical)), 0), 12)
-
-
-def for_terminal(findings: Findings) -> str:
-    def paragraph(text: str, lead: str = "") -> str:
-        return textwrap.fill(
-            printable(text), 100, initial_indent=lead, subsequent_indent=" " * len(lead)
+        return (
+            f"{words.about} The effect is the best guess; the interval and the flag belong to the "
+            "unshrunk one."
         )
-
-    table = largest_effects(findings).map(printable).rename(columns=printable)
-    parts = [paragraph(" ".join(answer(findings)))]
-    if len(table):
-        parts.append(f"Largest effects:\n{table.to_string(index=False)}")
-        parts.append(paragraph(about_columns(findings)))
-    if warnings := _first_warnings(findings):
-        parts.append("\n".join(paragraph(each, "Warning: ") for each in warnings))
-    return "\n\n".join(parts)
-
-
-def as_markdown(findings: Findings, links: dict[str, str]) -> str:
-    table = largest_effects(findings)
-    rows = [map(escaped, table.columns), ["---"] * table.shape[1], *table.map(escaped).to_numpy()]
-    return "\n\n".join(
-        [
-            escaped(" ".join(answer(findings))),
-            " | ".join(f"[{name}]({address})" for name, address in links.items()),
-            "\n".join(f"| {' | '.join(row)} |" for row in rows),
-            escaped(about_columns(findings)),
-            "\n".join(f"- {escaped(warning)}" for warning in _first_warnings(findings)),
-        ]
+    return (
+        f"{words.about} The effect is the best guess, and borrows from the other {words.many}. "
+        "The flag uses the unshrunk estimate instead, so that each is only ever flagged on its own "
+        "record."
     )
-
-
-def printable(text: str) -> str:
-    """Control characters in a label could move the cursor or recolour the terminal."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
-
-
-def escaped(text: str) -> str:
-    return re.sub(r"[!#&*:<>@\[\\\]_`|~$]", lambda sign: f"&#{ord(sign[0])};", printable(text))
-
-
-def _first_warnings(findings: Findings) -> list[str]:
-    warnings = findings.warnings
-    more = len(warnings) - MOST_WARNINGS
-    return warnings[:MOST_WARNINGS] + [f"There are {more:,} more in the report."] * (more > 0)

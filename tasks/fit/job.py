@@ -22,6 +22,7 @@ class Job:
     options: Options
     by: list[str]
     group: Group
+    fewest: int  # rows that a level or a component needs to be published
     stages: Path  # named by the snapshot, the options and the code
     drafts: Path
     code: str

@@ -7,8 +7,9 @@ from manyarms.estimation.estimators import estimator_for
 from manyarms.estimation.result import Result
 from manyarms.estimation.simulation.truth import effect_errors, nuisance_errors
 from manyarms.estimation.stages import split, trainings
+from manyarms.tasks.findings.withholding import withhold
 from manyarms.tasks.fit.job import Job
-from manyarms.tasks.study.demos import scenario
+from manyarms.tasks.ingest.demos import scenario
 from manyarms.tasks.workspace.step import step
 
 
@@ -17,7 +18,7 @@ def split_folds(job: Job) -> bool:
     def compute() -> object:
         frame = job.snapshot.records(dict(zip(job.by, job.group.labels, strict=True)))
         try:
-            return split(frame, job.options)
+            return split(withhold(frame, job.options, job.fewest)[0], job.options, job.fewest)
         except InputError as error:
             raise InputError(f"{job.snapshot.ledger().where}: {error}", error.private) from None
 

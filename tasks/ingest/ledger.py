@@ -9,7 +9,7 @@ from manyarms.tasks.study.settings import Study
 class SourceAccount(BaseModel):
     name: str
     files: list[str]
-    rows: int  # records, without the skipped lines
+    rows: int | None  # records, without the skipped lines; None if that may not be published
     skipped: dict[str, int]  # reason -> lines that are not records
 
 

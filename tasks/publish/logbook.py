@@ -6,12 +6,13 @@ from dataclasses import asdict
 from pathlib import Path
 
 from manyarms.estimation.options import Options
-from manyarms.estimation.result import DIAGNOSTICS, Result
+from manyarms.estimation.result import DIAGNOSTICS
 from manyarms.tasks.findings.comparison import METRICS
 from manyarms.tasks.ingest.warehouse import Snapshot
 from manyarms.tasks.publish.run_folder import Published
 from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.report.plots import headline_plot
+from manyarms.tasks.report.view import View
 from manyarms.tasks.study.settings import Study
 from manyarms.tasks.validate.rules import CheckResult
 
@@ -54,7 +55,7 @@ def log_results(tracker: Tracker, published: Published, snapshot: Snapshot, draf
     only = None if study.by else next(iter(findings.results.values()))
     tracker.rename(run_name(study, published.changed))
     tracker.log_files(published.folder)
-    _log_fit(tracker, "all", figures, only, drafts)
+    _log_fit(tracker, "all", figures, View.of(findings, only) if only else None, drafts)
     if only is not None:
         return
     for group in [*findings.results, *findings.failures]:
@@ -62,25 +63,32 @@ def log_results(tracker: Tracker, published: Published, snapshot: Snapshot, draf
         child.log_parameters(parameters(study) | {"data_digest": snapshot.data_digest})
         log_checks(child, findings.checks)
         result = findings.results.get(group)
-        _log_fit(child, str(group), result.diagnostics if result else {}, result, drafts)
+        _log_fit(
+            child,
+            str(group),
+            result.diagnostics if result else {},
+            View.of(findings, result) if result else None,
+            drafts,
+        )
         child.finish(findings.failures.get(group))
 
 
 def _log_fit(
-    tracker: Tracker, group: str, figures: dict[str, float], result: Result | None, drafts: Path
+    tracker: Tracker, group: str, figures: dict[str, float], view: View | None, drafts: Path
 ) -> None:
     """A figure that does not apply is logged as NaN, so that any two runs can be compared."""
+    result = view.result if view else None
     tracker.log_parameters({"group": group, "chosen_method": result.method if result else ""})
     tracker.log_metrics({name: figures.get(name, math.nan) for name in (*DIAGNOSTICS, *METRICS)})
     for method in CURVES:
         risks = result.tuning.query("method == @method")["risk"].tolist() if result else []
         tracker.log_metrics({f"tuning_risk_{method}": risks or [math.nan]})
-    if result is not None:
+    if view is not None:
         extras = drafts / "extras"
         extras.mkdir(exist_ok=True)
-        result.tuning.to_csv(extras / "tuning.csv", index=False)
+        view.result.tuning.to_csv(extras / "tuning.csv", index=False)
         (extras / "effects.png").unlink(missing_ok=True)  # the last group's
-        if plot := headline_plot(result):
+        if plot := headline_plot(view):
             (extras / "effects.png").write_bytes(plot)
         tracker.log_files(extras)
 

@@ -29,9 +29,10 @@ class Published:
 
 
 def publish_run(
-    findings: Findings, snapshot: Snapshot, profile: Profile, run: Run, mlflow_run: str | None
+    findings: Findings, snapshot: Snapshot, run: Run, mlflow_run: str | None
 ) -> Published:
-    folder = run.workspace.runs / findings.study.slug / run.name
+    profile = findings.validation.profile
+    folder = run.workspace.runs / run.workspace.name_of(findings.study) / run.name
     comparison, earlier = _compare_with_last_good(folder.parent, findings, profile)
     findings = replace(findings, remarks=(*findings.remarks, *comparison.warnings))
     manifest = _manifest(findings, snapshot, run) | {

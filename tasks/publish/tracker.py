@@ -9,7 +9,7 @@ from functools import wraps
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec
 
-from manyarms.tasks.findings.summary import escaped, printable
+from manyarms.tasks.findings.rendering import escaped, printable
 from manyarms.tasks.publish import store
 from manyarms.tasks.workspace.failures import is_disk_full
 from manyarms.tasks.workspace.folders import Workspace

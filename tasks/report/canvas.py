@@ -1,13 +1,20 @@
-"""The look that all figures share."""
+"""The look that all figures share. Flags differ in shape as well as in colour."""
 
 import io
 import warnings
+from functools import cache
 from typing import Any
 
+import numpy as np
+import pandas as pd
+from matplotlib import font_manager, rc_context
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 ABOVE, BELOW, QUIET, INK = "#0b69a3", "#c8500a", "#9aa3ad", "#22282e"
 FLAGS = {"not distinguishable": QUIET, "above": ABOVE, "below": BELOW}
+SHAPES = {"above": "^", "below": "v"}
+MOST_DRAWN = 300  # marks in an SVG; more go in as one picture
 
 
 def canvas(columns: int = 1, rows: int = 1, height: float = 4.2) -> tuple[Figure, Any]:
@@ -20,9 +27,62 @@ def canvas(columns: int = 1, rows: int = 1, height: float = 4.2) -> tuple[Figure
     return figure, axes if len(axes) > 1 else axes[0]
 
 
+def legend(figure: Figure) -> None:
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+
+
+def scatter(axes: Any, table: pd.DataFrame, x: str, y: str) -> None:
+    size = float(np.clip(900 / np.sqrt(len(table)) / 2, 4, 30))
+    for flag in table["flag"][table[y].notna()].drop_duplicates().sort_values(ascending=False):
+        part, label = table[table["flag"] == flag], flag if flag in FLAGS else "no interval"
+        colour, shape = FLAGS.get(flag, QUIET), SHAPES.get(flag, "o")
+        area, crowded = size * (1.8 if flag in SHAPES else 1), len(part) > MOST_DRAWN
+        axes.scatter(
+            part[x],
+            part[y],
+            area,
+            colour,
+            marker=shape,
+            alpha=0.8,
+            lw=0,
+            zorder=3,
+            rasterized=crowded,
+        )
+        axes.scatter([], [], 40, colour, marker=shape, lw=0, label=label)  # always legible
+
+
+def against(axes: Any, table: pd.DataFrame, x: str, y: str, across: str, up: str) -> None:
+    scatter(axes, table, x, y)
+    axes.set(xlabel=across, ylabel=up, xlim=axes.get_xlim(), ylim=axes.get_ylim())
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axes.axline((0, 0), slope=1, color=INK, lw=0.8)
+
+
 def as_png(figure: Figure) -> bytes:
+    return _saved(figure, "png", {"Software": None})
+
+
+def as_svg(figure: Figure) -> bytes:
+    """Text stays text, so that the reader's browser draws it in whatever script it is in."""
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "manyarms"}):
+        return _saved(figure, "svg", dict.fromkeys(("Creator", "Date", "Format", "Type")))
+
+
+def drawable(labels: pd.Series) -> list[str]:
+    return [
+        label if all(ord(each) in _characters() for each in label) else f"row {row} of the table"
+        for row, label in zip(labels.index + 1, labels, strict=True)
+    ]
+
+
+@cache
+def _characters() -> frozenset[int]:
+    return frozenset(font_manager.get_font(font_manager.findfont("DejaVu Sans")).get_charmap())
+
+
+def _saved(figure: Figure, form: str, metadata: dict[str, None]) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # a label in a script that the font lacks
-        figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # a script that it lacks
+        figure.savefig(buffer, format=form, dpi=130, metadata=metadata)
     return buffer.getvalue()

@@ -5,6 +5,7 @@ import re
 import tomllib
 from pathlib import Path
 from typing import Any, Literal, Self
+from unicodedata import category
 from zoneinfo import available_timezones
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
@@ -95,6 +96,9 @@ class Study(Options):
     suppress_below: int = Field(
         default=0, ge=0, description="Withhold the figures of levels with fewer rows."
     )
+    display_name: str | None = Field(
+        default=None, description="A column that names each level in the report."
+    )
     checks: list[Check] = Field(default=[])
     schedule: Schedule | None = None
 
@@ -105,7 +109,17 @@ class Study(Options):
     @property
     def slug(self) -> str:
         """The name as it is safe in a path or an address. Different names stay different."""
-        safe = re.sub(r"[^\w-]+", "-", self.name).strip("-")[:60]
+        # Marks, such as Devanagari's vowel signs, belong to their letters.
+        kept = (c if re.match(r"[\w-]", c) or category(c)[0] == "M" else " " for c in self.name)
+        return self._marked(re.sub(" +", "-", "".join(kept)))
+
+    @property
+    def earlier_slug(self) -> str:
+        """The same, as workspaces of format 1 may have it."""
+        return self._marked(re.sub(r"[^\w-]+", "-", self.name))
+
+    def _marked(self, safe: str) -> str:
+        safe = safe.strip("-")[:60]
         if safe == self.name:
             return safe
         return f"{safe}-{hashlib.sha256(self.name.encode()).hexdigest()[:6]}".lstrip("-")
@@ -114,7 +128,7 @@ class Study(Options):
     def label_columns(self) -> list[str]:
         """Columns whose values are names, however much they look like numbers."""
         levels = self.treatment_columns if self.chosen_kind == "levels" else []
-        named = [name for name in (self.parent, self.period) if name is not None]
+        named = [name for name in (self.parent, self.period, self.display_name) if name is not None]
         return [*levels, *self.cluster_columns, *named, *self.by, *self.categorical]
 
     @property
@@ -124,7 +138,8 @@ class Study(Options):
     @property
     def wanted_columns(self) -> list[str]:
         checked = [name for check in self.checks for name in check.columns]
-        return list(dict.fromkeys([*self.columns, *self.by, *self.key, *checked]))
+        named = [] if self.display_name is None else [self.display_name]
+        return list(dict.fromkeys([*self.columns, *self.by, *self.key, *checked, *named]))
 
     def changed(self, changes: dict[str, Any]) -> "Study":
         return validated(Study, dict(self) | changes, NESTED_KEYS)
@@ -143,6 +158,10 @@ class Study(Options):
     def _holds_together(self) -> Self:
         if len(self.sources) > 1 and self.query is None:
             raise ValueError("With several sources, give a query that joins them.")
+        if self.display_name is not None and self.chosen_kind == "vector":
+            raise ValueError("display_name names levels. A vector's components are its columns.")
+        if self.display_name in self.quantity_columns:
+            raise ValueError(f'"{self.display_name}" holds numbers, so it cannot be display_name.')
         for name in self.by:
             if name in (self.outcome, *self.treatment_columns):
                 raise ValueError(f'"{name}" is the outcome or a treatment, so it cannot be in by.')

@@ -11,6 +11,7 @@ from uuid import uuid4
 from filelock import FileLock
 
 from manyarms.estimation.errors import InputError
+from manyarms.tasks.study.settings import Study
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,10 @@ class Workspace:
     @property
     def prefect(self) -> Path:
         return self.root / ".prefect"
+
+    def name_of(self, study: Study) -> str:
+        """What names the study's folder of runs, its experiment and its deployment."""
+        return study.earlier_slug if (self.runs / study.earlier_slug).is_dir() else study.slug
 
     def lock(self, purpose: str) -> FileLock:
         return FileLock(self.scratch / f"{purpose}.lock")

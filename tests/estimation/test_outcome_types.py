@@ -135,7 +135,7 @@ def test_overdispersion_raises_no_flags(option):
     result = fit("y", frame, **{option: "size"})
     assert result.diagnostics["dispersion"] > 4
     assert result.table["flag"].eq("not distinguishable").all()
-    assert 0.88 < (result.table["ci_low"] * result.table["ci_high"] < 0).mean()
+    assert (result.table["ci_low"] * result.table["ci_high"] < 0).mean() > 0.88
 
 
 def published(spread, seed=0):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from manyarms.estimation import InputError, estimate
+from manyarms.estimation.data.suspects import code_like
 
 RNG = np.random.default_rng(0)
 N = 3000
@@ -61,3 +62,10 @@ def test_ordinary_quantities_get_no_warning(name, values):
 def test_measurements_stored_as_text_are_not_called_a_record_id():
     with pytest.raises(InputError, match="stored as text"):
         warnings_of("height", RNG.normal(size=N).astype(str))
+
+
+def test_a_count_with_a_steep_trend_is_no_code():
+    rng = np.random.default_rng(0)
+    visits = rng.negative_binomial(1, 0.4, 100_000).astype(float)
+    outcome = 1.0 * (rng.random(len(visits)) < 0.08 + 0.04 * visits)
+    assert not list(code_like(visits, "visits", outcome))

@@ -1,5 +1,7 @@
 """The CSV, the report, suppression and the comparison with an earlier run."""
 
+import base64
+import hashlib
 import io
 import re
 
@@ -8,13 +10,18 @@ import pandas as pd
 import pytest
 from records import pupils, study_of
 
+from manyarms.estimation import InputError
+from manyarms.estimation.simulation.records import hospital_stays
 from manyarms.estimation.simulation.scenarios import regimens
 from manyarms.flows.commands.untracked import estimate_study
 from manyarms.tasks.findings.comparison import Comparison, compare, profile_covariates
-from manyarms.tasks.findings.summary import as_markdown, for_terminal
+from manyarms.tasks.findings.rendering import as_markdown, for_terminal
+from manyarms.tasks.findings.summary import answer
 from manyarms.tasks.findings.tables import as_csv
+from manyarms.tasks.report.canvas import drawable
+from manyarms.tasks.report.funnel import funnel_scale
 from manyarms.tasks.report.page import render_report
-from manyarms.tasks.report.plots import funnel_scale
+from manyarms.tasks.workspace.folders import Workspace
 
 AWKWARD = ["=1+1", "@x", "-2+3", "</script><b>", "$\\frac$", "[a](b)|", "\x1b[31m", "a\r=1", "-7"]
 
@@ -43,18 +50,6 @@ def test_labels_stay_text_everywhere(findings):
     assert "\x1b" not in for_terminal(found)
 
 
-def test_small_levels_are_withheld(findings):
-    frame = pupils()
-    frame.loc[:2, ["school", "score"]] = ["tiny", 77.125]
-    found = findings(frame, suppress_below=10)
-    row = found.table.set_index("treatment").loc["tiny"]
-    assert row.dropna().to_dict() == {"flag": "suppressed", "note": "fewer than 10 rows"}
-    assert found.diagnostics["flagged_above"] == (found.table["flag"] == "above").sum()
-    assert "effective_n_min" not in found.diagnostics
-    assert "77.125" in render_report(findings(frame), Comparison(), "run")
-    assert "77.125" not in render_report(found, Comparison(), "run")
-
-
 @pytest.mark.parametrize("binary", [False, True])
 def test_the_funnel_limits_agree_with_the_flags(findings, binary):
     frame = pupils(20_000, 600)
@@ -70,6 +65,11 @@ def test_the_funnel_limits_agree_with_the_flags(findings, binary):
     [
         {"estimand": "indirect"},
         {"protocol": "paper"},
+        {"period": "year", "control_outcome": "severity", "suppress_below": 15},
+        {"period": "year", "by": ["sex"], "outcome": "events", "exposure": "days"},
+        {"outcome": "events", "trials": "days", "scale": "log", "baseline": "school 2"},
+        {"outcome": "ended", "duration": "days", "horizon": 12, "estimand": "indirect"},
+        {"treatment": "drug_*", "outcome": "events", "scale": "log", "control_outcome": "days"},
         {"score": "plugin", "baseline": "school 2"},
         {"covariates": [], "method": "subset", "sparsity": 0},
         {"treatment": "drug_*", "outcome": "recovery"},
@@ -79,10 +79,51 @@ def test_the_funnel_limits_agree_with_the_flags(findings, binary):
     ids=str,
 )
 def test_every_kind_of_fit_has_a_report(findings, settings):
-    frame = pupils().join(regimens(1500, 4).frame)
+    frame, draw = pupils().join(regimens(1500, 4).frame), np.random.default_rng(0).integers
+    frame = frame.assign(year=draw(3, size=1500), sex=draw(2, size=1500), ended=draw(2, size=1500))
+    frame = frame.assign(events=draw(4, size=1500), days=draw(4, 20, size=1500))
     page = render_report(findings(frame, **settings), Comparison(), "run")
     assert page.count("<img") >= 2
     assert not re.search(r"\bnan\b", re.sub(r"base64,[^\"]*", "", page))
+
+
+def test_a_strong_effect_keeps_its_precision_in_the_funnel(findings):
+    frame = pupils()
+    table = findings(frame.assign(score=frame["score"] + 9 * (frame["school"] == "school 1"))).table
+    assert funnel_scale(table)[0][0] == table["std_error"][0]
+
+
+def test_the_summary_speaks_in_the_studys_words(findings):
+    stays = hospital_stays(20_000, 30).eval("name = hospital")
+    stays["name"] = stays["name"].str.replace("hospital", "St Mary's")
+    roles = {"treatment": "hospital", "outcome": "infections", "exposure": "days"}
+    roles |= {"covariates": ["severity"], "display_name": "name"}
+    said = " ".join(answer(findings(stays, **roles)))
+    assert re.search(
+        r"Of 30 hospitals.*St Mary's \d+: [\d.]+ (more|fewer) infections per 100 days", said
+    )
+    assert re.search(
+        r"\d\.\d\d times the baseline", " ".join(answer(findings(stays, **roles, scale="log")))
+    )
+    with pytest.raises(InputError, match="differs from row to row"):
+        findings(stays.assign(name=stays.index), **roles)
+
+
+def test_labels_in_other_scripts_are_drawn_by_the_browser(findings):
+    frame = pupils()
+    found = findings(frame.assign(school=frame["school"].str.replace("school", "中学校")))
+    picture = re.search('base64,([^"]*)', render_report(found, Comparison(), "run"))[1]
+    assert "中学校 1<" in base64.b64decode(picture).decode()
+    assert drawable(pd.Series(["École", "中学校"])) == ["École", "row 2 of the table"]
+
+
+def test_a_name_in_devanagari_keeps_its_vowels_and_its_old_folder(tmp_path):
+    study, workspace = study_of(tmp_path / "a.csv", name="हिन्दी"), Workspace.open(tmp_path)
+    assert workspace.name_of(study) == "हिन्दी"
+    (old := workspace.runs / f"ह-न-द-{hashlib.sha256('हिन्दी'.encode()).hexdigest()[:6]}").mkdir(
+        parents=True
+    )
+    assert workspace.name_of(study) == old.name
 
 
 def test_a_large_change_is_told_from_a_small_one(findings):

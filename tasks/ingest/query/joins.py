@@ -60,6 +60,9 @@ class _Select:
         select["select_list"][1]["alias"] = row = f"{ROW}{next(self.numbers)}"
         alias = table.get("alias") or table.get("table_name", "")
         name = table.get("table_name") or table.get("alias") or "a subquery"
+        tables = [n.get("table_name") for n in sql.nodes(self.node["from_table"])]
+        if tables.count(name) > 1 and alias != name:  # joined to itself
+            name = f"{name} (as {alias})"
         subquery = {"node": select, "named_param_map": []}
         return {"type": "SUBQUERY", "alias": alias, "subquery": subquery, "of": (name, row)}
 

@@ -1,0 +1,92 @@
+"""The checks that matter, each with its verdict in a sentence."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from manyarms.estimation.levels.effects import COMMON_EXTRAPOLATION
+from manyarms.estimation.options import Options
+from manyarms.estimation.result import Result
+from manyarms.tasks.findings.wording import Wording, figure
+
+FAR_FROM_ONE = 0.15  # a slope that is this far off matters, if it is also beyond chance
+
+
+@dataclass(frozen=True)
+class Assurance:
+    title: str
+    passed: bool | None  # None if it was not made
+    sentence: str
+
+
+def assurances(result: Result, options: Options, words: Wording) -> Iterator[Assurance]:
+    figures = result.diagnostics
+    if (share := figures.get("share_extrapolated")) is not None and options.covariates:
+        yield Assurance(
+            "Overlap",
+            share <= COMMON_EXTRAPOLATION,
+            f"{share:.0%} of the rows are in {words.many} whose intake is so unlike everyone's "
+            "that their figure leans on the model.",
+        )
+    for name, title, source, target in [
+        ("forecast_slope", "Forecast", "half the rows", "the other half"),
+        ("other_periods_slope", "Other periods", "the other periods", "each period"),
+    ]:
+        if (slope := figures.get(name)) is not None:
+            error = figures[f"{name}_error"]
+            yield Assurance(
+                title,
+                abs(slope - 1) <= max(FAR_FROM_ONE, 3 * error),
+                f"Where {source} predict an effect of 1, {target} shows {slope:.2f} (give or take "
+                f"{2 * error:.2f}). Near 1, the effects are neither overstated nor understated.",
+            )
+    if options.control_outcome is None:
+        yield Assurance(
+            "Control outcome",
+            None,
+            "None was given. An outcome that the treatment cannot have caused, such as an earlier "
+            "one, could show what the covariates miss.",
+        )
+    elif "control_flagged" in figures:
+        found = f"flags {figures['control_flagged']:,.0f}"
+        if "control_slope" in figures:
+            found += f", and its slope on these effects is {figures['control_slope']:.2f}"
+        yield Assurance(
+            "Control outcome",
+            result.facts["control"] == "shows none",
+            f"Fitted in the same way, {options.control_outcome} {found}. With nothing left out, "
+            "both should be near 0.",
+        )
+
+
+def left_out(result: Result, words: Wording) -> list[str]:
+    """What an unmeasured covariate would have to do to explain a flag away."""
+    figures, table, name = result.diagnostics, result.table, result.facts.get("strongest")
+    flagged = table[table["flag"].isin(["above", "below"])]
+    if "adjustment" in figures:
+        size = figures["adjustment"]
+        moved = f"{size:.0%}" if words.is_ratio else f"{figure(size * words.per)}"
+        sentences = [
+            f"Allowing for the covariates moved a typical {words.one} by {moved}. Its hidden gap "
+            "is how many times as far something unmeasured would have to move it, for its "
+            "interval to reach the baseline.",
+            f"The strongest measured covariate, {name}, moved them {figures['strongest_gap']:.2f} "
+            "times that far.",
+        ]
+        beyond = (flagged["hidden_gap"] > figures["strongest_gap"]).sum()
+    elif table["robustness_value"].notna().any():
+        sentences = [
+            "A component's robustness is the share of the remaining variance, of both it and the "
+            "outcome, that something unmeasured must explain to put its effect in doubt."
+        ]
+        if name is None:
+            return sentences
+        shares = figures["strongest_outcome_share"], figures["strongest_treatment_share"]
+        sentences.append(
+            f"The strongest measured covariate, {name}, explains {shares[0]:.1%} of the outcome's, "
+            f"and at most {shares[1]:.1%} of one of the clearest components'."
+        )
+        beyond = (flagged["robustness_value"] > max(shares)).sum()
+    else:
+        return []
+    stands = f"Of the {len(flagged):,} flags, {beyond:,} would stand against something as strong."
+    return sentences + [stands] * bool(len(flagged))

@@ -1,0 +1,54 @@
+"""The summary as a terminal and as Prefect show it."""
+
+import re
+import textwrap
+
+from manyarms.tasks.findings.results import Findings
+from manyarms.tasks.findings.summary import about_columns, answer, largest_effects
+
+MOST_WARNINGS = 12
+
+
+def for_terminal(findings: Findings) -> str:
+    def paragraph(text: str, lead: str = "") -> str:
+        return textwrap.fill(
+            printable(text), 100, initial_indent=lead, subsequent_indent=" " * len(lead)
+        )
+
+    table = largest_effects(findings).map(printable).rename(columns=printable)
+    parts = [paragraph(" ".join(answer(findings)))]
+    if len(table):
+        parts.append(f"Largest effects:\n{table.to_string(index=False)}")
+        parts.append(paragraph(about_columns(findings)))
+    if warnings := _first_warnings(findings):
+        parts.append("\n".join(paragraph(each, "Warning: ") for each in warnings))
+    return "\n\n".join(parts)
+
+
+def as_markdown(findings: Findings, links: dict[str, str]) -> str:
+    table = largest_effects(findings)
+    rows = [map(escaped, table.columns), ["---"] * table.shape[1], *table.map(escaped).to_numpy()]
+    return "\n\n".join(
+        [
+            escaped(" ".join(answer(findings))),
+            " | ".join(f"[{name}]({address})" for name, address in links.items()),
+            "\n".join(f"| {' | '.join(row)} |" for row in rows),
+            escaped(about_columns(findings)),
+            "\n".join(f"- {escaped(warning)}" for warning in _first_warnings(findings)),
+        ]
+    )
+
+
+def printable(text: str) -> str:
+    """Control characters in a label could move the cursor or recolour the terminal."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+
+
+def escaped(text: str) -> str:
+    return re.sub(r"[!#&*:<>@\[\\\]_`|~$]", lambda sign: f"&#{ord(sign[0])};", printable(text))
+
+
+def _first_warnings(findings: Findings) -> list[str]:
+    warnings = findings.warnings
+    more = len(warnings) - MOST_WARNINGS
+    return warnings[:MOST_WARNINGS] + [f"There are {more:,} more in the report."] * (more > 0)

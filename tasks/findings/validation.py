@@ -1,0 +1,68 @@
+"""What is known of the records before any fitting, and may be published."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from manyarms.estimation.data.columns import is_missing
+from manyarms.estimation.data.levels import compound_labels
+from manyarms.estimation.errors import InputError
+from manyarms.estimation.options import Options
+from manyarms.tasks.findings.comparison import Profile, profile_covariates
+from manyarms.tasks.findings.withholding import withhold, without_counts
+from manyarms.tasks.ingest.ledger import Ledger
+from manyarms.tasks.study.settings import Study
+from manyarms.tasks.validate.rules import CheckResult, Group, groups_of, set_aside
+
+Checker = Callable[[pd.DataFrame, Study, Options], list[CheckResult]]
+
+
+@dataclass(frozen=True)
+class Validation:
+    ledger: Ledger
+    checks: list[CheckResult]
+    set_aside: dict[str, int]  # reason -> rows
+    groups: list[Group]
+    profile: Profile
+    withheld: pd.DataFrame  # the `by` columns, then any period, then the level
+    names: dict[str, str]  # level -> its display name
+
+    def withheld_in(self, group: Group) -> pd.DataFrame:
+        count = len(group.labels)
+        own = (self.withheld.iloc[:, :count] == list(group.labels)).all(axis=1)
+        return self.withheld[own].iloc[:, count:]
+
+
+def examine(
+    frame: pd.DataFrame, ledger: Ledger, study: Study, check: Checker
+) -> tuple[pd.DataFrame, Validation]:
+    """Also return the rows that are not withheld."""
+    options, groups = ledger.options(study), list(groups_of(frame, study))
+    names = {} if study.display_name is None else _display_names(frame, study)
+    frame, withheld = withhold(frame, options, study.suppress_below, study.by)
+    return frame, Validation(
+        ledger=without_counts(ledger, len(frame)) if len(withheld) else ledger,
+        checks=check(frame, study, options),
+        set_aside=set_aside(frame, study, options)[1],
+        groups=groups,
+        profile=profile_covariates(frame[options.covariates]),
+        withheld=withheld,
+        names=names,
+    )
+
+
+def _display_names(frame: pd.DataFrame, study: Study) -> dict[str, str]:
+    """The name that most of a level's rows have. A column of people's names is refused."""
+    columns = list(dict.fromkeys([*study.treatment_columns, str(study.display_name)]))
+    named = frame[columns][~np.any([is_missing(frame[name]) for name in columns], axis=0)]
+    code, labels = compound_labels(named[study.treatment_columns])
+    counts = pd.DataFrame({"level": code, "name": named[study.display_name].array}).value_counts()
+    commonest = counts.groupby(level="level").head(1)
+    if commonest.sum() - len(labels) < (len(named) - len(labels)) / 3:
+        raise InputError(
+            f'display_name must name the levels, but "{study.display_name}" differs from row to '
+            "row within them."
+        )
+    return {labels[level]: str(name) for level, name in commonest.index}

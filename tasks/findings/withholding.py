@@ -1,0 +1,93 @@
+"""Keep small levels out of everything that is published.
+
+A withheld level's rows are taken out before anything is checked, counted or fitted. So nothing
+that is published depends on their outcomes, and no total includes them.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from manyarms.estimation.data.columns import is_missing, natural_order
+from manyarms.estimation.data.components import WITHHELD
+from manyarms.estimation.data.levels import compound_labels
+from manyarms.estimation.errors import InputError
+from manyarms.estimation.options import Options
+from manyarms.estimation.periods.order import encode_periods
+from manyarms.estimation.preparation import usable_rows
+from manyarms.estimation.result import Result
+from manyarms.tasks.ingest.ledger import Ledger
+
+COUNT = re.compile(r'(?<![\w."-])\d[\d,]*(?= (rows|values|labels|of)\b)|(?<= of )[\d,]+(?=:)')
+# Whether these are said at all can turn on one row's outcome.
+ABOUT_VALUES = re.compile("far from all the others|count as missing")
+
+
+def withhold(
+    frame: pd.DataFrame, options: Options, fewest: int, by: Sequence[str] = ()
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The rows that may be used, and each withheld level's group, period and label."""
+    period = [] if options.period is None else [options.period]
+    names = [*by, *["period"] * len(period), "treatment"]
+    if fewest < 2 or options.chosen_kind != "levels":
+        return frame, pd.DataFrame(columns=names)
+    keys = frame[list(dict.fromkeys([*by, *period, *options.treatment_columns]))]
+    rows = np.flatnonzero(~np.any([is_missing(column) for _, column in keys.items()], axis=0))
+    if not len(rows):
+        return frame, pd.DataFrame(columns=names)
+    cell, people = compound_labels(keys.iloc[rows])[0], usable_rows(frame, options)[0]
+    if options.trials is not None:  # each is a person, or as good as one
+        people = np.where(people, frame[options.trials], 0)
+    small = (np.bincount(cell, people[rows]) < fewest)[cell]
+    if small.all():
+        raise everything_withheld(fewest)
+    cells = keys.iloc[rows[small]].drop_duplicates()
+    code, labels = compound_labels(cells[options.treatment_columns])
+    if options.baseline_level(labels) is not None and not period and not by:
+        raise InputError(
+            f'The baseline "{options.baseline}" is suppressed. Choose another baseline.'
+        )
+    withheld = (
+        cells[[*by, *period]].assign(**{" ": [labels[j] for j in code]}).set_axis(names, axis=1)
+    )
+    kept = np.ones(len(frame), bool)
+    kept[rows[small]] = False
+    return (frame[kept] if small.any() else frame), withheld
+
+
+def everything_withheld(fewest: int) -> InputError:
+    return InputError(f"Everything has fewer rows than suppress_below, which is {fewest}.")
+
+
+def without_counts(ledger: Ledger, rows: int) -> Ledger:
+    """The ledger's own counts include the withheld rows, so they stay in the warehouse."""
+    notes = [COUNT.sub("some", note) for note in ledger.notes if not ABOUT_VALUES.search(note)]
+    changes = {
+        "rows": rows,
+        "sources": [source.model_copy(update={"rows": None}) for source in ledger.sources],
+        "notes": [
+            note[0].upper() + note[1:] if note.startswith("some ") else note for note in notes
+        ],
+    }
+    return ledger.model_copy(update=changes)
+
+
+def with_withheld(result: Result, levels: pd.DataFrame, fewest: int) -> Result:
+    """A withheld level or component has a row with its label, and no figure."""
+    table = result.table
+    if len(levels):
+        table = pd.concat([table, levels.assign(note=WITHHELD)], ignore_index=True)
+        table = table.take(natural_order(table["treatment"].tolist()))
+        if "period" in levels:
+            table = table.take(np.argsort(encode_periods(table["period"]).code, kind="stable"))
+    if not (small := table["note"] == WITHHELD).any():
+        return result
+    table = table.assign(
+        **{name: table[name].mask(small) for name in table.select_dtypes("number")}
+    )
+    table.loc[small, ["flag", "note"]] = ["suppressed", f"fewer than {fewest} rows"]
+    diagnostics = result.diagnostics | {"treatments": float(table["treatment"].nunique())}
+    return replace(result, table=table.reset_index(drop=True), diagnostics=diagnostics)
