@@ -12,7 +12,7 @@ from pathlib import Path
 
 from manyarms.estimation.errors import InputError
 from manyarms.flows.commands.arguments import add_study_arguments, study_from
-from manyarms.flows.hosting.environment import PREFECT_PORT
+from manyarms.flows.hosting.environment import PREFECT_PORT, enter
 from manyarms.tasks.publish.store import MLFLOW_PORT
 from manyarms.tasks.workspace.failures import RunError, full_message
 
@@ -71,6 +71,11 @@ def build_parser() -> ArgumentParser:
     servers.add_argument("--prefect-port", type=int, default=PREFECT_PORT)
     servers.add_argument("--mlflow-port", type=int, default=MLFLOW_PORT)
     servers.add_argument("--work-pool", metavar="NAME", help="Leave the runs to its workers.")
+    report, withdrawal = add(status, tracked=False), add(withdraw, tracked=False)
+    withdrawal.add_argument("run", metavar="RUN", help="Its name, its folder, or its id in MLflow.")
+    withdrawal.add_argument("--reason", default="", help="Shown wherever the run is marked.")
+    for one in (report, withdrawal):
+        one.add_argument("--workspace", default=".", help="The folder for all state.")
     return parser
 
 
@@ -137,6 +142,23 @@ def serve(arguments: Namespace) -> int:
         arguments.dask,
         arguments.work_pool,
     )
+    return 0
+
+
+def status(arguments: Namespace) -> int:
+    """Show each study's last run, when its next is due, and whether anything will start it."""
+    from manyarms.flows.commands.status import report_status
+
+    print(report_status(arguments.workspace))
+    return 0
+
+
+def withdraw(arguments: Namespace) -> int:
+    """Mark a run as not to be used. Nothing is deleted."""
+    workspace = enter(arguments.workspace)
+    from manyarms.tasks.publish.withdrawal import withdraw_run
+
+    log.info("Withdrew %s.", withdraw_run(workspace, arguments.run, arguments.reason))
     return 0
 
 

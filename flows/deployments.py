@@ -1,12 +1,16 @@
 """The flows that deployments start. The schedule is read once, and the study every time."""
 
 import os
+import socket
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
-from prefect import Flow, flow
-from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
+from prefect import Flow, flow, get_client
+from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy, FlowRun
+from prefect.client.schemas.responses import DeploymentResponse
 from prefect.deployments.runner import EntrypointType, RunnerDeployment
+from prefect.exceptions import ObjectNotFound
 from prefect.runtime import deployment
 from prefect.schedules import Cron
 from pydantic import BaseModel, Field
@@ -14,14 +18,17 @@ from pydantic import BaseModel, Field
 from manyarms.estimation.errors import InputError
 from manyarms.flows.context import tracked
 from manyarms.flows.form import Form, changes_from
+from manyarms.flows.hooks import hooks
 from manyarms.flows.hosting.environment import DEFAULTS
 from manyarms.flows.simulation_flow import SIMULATION, simulate
 from manyarms.flows.study_flow import FLOW_NAME, conduct
 from manyarms.tasks.publish.store import UI_VARIABLE, mlflow_ui
 from manyarms.tasks.study.settings import Study, load_study
+from manyarms.tasks.workspace.digests import digest_of
 from manyarms.tasks.workspace.folders import Workspace
 
 VARIABLE = "MANYARMS_PLACEMENT"
+OWNER = "workspace:"
 
 
 class Placement(BaseModel):
@@ -30,6 +37,7 @@ class Placement(BaseModel):
     workspace: Path
     dask: str | None
     studies: dict[str, Path]  # by the name of their deployment
+    names: dict[str, str] = {}  # the study's name in the workspace, where that differs
 
     def as_variables(self) -> dict[str, str]:
         return {VARIABLE: self.model_dump_json(), UI_VARIABLE: mlflow_ui()}
@@ -39,7 +47,15 @@ class Placement(BaseModel):
         return cls.model_validate_json(os.environ[VARIABLE])
 
 
-@flow(name=FLOW_NAME, persist_result=False)
+def _study_of(run: FlowRun) -> tuple[Workspace, str]:
+    place = Placement.of_this_run()
+    with get_client(sync_client=True) as client:
+        assert run.deployment_id is not None
+        name = client.read_deployment(run.deployment_id).name
+    return Workspace.open(place.workspace), place.names.get(name, name)
+
+
+@flow(name=FLOW_NAME, persist_result=False, **hooks(_study_of))
 def study_flow(options: Form = Form()) -> None:  # type: ignore[valid-type]  # noqa: B008
     """Estimate the study's effects from its sources as they are now.
 
@@ -47,16 +63,16 @@ def study_flow(options: Form = Form()) -> None:  # type: ignore[valid-type]  # n
         options: Changes to the study file's options, for this run only.
     """
     place = Placement.of_this_run()
-    workspace = Workspace.open(place.workspace)
+    workspace, name = Workspace.open(place.workspace), str(deployment.name)
     try:
-        study = load_study(place.studies[str(deployment.name)]).changed(changes_from(options))
+        study = load_study(place.studies[name]).changed(changes_from(options))
     except InputError:
-        with tracked(workspace, str(deployment.name), "not started"):
+        with tracked(workspace, place.names.get(name, name), "not started"):
             raise
     conduct(study, workspace, place.dask)
 
 
-@flow(name=SIMULATION, persist_result=False)
+@flow(name=SIMULATION, persist_result=False, **hooks(_study_of))
 def simulation_flow(
     runs: Annotated[int, Field(ge=2)] = 500, seed: Annotated[int, Field(ge=0)] = 0
 ) -> None:
@@ -70,21 +86,45 @@ def simulation_flow(
     simulate(runs, seed, Workspace.open(place.workspace), place.dask)
 
 
-def deploy_study(study: Study, place: Placement, pool: str | None) -> RunnerDeployment:
+def deployment_name(flow_name: str, name: str, workspace: Workspace, is_shared: bool) -> str:
+    """On a shared server, a name that another workspace has taken gets this one's mark."""
+    ours, marked = _owner(workspace.root), f"{name}-{_owner(workspace.root)[-6:]}"
+    with get_client(sync_client=True) as client:
+        for candidate in (marked, name) if is_shared else ():
+            with suppress(ObjectNotFound):
+                found = client.read_deployment_by_name(f"{flow_name}/{candidate}")
+                return candidate if _is_ours(found, ours, workspace) else marked
+    return name
+
+
+def _owner(root: Path) -> str:
+    return f"{OWNER}{digest_of(socket.gethostname(), root)[:12]}"
+
+
+def _is_ours(found: DeploymentResponse, ours: str, workspace: Workspace) -> bool:
+    """One from an earlier version has no tag, but may name its workspace, or be in use."""
+    if owners := [tag for tag in found.tags if tag.startswith(OWNER)]:
+        return ours in owners
+    if placed := (found.job_variables or {}).get("env", {}).get(VARIABLE):
+        return Placement.model_validate_json(placed).workspace == workspace.root
+    return found.paused or found.status != "READY" or (workspace.runs / found.name).is_dir()
+
+
+def deploy_study(name: str, study: Study, place: Placement, pool: str | None) -> RunnerDeployment:
     schedules = []
     if study.schedule is not None:
         try:
             schedules.append(Cron(study.schedule.cron, timezone=study.schedule.timezone))
         except ValueError:
             raise InputError(
-                f'{place.studies[study.slug].name}: "{study.schedule.cron}" is not a cron '
+                f'{place.studies[name].name}: "{study.schedule.cron}" is not a cron '
                 'schedule. Mondays at 06:00 is "0 6 * * MON".'
             ) from None
-    return _deployment(study_flow, study.slug, place, pool, schedules)
+    return _deployment(study_flow, name, place, pool, schedules)
 
 
-def deploy_simulation(place: Placement, pool: str | None) -> RunnerDeployment:
-    return _deployment(simulation_flow, "paper", place, pool, [])
+def deploy_simulation(name: str, place: Placement, pool: str | None) -> RunnerDeployment:
+    return _deployment(simulation_flow, name, place, pool, [])
 
 
 def _deployment(
@@ -98,6 +138,8 @@ def _deployment(
         entry,
         name,
         schedules=schedules,
+        paused=False,
+        tags=[_owner(place.workspace)],
         concurrency_limit=one_at_a_time,
         work_pool_name=pool,
         job_variables={"env": DEFAULTS | place.as_variables()} if pool else None,

@@ -10,6 +10,7 @@ from prefect.artifacts import create_markdown_artifact
 
 from manyarms.estimation.simulation.paper_study import Cell, run_cell, sweeps
 from manyarms.flows.context import task_runner, tracked
+from manyarms.flows.hooks import hooks
 from manyarms.tasks.publish.run_folder import FORMAT_VERSION, write_json
 from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.report.canvas import as_png
@@ -81,7 +82,7 @@ def simulate(runs: int, seed: int, workspace: Workspace, dask: str | None) -> tu
 def run_simulation(
     runs: int, seed: int, workspace: Workspace, dask: str | None
 ) -> tuple[str, Path]:
-    return flow(name=SIMULATION, persist_result=False)(
+    return flow(name=SIMULATION, persist_result=False, **hooks(lambda _: (workspace, SIMULATION)))(
         lambda: simulate(runs, seed, workspace, dask)
     )()
 

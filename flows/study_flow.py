@@ -3,15 +3,18 @@
 import logging
 from collections.abc import Callable
 
-from prefect import flow
+from prefect import flow, get_run_logger
 from prefect.artifacts import create_markdown_artifact
 
 from manyarms.estimation.stages import folds_at_once, thread_limit, trainings
-from manyarms.flows.context import task_runner, tracked
+from manyarms.flows.context import name_run, task_runner, tracked
 from manyarms.flows.fits import Fits
+from manyarms.flows.hooks import hooks
+from manyarms.flows.notices import notify
 from manyarms.tasks import steps
-from manyarms.tasks.findings.rendering import as_markdown
+from manyarms.tasks.findings.rendering import as_markdown, printable
 from manyarms.tasks.findings.results import Findings
+from manyarms.tasks.findings.summary import answer
 from manyarms.tasks.fit import stages
 from manyarms.tasks.fit.job import Job
 from manyarms.tasks.publish.logbook import parameters, run_name
@@ -21,9 +24,11 @@ from manyarms.tasks.study.settings import Study
 from manyarms.tasks.workspace.digests import code_digest, digest_of
 from manyarms.tasks.workspace.failures import RunError
 from manyarms.tasks.workspace.folders import Workspace
+from manyarms.tasks.workspace.journal import changing
 from manyarms.tasks.workspace.recovery import Run
 
 FLOW_NAME = "manyarms"
+MOST_LOGGED = 100  # warnings
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +46,7 @@ def pipeline(
     log.info("  %s rows", f"{validation.ledger.rows:,}")
 
     options, fewest = validation.ledger.options(study), study.suppress_below
-    kept = run.claim_stages(digest_of(snapshot.path.name, options.model_dump(), fewest))
+    kept = run.claim_stages(f"{snapshot.path.stem}-{digest_of(options.model_dump(), fewest)}")
     jobs = [
         Job(snapshot, options, study.by, group, fewest, kept, run.drafts, code_digest(), demo)
         for group in validation.groups
@@ -67,9 +72,16 @@ def conduct(
     show: Callable[[Published], None] = lambda published: None,
 ) -> None:
     """Run the pipeline inside a flow. `show` sees what is published, even if it then fails."""
-    with tracked(workspace, workspace.name_of(study), run_name(study, [])) as (run, tracker):
+    name = workspace.name_of(study)
+    with changing(workspace, name) as entry:
+        entry.notify_url_env = study.notify_url_env
+    with tracked(workspace, name, run_name(study, [])) as (run, tracker):
         tracker.log_parameters(parameters(study))
         published = pipeline(study, run, tracker, dask, demo)
+        name_run(tracker, run_name(study, published.changed))
+        _log_findings(published.findings)
+        for change in published.comparison.warnings:
+            notify(workspace, name, run.name, "drift", change)
         show(published)
         links = {"Open this run in MLflow": tracker.link} if tracker.run_id else {}
         create_markdown_artifact(as_markdown(published.findings, links), "summary")
@@ -80,7 +92,15 @@ def conduct(
             )
 
 
-def run_study(
+def _log_findings(findings: Findings) -> None:
+    """For the Prefect UI. A terminal has the summary instead."""
+    page = get_run_logger()
+    page.info("%s", printable(" ".join(answer(findings))))
+    for warning in findings.warnings[:MOST_LOGGED]:
+        page.warning("%s", printable(warning))
+
+
+def start_study(
     study: Study,
     workspace: Workspace,
     dask: str | None,
@@ -88,5 +108,6 @@ def run_study(
     show: Callable[[Published], None],
 ) -> None:
     """Start the flow from this process. A deployment starts `deployments.study_flow`."""
-    start = flow(name=FLOW_NAME, flow_run_name=lambda: study.slug, persist_result=False)
+    name = workspace.name_of(study)
+    start = flow(name=FLOW_NAME, persist_result=False, **hooks(lambda _: (workspace, name)))
     start(lambda: conduct(study, workspace, dask, demo, show))()

@@ -1,5 +1,7 @@
 """The steps before and after the fit, as tasks. They pass paths and counts, never records."""
 
+import logging
+
 from manyarms.tasks.findings.results import Findings
 from manyarms.tasks.findings.validation import Validation, examine
 from manyarms.tasks.ingest.warehouse import Snapshot, take_snapshot
@@ -8,13 +10,19 @@ from manyarms.tasks.publish.run_folder import Published, publish_run
 from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.study.settings import Study
 from manyarms.tasks.validate.rules import stop_on_failure
+from manyarms.tasks.workspace.pruning import keep_latest
 from manyarms.tasks.workspace.recovery import Run
 from manyarms.tasks.workspace.step import step
+
+log = logging.getLogger(__name__)
 
 
 @step("Ingest")
 def ingest(study: Study, run: Run, tracker: Tracker) -> Snapshot:
-    snapshot = take_snapshot(study, run.workspace, run.drafts)
+    snapshot = take_snapshot(study, run)
+    name = run.workspace.name_of(study)
+    if removed := keep_latest(run.workspace, name, snapshot.path.stem, study.keep_snapshots):
+        log.info("  older snapshots removed: %d", removed)
     log_data(tracker, study, snapshot)
     return snapshot
 

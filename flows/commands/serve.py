@@ -2,10 +2,9 @@
 
 import asyncio
 import logging
-import os
 import threading
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -32,37 +31,33 @@ def serve_studies(
     workspace = enter(folder)
     _check_ports(*ports)
 
-    log.info("Starting")
-    with (
-        mlflow_ui(workspace, ports[1]) as wait_for_mlflow,
-        prefect_api(workspace, ports[0]) as prefect_ui,
-    ):
-        from manyarms.flows.deployments import Placement, deploy_simulation, deploy_study
-        from manyarms.tasks.publish.tracker import Tracker
-        from manyarms.tasks.workspace.recovery import close_killed_runs
+    from prefect.settings import get_current_settings
 
-        files = {study.slug: path for path, study in studies.items()}
-        place = Placement(workspace=workspace.root, dask=dask, studies=files)
-        os.environ.update(place.as_variables())
-        deployments = [deploy_study(study, place, pool) for study in studies.values()]
-        deployments.append(deploy_simulation(place, pool))
-        tracker = Tracker(workspace)
-        close_killed_runs(workspace, tracker.close_killed)
+    is_shared = bool(get_current_settings().api.url)
+    log.info("Starting")
+    with ExitStack() as stack:
+        wait_for_mlflow = stack.enter_context(mlflow_ui(workspace, ports[1]))
+        prefect_ui = stack.enter_context(prefect_api(workspace, ports[0]))
+        from manyarms.flows.context import recover
+        from manyarms.flows.registration import register
+        from manyarms.tasks.publish.tracker import Tracker
+
+        port = None if is_shared else ports[0]
+        named, deployments = stack.enter_context(register(studies, workspace, dask, pool, port))
         wait_for_mlflow()
-        lines = [
-            f"Prefect: {prefect_ui}",
-            f"MLflow:  {store.mlflow_page('experiments')}",
-        ]
-        for study in studies.values():
+        lines = [f"Prefect: {prefect_ui}", f"MLflow:  {store.mlflow_page('experiments')}"]
+        for name, study in named.items():
             when = study.schedule and f'at "{study.schedule.cron}" ({study.schedule.timezone})'
-            lines.append(f"{study.slug} runs {f'{when} and ' if when else ''}on request.")
+            lines.append(f"{name} runs {f'{when} and ' if when else ''}on request.")
         ready = "\n".join([*lines, "Press Ctrl-C to stop."])
         with suppress(KeyboardInterrupt):
             if pool is None:
                 _run_here(deployments, ready)
             else:
-                _leave_to_workers(deployments, pool, ready)
-        close_killed_runs(workspace, tracker.close_killed)
+                print(f"Runs wait for a worker: prefect worker start --pool {pool}")
+                print(ready, flush=True)
+                threading.Event().wait()
+        recover(workspace, Tracker(workspace))
     log.info("Stopped.")
 
 
@@ -86,20 +81,3 @@ def _run_here(deployments: Sequence["RunnerDeployment"], ready: str) -> None:
         runner.add_deployment(each)
     print(ready, flush=True)
     asyncio.run(runner.start(webserver=False))
-
-
-def _leave_to_workers(deployments: Sequence["RunnerDeployment"], pool: str, ready: str) -> None:
-    from prefect import get_client
-    from prefect.client.schemas.actions import WorkPoolCreate
-    from prefect.exceptions import ObjectAlreadyExists
-    from prefect.workers.process import ProcessWorker
-
-    template = ProcessWorker.get_default_base_job_template()
-    with get_client(sync_client=True) as client, suppress(ObjectAlreadyExists):
-        client.create_work_pool(
-            WorkPoolCreate(name=pool, type="process", base_job_template=template)
-        )
-    for each in deployments:
-        each.apply()
-    print(f"Runs wait for a worker: prefect worker start --pool {pool}\n{ready}", flush=True)
-    threading.Event().wait()

@@ -52,9 +52,9 @@ def _run(study: Study, workspace: Workspace, dask: str | None, demo: str | None)
         print(_how_to_browse(workspace), flush=True)
 
     with _quiet_prefect(workspace):
-        from manyarms.flows.study_flow import run_study
+        from manyarms.flows.study_flow import start_study
 
-        run_study(study, workspace, dask, demo, show)
+        start_study(study, workspace, dask, demo, show)
 
 
 @contextmanager

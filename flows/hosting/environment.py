@@ -1,11 +1,15 @@
 """Settings that must be in place before Prefect, MLflow or Great Expectations is imported."""
 
 import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from manyarms.tasks.workspace.folders import Workspace
 
 HOST, PREFECT_PORT = "127.0.0.1", 4200
+QUIET_PREFECT = "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"
 
 DEFAULTS = {
     # Records are confidential, so nothing phones home.
@@ -16,7 +20,8 @@ DEFAULTS = {
     "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
     "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
-    # MLflow would wait minutes for a server that is down.
+    # MLflow would wait minutes for a server that is down or silent.
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "10",
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
     "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
     # Runs that start together share one SQLite file.
@@ -24,8 +29,10 @@ DEFAULTS = {
     # No library noise. Prefect's logs still reach its server, where a run's page shows them.
     "MLFLOW_LOGGING_LEVEL": "CRITICAL",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
-    "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
+    QUIET_PREFECT: "CRITICAL",
 }
+OTHERS_CHANGED = ("no_proxy", "KMP_DUPLICATE_LIB_OK", "KMP_INIT_AT_FORK")  # the last two by imports
+_LENDING, _BORROWERS, _BEFORE = threading.Lock(), list[None](), dict[str, str | None]()
 
 
 def set_defaults() -> None:
@@ -44,6 +51,26 @@ def enter(folder: str | Path) -> Workspace:
         os.environ["PREFECT_HOME"] = str(workspace.prefect)
     _send_no_proxy_to_loopback()
     return workspace
+
+
+@contextmanager
+def borrowed_environment() -> Iterator[None]:
+    """The defaults, for as long as any run in this process needs them, and no longer."""
+    with _LENDING:
+        if not _BORROWERS:
+            _BEFORE.update({name: os.environ.get(name) for name in (*DEFAULTS, *OTHERS_CHANGED)})
+            for name in DEFAULTS.keys() - {QUIET_PREFECT}:  # which would outlast the run
+                os.environ.setdefault(name, DEFAULTS[name])
+            _send_no_proxy_to_loopback()
+        _BORROWERS.append(None)
+    try:
+        yield
+    finally:
+        with _LENDING:
+            _BORROWERS.pop()
+            for name, value in () if _BORROWERS else _BEFORE.items():
+                os.environ.pop(name, None)
+                os.environ.update({} if value is None else {name: value})
 
 
 def _send_no_proxy_to_loopback() -> None:

@@ -20,6 +20,10 @@ from manyarms.tasks.workspace.failures import RunError
 from manyarms.tasks.workspace.folders import Workspace
 
 START_LIMIT = 300  # seconds; the first start creates a database
+NOT_EMBEDDED = (
+    *("SCHEDULER", "LATE_RUNS", "FOREMAN", "PAUSE_EXPIRATIONS", "CANCELLATION_CLEANUP"),
+    *("TRIGGERS", "REPOSSESSOR"),
+)
 PLAIN_MLFLOW = {
     "MLFLOW_ENABLE_AI_GATEWAY": "false",
     "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
@@ -29,12 +33,15 @@ PLAIN_MLFLOW = {
 
 @contextmanager
 def prefect_api(
-    workspace: Workspace, port: int | None = None, meanwhile: Callable[[], object] = lambda: None
+    workspace: Workspace,
+    port: int | None = None,
+    meanwhile: Callable[[], object] = lambda: None,
+    home: Path | None = None,
 ) -> Iterator[str]:
     """Point Prefect at a server, and give its UI's address.
 
     Without a `port` the server is embedded: it has no UI and lasts for one run. `meanwhile` is
-    called while it starts.
+    called while it starts. `home` is where it keeps its state, unless PREFECT_HOME says.
     """
     from prefect.settings import (
         PREFECT_API_URL,
@@ -56,13 +63,16 @@ def prefect_api(
         "PREFECT_UI_STATIC_DIRECTORY": str(workspace.prefect / "ui"),
         "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": address,  # Prefect's default is any web page
     }
-    if port is None:
-        variables |= {"PREFECT__SERVER_EPHEMERAL": "1", "PREFECT_UI_ENABLED": "0"}
-    command = [sys.executable, "-m", "uvicorn", "--factory", "prefect.server.api.server:create_app"]
-    command += ["--host", HOST, "--port", address.rpartition(":")[2], "--log-level", "error"]
-    command += ["--timeout-graceful-shutdown", "3", "--app-dir", str(workspace.scratch)]
+    variables["PREFECT_HOME"] = os.environ.get("PREFECT_HOME") or str(home or settings.home)
+    if (
+        port is None
+    ):  # it must not schedule runs, nor act on those of a server that shares its state
+        variables |= {f"PREFECT_SERVER_SERVICES_{name}_ENABLED": "false" for name in NOT_EMBEDDED}
+    command = [sys.executable, "-m", "prefect", "--no-prompt", "server", "start", "--host", HOST]
+    command += ["--port", address.rpartition(":")[2], "--ui" if port else "--no-ui"]
+    command += ["--log-level", "ERROR", "--analytics-off"]
     log = workspace.scratch / f"prefect-{'server' if port else 'embedded'}.log"
-    Path(settings.home).mkdir(parents=True, exist_ok=True)
+    Path(variables["PREFECT_HOME"]).mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
         with workspace.lock("prefect"):  # two servers must not create the database together
             server = stack.enter_context(tethered(command, variables, log))

@@ -57,10 +57,14 @@ def compare(
     earlier, now = tables
     both = earlier.merge(now, on=keys[0], suffixes=("_earlier", ""))
     shifted = [n for n, now_ in profiles[1].items() if _shifted(profiles[0].get(n, now_), now_)]
+    # A period that is added or dropped is no change in the levels.
+    level = [key for key in keys[0] if key != "period" or "forecast" not in now]
+    levels = [table[level].drop_duplicates() for table in tables]
+    shared = len(levels[0].merge(levels[1]))
     metrics = {
         "flags_changed": float((both["flag"] != both["flag_earlier"]).sum()),
-        "levels_new": float(len(now) - len(both)),
-        "levels_vanished": float(len(earlier) - len(both)),
+        "levels_new": float(len(levels[1]) - shared),
+        "levels_vanished": float(len(levels[0]) - shared),
         "covariates_shifted": float(len(shifted)),
     }
     effects = both[["unshrunk_earlier", "unshrunk"]].dropna()
@@ -78,7 +82,7 @@ def compare(
         ("levels_new", "levels are new"),
         ("levels_vanished", "levels vanished"),
     ]:
-        if metrics[name] > MANY * len(earlier):
+        if metrics[name] > MANY * len(earlier if name == "flags_changed" else levels[0]):
             changes.append(f"{metrics[name]:,.0f} {words}")
     changes += [f'covariate "{name}" shifted' for name in shifted]
     return Comparison(previous, metrics, changes)

@@ -19,6 +19,7 @@ from manyarms.tasks.study.settings import Source, Study
 from manyarms.tasks.workspace.digests import code_digest, digest_of, file_digest
 from manyarms.tasks.workspace.failures import PassingError
 from manyarms.tasks.workspace.folders import Workspace, whole
+from manyarms.tasks.workspace.recovery import Run
 
 
 @dataclass(frozen=True)
@@ -47,11 +48,12 @@ class Snapshot:
         return as_frame(table)
 
 
-def take_snapshot(study: Study, workspace: Workspace, drafts: Path) -> Snapshot:
+def take_snapshot(study: Study, run: Run) -> Snapshot:
     """Files alone decide a plain study's table. A query is run afresh, as it may not repeat."""
     digests = _file_digests(study)
     queried = study.query is not None or any(s.query for s in study.sources.values())
-    path = _path(study, digests, workspace)
+    path = _path(study, digests, run.workspace)
+    run.claim(path.stem)
     if path.exists() and not queried:
         return Snapshot(path, digests, reused=True)
     records, ledger = build_table(study)
@@ -59,9 +61,10 @@ def take_snapshot(study: Study, workspace: Workspace, drafts: Path) -> Snapshot:
         raise PassingError("A source changed while it was being read.")
     if queried:
         digests["records"] = _table_digest(records)
-        path = _path(study, digests, workspace)
+        path = _path(study, digests, run.workspace)
+        run.claim(path.stem)
     if not path.exists():
-        with whole(path, drafts) as draft, duckdb.connect(draft, config=dict(OFFLINE)) as store:
+        with whole(path, run.drafts) as draft, duckdb.connect(draft, config=dict(OFFLINE)) as store:
             store.register("incoming", records)
             store.execute(statement("write_snapshot"), {"ledger": ledger.model_dump_json()})
     return Snapshot(path, digests, reused=False)

@@ -1,9 +1,11 @@
 """What a study logs to MLflow: the same flat parameter and metric names in every run."""
 
 import json
+import logging
 import math
 from dataclasses import asdict
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from manyarms.estimation.options import Options
 from manyarms.estimation.result import DIAGNOSTICS
@@ -19,6 +21,9 @@ from manyarms.tasks.validate.rules import CheckResult
 STUDY_PARAMETERS = ("by", "key", "missing_values", "categorical", "max_set_aside", "suppress_below")
 COLUMN_OPTIONS = ("outcome", "treatment", "covariates")
 CURVES = ("lasso", "subset")
+GROUPS_BETWEEN_LINES = 5
+
+log = logging.getLogger(__name__)
 
 
 def run_name(study: Study, changed: list[str]) -> str:
@@ -45,52 +50,63 @@ def log_data(tracker: Tracker, study: Study, snapshot: Snapshot) -> None:
 
 
 def log_checks(tracker: Tracker, checks: list[CheckResult]) -> None:
-    tracker.log_metrics({"checks_failed": sum(not check.passed for check in checks)})
-    tracker.log_text("validation.json", json.dumps([asdict(check) for check in checks], indent=2))
+    tracker.log_metrics(_failed(checks))
+    tracker.log_text("validation.json", _as_json(checks))
 
 
 def log_results(tracker: Tracker, published: Published, snapshot: Snapshot, drafts: Path) -> None:
     findings, study = published.findings, published.findings.study
     figures = findings.diagnostics | published.comparison.metrics
-    only = None if study.by else next(iter(findings.results.values()))
-    tracker.rename(run_name(study, published.changed))
     tracker.log_files(published.folder)
-    _log_fit(tracker, "all", figures, View.of(findings, only) if only else None, drafts)
-    if only is not None:
+    if not study.by:
+        view = View.of(findings, next(iter(findings.results.values())))
+        _log_fit(tracker, {"group": "all"}, figures, view, drafts)
         return
-    for group in [*findings.results, *findings.failures]:
-        child = tracker.child(str(group))
-        child.log_parameters(parameters(study) | {"data_digest": snapshot.data_digest})
-        log_checks(child, findings.checks)
-        result = findings.results.get(group)
-        _log_fit(
-            child,
-            str(group),
-            result.diagnostics if result else {},
-            View.of(findings, result) if result else None,
-            drafts,
-        )
+    _log_fit(tracker, {"group": "all"}, figures, None, drafts)
+    groups = [*findings.results, *findings.failures]
+    shared = parameters(study) | {"data_digest": snapshot.data_digest}
+    for done, group in enumerate(groups, 1):
+        result, child = findings.results.get(group), tracker.child(str(group))
+        own = (result.diagnostics if result else {}) | _failed(findings.checks)
+        files = {"validation.json": _as_json(findings.checks)}
+        fit = View.of(findings, result) if result else None
+        _log_fit(child, shared | {"group": str(group)}, own, fit, drafts, files)
         child.finish(findings.failures.get(group))
+        if done % GROUPS_BETWEEN_LINES == 0:
+            log.info("  %d of %d groups are in MLflow", done, len(groups))
 
 
 def _log_fit(
-    tracker: Tracker, group: str, figures: dict[str, float], view: View | None, drafts: Path
+    tracker: Tracker,
+    given: dict[str, str],
+    figures: dict[str, float],
+    view: View | None,
+    drafts: Path,
+    texts: dict[str, str] | None = None,
 ) -> None:
     """A figure that does not apply is logged as NaN, so that any two runs can be compared."""
-    result = view.result if view else None
-    tracker.log_parameters({"group": group, "chosen_method": result.method if result else ""})
-    tracker.log_metrics({name: figures.get(name, math.nan) for name in (*DIAGNOSTICS, *METRICS)})
+    tracker.log_parameters(given | {"chosen_method": view.result.method if view else ""})
+    metrics: dict[str, float | list[float]] = dict.fromkeys((*DIAGNOSTICS, *METRICS), math.nan)
     for method in CURVES:
-        risks = result.tuning.query("method == @method")["risk"].tolist() if result else []
-        tracker.log_metrics({f"tuning_risk_{method}": risks or [math.nan]})
-    if view is not None:
-        extras = drafts / "extras"
-        extras.mkdir(exist_ok=True)
-        view.result.tuning.to_csv(extras / "tuning.csv", index=False)
-        (extras / "effects.png").unlink(missing_ok=True)  # the last group's
-        if plot := headline_plot(view):
-            (extras / "effects.png").write_bytes(plot)
-        tracker.log_files(extras)
+        risks = view.result.tuning.query("method == @method")["risk"].tolist() if view else []
+        metrics[f"tuning_risk_{method}"] = risks or math.nan
+    tracker.log_metrics(metrics | figures)
+    with TemporaryDirectory(dir=drafts) as folder:
+        for name, text in (texts or {}).items():
+            Path(folder, name).write_text(text, "utf-8")
+        if view is not None:
+            view.result.tuning.to_csv(Path(folder, "tuning.csv"), index=False)
+            if not tracker.faults and (plot := headline_plot(view)):
+                Path(folder, "effects.png").write_bytes(plot)
+        tracker.log_files(Path(folder))
+
+
+def _failed(checks: list[CheckResult]) -> dict[str, float]:
+    return {"checks_failed": sum(not check.passed for check in checks)}
+
+
+def _as_json(checks: list[CheckResult]) -> str:
+    return json.dumps([asdict(check) for check in checks], indent=2)
 
 
 def _flat(value: object) -> str:

@@ -8,10 +8,11 @@ from typing import Any
 
 import pandas as pd
 
-from manyarms.tasks.findings.comparison import Comparison, Profile, compare
+from manyarms.tasks.findings.comparison import Comparison, compare
 from manyarms.tasks.findings.results import Findings
 from manyarms.tasks.findings.tables import as_csv
 from manyarms.tasks.ingest.warehouse import Snapshot
+from manyarms.tasks.publish.history import good_runs, origin
 from manyarms.tasks.report.page import render_report
 from manyarms.tasks.workspace.digests import code_digest, package_versions
 from manyarms.tasks.workspace.folders import whole
@@ -33,7 +34,9 @@ def publish_run(
 ) -> Published:
     profile = findings.validation.profile
     folder = run.workspace.runs / run.workspace.name_of(findings.study) / run.name
-    comparison, earlier = _compare_with_last_good(folder.parent, findings, profile)
+    comparison, earlier = _compare_with_last_good(
+        folder.parent, findings, _manifest(findings, snapshot, run)
+    )
     findings = replace(findings, remarks=(*findings.remarks, *comparison.warnings))
     manifest = _manifest(findings, snapshot, run) | {
         "mlflow_run_id": mlflow_run,
@@ -64,6 +67,7 @@ def _manifest(findings: Findings, snapshot: Snapshot, run: Run) -> dict[str, Any
         "run": run.name,
         "started": run.started.isoformat(),
         "study": study,
+        "origin": origin(findings.study, run.workspace.root),
         "options": findings.options.model_dump(mode="json"),
         "seed": findings.options.seed,
         "source_digests": snapshot.digests,
@@ -84,16 +88,13 @@ def _manifest(findings: Findings, snapshot: Snapshot, run: Run) -> dict[str, Any
 
 
 def _compare_with_last_good(
-    runs: Path, findings: Findings, profile: Profile
+    runs: Path, findings: Findings, manifest: dict[str, Any]
 ) -> tuple[Comparison, dict[str, Any]]:
-    """A folder that someone has edited or emptied is passed over."""
-    for path in sorted(runs.glob("*/manifest.json"), reverse=True):
-        with suppress(OSError, ValueError, KeyError):
-            manifest = json.loads(path.read_text("utf-8"))
-            if not manifest["failed_groups"]:
-                tables = pd.read_parquet(path.with_name("estimates.parquet")), findings.table
-                profiles = manifest["covariate_profile"], profile
-                return compare(tables, profiles, path.parent.name), manifest
+    for folder, earlier in good_runs(runs, manifest):
+        with suppress(OSError, ValueError, KeyError):  # someone has edited or emptied it
+            tables = pd.read_parquet(folder / "estimates.parquet"), findings.table
+            profiles = earlier["covariate_profile"], findings.validation.profile
+            return compare(tables, profiles, folder.name), earlier
     return Comparison(), {}
 
 

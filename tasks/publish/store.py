@@ -1,12 +1,18 @@
 """Where MLflow keeps its records: the configured server, or a SQLite file in the workspace."""
 
 import os
+import re
+import sqlite3
+from contextlib import closing
+from pathlib import Path
 from urllib.parse import urlsplit
 
+from manyarms.sql import statement
 from manyarms.tasks.workspace.folders import Workspace, whole
 
 UI_VARIABLE = "MANYARMS_MLFLOW_UI"  # how `manyarms serve` tells its runs of another port
 MLFLOW_PORT = 5000
+ARTIFACTS = re.compile(r"^file:.*/mlflow_runs/artifacts(?=/|$)")  # of any workspace
 
 
 def configured_uri() -> str | None:
@@ -22,14 +28,26 @@ def tracking_uri(workspace: Workspace) -> str:
     if uri := configured_uri():
         return uri
     database = workspace.mlflow / "mlflow.db"
+    root = artifact_root(workspace)
     with workspace.lock("mlflow"):
         if not database.exists():
-            from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+            from mlflow import MlflowClient
 
             with whole(database, workspace.scratch) as draft:
-                store = SqlAlchemyStore(_sqlite_uri(draft.as_posix()), artifact_root(workspace))
-                store.engine.dispose()
+                MlflowClient(_sqlite_uri(draft.as_posix())).search_experiments()
+                with closing(sqlite3.connect(draft)) as connection, connection:
+                    connection.execute(statement("place_default_experiment"), {"root": root})
+        _follow_move(database, root)
     return _sqlite_uri(database.as_posix())
+
+
+def _follow_move(database: Path, root: str) -> None:
+    def moved(address: str | None) -> str | None:
+        return address and ARTIFACTS.sub(lambda _: root, address)
+
+    with closing(sqlite3.connect(database, timeout=60)) as connection:
+        connection.create_function("moved", 1, moved, deterministic=True)
+        connection.executescript(statement("move_artifacts"))
 
 
 def artifact_root(workspace: Workspace) -> str:

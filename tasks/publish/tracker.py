@@ -5,12 +5,13 @@ import logging
 import time
 from collections.abc import Callable, Mapping
 from copy import copy
-from functools import wraps
+from functools import partial, wraps
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec
 
 from manyarms.tasks.findings.rendering import escaped, printable
 from manyarms.tasks.publish import store
+from manyarms.tasks.workspace.digests import digest_of
 from manyarms.tasks.workspace.failures import is_disk_full
 from manyarms.tasks.workspace.folders import Workspace
 from manyarms.tasks.workspace.recovery import KILLED, Run
@@ -18,6 +19,8 @@ from manyarms.tasks.workspace.recovery import KILLED, Run
 FLOW_RUN_TAG = "prefect_run_id"
 NOTE_TAG = "mlflow.note.content"
 LONGEST_TEXT = 4000  # MLflow refuses or cuts longer parameters and tags
+PAGE, EXPERIMENTS_AT_ONCE = 1000, 100
+WITHDRAWN = "WITHDRAWN: "
 Arguments = ParamSpec("Arguments")
 
 log = logging.getLogger(__name__)
@@ -58,10 +61,10 @@ class Tracker:
         return store.mlflow_page(f"experiments/{self.experiment_id}/runs/{self.run_id}")
 
     @unless_down
-    def start(self, experiment: str, name: str, run: Run, prefect_link: str) -> None:
+    def start(self, experiment: str, name: str, run: Run, prefect_link: str | None) -> None:
         self.tags = {
             FLOW_RUN_TAG: run.flow_run,
-            NOTE_TAG: f"[Open this run in Prefect]({prefect_link})",
+            NOTE_TAG: f"[Open this run in Prefect]({prefect_link})" if prefect_link else "",
             "mlflow.source.name": "manyarms",
             "run_folder": run.name,
         }
@@ -89,6 +92,28 @@ class Tracker:
         return not self.faults
 
     @unless_down
+    def withdraw(self, run_id: str, notice: str, files: list[Path]) -> None:
+        run = self.client.get_run(run_id)
+        if run.info.lifecycle_stage == "deleted":
+            return
+        search = partial(self.client.search_runs, [run.info.experiment_id])
+        for each in [
+            run,
+            *_every_page(search, filter_string=f"tags.mlflow.parentRunId = '{run_id}'"),
+        ]:
+            name, note = (
+                each.info.run_name.removeprefix(WITHDRAWN),
+                each.data.tags.get(NOTE_TAG, ""),
+            )
+            self.client.update_run(each.info.run_id, name=f"{WITHDRAWN}{name}")
+            self.client.set_tag(each.info.run_id, "withdrawn", _fitting(notice))
+            self.client.set_tag(
+                each.info.run_id, NOTE_TAG, _fitting(f"{escaped(notice)}\n\n{note}")
+            )
+        for path in files:
+            self.client.log_artifact(run_id, str(path))
+
+    @unless_down
     def rename(self, name: str) -> None:
         self.client.update_run(self.run_id, name=printable(name)[:200])
 
@@ -96,7 +121,7 @@ class Tracker:
     def log_parameters(self, parameters: Mapping[str, object]) -> None:
         from mlflow.entities import Param
 
-        batch = [Param(name, str(value)[:LONGEST_TEXT]) for name, value in parameters.items()]
+        batch = [Param(name, _fitting(str(value))) for name, value in parameters.items()]
         self.client.log_batch(self.run_id, params=batch)
 
     @unless_down
@@ -121,8 +146,7 @@ class Tracker:
 
     @unless_down
     def log_files(self, folder: Path) -> None:
-        for path in sorted(folder.iterdir()):
-            self.client.log_artifact(self.run_id, str(path))
+        self.client.log_artifacts(self.run_id, str(folder))
 
     @unless_down
     def log_text(self, name: str, text: str) -> None:
@@ -138,12 +162,14 @@ class Tracker:
         location = None if store.is_remote() else f"{store.artifact_root(self.workspace)}/{name}"
         with self.workspace.lock("mlflow"):
             found = self.client.get_experiment_by_name(name)
-            if found is None:
-                tags = {"mlflow.experimentKind": "custom_model_development"}  # opens on its runs
-                return self.client.create_experiment(name, location, tags)
-            if found.lifecycle_stage == "deleted":
-                self.client.restore_experiment(found.experiment_id)
-            return found.experiment_id
+            if found is not None and found.lifecycle_stage != "deleted":
+                return found.experiment_id
+            if found is not None:  # it keeps its name, and only a live one can be renamed
+                self.client.restore_experiment(old := found.experiment_id)
+                self.client.rename_experiment(old, f"{name} (deleted, {old})")
+                self.client.delete_experiment(old)
+            tags = {"mlflow.experimentKind": "custom_model_development"}  # opens on its runs
+            return self.client.create_experiment(name, location, tags)
 
     @unless_down
     def _create(self, name: str) -> None:
@@ -154,12 +180,29 @@ class Tracker:
     def _end(self, run_id: str, reason: str | None, status: str) -> None:
         if reason:
             note = self.client.get_run(run_id).data.tags.get(NOTE_TAG, "")
-            self.client.set_tag(run_id, "failure", reason[:LONGEST_TEXT])
-            self.client.set_tag(run_id, NOTE_TAG, f"{note}\n\n{escaped(reason)}"[:LONGEST_TEXT])
+            self.client.set_tag(run_id, "failure", _fitting(reason))
+            self.client.set_tag(run_id, NOTE_TAG, _fitting(f"{note}\n\n{escaped(reason)}"))
         self.client.set_terminated(run_id, status)
 
     @unless_down
     def _end_all(self, condition: str) -> None:
-        experiments = [each.experiment_id for each in self.client.search_experiments()]
-        for each in self.client.search_runs(experiments, condition):
-            self._end(each.info.run_id, KILLED, "KILLED")
+        experiments = [each.experiment_id for each in _every_page(self.client.search_experiments)]
+        for start in range(0, len(experiments), EXPERIMENTS_AT_ONCE):
+            search = partial(self.client.search_runs, experiments[start:][:EXPERIMENTS_AT_ONCE])
+            for each in _every_page(search, filter_string=condition):
+                self._end(each.info.run_id, KILLED, "KILLED")
+
+
+def _every_page(search: Callable[..., Any], **arguments: str) -> list[Any]:
+    found = list(page := search(max_results=PAGE, **arguments))
+    while page.token:
+        found += (page := search(max_results=PAGE, page_token=page.token, **arguments))
+    return found
+
+
+def _fitting(text: str) -> str:
+    """A text that is cut says so, and two that differ still differ."""
+    if len(text) <= LONGEST_TEXT:
+        return text
+    mark = f"... (cut from {len(text):,} characters, digest {digest_of(text)[:8]})"
+    return text[: LONGEST_TEXT - len(mark)] + mark

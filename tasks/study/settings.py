@@ -99,6 +99,12 @@ class Study(Options):
     display_name: str | None = Field(
         default=None, description="A column that names each level in the report."
     )
+    keep_snapshots: int | None = Field(
+        default=None, ge=1, description="How many of the study's snapshots stay. Default: all."
+    )
+    notify_url_env: str | None = Field(
+        default=None, description="The environment variable that holds a webhook's address."
+    )
     checks: list[Check] = Field(default=[])
     schedule: Schedule | None = None
 
@@ -158,6 +164,8 @@ class Study(Options):
     def _holds_together(self) -> Self:
         if len(self.sources) > 1 and self.query is None:
             raise ValueError("With several sources, give a query that joins them.")
+        if self.notify_url_env is not None and not self.notify_url_env.isidentifier():
+            raise ValueError("notify_url_env names an environment variable, not the URL itself.")
         if self.display_name is not None and self.chosen_kind == "vector":
             raise ValueError("display_name names levels. A vector's components are its columns.")
         if self.display_name in self.quantity_columns:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from uuid import uuid4
 
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
 from manyarms.estimation.errors import InputError
 from manyarms.tasks.study.settings import Study
@@ -54,12 +54,35 @@ class Workspace:
     def prefect(self) -> Path:
         return self.root / ".prefect"
 
+    @property
+    def journal(self) -> Path:
+        return self.root / "journal"
+
+    @property
+    def active(self) -> Path:
+        return self.scratch / "active"
+
+    def serving(self, deployment: str) -> Path:
+        """The lock that `manyarms serve` holds while it has this deployment."""
+        return self.scratch / f"serving-{deployment}.lock"
+
     def name_of(self, study: Study) -> str:
         """What names the study's folder of runs, its experiment and its deployment."""
         return study.earlier_slug if (self.runs / study.earlier_slug).is_dir() else study.slug
 
     def lock(self, purpose: str) -> FileLock:
         return FileLock(self.scratch / f"{purpose}.lock")
+
+
+def is_held(lock: Path) -> bool:
+    """The operating system lets a lock go however its process ends."""
+    if not lock.exists():
+        return False
+    try:
+        with FileLock(lock, blocking=False):
+            return False
+    except Timeout:
+        return True
 
 
 @contextmanager

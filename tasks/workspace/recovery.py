@@ -8,16 +8,18 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
+from typing import Any
 from uuid import UUID
 
-from filelock import FileLock, Timeout
+from filelock import FileLock
 from prefect import get_client
 from prefect.client.schemas.filters import FlowRunFilter, FlowRunFilterId
 from prefect.exceptions import ObjectNotFound
 from prefect.states import Crashed
 
-from manyarms.tasks.workspace.folders import Workspace
+from manyarms.tasks.workspace.folders import Workspace, is_held
 
 KEPT_STAGES = 3  # sets of stages, besides those that live runs are using
 KILLED = "The run was killed before it finished."
@@ -35,27 +37,39 @@ class Run:
 
     @property
     def drafts(self) -> Path:
-        return self.workspace.scratch / "active" / self.flow_run
+        return self.workspace.active / self.flow_run
+
+    def claim(self, name: str) -> None:
+        """Keep the snapshot or the stages of this name from being removed while the run lives."""
+        with self.workspace.lock("runs"):
+            (self.drafts / f"{name}.claim").touch()
 
     def claim_stages(self, key: str) -> Path:
         """The folder for this run's stages. Making room for it removes the least recent others."""
         folder = self.workspace.scratch / "stages" / key
+        self.claim(key)
         with self.workspace.lock("runs"):
             folder.mkdir(parents=True, exist_ok=True)
             folder.touch()
-            (self.drafts / f"{key}.claim").touch()
-            claimed = {claim.stem for claim in self.drafts.parent.glob("*/*.claim")}
-            others = [each for each in folder.parent.iterdir() if each.name not in claimed]
+            in_use = claimed(self.workspace)
+            others = [each for each in folder.parent.iterdir() if each.name not in in_use]
             for old in sorted(others, key=lambda each: -each.stat().st_mtime)[KEPT_STAGES:]:
                 shutil.rmtree(old, ignore_errors=True)
         return folder
 
 
+def claimed(workspace: Workspace) -> set[str]:
+    """The snapshots and stages that live runs are using."""
+    claims = workspace.active.glob("*/*.claim")
+    return {claim.stem for claim in claims if is_held(claim.with_name("lock"))}
+
+
 @contextmanager
-def alive(workspace: Workspace, flow_run: str) -> Iterator[Run]:
+def alive(workspace: Workspace, flow_run: str, study: str = "") -> Iterator[Run]:
     run = Run(workspace, flow_run, datetime.now(UTC))
     with workspace.lock("runs"):
         run.drafts.mkdir(parents=True, exist_ok=True)
+        (run.drafts / "study").write_text(study, "utf-8")
         lock = FileLock(run.drafts / "lock")
         lock.acquire()
     try:
@@ -66,33 +80,41 @@ def alive(workspace: Workspace, flow_run: str) -> Iterator[Run]:
             shutil.rmtree(run.drafts, ignore_errors=True)
 
 
-def close_killed_runs(workspace: Workspace, close_in_mlflow: Callable[[str], bool]) -> int:
-    """If MLflow cannot be told now, the run is left for a later one to close."""
+def close_killed_runs(
+    workspace: Workspace, close_in_mlflow: Callable[[str], bool]
+) -> dict[str, str]:
+    """Each killed run's study, unless an earlier call gave it.
+
+    If MLflow cannot be told now, the run is left for a later one to close.
+    """
+    killed = {}
     with workspace.lock("runs"):
-        killed = [each for each in workspace.scratch.glob("active/*/") if not _is_alive(each)]
-        for folder in killed:
-            _close_in_prefect(UUID(folder.name))
-            closed = close_in_mlflow(folder.name)
-            shutil.rmtree(folder, ignore_errors=True)
-            if not closed:
-                folder.mkdir(exist_ok=True)
-    return len(killed)
+        for folder in workspace.active.glob("*/"):
+            if not is_held(folder / "lock"):
+                named = folder / "study"
+                killed[folder.name] = named.read_text("utf-8") if named.exists() else ""
+                close_in_prefect(UUID(folder.name))
+                closed = close_in_mlflow(folder.name)
+                shutil.rmtree(folder, ignore_errors=True)
+                if not closed:
+                    folder.mkdir(exist_ok=True)
+    return killed
 
 
-def _is_alive(folder: Path) -> bool:
-    try:
-        with FileLock(folder / "lock", blocking=False):
-            return False
-    except Timeout:
-        return True
-
-
-def _close_in_prefect(flow_run: UUID) -> None:
+def close_in_prefect(flow_run: UUID) -> None:
     with get_client(sync_client=True) as client, suppress(ObjectNotFound):
         state = client.read_flow_run(flow_run).state
         if state is not None and not state.is_final():
             client.set_flow_run_state(flow_run, Crashed(message=KILLED), force=True)
         its_own = FlowRunFilter(id=FlowRunFilterId(any_=[flow_run]))
-        for each in client.read_task_runs(flow_run_filter=its_own):
+        for each in every_page(partial(client.read_task_runs, flow_run_filter=its_own)):
             if each.state is not None and not each.state.is_final():
                 client.set_task_run_state(each.id, Crashed(message=KILLED), force=True)
+
+
+def every_page(read: Callable[..., list[Any]]) -> list[Any]:
+    """Prefect answers a page at a time, of a size that its server chooses."""
+    found: list[Any] = []
+    while page := read(offset=len(found), sort="ID_DESC"):
+        found += page
+    return found

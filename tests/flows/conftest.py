@@ -1,9 +1,13 @@
+import logging
 import os
+import shutil
 
 import pytest
 from records import pupils
+from stores import run_folders
 
 from manyarms.flows.hosting.servers import prefect_api
+from manyarms.tasks.publish.store import tracking_uri
 from manyarms.tasks.workspace.folders import Workspace
 
 
@@ -33,3 +37,26 @@ def connected(prefect_url):
 def data(tmp_path):
     pupils().to_csv(tmp_path / "maths.csv", index=False)
     return tmp_path / "maths.csv"
+
+
+@pytest.fixture(scope="session")
+def empty_store(tmp_path_factory):
+    workspace = Workspace.open(tmp_path_factory.mktemp("empty"))
+    tracking_uri(workspace)
+    return workspace.mlflow
+
+
+@pytest.fixture
+def run(prefect_url, tmp_path, empty_store, caplog, monkeypatch):
+    from manyarms.flows.study_flow import start_study  # Prefect reads its home when imported
+
+    shutil.copytree(empty_store, tmp_path / "mlflow_runs")
+    monkeypatch.setattr(logging.getLogger("manyarms"), "propagate", True)
+    caplog.set_level("INFO", "manyarms")
+
+    def start(study):
+        caplog.clear()
+        start_study(study, Workspace.open(tmp_path), None, None, lambda published: None)
+        return run_folders(tmp_path)[-1]
+
+    return start

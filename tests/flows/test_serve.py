@@ -14,6 +14,7 @@ import pytest
 from pydantic import ValidationError
 from records import MANYARMS, free_port, manyarms, wait_for
 from stores import flow_run, manifest, mlflow_client, mlflow_runs, run_folders
+from webhooks import listening
 
 from manyarms.flows.form import Form, changes_from
 
@@ -27,11 +28,11 @@ path = "maths.csv"
 
 
 @contextmanager
-def serving(folder, environment, study):
+def serving(folder, environment, study, *flags):
     (folder / "maths.toml").write_text(study)
     prefect, mlflow = free_port(), free_port()
     ports = ["--prefect-port", str(prefect), "--mlflow-port", str(mlflow)]
-    command = [*MANYARMS, "serve", "maths.toml", *ports]
+    command = [*MANYARMS, "serve", "maths.toml", *ports, *flags]
     with psutil.Popen(command, cwd=folder, env=environment, stdout=subprocess.PIPE) as process:
         try:
             assert any(b"Ctrl-C" in line for line in process.stdout)
@@ -46,10 +47,14 @@ def serving(folder, environment, study):
     assert set(listening) == {"127.0.0.1"}
 
 
-def test_a_scheduled_run_fires_and_publishes(data, tmp_path, alone):
+def test_a_schedule_publishes_and_tells_of_a_failure(data, tmp_path, alone):
     every_ten_seconds = '[schedule]\ncron = "* * * * * */10"\ntimezone = "Asia/Tokyo"'
     eager = alone | {"PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "2"}
-    with serving(tmp_path, eager, STUDY + every_ten_seconds) as (prefect, mlflow):
+    study = f'notify_url_env = "HOOK"{STUDY}{every_ten_seconds}'
+    with (
+        listening() as (address, heard),
+        serving(tmp_path, eager | {"HOOK": address}, study) as (prefect, mlflow),
+    ):
         about = manifest(wait_for(lambda: run_folders(tmp_path), 240)[0])
         started = lambda: flow_run(f"{prefect}/api", about["prefect_run_id"])  # noqa: E731
         wait_for(lambda: started()["state_type"] == "COMPLETED")
@@ -58,7 +63,34 @@ def test_a_scheduled_run_fires_and_publishes(data, tmp_path, alone):
         assert "access-control-allow-origin" not in foreign.headers
         logged = httpx.get(f"{mlflow}/api/2.0/mlflow/runs/get?run_id={about['mlflow_run_id']}")
         assert logged.json()["run"]["info"]["status"] == "FINISHED"
+        assert not heard
+        data.write_text("school,score\n")
+        first = wait_for(lambda: heard[:1])[0]
+        assert (
+            "`manyarms serve` will start it" in manyarms("status", cwd=tmp_path, env=alone).stdout
+        )
+    assert first["event"] == "failed" and [each["run"] for each in heard].count(first["run"]) == 1
     assert "RUNNING" not in [each.info.status for each in mlflow_runs(mlflow_client(tmp_path))]
+    assert "nothing is there to start it" in manyarms("status", cwd=tmp_path, env=alone).stdout
+
+
+def test_a_restart_resumes_the_schedule_and_frees_its_slot(data, tmp_path, connected, prefect_url):
+    api, study = httpx.Client(base_url=prefect_url), STUDY + '[schedule]\ncron = "0 6 1 1 *"'
+    deployment = lambda: api.get("/deployments/name/manyarms/maths").json()  # noqa: E731
+    remote = connected | {"MLFLOW_TRACKING_URI": f"sqlite:///{tmp_path}/own.db"}
+    with serving(tmp_path, remote, study, "--work-pool", "analysts"):
+        assert "has no worker" in manyarms("status", cwd=tmp_path, env=remote).stdout
+    # What a kill leaves: a run that took the one slot, and never started.
+    stuck = api.post(f"/deployments/{deployment()['id']}/create_flow_run", json={}).json()["id"]
+    api.post(f"/flow_runs/{stuck}/set_state", json={"state": {"type": "PENDING"}})
+    assert deployment()["global_concurrency_limit"]["active_slots"] == 1
+    with serving(tmp_path, remote, study):
+        assert flow_run(prefect_url, stuck)["state_type"] == "CRASHED"
+        assert deployment()["global_concurrency_limit"]["active_slots"] == 0
+        wait_for(lambda: deployment()["status"] == "READY")
+    assert deployment()["paused"]
+    with serving(tmp_path, remote, study, "--work-pool", "analysts"):
+        assert not deployment()["paused"] and deployment()["schedules"][0]["active"]
 
 
 def test_a_busy_port_is_named(tmp_path, alone):
@@ -110,6 +142,9 @@ def test_from_the_form_to_a_comparison_in_mlflow(data, tmp_path, alone):
 
         expect(page.get_by_text("Completed").first).to_be_visible()
         page.reload()
+        page.get_by_role("tab", name="Logs").click()
+        expect(page.get_by_text("1,500 rows").first).to_be_visible()
+        page.screenshot(path=pictures / "logs.png")
         page.get_by_role("tab", name="Task Runs").click()
         expect(page.get_by_text("Train nuisances, fold 3").first).to_be_visible()
         page.screenshot(path=pictures / "run.png")

@@ -2,7 +2,6 @@
 
 import errno
 import json
-import logging
 import math
 import shutil
 import sys
@@ -28,34 +27,11 @@ from manyarms.estimation import InputError, estimate
 from manyarms.flows import simulation_flow
 from manyarms.flows.hosting.servers import PLAIN_MLFLOW, wait_until_up
 from manyarms.flows.hosting.tether import tethered
-from manyarms.flows.study_flow import run_study
 from manyarms.tasks import steps
-from manyarms.tasks.publish.store import tracking_uri
 from manyarms.tasks.study.settings import Source
 from manyarms.tasks.workspace import digests
 from manyarms.tasks.workspace.failures import RunError, full_message
 from manyarms.tasks.workspace.folders import Workspace
-
-
-@pytest.fixture(scope="module")
-def empty_store(tmp_path_factory):
-    workspace = Workspace.open(tmp_path_factory.mktemp("empty"))
-    tracking_uri(workspace)
-    return workspace.mlflow
-
-
-@pytest.fixture
-def run(prefect_url, tmp_path, empty_store, caplog, monkeypatch):
-    shutil.copytree(empty_store, tmp_path / "mlflow_runs")
-    monkeypatch.setattr(logging.getLogger("manyarms"), "propagate", True)
-    caplog.set_level("INFO", "manyarms")
-
-    def start(study):
-        caplog.clear()
-        run_study(study, Workspace.open(tmp_path), None, None, lambda published: None)
-        return run_folders(tmp_path)[-1]
-
-    return start
 
 
 def last_logged(workspace):

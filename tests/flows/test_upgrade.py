@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from records import FLAGS, manyarms, pupils
-from stores import manifest, mlflow_client, mlflow_runs, run_folders
+from stores import estimates, manifest, mlflow_client, mlflow_runs, run_folders
 
 from manyarms.tasks.ingest.warehouse import Snapshot
 from manyarms.tasks.workspace.digests import file_digest
@@ -30,16 +30,17 @@ def released_code(commit, folder):
 
 
 @pytest.mark.parametrize("commit", RELEASES)
-def test_an_old_workspace_takes_a_new_run(commit, data, tmp_path, alone):
+def test_an_old_workspace_can_be_moved_and_takes_a_new_run(commit, data, tmp_path, alone):
     workspace, old = tmp_path / "workspace", released_code(commit, tmp_path / "old")
     arguments = ["run", data, *FLAGS, "--outcome-model", "linear", "--workspace", workspace]
     first = manyarms(*arguments, env=alone | {"PYTHONPATH": str(old)}, cwd=tmp_path)
     assert first.returncode == 0, first.stderr
+    assert "effect_low" not in estimates(run_folders(workspace)[0])  # so the old code made it
+    workspace = workspace.rename(tmp_path / "moved")
     (before,), (snapshot,) = run_folders(workspace), workspace.glob("warehouse/*.duckdb")
-    assert "effect_low" not in (before / "estimates.csv").read_text()  # so the old code made it
     stored = {path: file_digest(path) for path in (*before.iterdir(), snapshot)}
 
-    second = manyarms(*arguments, env=alone, cwd=tmp_path)
+    second = manyarms(*arguments[:-1], workspace, env=alone, cwd=tmp_path)
     assert second.returncode == 0, second.stderr
     assert stored == {path: file_digest(path) for path in stored}
     kept = Snapshot(snapshot, {}, reused=True).records()

@@ -1,0 +1,30 @@
+"""Prefect's hooks for a run that fails or crashes."""
+
+from collections.abc import Callable
+from typing import Any
+
+from prefect.client.schemas.objects import FlowRun
+from prefect.states import State
+
+from manyarms.flows.context import recover
+from manyarms.flows.notices import conclude
+from manyarms.tasks.publish.tracker import Tracker
+from manyarms.tasks.workspace.folders import Workspace
+
+Locate = Callable[[FlowRun], tuple[Workspace, str]]  # a run's workspace and its study's name
+PREAMBLE = "Flow run encountered an exception: "
+
+
+def hooks(locate: Locate) -> dict[str, Any]:
+    """Arguments for `flow`. If a run's process is killed, the one that started it calls these."""
+
+    def failed(flow: object, flow_run: FlowRun, state: State) -> None:
+        reason = str(state.message).removeprefix(PREAMBLE).partition(": ")[2]
+        conclude(*locate(flow_run), str(flow_run.id), "failed", reason)
+
+    def crashed(flow: object, flow_run: FlowRun, state: State) -> None:
+        workspace, study = locate(flow_run)
+        recover(workspace, Tracker(workspace))
+        conclude(workspace, study, str(flow_run.id), "crashed", "The run was stopped.")
+
+    return {"on_failure": [failed], "on_crashed": [crashed]}

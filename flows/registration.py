@@ -1,0 +1,100 @@
+"""Register a workspace's deployments, and clear whatever would keep their runs from starting."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from uuid import UUID
+
+from filelock import FileLock, Timeout
+from prefect import get_client
+from prefect.client.orchestration import SyncPrefectClient
+from prefect.client.schemas.actions import GlobalConcurrencyLimitUpdate, WorkPoolCreate
+from prefect.client.schemas.filters import FlowRunFilter
+from prefect.deployments.runner import RunnerDeployment
+from prefect.exceptions import ObjectAlreadyExists
+from prefect.workers.process import ProcessWorker
+
+from manyarms.estimation.errors import InputError
+from manyarms.flows.context import recover
+from manyarms.flows.deployments import Placement, deploy_simulation, deploy_study, deployment_name
+from manyarms.flows.notices import conclude
+from manyarms.flows.simulation_flow import SIMULATION
+from manyarms.flows.study_flow import FLOW_NAME
+from manyarms.tasks.publish.tracker import Tracker
+from manyarms.tasks.study.settings import Study
+from manyarms.tasks.workspace.folders import Workspace, is_held
+from manyarms.tasks.workspace.journal import Deployed, changing
+from manyarms.tasks.workspace.recovery import KILLED, close_in_prefect, every_page
+
+UNDER_WAY = ["PENDING", "RUNNING", "CANCELLING"]
+LOCK_PATIENCE = 3  # seconds; `manyarms status` holds a lock for a moment to test it
+
+
+@contextmanager
+def register(
+    studies: dict[Path, Study],
+    workspace: Workspace,
+    dask: str | None,
+    pool: str | None,
+    port: int | None,
+) -> Iterator[tuple[dict[str, Study], list[RunnerDeployment]]]:
+    """The studies by their deployments' names, and the deployments. With no `port`, Prefect's
+    server is a configured one, which other workspaces may share."""
+    name_for = partial(deployment_name, workspace=workspace, is_shared=port is None)
+    files = {name_for(FLOW_NAME, workspace.name_of(study)): path for path, study in studies.items()}
+    named, paper = (
+        {name: studies[path] for name, path in files.items()},
+        name_for(SIMULATION, "paper"),
+    )
+    names = {name: workspace.name_of(study) for name, study in named.items()}
+    place = Placement(
+        workspace=workspace.root, dask=dask, studies=files, names={paper: SIMULATION} | names
+    )
+    os.environ.update(place.as_variables())
+    deployments = [deploy_study(name, study, place, pool) for name, study in named.items()]
+    deployments.append(deploy_simulation(paper, place, pool))
+
+    with ExitStack() as stack, get_client(sync_client=True) as client:
+        for name, study in named.items():
+            try:
+                stack.enter_context(FileLock(workspace.serving(name), timeout=LOCK_PATIENCE))
+            except Timeout:
+                raise InputError(f'Another `manyarms serve` has "{name}". Stop it first.') from None
+            with changing(workspace, names[name]) as entry:
+                entry.deployed = Deployed(name=name, schedule=study.schedule, port=port)
+                entry.notify_url_env = study.notify_url_env
+        recover(workspace, Tracker(workspace))
+        if pool is not None:
+            template = ProcessWorker.get_default_base_job_template()
+            with suppress(ObjectAlreadyExists):
+                client.create_work_pool(
+                    WorkPoolCreate(name=pool, type="process", base_job_template=template)
+                )
+        for each in deployments:
+            identifier = each.apply()
+            assert isinstance(identifier, UUID)
+            client.resume_deployment(identifier)  # a stop pauses it, and that outlasts `apply`
+            if pool is None:  # else a worker may be starting one at this moment
+                _free_slot(client, identifier, workspace, place.names[each.name])
+        yield named, deployments
+
+
+def _free_slot(
+    client: SyncPrefectClient, deployment: UUID, workspace: Workspace, study: str
+) -> None:
+    """A run that was killed before it could say so holds the deployment's one slot for good."""
+    wanted = {"deployment_id": {"any_": [deployment]}, "state": {"type": {"any_": UNDER_WAY}}}
+    read = partial(client.read_flow_runs, flow_run_filter=FlowRunFilter.model_validate(wanted))
+    living = 0
+    for run in every_page(read):
+        if is_held(workspace.active / str(run.id) / "lock"):
+            living += 1
+        else:
+            close_in_prefect(run.id)
+            conclude(workspace, study, str(run.id), "crashed", KILLED)
+    limit = client.read_deployment(deployment).global_concurrency_limit
+    if limit is not None and limit.active_slots > living:
+        update = GlobalConcurrencyLimitUpdate(active_slots=living)
+        client.update_global_concurrency_limit(limit.name, update)

@@ -1,0 +1,44 @@
+"""Find the earlier run that a new one should be compared with."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from manyarms.tasks.study.settings import Study
+
+# Runs that differ in these answer different questions, whatever their study is called.
+QUESTION = ("outcome", "treatment", "exposure", "trials", "duration", "horizon", "scale")
+BEFORE_THEY_EXISTED = {"scale": "difference"}
+
+
+def origin(study: Study, workspace: Path) -> list[str]:
+    """Where the study comes from, as an absolute path and as seen from the workspace.
+
+    That is its file's folder; or, if it is only named after a data file, that file.
+    """
+    name, source = next(iter(study.sources.items()))
+    place = source.folder
+    if name == "records" and source.path and Path(source.path).name.split(".")[0] == study.name:
+        place = (place / source.path).parent
+    return [str(place.resolve()), os.path.relpath(place.resolve(), workspace)]
+
+
+def good_runs(runs: Path, manifest: dict[str, Any]) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """The folders and manifests of the same question's runs, latest first."""
+    for path in sorted(runs.glob("*/manifest.json"), reverse=True):
+        with suppress(OSError, ValueError, KeyError):  # someone has edited or emptied it
+            earlier = json.loads(path.read_bytes())
+            places = zip(earlier.get("origin", manifest["origin"]), manifest["origin"], strict=True)
+            is_same = _question(earlier) == _question(manifest) and any(a == b for a, b in places)
+            if is_same and not earlier["failed_groups"] and "withdrawn" not in earlier:
+                yield path.parent, earlier
+
+
+def _question(manifest: dict[str, Any]) -> list[Any]:
+    """A pattern's components may come and go, so any two vectors are alike."""
+    options = BEFORE_THEY_EXISTED | manifest["options"]
+    is_vector = isinstance(options["treatment"], list) and options["kind"] != "levels"
+    return [options.get(name) for name in QUESTION if name != "treatment" or not is_vector]

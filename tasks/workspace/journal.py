@@ -1,0 +1,54 @@
+"""What the workspace remembers of each study between runs, whether or not they published."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from typing import Literal
+
+from pydantic import BaseModel
+
+from manyarms.tasks.study.settings import Schedule
+from manyarms.tasks.workspace.folders import Workspace, whole
+
+Ending = Literal["running", "completed", "failed", "crashed"]
+
+
+class LastRun(BaseModel):
+    flow_run: str
+    name: str
+    started: datetime
+    ending: Ending = "running"
+    reason: str = ""  # with nothing copied from a record
+
+
+class Deployed(BaseModel):
+    name: str
+    schedule: Schedule | None
+    port: int | None  # of the workspace's own Prefect server, unless one is configured
+
+
+class Entry(BaseModel):
+    last: LastRun | None = None
+    deployed: Deployed | None = None
+    notify_url_env: str | None = None
+    snapshots: list[str] | None = None  # the most recently used last
+
+
+def read_entry(workspace: Workspace, study: str) -> Entry:
+    with suppress(OSError, ValueError):
+        return Entry.model_validate_json((workspace.journal / f"{study}.json").read_bytes())
+    return Entry()
+
+
+@contextmanager
+def changing(workspace: Workspace, study: str) -> Iterator[Entry]:
+    with workspace.lock("journal"):
+        yield (entry := read_entry(workspace, study))
+        with whole(workspace.journal / f"{study}.json", workspace.scratch) as draft:
+            draft.write_text(entry.model_dump_json(indent=2), "utf-8")
+
+
+def studies(workspace: Workspace) -> list[str]:
+    """Those that have an entry or have published."""
+    published = (path.parents[1].name for path in workspace.runs.glob("*/*/manifest.json"))
+    return sorted({*published, *(path.stem for path in workspace.journal.glob("*.json"))})
