@@ -22,7 +22,7 @@ import psutil
 from manyarms.estimation.simulation.scenarios import schools
 from manyarms.flows.hosting.environment import set_defaults
 
-STUDY = 'outcome = "score"\ntreatment = "school"\ncovariates = ["prior"]\n[sources.records]\npath = "a.csv"'
+STUDY = 'outcome = "score"\ntreatment = "school"\n[sources.records]\npath = "a.csv"'
 ENDED = ("COMPLETED", "FAILED", "CRASHED", "CANCELLED")
 
 

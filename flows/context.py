@@ -7,8 +7,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from uuid import UUID
 
-from prefect import get_client, get_run_logger
+from prefect import get_client
 from prefect.artifacts import create_link_artifact
+from prefect.context import FlowRunContext
+from prefect.logging.loggers import flow_run_logger
 from prefect.runtime import deployment, flow_run
 from prefect.settings import get_current_settings
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
@@ -72,10 +74,17 @@ def name_run(tracker: Tracker, name: str) -> None:
         client.update_flow_run(UUID(flow_run.id), name=name[:200])
 
 
+def page_log() -> logging.LoggerAdapter:
+    """This flow run's log. Inside a caller's task, `get_run_logger` would give the task's."""
+    context = FlowRunContext.get()
+    assert context is not None and context.flow_run is not None
+    return flow_run_logger(context.flow_run, context.flow)
+
+
 @contextmanager
 def _logged_to_prefect() -> Iterator[None]:
     """Copy this run's progress to its page in the Prefect UI."""
-    ours, page, identifier = logging.getLogger("manyarms"), get_run_logger(), flow_run.id
+    ours, page, identifier = logging.getLogger("manyarms"), page_log(), flow_run.id
 
     class ToPrefect(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:

@@ -3,11 +3,11 @@
 import logging
 from collections.abc import Callable
 
-from prefect import flow, get_run_logger
+from prefect import flow
 from prefect.artifacts import create_markdown_artifact
 
 from manyarms.estimation.stages import folds_at_once, thread_limit, trainings
-from manyarms.flows.context import name_run, task_runner, tracked
+from manyarms.flows.context import name_run, page_log, task_runner, tracked
 from manyarms.flows.fits import Fits
 from manyarms.flows.hooks import hooks
 from manyarms.flows.notices import notify
@@ -94,7 +94,7 @@ def conduct(
 
 def _log_findings(findings: Findings) -> None:
     """For the Prefect UI. A terminal has the summary instead."""
-    page = get_run_logger()
+    page = page_log()
     page.info("%s", printable(" ".join(answer(findings))))
     for warning in findings.warnings[:MOST_LOGGED]:
         page.warning("%s", printable(warning))
