@@ -12,6 +12,7 @@ from manyarms.estimation.data.comparable import Uncompared, find_uncompared
 from manyarms.estimation.data.components import Components, encode_components
 from manyarms.estimation.data.covariates import encode_covariates, with_columns
 from manyarms.estimation.data.levels import Levels, encode_levels
+from manyarms.estimation.data.lists import holds_lists, lists_misplaced
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.data.suspects import missing_codes
 from manyarms.estimation.data.traits import encode_traits
@@ -54,7 +55,7 @@ def _encode(frame: pd.DataFrame, options: Options, fewest: int = 0) -> Sample:
     if options.chosen_kind == "levels":
         treatment, notes = encode_levels(frame[options.treatment_columns], totals)
     else:
-        treatment, notes = encode_components(frame[options.treatment_columns], options, fewest), []
+        treatment, notes = encode_components(frame[options.treatment_columns], options, fewest)
     levels = treatment if isinstance(treatment, Levels) else None
     covariates, groupings, more = encode_covariates(
         frame[options.covariates], outcome, levels.code if levels else None, options.cluster_columns
@@ -136,7 +137,8 @@ def usable_rows(frame: pd.DataFrame, options: Options) -> tuple[Mask, dict[str, 
         "no treatment": np.zeros(len(frame), bool),
     }
     for name in options.treatment_columns:
-        faults["no treatment"] |= is_missing(frame[name])
+        if not holds_lists(frame[name]):  # no list is an empty one, as a left join gives it
+            faults["no treatment"] |= is_missing(frame[name])
     for name in options.cluster_columns:
         faults["no cluster"] = faults.get("no cluster", False) | is_missing(frame[name])
     if options.period is not None:
@@ -174,6 +176,9 @@ def check_columns(frame: pd.DataFrame, options: Options) -> None:
             raise InputError(f'The data have no column "{name}".{hint}')
         if name in doubled:
             raise InputError(f'The data have two columns named "{name}". Rename one.')
+        is_vector = options.chosen_kind == "vector" and name in options.treatment_columns
+        if not is_vector and holds_lists(frame[name]):
+            raise InputError(lists_misplaced(name))
 
 
 def _check_no_copy_of_outcome(frame: pd.DataFrame, outcome: Floats, options: Options) -> None:

@@ -1,13 +1,11 @@
 """The four stages, and `estimate`, which calls them in turn. The flow calls the same four."""
 
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from manyarms.estimation.data.folds import split_folds
 from manyarms.estimation.errors import InputError
@@ -17,8 +15,7 @@ from manyarms.estimation.options import Options, validated
 from manyarms.estimation.periods.panel import split_panel
 from manyarms.estimation.preparation import check_columns, prepare
 from manyarms.estimation.result import Result
-
-MOST_FOLDS_AT_ONCE = min(os.cpu_count() or 1, 4)
+from manyarms.estimation.threads import MOST_THREADS, libraries
 
 
 def estimate(
@@ -87,16 +84,16 @@ def trainings(options: Options) -> int:
 def folds_at_once(options: Options) -> int:
     """Our boosting is single-threaded; linear algebra and users' models bring their own threads."""
     boosting = options.outcome_model == "boosting" and isinstance(options.propensity_model, str)
-    return MOST_FOLDS_AT_ONCE if boosting else 1
+    return MOST_THREADS if boosting else 1
 
 
 def thread_limit(options: Options, training: bool) -> AbstractContextManager[object]:
     """One thread of linear algebra, where more would only get in each other's way.
 
-    That is while folds train side by side, and throughout for balanced levels, whose matrices
-    are too thin to share out.
+    That is while folds train side by side, and throughout for the default weightings: their
+    matrices are too thin to share out, or are shared out by blocks of rows.
     """
     named = isinstance(options.outcome_model, str)
-    thin = named and options.chosen_weighting == "balancing"
+    thin = named and options.chosen_weighting in ("balancing", "residual")
     limited = folds_at_once(options) > 1 and not thin if training else thin
-    return threadpool_limits(1, "blas") if limited else nullcontext()
+    return libraries().limit(limits=1, user_api="blas") if limited else nullcontext()

@@ -1,21 +1,25 @@
 """Encode a vector treatment as doses, on/off components and indicators."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import lstsq, qr
-from scipy.sparse import csc_array
+from scipy.sparse import csc_array, csr_array
 
-from manyarms.estimation.arrays import Floats, Ints, Mask, row_blocks
+from manyarms.estimation.arrays import Floats, Ints, Mask, group_order, row_blocks
 from manyarms.estimation.data.columns import as_numbers, as_text, encode_labels, holds_numbers
+from manyarms.estimation.data.covariates import MOST_INDICATORS
+from manyarms.estimation.data.dependence import dependent_columns
 from manyarms.estimation.data.limits import check_limit, check_memory
+from manyarms.estimation.data.lists import holds_lists, rows_of_items
 from manyarms.estimation.errors import InputError, did_you_mean
+from manyarms.estimation.matrices import Matrix, dense, squares
 from manyarms.estimation.options import Options
 
 WITHHELD = "withheld"
 OFF_WORDS = {"0", "no", "n", "false", "off", "none", "never", "absent", "control", "placebo"}
+SPARSE = 1 / 3  # of the cells are filled; above it, a dense array is as small
 
 
 @dataclass(frozen=True)
@@ -24,44 +28,85 @@ class Components:
     size: Ints  # rows with each on; for a dose, rows where it is not zero
     notes: list[str]
     kept: Ints  # (k,) positions in `labels` of the estimable ones
-    values: Floats  # (n, k)
+    values: Matrix  # (n, k)
     binary: Mask  # (k,)
-    withheld: dict[str, Floats | Mask]  # those too rare to publish, which are only adjusted for
+    mean: Floats  # (k,) over the rows, unweighted
+    spread: Floats  # (k,) the standard deviation, likewise
+    # Those too rare to publish, which are only adjusted for: values, or the codes of a category.
+    withheld: dict[str, Floats | Ints]
 
-    def rows(self, rows: Ints | slice) -> Floats:
-        return self.values[rows]
+    def rows(self, rows: Ints | slice = slice(None)) -> Floats:
+        return dense(self.values[rows])
 
-    def standardised(self) -> Floats:
-        """Centred, with doses in standard deviations and on/off components as they are."""
-        values = self.values - self.values.mean(axis=0)
-        values[:, ~self.binary] /= values[:, ~self.binary].std(axis=0)
+    def columns(self, which: Ints) -> Floats:
+        return dense(self.values[:, which])
+
+    def standardised(self) -> Matrix:
+        """Doses centred and in standard deviations, and on/off components as they are."""
+        unit = np.where(self.binary, 1, 1 / self.spread)
+        if isinstance(self.values, csr_array):
+            values = csr_array(self.values.multiply(unit))
+            is_filled = ~self.binary & (self.size[self.kept] == values.shape[0])
+            values.data -= (self.mean * unit * is_filled)[values.indices]
+            return values
+        values = self.values - self.mean
+        values *= unit
         return values
 
 
 @dataclass(frozen=True)
 class _Component:
     label: str
-    values: Floats | Mask
+    on: Ints | None = None  # the rows that have it
+    dose: Floats | None = None  # or else each row's
     note: str = ""
 
+    @cached_property
+    def size(self) -> int:
+        return len(self.on) if self.on is not None else int(np.sum(self.dose != 0))
 
-def encode_components(frame: pd.DataFrame, options: Options, fewest: int = 0) -> Components:
+    def varies(self, n: int) -> bool:
+        return 0 < self.size < n if self.dose is None else bool(np.ptp(self.dose))
+
+    def filled(self) -> tuple[Ints, Floats]:
+        """The rows in which it is not zero, and its values there."""
+        if self.dose is not None:
+            return (rows := np.flatnonzero(self.dose)), self.dose[rows]
+        assert self.on is not None
+        return self.on, np.ones(len(self.on))
+
+    def between(self, start: int, stop: int) -> Floats:
+        if self.dose is not None:
+            return self.dose[start:stop]
+        assert self.on is not None
+        values = np.zeros(stop - start)
+        values[self.on[slice(*np.searchsorted(self.on, [start, stop]))] - start] = 1
+        return values
+
+
+def encode_components(
+    frame: pd.DataFrame, options: Options, fewest: int = 0
+) -> tuple[Components, list[str]]:
     """A component that fewer than `fewest` rows have, or lack, is withheld."""
     check_limit("components", frame.shape[1], "The treatment")
+    n = len(frame)
+    warnings: list[str] = []
     parts: list[_Component] = []
     small: list[bool] = []
     for name, column in frame.items():
-        own = _encode(column, options.reference.get(str(name)))
-        sizes = [int(np.count_nonzero(part.values)) for part in own]
-        rest = len(frame) - sum(sizes)  # which every one of them is compared with
+        if holds_lists(column):
+            own, said = _encode_lists(column, options, is_alone=frame.shape[1] == 1)
+            rests, warnings = [n - part.size for part in own], warnings + said
+        else:
+            own = _encode(column, options.reference.get(str(name)))
+            rests = [n - sum(part.size for part in own)] * len(own)  # whom they are compared with
         parts += own
-        small += [size < fewest or 0 < rest < fewest for size in sizes]
+        small += [p.size < fewest or 0 < rest < fewest for p, rest in zip(own, rests, strict=True)]
         check_limit("components", len(parts), "The treatment")
-    n, k = len(frame), len(parts)
-    check_memory(24.0 * n * k + 8.0 * k * k * (2 * options.folds + 8), "The vector treatment")
+    size, notes = np.array([part.size for part in parts]), [part.note for part in parts]
+    check_memory(_needed(n, size, options), "The vector treatment")
 
-    notes = [part.note for part in parts]
-    varies = np.array([part.values.min() != part.values.max() for part in parts])
+    varies = np.array([part.varies(n) for part in parts])
     for j in np.flatnonzero(~varies):
         notes[j] = "never varies"
     if all(small):
@@ -71,11 +116,10 @@ def encode_components(frame: pd.DataFrame, options: Options, fewest: int = 0) ->
         notes[j] = WITHHELD
     if not len(kept):
         raise InputError("No component of the treatment varies, so there is nothing to estimate.")
-    values = np.empty((n, len(kept)))
-    for rows in row_blocks(n, len(kept), 4_000_000):
-        values[rows] = np.array([parts[j].values[rows] for j in kept]).T
+    withheld = _as_covariates([parts[j] for j in np.flatnonzero(varies & small)], n)
+    values = _side_by_side([parts[j] for j in kept], n)
 
-    copies = dict(_dependent_columns(values))
+    copies = dict(dependent_columns(values))
     for copy, originals in copies.items():
         names = ", ".join(parts[kept[j]].label for j in originals[:3])
         verb = "duplicates" if len(originals) == 1 else "is a combination of others, such as"
@@ -83,27 +127,89 @@ def encode_components(frame: pd.DataFrame, options: Options, fewest: int = 0) ->
         for j in kept[originals]:
             notes[j] = f"cannot be told from {parts[kept[copy]].label}, whose effect it includes"
     if copies:
-        values, kept = np.delete(values, list(copies), axis=1), np.delete(kept, list(copies))
-    return Components(
+        others = np.delete(np.arange(len(kept)), list(copies))
+        values, kept = values[:, others], kept[others]
+    share = np.full(n, 1 / n)
+    components = Components(
         labels=[part.label for part in parts],
-        size=np.array([np.count_nonzero(part.values) for part in parts]),
+        size=size,
         notes=notes,
         kept=kept,
         values=values,
-        binary=np.array([parts[j].values.dtype == bool for j in kept]),
-        withheld={parts[j].label: parts[j].values for j in np.flatnonzero(varies & small)},
+        binary=np.array([parts[j].dose is None for j in kept]),
+        mean=(mean := share @ values),
+        spread=np.sqrt(squares(values, share, mean)),
+        withheld=withheld,
     )
+    return components, warnings
+
+
+def _needed(n: int, size: Ints, options: Options) -> float:
+    """Bytes. Only ratio weights and a user's own model of the treatment hold n by k residuals."""
+    k, filled = len(size), float(size.sum())
+    stored = 50 * filled if filled < SPARSE * n * k else 8.0 * n * k
+    if options.scale == "log" or options.duration is not None:
+        stored += min(stored, 8.0 * n * k)
+    if options.chosen_weighting == "ratio" or not isinstance(options.propensity_model, str):
+        stored += 24.0 * n * k
+    return stored + 1_500.0 * n + 8.0 * k * k * (2 * options.folds + 8)
+
+
+def _as_covariates(parts: list[_Component], n: int) -> dict[str, Floats | Ints]:
+    """If many are rare, each combination of them is a value of one category, to be absorbed."""
+    rare = {part.label: part.on for part in parts if part.on is not None and part.size < n / 2}
+    if len(rare) <= MOST_INDICATORS:
+        rare = {}
+    check_memory(48.0 * n * (len(parts) - len(rare)), "Adjusting for the withheld components")
+    columns: dict[str, Floats | Ints] = {
+        p.label: p.between(0, n) for p in parts if p.label not in rare
+    }
+    codes, unused = np.zeros(n, int), 1
+    for on in rare.values():
+        codes[on] = unused + np.unique(codes[on], return_inverse=True)[1]
+        unused += len(on)
+    return columns | ({"the withheld components": pd.factorize(codes)[0]} if rare else {})
+
+
+def _side_by_side(parts: list[_Component], n: int) -> Matrix:
+    ends = np.cumsum([0, *(part.size for part in parts)])
+    if ends[-1] < SPARSE * n * len(parts):
+        index = np.int32 if ends[-1] < 2**31 else np.int64
+        rows, values = zip(*(part.filled() for part in parts), strict=True)
+        stored = np.concatenate(values), np.concatenate(rows, dtype=index), ends.astype(index)
+        return csr_array(csc_array(stored, shape=(n, len(parts))))
+    matrix = np.empty((n, len(parts)))
+    for block in row_blocks(n, len(parts), 4_000_000):
+        span = block.indices(n)[:2]
+        matrix[block] = np.array([part.between(*span) for part in parts]).T
+    return matrix
+
+
+def _encode_lists(
+    column: pd.Series, options: Options, is_alone: bool
+) -> tuple[list[_Component], list[str]]:
+    if column.name in options.reference:
+        raise InputError(
+            f'"{column.name}" holds lists, so it has no reference: each item is compared with '
+            "not having it."
+        )
+    rows, notes = rows_of_items(column)
+    prefix = "" if is_alone else f"{column.name}="
+    return [_Component(f"{prefix}{item}", on) for item, on in rows.items()], notes
 
 
 def _encode(column: pd.Series, reference: object) -> list[_Component]:
     name = str(column.name)
     if holds_numbers(column) and reference is None:
-        values = as_numbers(column, "treatment")
-        low, high = values.min(), values.max()
-        if low == high or ((values != low) & (values != high)).any():
-            return [_Component(name, values)]
+        is_narrow = isinstance(column.dtype, np.dtype) and column.dtype.itemsize == 1
+        values = column.to_numpy() if is_narrow else as_numbers(column, "treatment")
+        values = np.ascontiguousarray(values)
+        low, high = float(values.min()), float(values.max())
+        on = np.flatnonzero(values == values.max()).astype(np.int32)
+        if low == high or len(on) + np.count_nonzero(values == values.min()) < len(values):
+            return [_Component(name, dose=as_numbers(column, "treatment"))]
         note = "" if (low, high) == (0, 1) else f"{as_text(high)} compared with {as_text(low)}"
-        return [_Component(name, values == high, note)]
+        return [_Component(name, on, note=note)]
 
     codes, labels = encode_labels(column)
     if len(labels) > max(0.5 * len(codes), 20):
@@ -112,15 +218,15 @@ def _encode(column: pd.Series, reference: object) -> list[_Component]:
             "a record id. Remove it, or convert it to numbers if it is a dose."
         )
     check_limit("components", len(labels) - 1, f'Treatment "{name}"')
-    check_memory(24.0 * len(codes) * len(labels), f'Treatment "{name}"')
     off = _reference_code(name, codes, labels, reference)
     others = sorted(set(range(len(labels))) - {off}, key=labels.__getitem__)
+    rows = np.split(group_order(codes).astype(np.int32), np.bincount(codes).cumsum()[:-1])
     if not others:
-        return [_Component(name, np.full(len(codes), labels[0].casefold() not in OFF_WORDS))]
-    if len(others) == 1:
-        return [_Component(name, codes != off, f"{labels[others[0]]} compared with {labels[off]}")]
+        return [_Component(name, rows[0][: 0 if labels[0].casefold() in OFF_WORDS else None])]
     note = f"compared with {labels[off]}"
-    return [_Component(f"{name}={labels[code]}", codes == code, note) for code in others]
+    if len(others) == 1:
+        return [_Component(name, rows[others[0]].copy(), note=f"{labels[others[0]]} {note}")]
+    return [_Component(f"{name}={labels[code]}", rows[code], note=note) for code in others]
 
 
 def _reference_code(name: str, codes: Ints, labels: list[str], reference: object) -> int:
@@ -132,32 +238,3 @@ def _reference_code(name: str, codes: Ints, labels: list[str], reference: object
         return labels.index(wanted)
     off = [code for code, label in enumerate(labels) if label.strip().casefold() in OFF_WORDS]
     return off[0] if len(labels) == 2 and len(off) == 1 else int(np.bincount(codes).argmax())
-
-
-def _dependent_columns(values: Floats) -> Iterator[tuple[int, Ints]]:
-    """Each column that earlier ones determine, with those columns.
-
-    Random mixing of the rows keeps linear relations and is far cheaper than a Gram matrix.
-    With k near n, chance relations are everywhere, so only duplicates count.
-    """
-    n, k = values.shape
-    wide = k > n / 2
-    rng, height = np.random.default_rng(0), 64 if wide else k + k // 4 + 64
-    mixing = csc_array(
-        (rng.normal(size=4 * n), rng.integers(height, size=4 * n), np.arange(0, 4 * n + 1, 4)),
-        shape=(height, n),
-    )
-    sketch = mixing @ values - np.outer(mixing.sum(axis=1), values.mean(axis=0))
-    sketch /= np.linalg.norm(sketch, axis=0)
-    if wide:
-        for j in range(1, k):
-            twins = np.flatnonzero(np.abs(sketch[:, j] @ sketch[:, :j]) > 1 - 1e-12)
-            if len(twins):
-                yield j, twins[:1]
-        return
-    dependent = np.abs(qr(sketch, mode="r")[0].diagonal()) < 1e-7
-    if dependent.any():
-        free = np.flatnonzero(~dependent)
-        recipes = lstsq(sketch[:, free], sketch[:, dependent], lapack_driver="gelsy")[0]
-        for j, recipe in zip(np.flatnonzero(dependent).tolist(), recipes.T, strict=True):
-            yield j, free[np.abs(recipe) > 1e-6]

@@ -90,12 +90,16 @@ def encode_covariates(
 
 
 def with_columns(covariates: Covariates, columns: Mapping[str, np.ndarray]) -> Covariates:
+    """Integers are the codes of a category."""
+    coded = {name: codes for name, codes in columns.items() if codes.dtype.kind == "i"}
+    plain = {name: values for name, values in columns.items() if name not in coded}
     p, names = covariates.dense.shape[1], covariates.names
-    dense, _ = _standardise(list(columns.values()), len(covariates.dense))
-    continuous = np.append(covariates.continuous, np.zeros(len(columns), bool))
-    names = (*names[:p], *columns, *names[p:])
+    dense, _ = _standardise(list(plain.values()), len(covariates.dense))
     return Covariates(
-        np.hstack([covariates.dense, dense]), continuous, covariates.categories, names
+        np.hstack([covariates.dense, dense]),
+        np.append(covariates.continuous, np.zeros(len(plain), bool)),
+        (*covariates.categories, *coded.values()),
+        (*names[:p], *plain, *names[p:], *coded),
     )
 
 

@@ -60,7 +60,7 @@ def strongest_for_vector(
     largest share in any of the components `which`."""
     rows = np.arange(0, len(target), len(target) // ROWS_TO_RANK_ON + 1)
     values = np.column_stack(
-        [target[rows], sample.components.rows(rows)[:, which[:MOST_COMPONENTS]]]
+        [target[rows], sample.components.columns(which[:MOST_COMPONENTS])[rows]]
     )
     shares = {
         name: share

@@ -1,6 +1,7 @@
 """Exact weighted least squares on the indicators of several categories, which are never formed."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
@@ -35,6 +36,14 @@ class Absorber:
     def parts(self, effects: Floats) -> list[Floats]:
         """The effects of each factor in turn."""
         return np.split(effects, self._starts[1:-1])
+
+    @cached_property
+    def indicators(self) -> csr_array:
+        """(n, values), for when the sums are of a matrix that is not at hand."""
+        columns = np.column_stack(self.factors) + self._starts[:-1]
+        ends = np.arange(0, columns.size + 1, len(self.factors))
+        stored = np.ones(columns.size), columns.ravel(), ends
+        return csr_array(stored, shape=(len(columns), self.width))
 
     def sums(self, values: Floats, rows: Rows = slice(None)) -> Floats:
         """The weighted sums of (rows, m) values, for each value of each factor."""

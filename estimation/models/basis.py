@@ -6,26 +6,31 @@ import numpy as np
 
 from manyarms.estimation.arrays import Floats, divide, row_blocks
 from manyarms.estimation.data.covariates import Covariates
+from manyarms.estimation.matrices import Matrix, cross, squares
 
 MOST_CURVED, MOST_INTERACTING, MOST_CATEGORY_VALUES = 20, 6, 100
 PENALTIES = np.append(np.geomspace(1e-9, 1e-3, 4), np.geomspace(3e-3, 1e3, 14))
 
 
-def curved_basis(covariates: Covariates, outcome: Floats) -> Floats:
-    """(n, q): the covariates' bends and products, scaled down.
+def curved_basis(covariates: Covariates, outcome: Floats, first: Floats | None = None) -> Floats:
+    """(n, q): the covariates' bends and products, scaled down, after any `first` columns.
 
     A smaller scale is a heavier ridge penalty, so a curve must earn its place.
     """
     dense = covariates.dense
+    first = dense[:, :0] if first is None else first
     strongest = np.argsort(-np.abs((outcome - outcome.mean()) @ dense))
-    extras: list[Floats] = [np.empty((len(dense), 0))]
-    for j in strongest[covariates.continuous[strongest]][:MOST_CURVED]:
-        knots = np.unique(np.quantile(dense[:, j], [0.1, 0.3, 0.5, 0.7, 0.9]))
-        extras += [0.3 * np.abs(dense[:, j] - knot) for knot in knots]
-        extras.append(0.2 * np.minimum(dense[:, j] ** 2, 25))
-    for i, j in combinations(strongest[:MOST_INTERACTING], 2):
-        extras.append(0.15 * np.clip(dense[:, i] * dense[:, j], -25, 25))
-    return np.column_stack(extras)
+    curved = strongest[covariates.continuous[strongest]][:MOST_CURVED]
+    knots = [np.unique(np.quantile(dense[:, j], [0.1, 0.3, 0.5, 0.7, 0.9])) for j in curved]
+    pairs = list(combinations(strongest[:MOST_INTERACTING], 2))
+    basis = np.empty((len(dense), first.shape[1] + sum(map(len, knots)) + len(knots) + len(pairs)))
+    for rows in row_blocks(*basis.shape):
+        part, columns = np.ascontiguousarray(dense[rows].T), [first[rows].T]
+        for j, its in zip(curved, knots, strict=True):
+            columns += [0.3 * np.abs(part[j] - its[:, None]), 0.2 * np.minimum(part[j] ** 2, 25)]
+        columns += [0.15 * np.clip(part[i] * part[j], -25, 25) for i, j in pairs]
+        basis[rows] = np.vstack(columns).T
+    return basis
 
 
 def plain_basis(covariates: Covariates) -> Floats:
@@ -38,22 +43,24 @@ def plain_basis(covariates: Covariates) -> Floats:
 
 
 class Ridge:
-    """Trained on the rows with weight. Generalised cross-validation picks each target's penalty."""
+    """Trained on the rows with weight. Generalised cross-validation picks each target's penalty.
+
+    It takes over `basis`, and centres it.
+    """
 
     def __init__(self, basis: Floats, weight: Floats) -> None:
         self._weight, self._rows = weight / weight.sum(), np.count_nonzero(weight)
-        self._basis = basis - self._weight @ basis
-        values, self._axes = np.linalg.eigh((self._basis.T * self._weight) @ self._basis)
+        self._basis = basis
+        basis -= self._weight @ basis
+        self._left_over = self._weight @ self._basis  # rounding, which a large mean would magnify
+        values, self._axes = np.linalg.eigh(cross(self._basis, self._basis, self._weight))
         self._values = np.maximum(values, 0)[:, None]
 
-    def fit(self, targets: Floats) -> tuple[Floats, Floats]:
+    def fit(self, targets: Matrix) -> tuple[Floats, Floats]:
         """The means (k,) and slopes (p, k) of the (n, k) targets."""
         mean = self._weight @ targets
-        moments, variance = np.zeros((self._basis.shape[1], len(mean))), np.zeros(len(mean))
-        for rows in row_blocks(*targets.shape):
-            centred = targets[rows] - mean
-            moments += (self._basis[rows].T * self._weight[rows]) @ centred
-            variance += self._weight[rows] @ np.square(centred, out=centred)
+        variance = squares(targets, self._weight, mean)
+        moments = cross(self._basis, targets, self._weight) - np.outer(self._left_over, mean)
         moments = self._axes.T @ moments
         give = 1 / (self._values + PENALTIES)
         kept = self._values * give
@@ -64,4 +71,6 @@ class Ridge:
         return mean, self._axes @ (give[:, ::-1][:, best] * moments)
 
     def predict(self, fit: tuple[Floats, Floats], rows: np.ndarray | slice) -> Floats:
-        return fit[0] + self._basis[rows] @ fit[1]
+        predicted = self._basis[rows] @ fit[1]
+        predicted += fit[0]
+        return predicted

@@ -8,6 +8,7 @@ from manyarms.estimation.arrays import Floats, Ints, Mask, divide, group_sums
 from manyarms.estimation.data.components import Components
 from manyarms.estimation.data.covariates import Covariates
 from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.matrices import Matrix
 from manyarms.estimation.models.linear import fit_linear
 from manyarms.estimation.models.links import LOG
 from manyarms.estimation.models.within import WithinLoss
@@ -27,24 +28,37 @@ class Hazard:
         return np.append(0, self.cumulative)[np.searchsorted(self.times, times, side="right")]
 
 
-def hazard_covariates(sample: Sample) -> Covariates:
-    """The covariates, the squares of those that matter most, and a vector's components."""
+@dataclass(frozen=True)
+class Predictors:
+    covariates: Covariates  # with the squares of those that matter most
+    components: Matrix | None  # of a vector
+
+    @property
+    def width(self) -> int:
+        more = 0 if self.components is None else self.components.shape[1]
+        return self.covariates.dense.shape[1] + more
+
+
+def hazard_predictors(sample: Sample) -> Predictors:
     dense = sample.covariates.dense
     strongest = np.argsort(-np.abs((sample.outcome - sample.outcome.mean()) @ dense))
     curved = strongest[sample.covariates.continuous[strongest]][:MOST_SQUARES]
     columns = [dense, 0.3 * (np.minimum(dense[:, curved] ** 2, 9) - 1)]
-    if isinstance(sample.treatment, Components):
-        columns.append(sample.treatment.standardised())
-    return replace(sample.covariates, dense=np.hstack(columns))
+    is_vector = isinstance(sample.treatment, Components)
+    components = sample.components.standardised() if is_vector else None
+    return Predictors(replace(sample.covariates, dense=np.hstack(columns)), components)
 
 
 def fit_hazard(
-    covariates: Covariates, level: Ints, time: Floats, ended: Mask, weight: Floats
+    predictors: Predictors, level: Ints, time: Floats, ended: Mask, weight: Floats
 ) -> Hazard:
     """Take Breslow's baseline and the slopes in turn, which leads to Cox's estimate."""
     times, moment = np.unique(time, return_inverse=True)
-    if ended.sum() < EVENTS_PER_COLUMN * covariates.dense.shape[1]:
-        covariates = replace(covariates, dense=covariates.dense[:, :0])
+    covariates, components = predictors.covariates, predictors.components
+    if ended.sum() < EVENTS_PER_COLUMN * predictors.width:
+        components = None
+        if ended.sum() < EVENTS_PER_COLUMN * covariates.dense.shape[1]:
+            covariates = replace(covariates, dense=covariates.dense[:, :0])
     relative, of_level = np.ones(len(time)), np.ones(level.max() + 1)
 
     def baseline() -> Floats:
@@ -54,6 +68,6 @@ def fit_hazard(
     for _ in range(2):
         exposure = baseline()[moment]
         loss = WithinLoss(divide(ended, exposure), weight * exposure, level, len(of_level), LOG)
-        fit = fit_linear(covariates, loss)
+        fit = fit_linear(covariates, loss, components=components)
         relative, of_level = LOG.mean(np.clip(fit.score, -6, 6)), np.exp(fit.intercept)
     return Hazard(relative, of_level, times, baseline())

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from manyarms.estimation.arrays import Floats, Ints, divide, group_sums, row_blocks, summing_matrix
+from manyarms.estimation.arrays import Floats, Ints, divide, group_sums, summing_matrix
 from manyarms.estimation.data.covariates import Covariates
+from manyarms.estimation.matrices import Matrix, cross, dense
 from manyarms.estimation.models.within import WithinLoss
 
 
@@ -18,30 +19,37 @@ class LinearFit:
 
 
 class _Design:
-    """The dense columns, then an indicator for each value of each category, never formed."""
+    """The dense columns and components, then an indicator for each value of each category."""
 
-    def __init__(self, covariates: Covariates) -> None:
-        self.dense, self.categories = covariates.dense, covariates.categories
-        self.widths = [self.dense.shape[1], *(int(codes.max()) + 1 for codes in self.categories)]
+    def __init__(self, covariates: Covariates, components: Matrix | None) -> None:
+        self.blocks: list[Matrix] = [covariates.dense]
+        self.blocks += [] if components is None else [components]
+        self.categories = covariates.categories
+        self._ends = np.cumsum([block.shape[1] for block in self.blocks])
+        self.widths = [self._ends[-1], *(int(codes.max()) + 1 for codes in self.categories)]
 
     def category_effects(self, slope: Floats) -> tuple[Floats, ...]:
         parts = np.split(slope, np.cumsum(self.widths)[:-1])[1:]
         return tuple(part[codes] for part, codes in zip(parts, self.categories, strict=True))
 
     def times(self, slope: Floats) -> Floats:
-        return sum(self.category_effects(slope), self.dense @ slope[: self.widths[0]])
+        parts = zip(self.blocks, np.split(slope, self._ends), strict=False)
+        first, *rest = (block @ part for block, part in parts)
+        return sum([*rest, *self.category_effects(slope)], first)
 
     def transposed(self, values: Floats) -> Floats:
         sums = (group_sums(codes, values) for codes in self.categories)
-        return np.concatenate([values @ self.dense, *sums])
+        return np.concatenate([*(values @ block for block in self.blocks), *sums])
 
 
-def fit_linear(covariates: Covariates, loss: WithinLoss, shrink: bool = True) -> LinearFit:
+def fit_linear(
+    covariates: Covariates, loss: WithinLoss, shrink: bool = True, components: Matrix | None = None
+) -> LinearFit:
     """Newton's method, which for squared loss ends after one step.
 
     Shrunken category effects predict new rows better, and keep a curved link's fit finite.
     """
-    design = _Design(covariates)
+    design = _Design(covariates, components)
     mean = loss.weight @ loss.outcome / loss.weight.sum()
     offset = float(loss.link.score(mean))
     ridge = np.full(design.widths[0], loss.ridge)
@@ -90,11 +98,11 @@ def _newton_step(
     lift = give * (loss.sums(residual) - loss.ridge * intercept)
     pull = design.transposed(residual - curvature * lift[loss.level]) - ridge * slope
 
-    dense, p = design.dense, design.widths[0]
-    sums = summing_matrix(loss.level, curvature, loss.levels) @ dense
-    gram = np.diag(ridge[:p]) - (sums.T * give) @ sums
-    for rows in row_blocks(len(dense), p, 100_000 + 2_000 * p):
-        gram += (dense[rows].T * curvature[rows]) @ dense[rows]
+    blocks, p = design.blocks, design.widths[0]
+    adding = summing_matrix(loss.level, curvature, loss.levels)
+    sums = np.hstack([dense(adding @ block) for block in blocks])
+    gram = np.block([[cross(left, right, curvature) for right in blocks] for left in blocks])
+    gram += np.diag(ridge[:p]) - (sums.T * give) @ sums
     values, vectors = np.linalg.eigh(gram)
     # A direction that does not vary within the training levels gets no slope.
     varies = values > 1e-9 * curvature.sum()

@@ -14,6 +14,7 @@ from scipy.linalg import solve_triangular
 from manyarms.estimation.arrays import Floats, Ints, divide, pivoted_cholesky, row_blocks
 from manyarms.estimation.data.covariates import Covariates
 from manyarms.estimation.models.absorb import Absorber, Rows
+from manyarms.estimation.models.design import Design
 
 NO_VARIANCE = 1e-9  # as a share of a column's own
 # An optional column is dropped if it differs this many times more between levels than within
@@ -65,17 +66,17 @@ class Projection:
 
     def fit(self, values: Floats) -> Coefficients:
         """Least squares for each column of the (n, m) values."""
-        products, sums, squares = self._moments(values)
-        pull = products - self._absorbed.T @ sums
-        slopes = self._basis @ (self._basis.T @ pull)
-        return Coefficients(slopes, self.absorber.solve(sums, squares) - self._absorbed @ slopes)
+        return self._solve(*self._moments(values))[0]
 
     def explained(self, values: Floats) -> Floats:
         """The share of each column's sum of squares that a fit would take."""
-        products, sums, squares = self._moments(values)
-        pull = self._basis.T @ (products - self._absorbed.T @ sums)
-        absorbed = (self.absorber.solve(sums, squares) * sums).sum(axis=0)
-        return divide((pull**2).sum(axis=0) + absorbed, squares)
+        return self._solve(*self._moments(values))[1]
+
+    def fit_design(self, design: Design, squares: Floats) -> tuple[Coefficients, Floats]:
+        """Both of those, for a design with these weighted sums of squares."""
+        others = [self._dense, self._optional, self.absorber.indicators]
+        *products, sums = design.products(others, self.weight)
+        return self._solve(np.vstack(products), sums, squares)
 
     def predict(self, fit: Coefficients, rows: Rows = slice(None)) -> Floats:
         """(rows, m) fitted values, without the levels' intercepts."""
@@ -94,6 +95,15 @@ class Projection:
         for rows in self.blocks(values.shape[1]):
             values[rows] -= self.predict(fit, rows) + fit.effects[self.level[rows]]
         return fit
+
+    def residual(self, design: Design, squares: Floats) -> tuple[Design, Floats]:
+        """What the fit leaves of a design whose rows are not scaled, and of its `squares`."""
+        fit, explained = self.fit_design(design, squares)
+        slopes = np.split(fit.slopes, [self._dense.shape[1]])
+        design = design.less(self.absorber.indicators, fit.effects)
+        for columns, its in zip((self._dense, self._optional), slopes, strict=True):
+            design = design.less(columns, its) if len(its) else design
+        return design, squares * np.maximum(1 - explained, 0)
 
     @cached_property
     def signs(self) -> Ints:
@@ -131,6 +141,14 @@ class Projection:
         if not self._optional.shape[1]:
             return self._dense[rows]
         return np.hstack([self._dense[rows], self._optional[rows]])
+
+    def _solve(
+        self, products: Floats, sums: Floats, squares: Floats
+    ) -> tuple[Coefficients, Floats]:
+        pull = self._basis.T @ (products - self._absorbed.T @ sums)
+        slopes, effects = self._basis @ pull, self.absorber.solve(sums, squares)
+        explained = divide((pull**2).sum(axis=0) + (effects * sums).sum(axis=0), squares)
+        return Coefficients(slopes, effects - self._absorbed @ slopes), explained
 
     def _moments(self, values: Floats) -> tuple[Floats, Floats, Floats]:
         m = values.shape[1]

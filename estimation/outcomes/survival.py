@@ -14,7 +14,7 @@ from manyarms.estimation.data.columns import as_text
 from manyarms.estimation.data.levels import Levels
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import InputError
-from manyarms.estimation.models.hazards import Hazard, fit_hazard, hazard_covariates
+from manyarms.estimation.models.hazards import Hazard, fit_hazard, hazard_predictors
 from manyarms.estimation.outcomes.binary import Binary
 from manyarms.estimation.outcomes.plain import refuse
 
@@ -52,9 +52,9 @@ class Survival(Binary):
         level = np.zeros(len(time), int)
         if isinstance(sample.treatment, Levels):
             level = sample.treatment.code
-        covariates = hazard_covariates(sample)
-        events = fit_hazard(covariates, level, time, event, sample.weight)
-        leaving = fit_hazard(covariates, level, time, left, sample.weight).relative
+        predictors = hazard_predictors(sample)
+        events = fit_hazard(predictors, level, time, event, sample.weight)
+        leaving = fit_hazard(predictors, level, time, left, sample.weight).relative
         outcome, inflation = _pseudo_outcomes(sample, level, time, left, events, leaving)
         warnings = (*sample.warnings, *self._few_followed(level, event, left))
         return replace(sample, outcome=outcome, precision=1 / inflation, warnings=warnings)

@@ -80,6 +80,38 @@ def true_propensity(case: Scenario) -> Floats:
     return propensity
 
 
+def prescriptions(rows: int, drugs: int, seed: int = 0) -> tuple[Scenario, pd.DataFrame]:
+    """Patients, and a row for each drug that one takes. Each drug is taken by 1% to 2%.
+
+    Ten drugs change recovery, and a third of all drugs go more often to sicker patients.
+    """
+    rng = np.random.default_rng(seed)
+    patients = rng.standard_normal((rows, len(PATIENT_COVARIATES)))
+    severity, age = patients.T[:2]
+    need = np.cumsum(expit(severity + 0.4 * age - 1))
+    takers = []
+    for count in rng.binomial(rows, rng.uniform(0.01, 0.02, drugs)):
+        draws = rng.random(count)
+        is_targeted = rng.random() < 1 / 3
+        chosen = np.searchsorted(need, draws * need[-1]) if is_targeted else draws * rows
+        takers.append(np.unique(chosen.astype(np.int32)))
+    slope = rng.uniform(0.3, 0.6, drugs) * rng.choice([-1, 1], drugs)
+    slope *= rng.permutation(drugs) < 10
+    patient, drug = np.concatenate(takers), np.repeat(np.arange(drugs), list(map(len, takers)))
+    mean = np.bincount(patient, slope[drug], rows) + _untreated(severity, age)
+
+    names = [f"drug_{number + 1}" for number in range(drugs)]
+    frame = pd.DataFrame(patients, columns=PATIENT_COVARIATES)
+    frame = frame.assign(patient=np.arange(rows), recovery=mean + rng.standard_normal(rows))
+    long = pd.DataFrame({"patient": patient, "drug": pd.Categorical.from_codes(drug, names)})
+    truth, unknown = pd.Series(slope, names), np.empty((rows, 0))
+    return Scenario(frame, "recovery", names, PATIENT_COVARIATES, truth, truth, mean, unknown), long
+
+
+def _untreated(severity: Floats, age: Floats) -> Floats:
+    return -0.8 * severity - 0.4 * np.logaddexp(0, 2 * severity) - 0.3 * age**2
+
+
 def regimens(
     rows: int = 10_000, components: int = 200, *, binary: bool = True, seed: int = 0
 ) -> Scenario:
@@ -99,7 +131,7 @@ def regimens(
     working = rng.choice(components, min(6, components), replace=False)
     slope[working] = rng.uniform(0.3, 0.6, len(working)) * rng.choice([-1, 1], len(working))
     slope *= 1 if binary else 0.4
-    mean = given @ slope - 0.8 * severity - 0.4 * np.logaddexp(0, 2 * severity) - 0.3 * age**2
+    mean = given @ slope + _untreated(severity, age)
 
     names = [f"{'drug' if binary else 'dose'}_{number + 1}" for number in range(components)]
     parts = [pd.DataFrame(patients, columns=PATIENT_COVARIATES), pd.DataFrame(given, columns=names)]

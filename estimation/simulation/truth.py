@@ -34,7 +34,7 @@ def nuisance_errors(case: Scenario, scores: LevelScores | VectorScores) -> dict[
         relative = true_propensity(case) * scores.weight * len(scores.weight) - 1
     else:
         residual = case.frame[case.treatment].to_numpy(float) - case.assignment
-        relative = (scores.design - residual) / residual.std(axis=0)
+        relative = (scores.design.rows() - residual) / residual.std(axis=0)
     return {
         "delta_n": float(np.sqrt(np.mean(relative**2))),
         "epsilon_n": float(np.sqrt(np.mean((scores.fitted - case.mean) ** 2))),

@@ -8,11 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg.lapack import dpotrf, dpotrs
 
 from manyarms.estimation.arrays import Floats, divide
 from manyarms.estimation.sparse.risk import SINGULAR, Risk
 
 FAR = 1e9  # stands in for infinity along a direction in which the risk falls for ever
+MOST_GUESSES = 12
+LEAST_OWN = 1e-6  # of a column's variance; with less, only the homotopy is safe
 
 
 @dataclass(frozen=True)
@@ -25,8 +28,14 @@ def penalised_path(risk: Risk, penalties: Floats, scale: Floats) -> Iterator[Flo
     """Minimise R(beta) + 2 penalty sum_j scale_j |beta_j|, for falling penalties."""
     if risk.is_diagonal:
         yield _soft_threshold(risk, penalties, scale)
-    else:
-        yield from _interpolate(_homotopy(risk, scale), -penalties, lambda knot: -knot.penalty)
+        return
+    effects = np.zeros(len(scale))
+    for done, penalty in enumerate(penalties):
+        if (solved := _leap(risk, penalty * scale, effects)) is None:
+            knots = _homotopy(risk, scale)
+            yield from _interpolate(knots, -penalties[done:], lambda knot: -knot.penalty)
+            return
+        yield (effects := solved)[None]
 
 
 def constrained_path(risk: Risk, bounds: Floats) -> Iterator[Floats]:
@@ -42,6 +51,31 @@ def constrained_path(risk: Risk, bounds: Floats) -> Iterator[Floats]:
     penalties = np.append(pull, 0.0)
     norms = np.append(0.0, np.cumsum(np.cumsum(give) * -np.diff(penalties)))
     yield _soft_threshold(risk, np.interp(bounds, norms, penalties), ones)
+
+
+def _leap(risk: Risk, bound: Floats, start: Floats) -> Floats | None:
+    """Guess the signs from `start`, solve, and correct them until they are the minimiser's.
+
+    That takes in hundreds of columns at once, where the homotopy takes one. It may not settle
+    if they are closely related, and then gives nothing.
+    """
+    signs, used = np.sign(start), np.flatnonzero(start)
+    effects, pull = start, risk.linear - start[used] @ risk.gram[used]
+    for guess in range(MOST_GUESSES):
+        entering = (signs == 0) & (np.abs(pull) > bound * (1 + 1e-12)) & (risk.diagonal > 0)
+        leaving = effects * signs < 0
+        if guess and not entering.any() and not leaving.any():
+            return effects
+        signs = np.where(entering, np.sign(pull), signs * ~leaving)
+        used, effects = np.flatnonzero(signs), np.zeros(len(start))
+        rows = risk.gram[used]
+        if len(used):
+            root, failed = dpotrf(rows[:, used], overwrite_a=True, clean=False)
+            if failed or (root.diagonal() ** 2 < LEAST_OWN * risk.diagonal[used]).any():
+                return None
+            effects[used] = dpotrs(root, (risk.linear - bound * signs)[used])[0]
+        pull = risk.linear - effects[used] @ rows
+    return None
 
 
 def _soft_threshold(risk: Risk, penalties: Floats, scale: Floats) -> Floats:

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from manyarms.estimation.arrays import Floats, row_blocks
+from manyarms.estimation.arrays import Floats
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.models.basis import curved_basis
+from manyarms.estimation.models.design import Design
 from manyarms.estimation.models.outcome import Prediction
 from manyarms.estimation.models.projection import Projection
 from manyarms.estimation.models.regions import with_regions
@@ -17,7 +18,7 @@ from manyarms.estimation.options import Options
 
 ROWS_PER_CURVE = 50  # so that the curves cost at most 2% of the degrees of freedom
 LEAST_FREE_SHARE = 1e-7  # of a component's variance
-TRIALS = 32
+MOST_TRIALS, TRIAL_CELLS = 32, 1_000_000  # the fewer the rows, the more is spent and the noisier
 
 
 @dataclass(frozen=True)
@@ -62,9 +63,8 @@ def _curves_matter(sample: Sample, plain: Projection, curved: Projection, target
     added = curved.exact_modes - plain.exact_modes
     if not added or not noise or chdtrc(added, sample.weight @ change**2 / noise) > 1e-3:
         return False
-    treatment = sample.components.values
-    pull = (sample.weight * change) @ treatment
-    return bool((pull**2 > noise * len(target) * treatment.var(axis=0) / 4).any())
+    pull = (sample.weight * change) @ sample.components.values
+    return bool((pull**2 > noise * len(target) * sample.components.spread**2 / 4).any())
 
 
 def _treatment_curves(sample: Sample) -> Floats:
@@ -75,16 +75,19 @@ def _treatment_curves(sample: Sample) -> Floats:
     if basis.shape[1] <= room:
         return basis
     Projection(sample.covariates, sample.weight).residualise(basis)
-    treatment = sample.components.values
-    links = basis.T @ treatment / treatment.std(axis=0)
+    links = basis.T @ sample.components.values / sample.components.spread
     return basis @ np.linalg.eigh(links @ links.T)[1][:, ::-1][:, : min(room, links.shape[1])]
 
 
-def absorbed_components(sample: Sample, projection: Projection, centred: Floats) -> dict[int, str]:
-    """Each component that the covariates determine, with a note that names them."""
-    covariates, notes = sample.covariates, {}
-    for j in np.flatnonzero(projection.explained(centred) > 1 - LEAST_FREE_SHARE):
-        fit, p = projection.fit(centred[:, [j]]), covariates.dense.shape[1]
+def absorbed_components(sample: Sample, projection: Projection, free: Floats) -> dict[int, str]:
+    """Each component that the covariates determine, with a note that names them.
+
+    `free` is the share of each one's variance that the projection leaves.
+    """
+    covariates, components, notes = sample.covariates, sample.components, {}
+    for j in np.flatnonzero(free < LEAST_FREE_SHARE):
+        centred = components.columns(np.array([j])) - components.mean[j]
+        fit, p = projection.fit(centred), covariates.dense.shape[1]
         effects = zip(
             projection.absorber.parts(fit.effects)[1:], covariates.categories, strict=True
         )
@@ -92,14 +95,14 @@ def absorbed_components(sample: Sample, projection: Projection, centred: Floats)
         used = [
             name
             for name, size in zip(covariates.names, sizes, strict=True)
-            if size > 1e-4 * centred[:, j].std()
+            if size > 1e-4 * components.spread[j]
         ]
         names = " and ".join(f'"{name}"' for name in list(dict.fromkeys(used))[:3])
         notes[int(j)] = f"absorbed by {names or 'the covariates'}: it never varies apart from that"
     return notes
 
 
-def spent_by(projection: Projection, design: Floats, sample: Sample) -> Spent:
+def spent_by(projection: Projection, design: Design, squares: Floats, sample: Sample) -> Spent:
     """Flip signs at random, by row or by cluster, and see how much the projection takes.
 
     Noise has random signs, so that is what it takes from a sandwich estimate too.
@@ -111,10 +114,11 @@ def spent_by(projection: Projection, design: Floats, sample: Sample) -> Spent:
         noise = projection.signs[:, :8] / np.sqrt(projection.weight)[:, None]
         rows = n * float(projection.explained(noise).mean())
     unit = np.arange(n) if sample.cluster is None else sample.cluster
-    taken, trials = np.zeros(k), max(TRIALS // k, 1)
-    for columns in row_blocks(k, n, 20_000_000):
-        for _ in range(trials):
-            part = design[:, columns]
-            signs = 2 * rng.integers(2, size=(unit.max() + 1, part.shape[1]), dtype=np.int8) - 1
-            taken[columns] += projection.explained(part * signs[unit]) / trials
+    taken, trials = (
+        np.zeros(k),
+        int(np.clip(max(TRIAL_CELLS // n, MOST_TRIALS) // k, 1, MOST_TRIALS)),
+    )
+    for _ in range(trials):
+        signs = 2 * rng.integers(2, size=unit.max() + 1, dtype=np.int8) - 1
+        taken += projection.fit_design(design.scaled(signs[unit]), squares)[1] / trials
     return Spent(rows, taken)

@@ -18,12 +18,14 @@ from manyarms.estimation.inference.diagnostics import (
     reliability,
 )
 from manyarms.estimation.inference.table import assemble, inference_columns, join_notes, spread_over
+from manyarms.estimation.models.design import Design
 from manyarms.estimation.models.links import LOG
 from manyarms.estimation.options import Options
 from manyarms.estimation.result import Result
 from manyarms.estimation.sparse.risk import SINGULAR, Risk, Risks
 from manyarms.estimation.sparse.subset import is_exact
 from manyarms.estimation.sparse.tuning import Fit, choose, fit_lasso, fit_sparse
+from manyarms.estimation.threads import in_threads
 from manyarms.estimation.vectors.adjustment import Spent
 from manyarms.estimation.vectors.scores import VectorScores
 from manyarms.estimation.vectors.unshrunk import needs_debiasing, unshrunk_effects
@@ -37,16 +39,10 @@ def fit(sample: Sample, folds: Folds, scores: VectorScores, options: Options) ->
     free = np.setdiff1d(np.arange(scores.design.shape[1]), list(lost))
     if not len(free):
         return nothing_estimable(sample, component_table(sample, free, {}, lost), [ALL_ABSORBED])
-    design = scores.design[:, free] if lost else scores.design
+    design = scores.design.only(free) if lost else scores.design
     target, (n, k) = scores.target, design.shape
 
-    linear, gram = np.empty((folds.count, k)), np.empty((folds.count, k, k))
-    for fold in range(folds.count):
-        rows = folds.rows(fold)
-        part = design[rows]
-        linear[fold], gram[fold] = target[rows] @ part, part.T @ part
-    risks = Risks.from_fold_sums(linear, gram, np.bincount(folds.fold).astype(float))
-    del part, gram
+    risks = _risks(design, target, folds)
     fits = fit_sparse(risks, options.method, options.sparsity)
     tuned = fits["subset"]
     if options.method == "subset" and options.sparsity is not None:
@@ -100,6 +96,17 @@ def fit(sample: Sample, folds: Folds, scores: VectorScores, options: Options) ->
         facts["strongest"] = strongest[0]
         diagnostics |= dict(zip(names, strongest[1:], strict=True))
     return finish(sample, table, baseline, fits, method, diagnostics, warnings, facts)
+
+
+def _risks(design: Design, target: Floats, folds: Folds) -> Risks:
+    k = design.shape[1]
+    linear, gram = np.zeros((folds.count, k)), np.zeros((folds.count, k, k))
+
+    def add_up(fold: int) -> None:
+        linear[fold], gram[fold] = design.normal_equations(target, folds.rows(fold))
+
+    in_threads(add_up, range(folds.count))
+    return Risks.from_fold_sums(linear, gram, np.bincount(folds.fold).astype(float))
 
 
 def fitted_columns(fits: dict[str, Fit], method: str) -> dict[str, Floats]:
@@ -158,7 +165,7 @@ def _possible(sample: Sample, which: Ints, effect: Floats) -> tuple[Floats, Floa
     for j in np.flatnonzero(~components.binary[which]):
         low[j], high[j] = -np.inf, np.inf
         if np.isfinite(most - least):  # the slope if the outcome jumped from one end to the other
-            dose = components.values[:, which[j]] - on[which[j]] / len(weight)
+            dose = components.columns(which[[j]])[:, 0] - on[which[j]] / len(weight)
             high[j] = (most - least) * (weight @ np.abs(dose)) / (2 * weight @ dose**2)
             low[j] = -high[j]
     return low, high
@@ -175,7 +182,7 @@ def selection_diagnostics(risk: Risk, effects: Floats) -> dict[str, float]:
 
 
 def _forecast(
-    design: Floats, target: Floats, risks: Risks, folds: Folds, sample: Sample
+    design: Design, target: Floats, risks: Risks, folds: Folds, sample: Sample
 ) -> dict[str, float]:
     """Fit the lasso on the even folds, and regress the odd folds' scores on its forecast."""
     even = [split.test for split in risks.splits[::2]]
@@ -185,7 +192,7 @@ def _forecast(
     lasso = fit_lasso(Risks.from_fold_sums(linear, gram, np.ones(len(even)))).effects
     odd = np.flatnonzero(folds.fold % 2)
     unit = odd if sample.cluster is None else sample.cluster[odd]
-    return forecast_slope((design @ lasso)[odd], target[odd], np.ones(len(odd)), unit)
+    return forecast_slope(design.times(lasso)[odd], target[odd], np.ones(len(odd)), unit)
 
 
 def _warnings(scores: VectorScores) -> list[str]:

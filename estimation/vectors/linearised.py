@@ -23,13 +23,14 @@ WIDEST = 7.0  # how far the pilot's log mean may stray from the overall one
 
 def linearise(sample: Sample, options: Options) -> Sample:
     covariates, mass = sample.covariates, sample.weight * sample.units
-    columns = [covariates.dense, sample.components.standardised()]
+    columns = [covariates.dense]
     if options.outcome_model != "linear":
         curves = curved_basis(covariates, sample.outcome * sample.precision)
         if mass @ sample.outcome > EVENTS_PER_CURVE * curves.shape[1]:
             columns.append(curves - curves.mean(axis=0))
     loss = WithinLoss(sample.outcome, mass, np.zeros(len(mass), int), 1, LOG)
-    pilot = fit_linear(replace(covariates, dense=np.hstack(columns)), loss)
+    covariates = replace(covariates, dense=np.hstack(columns))
+    pilot = fit_linear(covariates, loss, components=sample.components.standardised())
     centre = np.log(sample.mean(sample.outcome))
     score = np.clip(pilot.score + pilot.intercept[0], centre - WIDEST, centre + WIDEST)
     mean = np.exp(score)

@@ -45,10 +45,11 @@ def train_on(
     sample: Sample, weight: Floats, rows: Ints, options: Options
 ) -> tuple[Nuisances, TreatmentDensity | None]:
     """Train on the rows with `weight` and predict for `rows`."""
-    treatment, covariates = sample.components.values, sample.covariates
+    components, covariates = sample.components, sample.covariates
+    treatment = components.values
     ratios, own = options.chosen_weighting == "ratio", not isinstance(options.propensity_model, str)
     plain = plain_basis(covariates) if ratios else covariates.dense
-    ridge = Ridge(np.hstack([plain, curved_basis(covariates, sample.outcome)]), weight)
+    ridge = Ridge(curved_basis(covariates, sample.outcome, plain), weight)
     # The pilot and the density need only a sample of the training rows.
     seen = np.random.default_rng(options.seed).permutation(np.flatnonzero(weight))
     seen = seen[: max(PILOT_CELLS // treatment.shape[1], 5_000)]
@@ -63,7 +64,7 @@ def train_on(
     # With the pilot's part taken out of Y, g holds the covariates' effects and not the
     # treatments', which adjusting for it would then remove.
     rest = sample.outcome[seen] - ridge.predict(ridge.fit(sample.outcome[:, None]), seen)[:, 0]
-    both = np.column_stack([treatment[seen] - expected_seen, rest])
+    both = np.column_stack([components.rows(seen) - expected_seen, rest])
     if covariates.categories:
         Projection(covariates.take(seen), weight[seen]).residualise(both)
     both *= np.sqrt(weight[seen])[:, None]
@@ -75,8 +76,8 @@ def train_on(
     density = ratio = None
     if expected is not None:
         if ratios:
-            density = fit_density(treatment[seen], expected_seen, sample.components.binary)
-            ratio = density.ratio(treatment[rows], expected)
+            density = fit_density(components.rows(seen), expected_seen, components.binary)
+            ratio = density.ratio(components.rows(rows), expected)
         expected = (expected - sample.mean(treatment)).astype(np.float32)
     return Nuisances(expected, outcome, pilot, ratio), density
 
@@ -106,7 +107,7 @@ def _own_model(
         raise InputError(f'propensity_model is a classifier, so it cannot model the dose "{dose}".')
     features, wanted = plain_basis(sample.covariates), np.concatenate([rows, seen])
     expected = np.empty((len(wanted), len(components.kept)))
-    for j, on in enumerate(components.values[training].T):
+    for j, on in enumerate(components.rows(training).T):
         expected[:, j] = np.average(on, weights=weight[training])
         if np.ptp(on) and features.shape[1]:
             model = fit_copy(

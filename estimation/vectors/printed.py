@@ -45,7 +45,7 @@ class Scores:
 
 
 def train(sample: Sample, folds: Folds, fold: int, options: Options) -> Nuisances:
-    treatment, binary = sample.components.values, sample.components.binary
+    treatment, binary = sample.components.rows(), sample.components.binary
     if binary.any() and not binary.all():
         raise InputError(
             "The paper prints a risk for on/off components and one for doses, but none for a "
@@ -68,7 +68,7 @@ def train(sample: Sample, folds: Folds, fold: int, options: Options) -> Nuisance
 
 
 def score(sample: Sample, folds: Folds, nuisances: Sequence[Nuisances], options: Options) -> Scores:
-    (models,), treatment = nuisances, sample.components.values
+    (models,), treatment = nuisances, sample.components.rows()
     binary, second = bool(sample.components.binary.all()), folds.rows(1)
     prognosis, pilot = models.prognosis, models.pilot
     if options.score == "ipw":

@@ -8,6 +8,8 @@ import numpy as np
 from manyarms.estimation.arrays import Floats, row_blocks
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.matrices import squares
+from manyarms.estimation.models.design import Design, centred
 from manyarms.estimation.options import Options
 from manyarms.estimation.vectors.adjustment import Spent, absorbed_components, adjustment, spent_by
 from manyarms.estimation.vectors.nuisances import Nuisances
@@ -17,7 +19,7 @@ from manyarms.estimation.vectors.nuisances import Nuisances
 class VectorScores:
     """Rows are already multiplied by the square root of their sampling weight."""
 
-    design: Floats  # (n, k)
+    design: Design
     target: Floats  # (n,)
     fitted: Floats  # (n,) mu(X, A)
     piloted: Floats  # (n,) the treatments' part in that
@@ -30,34 +32,36 @@ class VectorScores:
 def score(
     sample: Sample, folds: Folds, nuisances: Sequence[Nuisances], options: Options
 ) -> VectorScores:
-    treatment, outcome = sample.components.values, sample.outcome
-    mean_treatment = sample.mean(treatment)
-    design = treatment - mean_treatment
-    total = np.einsum("ij,ij->j", design, design)
+    components, outcome = sample.components, sample.outcome
+    mean_treatment = sample.mean(components.values)
+    given = centred(components.values, mean_treatment, components.spread)
+    total = squares(components.values, sample.weight, mean_treatment)
     # Each fold's g absorbs mean(A)'pilot for its own pilot; adding that back aligns them.
     prognosis = folds.gather(
         [each.outcome.whole + mean_treatment @ each.pilot for each in nuisances]
     )
     piloted = folds.gather(
-        [design[folds.rows(fold)] @ each.pilot for fold, each in enumerate(nuisances)]
+        [given.times(each.pilot)[folds.rows(fold)] for fold, each in enumerate(nuisances)]
     )
     residual = outcome - prognosis - piloted
     projection = adjustment(
         sample, folds, [each.outcome for each in nuisances], outcome - piloted, options
     )
-    absorbed = absorbed_components(sample, projection, design)
+    design, left = projection.residual(given, total)
+    absorbed = absorbed_components(sample, projection, left / total)
     diagnostics = {"outcome_mse": float(sample.mean(residual**2))}
 
     if options.chosen_weighting == "residual":
         target, mean_outcome = outcome - sample.mean(outcome), sample.mean(outcome)
-        _less_expected(design, target, folds, nuisances)
-        projection.residualise(design)
+        if nuisances[0].expected is not None:
+            design, moved = _less_expected(given, folds, nuisances)
+            design, left = projection.residual(design, squares(design.values, sample.weight))
+            target -= moved
         projection.residualise(target[:, None])
-        left, spent = np.einsum("ij,ij->j", design, design), spent_by(projection, design, sample)
+        spent = spent_by(projection, design, left, sample)
     else:
-        _less_expected(design, np.zeros(len(outcome)), folds, nuisances)
-        left, spent = np.einsum("ij,ij->j", design, design), Spent(1.0, np.zeros(len(total)))
-        np.subtract(treatment, mean_treatment, out=design)
+        left = squares(_less_expected(given, folds, nuisances)[0].values, sample.weight)
+        design, spent = given, Spent(1.0, np.zeros(len(total)))
         weight, summary = _stabilised(sample, folds, nuisances)
         target = {
             "dr": weight * residual + sample.mean(prognosis) + piloted,
@@ -70,12 +74,11 @@ def score(
 
     if isinstance(options.baseline, float):
         # A known intercept adds one fact: mean(Y) = psi_0 + mean(A)'psi.
-        design += mean_treatment
+        design = design.shifted(mean_treatment)
         target += mean_outcome - options.baseline
     root = np.sqrt(sample.weight)
-    design *= root[:, None]
     return VectorScores(
-        design,
+        design.scaled(root),
         target * root,
         prognosis + piloted,
         piloted,
@@ -87,15 +90,17 @@ def score(
 
 
 def _less_expected(
-    design: Floats, target: Floats, folds: Folds, nuisances: Sequence[Nuisances]
-) -> None:
-    """Take off, in place, the folds' own E[A|X] and the pilot's effect of it, if they have one."""
+    given: Design, folds: Folds, nuisances: Sequence[Nuisances]
+) -> tuple[Design, Floats]:
+    """A less the folds' own E[A|X], which has no sparse form; and the pilot's effect of that."""
+    values, moved = np.empty(given.shape), np.empty(len(folds.fold))
     for fold, models in enumerate(nuisances):
-        if models.expected is not None:
-            members = folds.rows(fold)
-            for block in row_blocks(*models.expected.shape):
-                design[members[block]] -= models.expected[block]
-                target[members[block]] -= models.expected[block] @ models.pilot
+        assert models.expected is not None
+        members = folds.rows(fold)
+        for block in row_blocks(*models.expected.shape):
+            values[members[block]] = given.rows(members[block]) - models.expected[block]
+            moved[members[block]] = models.expected[block] @ models.pilot
+    return centred(values, np.zeros(given.shape[1]), np.ones(given.shape[1])), moved
 
 
 def _stabilised(

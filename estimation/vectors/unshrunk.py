@@ -1,15 +1,19 @@
 """Unpenalised effects of a vector's components, with robust variances."""
 
 import numpy as np
+from scipy.linalg.lapack import dpotri
 from scipy.sparse import csr_array, lil_array
 
-from manyarms.estimation.arrays import Floats, Ints, row_blocks, summing_matrix
+from manyarms.estimation.arrays import Floats, Ints, pivoted_cholesky
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.inference.student import StudentErrors
 from manyarms.estimation.inference.variance import cluster_correlation, third_over_second
+from manyarms.estimation.matrices import weighted
+from manyarms.estimation.models.design import Design
 from manyarms.estimation.sparse.risk import SINGULAR, Risk
 from manyarms.estimation.sparse.subset import forward_selection
 from manyarms.estimation.vectors.adjustment import Spent
+from manyarms.estimation.vectors.influence import Influence, influence_sums
 
 PRIOR_FREEDOM = 4.0  # the weight of the pooled variance beside a component's own
 
@@ -19,7 +23,7 @@ def needs_debiasing(n: int, k: int) -> bool:
 
 
 def unshrunk_effects(
-    design: Floats, target: Floats, risk: Risk, selected: Ints, spent: Spent, sample: Sample
+    design: Design, target: Floats, risk: Risk, selected: Ints, spent: Spent, sample: Sample
 ) -> tuple[StudentErrors, Floats, dict[str, float]]:
     """Least squares, or double selection when k is near n; and each effective size.
 
@@ -34,63 +38,52 @@ def unshrunk_effects(
         inverse, used = _double_selection(unit, controls, n), len(controls)
         fitted = risk.minimiser(np.array(controls, int))
     else:
-        inverse, used = np.linalg.pinv(unit.gram, rtol=SINGULAR / k, hermitian=True), k
+        inverse, used = _inverse(unit.gram), k
         fitted = inverse @ unit.linear / scale
-    residual = target - design @ fitted
+    residual = target - design.times(fitted)
     effect = inverse @ unit.linear / scale
 
     # Row i moves effect j by influence[i, j] times its residual. Single precision halves the
-    # time of this product, and a variance needs no more.
-    residual = residual - np.sqrt(sample.weight) * sample.unmeasured
+    # time of this product, and a variance needs no more once its columns are near 1 in size.
     root = np.sqrt(sample.weight * sample.noisiness)
-    influence = np.empty((n, k), np.float32)
-    inverse = inverse.astype(np.float32)
-    for block in row_blocks(n, k, 4_000_000):
-        influence[block] = (design[block] / scale).astype(np.float32) @ inverse.T
-        influence[block] *= root[block, None]
+    residual = (residual - np.sqrt(sample.weight) * sample.unmeasured) / root
+    size = np.sqrt(np.maximum(inverse.diagonal(), 1))
+    influence = design.scaled(root).mixer(1 / scale, weighted(inverse, 1 / size).T)
     variance, freedom, skew, effective, summary = _sandwich(
-        influence, residual / root, sample.cluster, used, spent
+        influence, residual, sample.cluster, used, spent
     )
-    errors = StudentErrors(effect, variance / (n * scale) ** 2, freedom, skew / (n * scale))
-    return errors, effective, summary
+    size /= n * scale
+    return StudentErrors(effect, variance * size**2, freedom, skew * size), effective, summary
+
+
+def _inverse(gram: Floats) -> Floats:
+    """Of a matrix with a unit diagonal; the pseudo-inverse if it is singular."""
+    root, order, dropped = pivoted_cholesky(gram, SINGULAR)
+    if len(dropped):
+        return np.linalg.pinv(gram, rtol=SINGULAR / len(gram), hermitian=True)
+    upper, back = dpotri(root)[0], np.argsort(order)
+    return (upper + np.triu(upper, 1).T)[np.ix_(back, back)]
 
 
 def _sandwich(
-    influence: Floats, residual: Floats, cluster: Ints | None, used: int, spent: Spent
+    influence: Influence, residual: Floats, cluster: Ints | None, used: int, spent: Spent
 ) -> tuple[Floats, Floats, Floats, Floats, dict[str, float]]:
     """Variances of influence'residual, moderated where few rows or clusters carry a column.
 
     The regression `used` degrees of freedom, besides those that the covariates `spent`.
     """
-    n, k = influence.shape
+    n, k = len(residual), len(spent.of_components)
     spare = max(n - used - spent.rows, 1)
     pooled, correlation = float(residual @ residual / spare), 0.0
-    own, total, cubes, concentration = np.zeros((4, k))
-    for rows in row_blocks(n, k):
-        part = influence[rows].astype(float)
-        squares = np.square(part)
-        own += residual[rows] ** 2 @ squares
-        total += squares.sum(axis=0)
-        cubes += np.einsum("ij,ij->j", squares, part)
-        concentration += np.einsum("ij,ij->j", squares, squares)
-    units = effective = total**2 / concentration
-    errors, clumping, most = residual * np.sqrt(n / spare), np.ones(k), float(spare)
     if cluster is not None:
-        count, size = int(cluster.max()) + 1, np.bincount(cluster)
-        correlation = cluster_correlation(residual, cluster, np.zeros(count, int))
-        adding, scoring = (summing_matrix(cluster, each, count) for each in (np.ones(n), residual))
-        units = np.empty(k)
-        for columns in row_blocks(k, n, 5_000_000):
-            part = influence[:, columns].astype(float)
-            own[columns] = ((scoring @ part) ** 2).sum(axis=0)
-            apart, sums = adding @ part**2, adding @ part
-            clumping[columns] = (sums**2).sum(axis=0) / apart.sum(axis=0)
-            each = (1 - correlation) * apart + correlation * sums**2
-            total[columns] = each.sum(axis=0)
-            units[columns] = total[columns] ** 2 / (each**2).sum(axis=0)
-            # A cluster's rows are skewed alone, and together as far as they are correlated.
-            cubes[columns] += correlation * ((sums**2 * sums).sum(axis=0) - cubes[columns])
-        most = max(count - 1 - max(used * (clumping.mean() - 1) / size.mean(), 0), 1)
+        correlation = cluster_correlation(residual, cluster, np.zeros(cluster.max() + 1, int))
+    sums = influence_sums(influence, k, residual, cluster, correlation)
+    own, total, cubes, clumping = sums.own, sums.total, sums.cubes, sums.clumping
+    units, effective = sums.units, sums.rows
+    errors, most = residual * np.sqrt(n / spare), float(spare)
+    if cluster is not None:
+        count = int(cluster.max()) + 1
+        most = max(count - 1 - max(used * (clumping.mean() - 1) * count / n, 0), 1)
     # Fitting a column that is constant within clusters costs a cluster, not a row. The
     # column's own cost is counted below.
     others = (used - 1) * max(clumping.mean(), 1) / n

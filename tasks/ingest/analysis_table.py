@@ -3,8 +3,16 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from manyarms.estimation.arrays import row_blocks
+from manyarms.estimation.data.lists import lists_misplaced
 from manyarms.estimation.errors import InputError
 from manyarms.tasks.ingest.columns.cells import NUMBERS, TEXT, Column, Type
+from manyarms.tasks.ingest.columns.components import (
+    is_listed,
+    load_lists,
+    narrowed,
+    stored_switches,
+)
 from manyarms.tasks.ingest.columns.dates import MOMENT
 from manyarms.tasks.ingest.columns.stacks import Stacks
 from manyarms.tasks.ingest.columns.types import found_type, load, profile
@@ -13,6 +21,8 @@ from manyarms.tasks.ingest.ledger import Ledger
 from manyarms.tasks.ingest.readers.part import Wanted, find_columns
 from manyarms.tasks.ingest.source_table import SourceTable, check_mentioned, no_column
 from manyarms.tasks.study.settings import Study
+
+CELLS_IN_MEMORY = 20_000_000  # as doubles, before any are narrowed
 
 
 def build_table(study: Study) -> tuple[pa.Table, Ledger]:
@@ -45,27 +55,50 @@ def build_table(study: Study) -> tuple[pa.Table, Ledger]:
 
 def _typed(study: Study, table: SourceTable, origins: dict[str, str]) -> pa.Table:
     keys = set(study.key) - set(study.columns)
-    labels = set(Wanted(study.label_columns).among(list(origins)))
-    columns = {name: table.column(origins[name], name in labels | keys) for name in origins}
+    labels = set(Wanted(study.label_columns).among(list(origins))) | keys
+    columns = {name: table.column(origins[name], name in labels) for name in origins}
+    # A column with a second role, or a check, keeps the type that any other would have.
+    others = {*study.wanted_columns} - {*study.component_columns}
+    others |= {name for check in study.checks for name in check.columns}
+    components = set(Wanted(study.component_columns).among(list(origins)))
+    components -= labels | others
+    loaded = {}
+    for name, column in columns.items():
+        if is_listed(column):
+            if name not in components:
+                raise InputError(f"{table.where}: {lists_misplaced(name)}")
+            loaded[name] = load_lists(column)
+        elif name in components and (values := stored_switches(column)) is not None:
+            loaded[name] = values
+    rest = [name for name in columns if name not in loaded]
     with connect() as connection:
         stacks = Stacks(connection)
-        profile(stacks, list(columns.values()))
-        types: dict[Column, Type] = {}
-        for name, column in columns.items():
-            if name in study.quantity_columns:
-                types[column], column.is_quantity = "number", True
-            elif name in labels | keys:
-                types[column] = column.declared or "text"
-                if study.query is not None and name in labels:
-                    _check_not_rounded(column)
-            elif study.query is not None and column.cells[0].is_text:
-                types[column] = _computed_text(column, name in study.columns)
-            else:
-                types[column] = found_type(stacks, column)
-        loaded = load(stacks, types)
-    return pa.table(
-        {name: _final(loaded[column], name in labels | keys) for name, column in columns.items()}
-    )
+        for batch in row_blocks(len(rest), table.account().rows or 0, CELLS_IN_MEMORY):
+            some = {name: columns[name] for name in rest[batch]}
+            for name, values in _loaded(stacks, study, some, labels).items():
+                loaded[name] = narrowed(values) if name in components else values
+    return pa.table({name: loaded[name] for name in columns})
+
+
+def _loaded(
+    stacks: Stacks, study: Study, columns: dict[str, Column], labels: set[str]
+) -> dict[str, pa.ChunkedArray]:
+    profile(stacks, list(columns.values()))
+    types: dict[Column, Type] = {}
+    quantities, fitted = set(study.quantity_columns), set(study.columns)
+    for name, column in columns.items():
+        if name in quantities:
+            types[column], column.is_quantity = "number", True
+        elif name in labels:
+            types[column] = column.declared or "text"
+            if study.query is not None and Wanted(study.label_columns).among([name]):
+                _check_not_rounded(column)
+        elif study.query is not None and column.cells[0].is_text:
+            types[column] = _computed_text(column, name in fitted)
+        else:
+            types[column] = found_type(stacks, column)
+    loaded = load(stacks, types)
+    return {name: _final(loaded[column], name in labels) for name, column in columns.items()}
 
 
 def _final(values: pa.ChunkedArray, is_label: bool) -> pa.ChunkedArray:

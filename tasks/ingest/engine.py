@@ -11,6 +11,7 @@ import duckdb
 import pandas as pd
 import pyarrow as pa
 
+from manyarms.estimation.data.lists import is_list_type
 from manyarms.sql import statement
 
 # DuckDB would otherwise download extensions that a query asks for.
@@ -34,9 +35,14 @@ def fetch(
 def as_frame(table: pa.Table) -> pd.DataFrame:
     """Uses up the table."""
     give_back_memory()
-    frame = table.to_pandas(self_destruct=True, split_blocks=True)
+    frame = table.to_pandas(self_destruct=True, split_blocks=True, types_mapper=_narrow_type)
     give_back_memory()
     return frame
+
+
+def _narrow_type(kind: pa.DataType) -> pd.ArrowDtype | None:
+    """Lists stay in Arrow, where pandas would make an object of every item."""
+    return pd.ArrowDtype(kind) if is_list_type(kind) else None
 
 
 def give_back_memory() -> None:

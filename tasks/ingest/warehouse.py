@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from manyarms.estimation.data.lists import is_list_type
 from manyarms.sql import statement
 from manyarms.tasks.ingest.analysis_table import build_table
 from manyarms.tasks.ingest.engine import OFFLINE, as_frame
@@ -101,5 +102,9 @@ def _with_catalogues(source: Source) -> list[Path]:
 def _table_digest(records: pa.Table) -> str:
     digest = hashlib.sha256()
     for column in records.columns:
-        digest.update(pd.util.hash_pandas_object(column.to_pandas(), index=False).to_numpy())
+        is_list = is_list_type(column.type)
+        for part in (
+            (pc.list_value_length(column), pc.list_flatten(column)) if is_list else [column]
+        ):
+            digest.update(pd.util.hash_pandas_object(part.to_pandas(), index=False).to_numpy())
     return digest.hexdigest()

@@ -9,6 +9,7 @@ from manyarms.estimation.arrays import Ints, Mask, group_order
 from manyarms.estimation.data.columns import is_missing, natural_order
 from manyarms.estimation.data.levels import SEPARATOR, compound_labels
 from manyarms.estimation.data.limits import check_limit
+from manyarms.estimation.data.lists import holds_lists
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.inference.table import COLUMNS
 from manyarms.estimation.options import Options
@@ -125,5 +126,5 @@ def _has_group(frame: pd.DataFrame, study: Study) -> Mask:
 
 
 def _most_missing(frame: pd.DataFrame, study: Study, options: Options) -> str:
-    needed = [*options.needed_columns, *study.by]
+    needed = [name for name in (*options.needed_columns, *study.by) if not holds_lists(frame[name])]
     return max(needed, key=lambda name: is_missing(frame[name]).sum())

@@ -11,6 +11,7 @@ import pandas as pd
 from great_expectations import expectations as gxe
 from great_expectations.data_context.types.base import ProgressBarsConfig
 
+from manyarms.estimation.data.lists import holds_lists
 from manyarms.estimation.errors import InputError, did_you_mean
 from manyarms.estimation.options import Options
 from manyarms.tasks.study.settings import Check, Study
@@ -33,6 +34,7 @@ def run_suite(frame: pd.DataFrame, study: Study, options: Options) -> list[Check
     derived = {f"rule: {rule.name}": rule for rule in rules(frame, study, options)}
     unlisted = set(options.treatment_columns[MOST_COLUMNS:])
     needed = [name for name in options.needed_columns if name not in unlisted]
+    needed = [name for name in needed if not holds_lists(frame[name])]  # none is an empty list
     standard = [
         *(_rule_entry(column, rule) for column, rule in derived.items()),
         *(_presence_entry(column) for column in dict.fromkeys(needed)),

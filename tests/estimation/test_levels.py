@@ -160,5 +160,7 @@ def test_dense_effects_are_said_not_to_be_sparse_and_forecast_well():
     case = schools(20_000, 400, active=1, curved=False, seed=0)
     result = fit(case.frame, case.covariates)
     assert result.method == "bayes"
-    assert any("do not look sparse" in warning for warning in result.warnings)
+    assert result.diagnostics["looks_sparse"] == 0
     assert result.diagnostics["forecast_slope"] == pytest.approx(1, abs=0.12)
+    lasso = fit(case.frame, case.covariates, method="lasso")
+    assert any("do not look sparse" in warning for warning in lasso.warnings)

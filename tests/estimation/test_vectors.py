@@ -85,7 +85,7 @@ def test_printed_risks(method, sparsity, solve, binary):
     options = Options(**given)
     sample = prepare(case.frame, options)
     folds = split_folds(sample, options)
-    models, treatment = printed.train(sample, folds, 0, options), sample.components.values
+    models, treatment = printed.train(sample, folds, 0, options), sample.components.rows()
     first, second = treatment[folds.fold == 0], folds.rows(1)
 
     if binary:  # every combination, at its share of the first fold

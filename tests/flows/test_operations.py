@@ -5,6 +5,7 @@ import logging
 import os
 import shutil
 import socket
+import time
 from pathlib import Path
 from uuid import uuid4
 
@@ -171,7 +172,9 @@ def test_recovery_reads_every_page(run, tmp_path, prefect_url, monkeypatch):
     killed = api.post("/flow_runs/", json={"flow_id": owner} | running).json()["id"]
     for number in range(210):  # a page holds 200
         keys = {"flow_run_id": killed, "task_key": "step", "dynamic_key": str(number)}
-        api.post("/task_runs/", json=keys | running).raise_for_status()
+        while (answer := api.post("/task_runs/", json=keys | running)).status_code == 503:
+            time.sleep(0.1)  # its SQLite is busy, and Prefect's own client would try again too
+        answer.raise_for_status()
     monkeypatch.setattr(tracker, "PAGE", 2)
     ours = tracker.Tracker(workspace)
     experiments = [ours.client.create_experiment(f"e{j}", str(tmp_path / "e")) for j in range(5)]

@@ -159,7 +159,8 @@ def test_a_full_disk_is_named_and_the_fit_is_kept(run, data, tmp_path, caplog):
             run(study)
     assert not run_folders(tmp_path)
     run(study)
-    assert caplog.text.count("from an earlier run") == 4
+    ours = [each.message for each in caplog.records if each.name.startswith("manyarms")]
+    assert sum("from an earlier run" in message for message in ours) == 4
 
 
 def test_a_separate_mlflow_server_up_and_then_down(run, data, tmp_path, empty_store, monkeypatch):

@@ -17,6 +17,7 @@ SORTING_FUNCTIONS = {
     *("min", "max", "arg_min", "arg_max", "min_by", "max_by", "argmin", "argmax", "median"),
     *("least", "greatest", "quantile", "quantile_disc"),
 }
+LISTING_FUNCTIONS = {"list", "array_agg"}
 Pairs = list[tuple[str, str]]
 
 
@@ -26,6 +27,7 @@ class Names:
 
     columns: list[str]  # as the query spells them
     renamed: Pairs  # a new name, and the column that it stands for
+    listed: Pairs  # a new name, and the column whose values it lists
     derived: Pairs  # a new name, and a column that it is computed from
     compared: Pairs  # columns that are tested for equality
     sorted: list[str]
@@ -45,6 +47,13 @@ class Names:
             columns=column_names(tree),
             renamed=[
                 (fold(n["alias"]), fold(n["column_names"][-1])) for n in named if is_column(n)
+            ],
+            listed=[
+                (fold(n["alias"]), fold(name))
+                for n in named
+                for part in nodes(n)
+                if part.get("function_name") in LISTING_FUNCTIONS
+                for name in _plain_arguments(part)
             ],
             derived=[(fold(n["alias"]), fold(name)) for n in named for name in column_names(n)],
             compared=[(fold(left), fold(right)) for left, right in _compared(every)],
@@ -89,6 +98,11 @@ def _compared(every: list[Node]) -> Iterator[tuple[str, str]]:
             sides = [at(node, path) for path in operands(node)]
             if len(sides) == 2 and all(map(is_column, sides)):
                 yield sides[0]["column_names"][-1], sides[1]["column_names"][-1]
+
+
+def _plain_arguments(call: Node) -> list[str]:
+    arguments = (at(call, path) for path in operands(call))
+    return [argument["column_names"][-1] for argument in arguments if is_column(argument)]
 
 
 def _sorts(node: Node) -> bool:

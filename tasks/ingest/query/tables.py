@@ -76,9 +76,12 @@ class Uses:
         compared = [*names.compared, *((name, name) for name in shared)]
         keys = [name for pair in compared for name in pair]
         fitted = [name for name in study.columns if name not in study.label_columns]
+        labels = [*study.label_columns, *set(study.key) - set(fitted)]
+        lists = origins(study.component_columns, names.renamed)
+        labels += [item for name, item in names.listed if name in lists]
         return cls(
             named=Wanted([*names.columns, *study.wanted_columns, *keys]),
-            labels=behind([*study.label_columns, *set(study.key) - set(fitted)], names.renamed),
+            labels=behind(labels, names.renamed),
             quantities=behind(study.quantity_columns, names.renamed),
             measured=behind(fitted, names.derived),
             keys=behind(keys, names.renamed),

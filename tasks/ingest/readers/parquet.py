@@ -18,7 +18,8 @@ def read(path: Path, source: Source, wanted: Wanted) -> Part:
             file = pq.ParquetFile(handle, coerce_int96_timestamp_unit="us")  # or 9999 overflows
             header, rows = file.schema_arrow.names, file.metadata.num_rows
             names = wanted.to_read(header, path.name)
-            check_memory(24.0 * rows * len(names), f"Reading {path.name}")
+            width = sum(_bytes(file.schema_arrow.field(name).type) for name in names)
+            check_memory(3.0 * rows * width, f"Reading {path.name}")
             table = file.read(names)
         except (pa.ArrowInvalid, OSError):
             raise InputError(
@@ -27,6 +28,11 @@ def read(path: Path, source: Source, wanted: Wanted) -> Part:
     categories = [name for name in names if pa.types.is_dictionary(table[name].type)]
     columns = {name: _ordinary(table[name]) for name in names}
     return Part(path.name, header, columns, np.arange(1, rows + 1), labelled=frozenset(categories))
+
+
+def _bytes(kind: pa.DataType) -> int:
+    """For each row, once it is loaded. Small integers are likely to be on/off components."""
+    return 1 if kind in (pa.bool_(), pa.int8(), pa.uint8()) else 8
 
 
 def _ordinary(values: pa.ChunkedArray) -> pa.ChunkedArray:
