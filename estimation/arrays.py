@@ -40,6 +40,13 @@ def group_order(group: Ints) -> Ints:
     return np.argsort(group.astype(np.uint16) if group.max() < 2**16 else group, kind="stable")
 
 
+def whole_groups(group: Ints, rows: int) -> list[Ints]:
+    """The rows in the order of their groups, cut between groups into blocks of about that many."""
+    ends = np.bincount(group).cumsum()
+    cuts = np.unique(ends[np.searchsorted(ends, np.arange(rows, len(group), rows))])
+    return np.split(group_order(group), cuts[cuts < len(group)])
+
+
 def pivoted_cholesky(gram: Floats, least: float) -> tuple[Floats, Ints, Ints]:
     """Take columns while one has more than `least` left: their upper factor, they, and the rest."""
     if gram.diagonal().max(initial=0) <= least:

@@ -35,13 +35,12 @@ def estimate(
 
 
 def run_stages(frame: pd.DataFrame, options: Options, fewest: int = 0) -> Result:
-    sample, folds = split(frame, options, fewest)
-    estimator = estimator_for(sample, options)
-
     def train(fold: int) -> Any:
         return estimator.train_nuisances(sample, folds, fold, options)
 
     with thread_limit(options, training=False):
+        sample, folds = split(frame, options, fewest)
+        estimator = estimator_for(sample, options)
         with (
             thread_limit(options, training=True),
             ThreadPoolExecutor(folds_at_once(options)) as pool,

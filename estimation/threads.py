@@ -10,14 +10,19 @@ from typing import TypeVar
 from threadpoolctl import ThreadpoolController
 
 MOST_THREADS = min(os.cpu_count() or 1, 4)
+SHARES = 2  # of work in which each thread holds large sums of its own
+WORTH_SHARING = 1_000_000
 Given = TypeVar("Given")
 Made = TypeVar("Made")
 _TURN = threading.Lock()  # limits that overlapped would restore each other's
 
 
-def in_threads(work: Callable[[Given], Made], items: Iterable[Given]) -> list[Made]:
-    """The results in order, so that their sum is the same however many cores there are."""
-    if len(items := list(items)) < 2:
+def in_threads(work: Callable[[Given], Made], items: Iterable[Given], cells: int) -> list[Made]:
+    """The results in order, so that their sum is the same however many cores there are.
+
+    `cells` is about how many numbers all the work touches. It must not itself call this.
+    """
+    if cells < WORTH_SHARING:
         return list(map(work, items))
     with (
         _TURN,

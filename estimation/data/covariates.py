@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from manyarms.estimation.arrays import Floats, Ints, Mask
+from manyarms.estimation.arrays import Floats, Ints, Mask, row_blocks
 from manyarms.estimation.data.columns import as_numbers, encode_labels, holds_numbers, lookalikes
 from manyarms.estimation.data.limits import check_limit, check_memory
 from manyarms.estimation.data.suspects import ID_NAME, code_like, missing_codes, numbers_as_text
@@ -203,14 +203,16 @@ def _is_record_id(column: pd.Series) -> bool:
 
 def _standardise(columns: list[Floats | Mask], rows: int) -> tuple[Floats, Mask]:
     """Centre, so that folds share one offset, and scale without blowing up rare indicators."""
-    dense = np.empty((len(columns), rows))
+    centre, unit = np.zeros(len(columns)), np.ones(len(columns))
     continuous = np.zeros(len(columns), bool)
     for j, values in enumerate(columns):
-        row = dense[j]
-        row[:] = values
-        low, high = row.min(), row.max()
-        continuous[j] = ((row != low) & (row != high)).any()
-        row -= row.mean()
-        spread = np.sqrt(row @ row / rows)
-        row /= spread if continuous[j] else max(spread, (high - low) / 4)
-    return np.ascontiguousarray(dense.T), continuous
+        low, high, centre[j] = float(values.min()), float(values.max()), values.mean()
+        continuous[j] = any(((its != low) & (its != high)).any() for its in (values[:99], values))
+        gaps = (values[block] - centre[j] for block in row_blocks(rows, 1, 50_000))
+        spread = np.sqrt(sum(gap @ gap for gap in gaps) / rows)
+        unit[j] = spread if continuous[j] else max(spread, (high - low) / 4)
+    dense = np.empty((rows, len(columns)))
+    for block in row_blocks(rows, len(columns), 100_000) if columns else ():
+        part = np.array([values[block] for values in columns], float)
+        dense[block] = ((part - centre[:, None]) / unit[:, None]).T
+    return dense, continuous

@@ -10,6 +10,7 @@ Balancing weights minimise this. For any other weights it still gives the varian
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.optimize import nnls
@@ -17,6 +18,7 @@ from scipy.optimize import nnls
 from manyarms.estimation.arrays import Floats, Ints, Mask, divide, group_order, row_blocks
 from manyarms.estimation.data.levels import Levels
 from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.threads import in_threads
 
 MOST_LINEAR, MOST_SQUARES = 24, 10
 ROWS_FOR_MOMENTS = 250_000
@@ -101,7 +103,10 @@ def balance(sample: Sample, features: Features, residual: Floats, weight: Floats
     base, cell = levels.shares_within(sample.weight), sample.cells.code if sample.cells else None
     order = group_order(levels.code) if cell is None else np.lexsort((cell, levels.code))
     stride = max(min(len(base) // ROWS_FOR_MOMENTS, k // 500), 1)
-    sampled = _batches(levels, cell, order, features, base, residual, stride)
+    batch_of = partial(
+        _batch, levels, cell, order, np.cumsum(levels.size), features, base, residual
+    )
+    sampled = map(batch_of, _similar(levels, features.count, stride))
     slope_variance, noise, within = _slope_moments(sampled, features.count)
     active = np.flatnonzero(slope_variance)
     reach = np.sqrt(within[: features.plain])
@@ -109,7 +114,9 @@ def balance(sample: Sample, features: Features, residual: Floats, weight: Floats
     chosen, rest = np.empty(len(base)), np.empty(len(base))
     used, variance, before, after = np.zeros((4, k))
     out_of_reach = np.zeros(k, bool)
-    for batch in _batches(levels, cell, order, features, base, residual):
+
+    def assess(members: Ints) -> None:
+        batch = batch_of(members)
         varying = batch.features[:, active]
         weighted = varying * batch.weight[:, None]
         covariance = weighted @ varying.mT
@@ -121,9 +128,8 @@ def balance(sample: Sample, features: Features, residual: Floats, weight: Floats
         if weight is None:
             tilt = (inverse @ batch.gap[:, active, None]).mT
             tilted = batch.weight - (tilt @ weighted)[:, 0]
-            if (
-                sample.outcome_type.has_events
-            ):  # a negative weight on an event could push a rate below zero
+            # A negative weight on an event could push a rate below zero.
+            if sample.outcome_type.has_events:
                 tilted = np.maximum(tilted, 0)
                 tilted /= tilted.sum(axis=1, keepdims=True)
         else:
@@ -139,37 +145,46 @@ def balance(sample: Sample, features: Features, residual: Floats, weight: Floats
         before[where] = gap.max(axis=1)
         after[where] = np.abs(imbalance[:, : features.plain]).max(axis=1)
         out_of_reach[where] = divide(gap, reach).max(axis=1) > 1.5 + 3 / np.sqrt(levels.size[where])
+
+    in_threads(assess, _similar(levels, features.count), len(base) * features.count)
     lasting = np.maximum(variance - slope_variance @ within * levels.sums(base**2), 0)
     return Balance(chosen, rest, used, variance, lasting, before, after, out_of_reach)
 
 
-def _batches(
-    levels: Levels,
-    cell: Ints | None,
-    order: Ints,
-    features: Features,
-    base: Floats,
-    residual: Floats,
-    stride: int = 1,
-) -> Iterator[_Batch]:
-    first_row = np.cumsum(levels.size) - levels.size
+def _similar(levels: Levels, width: int, stride: int = 1) -> Iterator[Ints]:
+    """Sets of levels of about one size, with few enough rows to stay in the processor's cache."""
     by_size = np.argsort(levels.size, kind="stable")[::stride]
     sizes, start = levels.size[by_size], 0
     while start < len(by_size):
         similar = int(np.searchsorted(sizes, 1.25 * sizes[start], side="right"))
-        stop = min(similar, start + max(1, 8_000 // max(int(sizes[start]), features.count)))
-        members, place = by_size[start:stop], np.arange(sizes[stop - 1])
-        real = place < sizes[start:stop, None]
-        rows = order[first_row[members, None] + place * real]
-        weight, values = base[rows] * real, residual[rows]
-        centred = features.at(rows).mT
-        mean = centred @ weight[..., None]
-        centred -= mean
-        values -= (weight * values).sum(axis=1, keepdims=True)
-        starts = None if cell is None else np.flatnonzero(np.diff(cell[rows].ravel(), prepend=-1))
-        gap = mean[..., 0] - features.target
-        yield _Batch(members, rows, real, weight, centred, gap, values, starts)
+        stop = min(similar, start + max(1, 8_000 // max(int(sizes[start]), width)))
+        yield by_size[start:stop]
         start = stop
+
+
+def _batch(
+    levels: Levels,
+    cell: Ints | None,
+    order: Ints,
+    ends: Ints,
+    features: Features,
+    base: Floats,
+    residual: Floats,
+    members: Ints,
+) -> _Batch:
+    """`order` sorts the rows by level, and `ends` is where each level's end in that."""
+    sizes = levels.size[members, None]
+    place = np.arange(sizes.max())
+    real = place < sizes
+    rows = order[ends[members, None] - sizes + place * real]
+    weight, values = base[rows] * real, residual[rows]
+    centred = features.at(rows).mT
+    mean = centred @ weight[..., None]
+    centred -= mean
+    values -= (weight * values).sum(axis=1, keepdims=True)
+    starts = None if cell is None else np.flatnonzero(np.diff(cell[rows].ravel(), prepend=-1))
+    gap = mean[..., 0] - features.target
+    return _Batch(members, rows, real, weight, centred, gap, values, starts)
 
 
 def _slope_moments(batches: Iterator[_Batch], count: int) -> tuple[Floats, Floats, Floats]:

@@ -62,6 +62,7 @@ def score(
     model = refit(
         sample, levels.code, first, extras, [part.regions for part in parts if part], options
     )
+    del extras
     residual = sample.outcome - model.prognosis
 
     weight, diagnostics = _model_weights(sample, folds, nuisances, options)

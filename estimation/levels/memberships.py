@@ -6,6 +6,7 @@ from manyarms.estimation.arrays import Floats, row_blocks
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.levels.balancing import Features
 from manyarms.estimation.models.discriminants import fit_discriminants
+from manyarms.estimation.threads import in_threads
 
 MOST_KINDS = 24
 ROWS_PER_KIND = 100  # of a typical level
@@ -36,10 +37,13 @@ def memberships(sample: Sample, features: Features) -> Floats:
     model = fit_discriminants(features.at(seen), levels.code[seen], sample.weight[seen], k)
     model = model.merged(kinds)
     columns = np.empty((n, 2 * len(model.share)), np.float32)
-    for block in row_blocks(n, kinds + features.count, 200_000):
+
+    def fill(block: slice) -> None:
         values = features.at(rows[block])
         odds = model.odds(values, np.float64)
         chance = odds / (odds @ np.ones(odds.shape[1]))[:, None]
         along = (values - model.centre) @ (model.project @ model.means.T)
         columns[block] = np.hstack([chance - model.share, chance * along])
+
+    in_threads(fill, row_blocks(n, kinds + features.count, 200_000), n * features.count)
     return columns

@@ -4,17 +4,17 @@ An error in a slope, or in a category's effect, moves each level by that error t
 imbalance. It does not shrink as the level grows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from manyarms.estimation.arrays import Floats, divide, group_order, summing_matrix
-from manyarms.estimation.data.clusters import Cells
+from manyarms.estimation.arrays import Floats, divide, summing_matrix, whole_groups
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.inference.variance import Leverage
 from manyarms.estimation.levels.refit import Refit
 from manyarms.estimation.models.absorb import Rows
+from manyarms.estimation.threads import SHARES, in_threads
 
 WEAK = 20  # times more of a covariate's variance between levels than within them
 
@@ -43,35 +43,46 @@ def trace_errors(sample: Sample, model: Refit, weight: Floats) -> Trace:
     n, k, r = len(mass), len(levels.labels), modes.slopes.shape[1]
     base, reach = levels.shares_within(mass), levels.shares_within(weight * model.spread)
     everyone = sample.weight * model.spread / n
-    centre, reached, overall = np.zeros((k, r)), np.zeros((k, r)), np.zeros(r)
-    for block in projection.blocks(r):
-        values = projection.predict(modes, block)
-        centre += summing_matrix(levels.code[block], base[block], k) @ values
-        reached += summing_matrix(levels.code[block], reach[block], k) @ values
-        overall += everyone[block] @ values
+    blocks = list(projection.blocks(r))
+
+    def means(share: int) -> tuple[Floats, ...]:
+        centre, reached, overall = np.zeros((k, r)), np.zeros((k, r)), np.zeros(r)
+        for block in blocks[share::SHARES]:
+            values = projection.predict(modes, block)
+            centre += summing_matrix(levels.code[block], base[block], k) @ values
+            reached += summing_matrix(levels.code[block], reach[block], k) @ values
+            overall += everyone[block] @ values
+        return centre, reached, overall
+
+    shares = in_threads(means, range(SHARES), n * r)
+    centre, reached, overall = (np.sum(parts, axis=0) for parts in zip(*shares, strict=True))
 
     squares = sample.weight**2 * (model.residual**2 + sample.unmeasured**2)
     usual = sample.weight * mass / sample.precision
     usual *= squares.sum() / usual.sum()
     of_rows, of_cells = np.empty(n), np.zeros(len(cells.level))
-    noise, length, apart, together = np.zeros((4, r))
     independent = cells.independent
-    for rows in _whole_clusters(cells, projection.blocks(r)):
-        values = projection.predict(modes, rows) - centre[levels.code[rows]]
-        sizes = np.square(values)
+
+    def spread(rows: Rows) -> Floats:
+        values = projection.predict(modes, rows)
+        values -= centre[levels.code[rows]]
+        sizes, apart, together = np.square(values), np.zeros(r), np.zeros(r)
         of_rows[rows] = mass[rows] * (sizes @ np.ones(r))
-        length += mass[rows] @ sizes
         # What a row's residual has lost to the fit is put back at the usual size.
-        noise += (squares[rows] + usual[rows] * (of_rows[rows] + base[rows])) @ sizes
+        noise = (squares[rows] + usual[rows] * (of_rows[rows] + base[rows])) @ sizes
         if cells.code is not None and independent is not None:
             which, cell = np.unique(cells.code[rows], return_inverse=True)
             sums = summing_matrix(cell, mass[rows], len(which)) @ values
             of_cells[which] = (sums**2).sum(axis=1) / np.bincount(cell, mass[rows])
             cluster, size = independent[rows] - independent[rows].min(), np.sqrt(usual[rows])
-            apart += usual[rows] @ sizes
-            together += ((summing_matrix(cluster, size, cluster.max() + 1) @ values) ** 2).sum(
-                axis=0
-            )
+            sums = summing_matrix(cluster, size, cluster.max() + 1) @ values
+            apart, together = usual[rows] @ sizes, (sums**2).sum(axis=0)
+        return np.array([noise, mass[rows] @ sizes, apart, together])
+
+    parts: Sequence[Rows] = (
+        blocks if independent is None else whole_groups(independent, blocks[0].stop)
+    )
+    noise, length, apart, together = np.sum(in_threads(spread, parts, n * r), axis=0)
     scale = levels.sums(weight * model.spread)[:, None]
     return Trace(
         gap=scale * (reached - overall / everyone.sum()),
@@ -80,17 +91,6 @@ def trace_errors(sample: Sample, model: Refit, weight: Floats) -> Trace:
         clumping=divide(together, apart, 1.0),
         leverage=Leverage(of_rows, of_rows if cells.code is None else of_cells),
     )
-
-
-def _whole_clusters(cells: Cells, blocks: Iterator[slice]) -> Iterator[Rows]:
-    """The rows in about these blocks, with no cluster cut in two."""
-    if (cluster := cells.independent) is None:
-        yield from blocks
-        return
-    order = group_order(cluster)
-    ends = np.cumsum(np.bincount(cluster))
-    cuts = np.unique(ends[np.searchsorted(ends, [min(block.stop, len(order)) for block in blocks])])
-    yield from np.split(order, cuts[:-1])
 
 
 def weak_covariates(sample: Sample, model: Refit) -> tuple[str, ...]:

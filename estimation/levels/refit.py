@@ -64,7 +64,7 @@ def refit(
     With a curved link this is one Newton step, left in its linear form. It has no bias, and
     stays finite for a category without events, where the full fit would not.
     """
-    fitted, spread = first, np.ones(len(first))
+    fitted, spread = first, np.broadcast_to(1.0, len(first))
     curvature, link = spread, sample.outcome_type.link
     if link.curved:
         fitted = _with_intercepts(_loss(sample, level), link.score(first))
@@ -75,7 +75,7 @@ def refit(
         extras = with_regions(extras, regions, sample, working, weight, level)
     projection = Projection(covariates, weight, extras, level)
     fit = projection.fit(working[:, None])
-    step = projection.predict(fit)[:, 0]
+    step = np.concatenate([projection.predict(fit, rows)[:, 0] for rows in projection.blocks(1)])
     residual = sample.outcome - fitted - curvature * (step + fit.effects[level, 0])
     prognosis = first + spread * step
     prognosis += spread * sample.mean(sample.outcome - prognosis) / sample.mean(spread)

@@ -9,12 +9,11 @@ from scipy.sparse import csr_array
 
 from manyarms.estimation.arrays import Floats, Ints, row_blocks
 from manyarms.estimation.matrices import Matrix, cross, dense, weighted
-from manyarms.estimation.threads import in_threads
+from manyarms.estimation.threads import SHARES, in_threads
 
 Rows = Ints | slice
 Term = tuple[Matrix, Floats]  # (n, r) columns and their (r, k) slopes
 NARROW = 50  # columns
-SHARES = 2  # each holds its own sums, which are large if a category is
 THIN = 0.05  # of the cells are filled; above it, dense blocks are quicker than sparse products
 FARTHEST = 100  # standard deviations of a mean from zero; beyond it, those products lose digits
 
@@ -33,6 +32,10 @@ class Design:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.values.shape
+
+    @property
+    def cells(self) -> int:
+        return self.shape[0] * self.shape[1]
 
     def less(self, columns: Matrix, slopes: Floats) -> Self:
         return replace(self, terms=(*self.terms, (columns, slopes)))
@@ -71,7 +74,7 @@ class Design:
             return products
 
         blocks = list(self._blocks(len(weight)))
-        shares = in_threads(of_share, range(min(SHARES, len(blocks))))
+        shares = in_threads(of_share, range(min(SHARES, len(blocks))), self.cells)
         return [np.sum(parts, axis=0) for parts in zip(*shares, strict=True)]
 
     def normal_equations(self, target: Floats, rows: Ints) -> tuple[Floats, Floats]:

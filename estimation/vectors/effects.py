@@ -105,7 +105,7 @@ def _risks(design: Design, target: Floats, folds: Folds) -> Risks:
     def add_up(fold: int) -> None:
         linear[fold], gram[fold] = design.normal_equations(target, folds.rows(fold))
 
-    in_threads(add_up, range(folds.count))
+    in_threads(add_up, range(folds.count), design.cells)
     return Risks.from_fold_sums(linear, gram, np.bincount(folds.fold).astype(float))
 
 

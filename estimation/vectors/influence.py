@@ -1,11 +1,11 @@
 """Sum the powers of each row's influence on each effect, a block of rows at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from manyarms.estimation.arrays import Floats, Ints, group_order, row_blocks, summing_matrix
+from manyarms.estimation.arrays import Floats, Ints, row_blocks, summing_matrix, whole_groups
 from manyarms.estimation.threads import in_threads
 
 Influence = Callable[[Ints | slice], Floats]  # rows -> (rows, k), in single precision
@@ -27,11 +27,12 @@ class Sums:
 def influence_sums(
     influence: Influence, k: int, residual: Floats, cluster: Ints | None, correlation: float
 ) -> Sums:
+    cells = len(residual) * k
     noise = float(np.sqrt(np.mean(residual**2))) or 1.0
     residual = (residual / noise).astype(np.float32)
     if cluster is None:
         blocks = row_blocks(len(residual), k, CELLS)
-        parts = in_threads(lambda rows: _powers(influence(rows), residual[rows]), blocks)
+        parts = in_threads(lambda rows: _powers(influence(rows), residual[rows]), blocks, cells)
         own, total, cubes, fourths = sum(parts, np.zeros((4, k)))
         rows = total**2 / fourths
         return Sums(own * noise**2, total, cubes, rows, rows, np.ones(k))
@@ -51,7 +52,7 @@ def influence_sums(
         pairs = ((scores, scores), (sums, sums), (together, sums), (each, each))
         return np.vstack([powers[1:], *(np.einsum("ij,ij->j", *pair) for pair in pairs)])
 
-    parts = in_threads(of_clusters, _whole_clusters(cluster, CELLS // k + 1))
+    parts = in_threads(of_clusters, whole_groups(cluster, CELLS // k + 1), cells)
     apart, cubes, fourths, own, together, joint_cubes, concentration = sum(parts, np.zeros((7, k)))
     total = apart + correlation * (together - apart)
     # A cluster's rows are skewed alone, and together as far as they are correlated.
@@ -65,10 +66,3 @@ def _powers(part: Floats, residual: Floats) -> Floats:
     squares = np.square(part)
     seconds = np.stack([residual**2, np.ones_like(residual)]) @ squares
     return np.vstack([seconds, *(np.einsum("ij,ij->j", squares, its) for its in (part, squares))])
-
-
-def _whole_clusters(cluster: Ints, rows: int) -> Iterator[Ints]:
-    """The rows in the order of their clusters, cut between clusters into about that many."""
-    ends = np.bincount(cluster).cumsum()
-    cuts = np.unique(ends[np.searchsorted(ends, np.arange(rows, len(cluster), rows))])
-    return iter(np.split(group_order(cluster), cuts[cuts < len(cluster)]))

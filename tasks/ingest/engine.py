@@ -1,9 +1,7 @@
 """DuckDB as the ingest uses it: offline, in memory, and fed by Arrow."""
 
-import ctypes
 import re
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +11,7 @@ import pyarrow as pa
 
 from manyarms.estimation.data.lists import is_list_type
 from manyarms.sql import statement
+from manyarms.tasks.workspace.memory import give_back_memory
 
 # DuckDB would otherwise download extensions that a query asks for.
 OFFLINE = {"autoinstall_known_extensions": False, "autoload_known_extensions": False}
@@ -43,12 +42,6 @@ def as_frame(table: pa.Table) -> pd.DataFrame:
 def _narrow_type(kind: pa.DataType) -> pd.ArrowDtype | None:
     """Lists stay in Arrow, where pandas would make an object of every item."""
     return pd.ArrowDtype(kind) if is_list_type(kind) else None
-
-
-def give_back_memory() -> None:
-    """glibc keeps what DuckDB's threads have freed, where the fit's large arrays cannot use it."""
-    with suppress(AttributeError, OSError, TypeError):  # another C library
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def literal_path(path: Path) -> str:

@@ -9,6 +9,7 @@ from prefect.cache_policies import NO_CACHE
 from prefect.states import State
 
 from manyarms.tasks.workspace.failures import PassingError, confidential
+from manyarms.tasks.workspace.memory import give_back_memory
 
 RETRY_DELAYS = [2.0, 10.0]  # seconds
 
@@ -25,6 +26,7 @@ def step(name: str, run_name: str | None = None) -> Callable[[Callable[..., Any]
     def decorate(function: Callable[..., Any]) -> Task:
         @wraps(function)
         def guarded(*args: Any, **kwargs: Any) -> Any:
+            give_back_memory()
             with confidential():
                 return function(*args, **kwargs)
 
