@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-browser lint bench bench-intervals constraints
+.PHONY: demo test test-quick test-browser lint bench bench-intervals constraints
 
 demo: .venv/has-chem97
 	$(BIN)/manyarms demo chem97
 
 test: lint
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+test-quick: .venv/has-test
+	$(BIN)/pytest -q -n 2 tests/estimation
 
 # Needs Chromium on the PATH.
 test-browser: .venv/has-test
@@ -23,6 +26,7 @@ lint: .venv/has-test
 
 bench: .venv/has-bench .venv/has-chem97
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/commands.py
 
 bench-intervals: .venv/has-chem97
 	$(BIN)/python benchmarks/intervals.py

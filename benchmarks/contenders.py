@@ -81,10 +81,14 @@ def pyfixest_effects() -> Work:
     from pyfixest import feols
 
     def work(case: Scenario) -> pd.Series:
-        formula = f"{case.outcome} ~ {' + '.join(case.covariates)} | {case.treatment}"
+        absorbed = [name for name in case.covariates if case.frame[name].dtype == "category"]
+        slopes = [name for name in case.covariates if name not in absorbed]
+        formula = (
+            f"{case.outcome} ~ {' + '.join(slopes)} | {' + '.join([case.treatment, *absorbed])}"
+        )
         fit = feols(formula, case.frame)
         effects = pd.Series(fit.fixef()[f"C({case.treatment})"])
-        return effects + fit.coef() @ case.frame[case.covariates].mean()
+        return effects + fit.coef() @ case.frame[slopes].mean()
 
     return work
 

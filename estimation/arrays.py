@@ -1,21 +1,20 @@
 """Array types, and sums over groups of rows."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dpstrf
 from scipy.sparse import csc_array
 
-Floats = NDArray[Any]  # NumPy's stubs lose the width of floats too often to state it
+Floats = NDArray[np.floating]  # double precision, unless a docstring says single
 Ints = NDArray[np.integer]
 Mask = NDArray[np.bool_]
 
 
-def group_sums(group: Ints, values: Floats, count: int = 0) -> Floats:
+def group_sums(group: Ints, values: Floats | Ints | Mask, count: int = 0) -> Floats:
     """Sum (n,) values into at least `count` groups."""
-    return np.bincount(group, weights=values, minlength=count)
+    return np.bincount(group, weights=values, minlength=count).astype(float, copy=False)
 
 
 def summing_matrix(group: Ints, weight: Floats, count: int) -> csc_array:
@@ -23,7 +22,7 @@ def summing_matrix(group: Ints, weight: Floats, count: int) -> csc_array:
     return csc_array((weight, group, np.arange(len(group) + 1)), shape=(count, len(group)))
 
 
-def divide(top: Floats, bottom: Floats | Ints, otherwise: float = 0.0) -> Floats:
+def divide(top: Floats | Mask, bottom: Floats | Ints, otherwise: float = 0.0) -> Floats:
     """top / bottom, and `otherwise` where the bottom is not positive."""
     out = np.full(np.broadcast(top, bottom).shape, otherwise)
     return np.divide(top, bottom, out=out, where=bottom > 0)

@@ -64,7 +64,7 @@ def _encode(frame: pd.DataFrame, options: Options, fewest: int = 0) -> Sample:
         covariates = with_columns(covariates, treatment.withheld)
     _check_no_copy_of_outcome(frame, outcome, options)
     cluster, few = encode_clusters(frame, options)
-    weight = np.ones(len(frame))
+    weight: Floats = np.ones(len(frame))
     if options.sample_weight is not None:
         weight = as_numbers(frame[options.sample_weight], "sample weight")
     precision = 1.0 if size is None else size

@@ -19,7 +19,7 @@ class Reference:
     group: Ints  # (k,)
 
     @classmethod
-    def of(cls, weight: Floats, group: Ints | None = None) -> "Reference":
+    def of(cls, weight: Floats | Ints, group: Ints | None = None) -> "Reference":
         group = np.zeros(len(weight), int) if group is None else group
         return cls(weight / group_sums(group, weight)[group], group)
 

@@ -33,8 +33,9 @@ class StudentErrors:
 
     def take(self, which: Ints) -> "StudentErrors":
         """Some of the estimates, none of which is lone."""
-        figures = (self.effect, self.variance, self.freedom, self.skew)
-        return StudentErrors(*(each[which] for each in figures))
+        return StudentErrors(
+            self.effect[which], self.variance[which], self.freedom[which], self.skew[which]
+        )
 
     def p_values(self) -> Floats:
         statistic = divide(np.abs(self.effect), np.sqrt(self.variance_at(-self.effect)))

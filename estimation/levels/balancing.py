@@ -127,7 +127,7 @@ def balance(sample: Sample, features: Features, residual: Floats, weight: Floats
         slopes = fitting @ (weighted @ batch.residual[..., None])
         if weight is None:
             tilt = (inverse @ batch.gap[:, active, None]).mT
-            tilted = batch.weight - (tilt @ weighted)[:, 0]
+            tilted: Floats = batch.weight - (tilt @ weighted)[:, 0]
             # A negative weight on an event could push a rate below zero.
             if sample.outcome_type.has_events:
                 tilted = np.maximum(tilted, 0)

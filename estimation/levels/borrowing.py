@@ -51,7 +51,7 @@ class Borrowing:
             centre, pairing = everyone.mean(scores.estimate), shared.pairing(everyone)
             apart = Baseline(centre, pairing, np.zeros(k), shared.against(everyone))
             if not isinstance(options.chosen_baseline, str):
-                luck = share @ ((1 - pairing) * scores.errors.variance)
+                luck = float(share @ ((1 - pairing) * scores.errors.variance))
                 model = np.sum((share @ shared.loadings) ** 2)
                 self._common = max(luck, 0) + model + scores.population_variance
 
@@ -60,9 +60,9 @@ class Borrowing:
         # A test may change its scale from year to year, and its rows' spread shows that.
         spread = np.sqrt(scores.diagnostics["residual_variance"])
         self._unit = 1.0 if sample.outcome_type.has_events else float(spread or 1)
-        least, stretch = 1e-12 * sample.outcome.var(), self._kept**-2
+        least, stretch = 1e-12 * float(sample.outcome.var()), self._kept**-2
         if sample.outcome_type.has_events:
-            least = 1e-12 * min(np.median(self._scale.variance), 1)
+            least = 1e-12 * min(float(np.median(self._scale.variance)), 1)
         typical = np.maximum(self._scale.typical, least) * stretch
         variance = np.maximum(self._scale.variance, least) * stretch
         loadings = apart.loadings * (self._scale.slope / self._kept)[:, None]

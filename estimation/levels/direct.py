@@ -123,13 +123,15 @@ def score(
             "imbalance_before": balanced.before,
             "imbalance_after": balanced.after,
         },
-        diagnostics=diagnostics | summary | {"outcome_mse": sample.weight @ within**2 / spare},
+        diagnostics=diagnostics
+        | summary
+        | {"outcome_mse": float(sample.weight @ within**2 / spare)},
         warnings=weak_covariates(sample, model),
     )
 
 
 def _variance_of_mean(sample: Sample, values: Floats) -> float:
-    parts = sample.weight * (values - sample.mean(values)) / len(values)
+    parts: Floats = sample.weight * (values - sample.mean(values)) / len(values)
     if sample.cluster is not None:
         parts = group_sums(sample.cluster, parts)
     return float(parts @ parts)

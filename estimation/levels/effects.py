@@ -62,7 +62,9 @@ class LevelFit:
         method = "bayes" if options.method == "auto" else options.method
 
         least, most = sample.outcome_type.bounds(sample.outcome)
-        figures = {name: fits[name].effects for name in ("lasso", "subset", "bayes")}
+        figures: dict[str, np.ndarray] = {
+            name: fits[name].effects for name in ("lasso", "subset", "bayes")
+        }
         figures |= {"effect": fits[method].effects, **inference_columns(errors, ranked=True)}
         own = (*scale.interval(self.borrowing.from_baseline(pooled)), *self.borrowing.ranks(pooled))
         figures |= dict(zip(OWN_INTERVALS, own, strict=True)) | dict(more or {})

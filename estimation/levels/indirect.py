@@ -75,7 +75,7 @@ def score(
     residual, mass = sample.outcome - model.prognosis, levels.sums(sample.weight)
     weight, share = levels.shares_within(sample.weight), mass / mass.sum()
     correction = _correct(sample, folds, nuisances, model)
-    excess = levels.sums(weight * residual) - correction.total / mass
+    excess: Floats = levels.sums(weight * residual) - correction.total / mass
     observed = levels.sums(weight * sample.outcome)
 
     # The level's own rows vary through (1 - pi) (Y - m); everyone else's through pi (Y - m).
@@ -171,7 +171,9 @@ def _correct(
     residual = sample.weight * (sample.outcome - model.prognosis)
     unit = np.abs(residual).max() or 1.0  # the odds are in single precision
     own, squares = np.empty(len(level)), np.zeros(k)
-    total, at_level, at_odds = np.zeros(k), 0.0, 0.0
+    total = np.zeros(k)
+    at_level: Floats | float = 0.0
+    at_odds: Floats | float = 0.0
     for fold, models in enumerate(nuisances):
         for rows, odds, sums in models.propensity.blocks(sample.covariates.dense, folds.rows(fold)):
             own[rows] = odds[np.arange(len(odds)), level[rows]] / sums

@@ -48,7 +48,8 @@ class Scores:
 def train(sample: Sample, folds: Folds, fold: int, options: Options) -> Nuisances:
     levels, everyone = sample.levels, np.arange(len(sample.outcome))
     first = (folds.fold == 0).astype(float)
-    prognosis, intercept = np.zeros(len(first)), np.zeros(len(levels.labels))
+    prognosis: Floats = np.zeros(len(first))
+    intercept: Floats = np.zeros(len(levels.labels))
     if options.score != "ipw":
         loss = WithinLoss(sample.outcome, first, levels.code, len(intercept))
         prognosis = predict_outcome(sample.covariates, loss, everyone, options).whole

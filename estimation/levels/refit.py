@@ -39,7 +39,8 @@ def gather_prognosis(
     sample: Sample, level: Ints, folds: Folds, parts: Sequence[Prediction | None], options: Options
 ) -> Floats:
     """The folds' predictions on the outcome's scale."""
-    covariates, score = _covariates(sample, options), np.zeros(len(level))
+    covariates = _covariates(sample, options)
+    score: Floats = np.zeros(len(level))
     if trained := [part for part in parts if part]:
         score = folds.gather([part.linear for part in trained])
         curve = folds.gather([part.curve for part in trained])

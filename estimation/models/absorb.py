@@ -61,17 +61,18 @@ class Absorber:
         return np.vstack([give * (first - self._links @ rest), rest])
 
     def _solve_rest(self, left: Floats, give: Floats, squares: Floats) -> Floats:
-        links, overlaps = self._links, self._overlaps
+        links, back, overlaps = self._links, self._links.T, self._overlaps
         diagonal = overlaps.diagonal() - links.power(2).T @ give[:, 0]
         diagonal[diagonal < 1e-10 * overlaps.diagonal()] = 0  # within one of the first factor's
         rough = divide(np.ones(len(diagonal)), diagonal)[:, None]
+        left *= squares > 0  # or its sums are rounding errors, which nothing fits
         effects, direction = np.zeros(left.shape), rough * left
         size = (left * direction).sum(axis=0)
         for _ in range(10 * len(diagonal) + 100):
             unsolved = size > TOLERANCE * squares
             if not unsolved.any():
                 break
-            moved = overlaps @ direction - links.T @ (give * (links @ direction))
+            moved = overlaps @ direction - back @ (give * (links @ direction))
             step = divide(size * unsolved, (direction * moved).sum(axis=0))
             effects += step * direction
             left -= step * moved

@@ -65,7 +65,7 @@ class Design:
     def products(self, others: Sequence[Matrix], weight: Floats) -> list[Floats]:
         """other' diag(weight) D for each (n, m) other."""
 
-        def of_share(share: int) -> list[Floats]:
+        def of_share(share: int) -> Sequence[Floats]:
             products = [np.zeros((other.shape[1], self.shape[1])) for other in others]
             for rows in blocks[share::SHARES]:
                 block = self.rows(rows)

@@ -20,7 +20,7 @@ class Discriminants:
         """(m, k), proportional in each row to the classes' probabilities."""
         intercept = np.log(np.maximum(self.share, 1e-300)) - (self.means**2).sum(axis=1) / 2
         position = (features - self.centre) @ self.project
-        logits = position.astype(precision) @ self.means.T.astype(precision)
+        logits: Floats = position.astype(precision) @ self.means.T.astype(precision)
         logits += intercept.astype(precision)
         logits -= logits.max(axis=1, keepdims=True)
         np.maximum(logits, -60, out=logits)  # subnormal numbers are slow

@@ -59,7 +59,8 @@ def fit_hazard(
         components = None
         if ended.sum() < EVENTS_PER_COLUMN * covariates.dense.shape[1]:
             covariates = replace(covariates, dense=covariates.dense[:, :0])
-    relative, of_level = np.ones(len(time)), np.ones(level.max() + 1)
+    relative: Floats = np.ones(len(time))
+    of_level = np.ones(level.max() + 1)
 
     def baseline() -> Floats:
         at_risk = group_sums(moment, weight * relative * of_level[level])[::-1].cumsum()[::-1]

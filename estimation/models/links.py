@@ -26,7 +26,7 @@ class Link:
     def loss(self, outcome: Floats, score: Floats) -> Floats:
         return (outcome - score) ** 2 / 2
 
-    def inside(self, mean: Floats, anchor: Floats, factor: float) -> Floats:
+    def inside(self, mean: Floats, anchor: Floats | float, factor: float) -> Floats:
         """Kept off the ends of the scale, which it may near by no more than `factor`."""
         return mean
 
@@ -46,7 +46,7 @@ class Logit(Link):
     def loss(self, outcome: Floats, score: Floats) -> Floats:
         return np.logaddexp(0, score) - outcome * score
 
-    def inside(self, mean: Floats, anchor: Floats, factor: float) -> Floats:
+    def inside(self, mean: Floats, anchor: Floats | float, factor: float) -> Floats:
         return np.clip(mean, anchor / factor, 1 - (1 - anchor) / factor)
 
 
@@ -66,7 +66,7 @@ class Log(Link):
         """Half of Poisson's deviance."""
         return self.mean(score) - outcome * (1 + score) + xlogy(outcome, np.abs(outcome))
 
-    def inside(self, mean: Floats, anchor: Floats, factor: float) -> Floats:
+    def inside(self, mean: Floats, anchor: Floats | float, factor: float) -> Floats:
         return np.maximum(mean, anchor / factor)
 
 

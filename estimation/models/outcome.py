@@ -104,4 +104,4 @@ def _predict_own_model(
         fitted = np.ravel(model.predict(seen))
     predicted = np.ravel(model.predict(features[rows])) + mean
     predicted -= np.average(fitted, weights=train.weight)
-    return loss.link.score(loss.link.inside(predicted, mean, 20))
+    return loss.link.score(loss.link.inside(predicted, float(mean), 20))

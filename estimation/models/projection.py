@@ -16,7 +16,7 @@ from manyarms.estimation.data.covariates import Covariates
 from manyarms.estimation.models.absorb import Absorber, Rows
 from manyarms.estimation.models.design import Design
 
-NO_VARIANCE = 1e-9  # as a share of a column's own
+NO_VARIANCE, ROUNDING = 1e-9, 1e-12  # as shares of a column's own variance
 # An optional column is dropped if it differs this many times more between levels than within
 # them: the data could not check it, and its noise would swamp the estimates.
 MOST_BETWEEN = 4
@@ -103,7 +103,7 @@ class Projection:
         design = design.less(self.absorber.indicators, fit.effects)
         for columns, its in zip((self._dense, self._optional), slopes, strict=True):
             design = design.less(columns, its) if len(its) else design
-        return design, squares * np.maximum(1 - explained, 0)
+        return design, squares * np.where(explained < 1 - ROUNDING, 1 - explained, 0)
 
     @cached_property
     def signs(self) -> Ints:
@@ -187,8 +187,8 @@ def _optional_basis(
 ) -> Floats:
     """Orthonormal combinations of the last `count` columns that add to the plain ones."""
     last = np.arange(len(within) - count, len(within))
-    rest = np.eye(len(within))[:, last] - plain @ (plain.T @ within[:, last])
-    rest = divide(rest, np.sqrt(total.diagonal()[last]))
+    added = np.eye(len(within))[:, last] - plain @ (plain.T @ within[:, last])
+    rest = divide(added, np.sqrt(total.diagonal()[last]))
     values, vectors = np.linalg.eigh(rest.T @ within @ rest)
     real = values > 1e-7  # the columns are in single precision
     basis = rest @ (vectors[:, real] / np.sqrt(values[real]))

@@ -75,7 +75,7 @@ class Counted(Plain):
             origin=np.zeros(len(unit)) if means.direct else means.expected,
             freedom=found.freedom if sample.cluster is None else noise.most_freedom,
         )
-        rate = sample.mean(sample.outcome) * np.mean(sample.precision)
+        rate = float(sample.mean(sample.outcome) * np.mean(sample.precision))
         diagnostics = {"dispersion": found.linear + found.square * rate}
         return Judged(errors, errors.estimate, linear + square, carried, diagnostics)
 

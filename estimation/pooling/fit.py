@@ -76,7 +76,7 @@ def fit_pooling(estimates: Estimates, traits: Traits) -> Pooling:
 
     mixing = priors.mixing @ probability
     left = mixing @ (priors.variance + priors.shift**2) - (mixing @ priors.shift) ** 2
-    total = left + centres.from_covariates + model.parent_variance
+    total = float(left + centres.from_covariates + model.parent_variance)
     explained = Explained(centres.from_covariates / total, model.parent_variance / total)
     plausible = (probability > 1e-20) | priors.is_normal
     return Pooling(centres, priors.only(plausible), explained)

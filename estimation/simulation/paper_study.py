@@ -83,7 +83,7 @@ def _one_run(cell: Cell, rng: np.random.Generator) -> dict[str, float]:
     thirds, printed = fold_means(rng.permutation(n) % 3, 3)
     counts, means = fold_means(deal(level, None, FOLDS, rng).fold, FOLDS)
     rows, share = counts.sum(axis=1).astype(float), counts.sum(axis=0) / n
-    estimates = {"zero": np.zeros(k)}
+    estimates: dict[str, Floats] = {"zero": np.zeros(k)}
     for score in SCORES:
         estimates[f"classical_{score}"] = rows @ means[score] / n
         estimates[f"printed_{score}"] = fit_lasso(printed_risks(printed[score][1:], thirds)).effects

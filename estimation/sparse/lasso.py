@@ -29,7 +29,7 @@ def penalised_path(risk: Risk, penalties: Floats, scale: Floats) -> Iterator[Flo
     if risk.is_diagonal:
         yield _soft_threshold(risk, penalties, scale)
         return
-    effects = np.zeros(len(scale))
+    effects: Floats = np.zeros(len(scale))
     for done, penalty in enumerate(penalties):
         if (solved := _leap(risk, penalty * scale, effects)) is None:
             knots = _homotopy(risk, scale)

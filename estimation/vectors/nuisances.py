@@ -86,7 +86,7 @@ def _prognosis(
     sample: Sample, target: Floats, ridge: Ridge, weight: Floats, rows: Ints, options: Options
 ) -> Prediction:
     """g at `rows`. Boosting starts from the smooth fit, which trees imitate badly."""
-    start = np.zeros(len(target))
+    start: Floats = np.zeros(len(target))
     if options.outcome_model == "boosting":
         start = ridge.predict(ridge.fit(target[:, None]), slice(None))[:, 0]
     loss = WithinLoss(target - start, weight, np.zeros(len(target), int), 1)

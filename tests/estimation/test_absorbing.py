@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from manyarms.estimation import InputError, estimate
 from manyarms.estimation.data.covariates import Covariates
+from manyarms.estimation.models.absorb import Absorber
 from manyarms.estimation.models.projection import Projection
 
 
@@ -113,6 +114,12 @@ def test_a_category_within_the_levels_absorbs_them_all():
     assert (result.table["flag"] == "not estimable").all()
     assert result.table["n"].sum() == len(frame)
     assert 'absorbed by "school"' in result.warnings[0]
+
+
+def test_a_column_of_rounding_errors_is_given_no_effects():
+    rng = np.random.default_rng(0)
+    absorber = Absorber(np.zeros(4000, int), [rng.integers(200, size=4000)], np.ones(4000))
+    assert abs(absorber.solve(1e-14 * rng.normal(size=(201, 1)), np.zeros(1))).max() < 1e-15
 
 
 @pytest.mark.parametrize("sites", [12, 200])
