@@ -14,6 +14,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import httpx
 import numpy as np
@@ -42,9 +43,18 @@ class Served:
 
     def start_run(self) -> Callable[[], str]:
         """What is returned gives the run's state."""
-        deployment = self.api.get("/deployments/name/manyarms/study").json()["id"]
-        run = self.api.post(f"/deployments/{deployment}/create_flow_run", json={}).json()["id"]
-        return lambda: self.api.get(f"/flow_runs/{run}").json()["state_type"]
+        deployment = self.ask("GET", "/deployments/name/manyarms/study")["id"]
+        run = self.ask("POST", f"/deployments/{deployment}/create_flow_run", {})["id"]
+        return lambda: self.ask("GET", f"/flow_runs/{run}")["state_type"]
+
+    def ask(self, method: str, path: str, body: object = None) -> Any:
+        """A server whose database is busy answers 503, and Prefect's own clients ask again."""
+        for _ in range(5):
+            if (answer := self.api.request(method, path, json=body)).status_code != 503:
+                break
+            print(f"The server was busy: {path}", flush=True)
+            time.sleep(1)
+        return answer.raise_for_status().json()
 
     def kill_run(self) -> None:
         for child in self.process.children(recursive=True):
@@ -104,7 +114,7 @@ def _whole_run(served: Served, folder: Path) -> tuple[float, bytes]:
 
 def _left(served: Served, kind: str, *more: str) -> int:
     wanted = {"state": {"type": {"any_": ["PENDING", "RUNNING", "CANCELLING", *more]}}}
-    return served.api.post(f"/{kind}/count", json={kind: wanted}).json()
+    return served.ask("POST", f"/{kind}/count", {kind: wanted})
 
 
 def _in_mlflow(folder: Path) -> int:

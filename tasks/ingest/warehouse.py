@@ -46,6 +46,7 @@ class Snapshot:
         table = table.rename_columns(self.ledger().columns)
         for column, label in (only or {}).items():
             table = table.filter(pc.equal(table[column], label))
+        table = table.combine_chunks()  # or one column of text keeps all of DuckDB's buffers
         return as_frame(table)
 
 

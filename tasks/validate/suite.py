@@ -100,8 +100,9 @@ def _validate(frame: pd.DataFrame, entries: Sequence[_Entry]) -> list[CheckResul
     for position, entry in enumerate(entries):
         entry.expectation.meta = {"position": position}
     suite = gx.ExpectationSuite("study", expectations=[entry.expectation for entry in entries])
-    results = {}
-    for outcome in batch.validate(suite, result_format=COUNTS_ONLY).results:
+    outcomes, results = batch.validate(suite, result_format=COUNTS_ONLY).results, {}
+    context.data_sources.delete("warehouse")  # the latest context is global, and holds the frame
+    for outcome in outcomes:
         assert outcome.expectation_config is not None
         position = outcome.expectation_config.meta["position"]
         count = outcome.result.get("unexpected_count")
