@@ -29,7 +29,7 @@ ENDED = ("COMPLETED", "FAILED", "CRASHED", "CANCELLED")
 
 class Served:
     def __init__(self, folder: Path) -> None:
-        ports = [_free_port(), _free_port()]
+        ports = _free_ports()
         command = [sys.executable, "-m", "manyarms.flows", "serve", "study.toml"]
         command += ["--prefect-port", str(ports[0]), "--mlflow-port", str(ports[1])]
         self.process = psutil.Popen(
@@ -133,9 +133,10 @@ def _until(holds: Callable[[], bool]) -> None:
         time.sleep(0.3)
 
 
-def _free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+def _free_ports() -> list[int]:
+    anywhere = ("127.0.0.1", 0)
+    with socket.create_server(anywhere) as one, socket.create_server(anywhere) as other:
+        return [one.getsockname()[1], other.getsockname()[1]]
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
-"""The error that says the input or the options are at fault."""
+"""The error that says the input or the options are at fault, and phrases for such messages."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+
+SINGULAR = {"are": "is", "have": "has", "follow": "follows", "their": "its"}
 
 
 class InputError(ValueError):
@@ -21,6 +23,14 @@ class InputError(ValueError):
         for part in self.private:
             message = message.replace(part, "[value withheld]")
         return message
+
+
+def counted(count: int, plural: str) -> str:
+    """Such as "1,200 levels have", or "1 level has". The first word is the noun."""
+    if count != 1:
+        return f"{count:,} {plural}"
+    noun, *rest = plural.split()
+    return " ".join(["1", noun.removesuffix("s"), *(SINGULAR.get(word, word) for word in rest)])
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:

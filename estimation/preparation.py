@@ -16,7 +16,7 @@ from manyarms.estimation.data.lists import holds_lists, lists_misplaced
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.data.suspects import missing_codes
 from manyarms.estimation.data.traits import encode_traits
-from manyarms.estimation.errors import InputError, did_you_mean
+from manyarms.estimation.errors import InputError, counted, did_you_mean
 from manyarms.estimation.models.calibration import calibrate
 from manyarms.estimation.options import Options
 from manyarms.estimation.outcomes import outcome_type
@@ -125,7 +125,7 @@ def _without_levels(
             _check_enough(len(frame), {}, options)
             sample = _encode(frame, options)
         except InputError as error:
-            lead = f"{len(lost):,} levels cannot be compared ({cause}). Among the rest: "
+            lead = f"{counted(len(lost), 'levels')} cannot be compared ({cause}). Among the rest: "
             raise InputError(f"{lead}{error}", error.private) from None
     return replace(sample, uncompared=(*uncompared, *sample.uncompared))
 
@@ -148,8 +148,8 @@ def usable_rows(frame: pd.DataFrame, options: Options) -> tuple[Mask, dict[str, 
         weight = as_numbers(frame[options.sample_weight], "sample weight")
         if negative := int((weight < 0).sum()):
             raise InputError(
-                f'The sample weight "{options.sample_weight}" is negative in {negative:,} rows. '
-                "Correct them, or make them missing."
+                f'The sample weight "{options.sample_weight}" is negative in '
+                f"{counted(negative, 'rows')}. Correct them, or make them missing."
             )
         faults["no sample weight, or zero"] = ~(weight > 0)
     usable, set_aside = np.ones(len(frame), bool), {}
@@ -196,4 +196,5 @@ def _lost_levels(everyone: pd.DataFrame, sample: Sample, options: Options) -> li
     blank = np.any([is_missing(column) for _, column in named.items()], axis=0)
     kept = {*sample.levels.labels, *(level.label for level in sample.uncompared)}
     lost = int((~blank).sum()) - len(kept)
-    return [f"{lost:,} levels have no usable row and are not in the table."] if lost > 0 else []
+    missing = counted(lost, "levels have no usable row and are not in the table.")
+    return [missing] if lost > 0 else []

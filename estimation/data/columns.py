@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.api import types
 
 from manyarms.estimation.arrays import Floats, Ints, Mask
-from manyarms.estimation.errors import InputError
+from manyarms.estimation.errors import InputError, counted
 
 LARGEST = 1e50  # higher powers of anything larger overflow
 NUMERIC_CONTENTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
@@ -64,8 +64,8 @@ def as_numbers(column: pd.Series, role: str) -> Floats:
     values = column.to_numpy() if plain else column.to_numpy(dtype=float, na_value=np.nan)
     if infinite := int((np.abs(values) > LARGEST).sum()):
         raise InputError(
-            f'The {role} "{column.name}" is infinite or beyond {LARGEST:g} in {infinite:,} rows. '
-            "Correct them, or make them missing."
+            f'The {role} "{column.name}" is infinite or beyond {LARGEST:g} in '
+            f"{counted(infinite, 'rows')}. Correct them, or make them missing."
         )
     return values
 

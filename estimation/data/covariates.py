@@ -11,7 +11,7 @@ from manyarms.estimation.arrays import Floats, Ints, Mask, row_blocks
 from manyarms.estimation.data.columns import as_numbers, encode_labels, holds_numbers, lookalikes
 from manyarms.estimation.data.limits import check_limit, check_memory
 from manyarms.estimation.data.suspects import ID_NAME, code_like, missing_codes, numbers_as_text
-from manyarms.estimation.errors import InputError
+from manyarms.estimation.errors import InputError, counted
 
 MOST_INDICATORS = 30  # a category with more values is absorbed instead
 
@@ -154,8 +154,8 @@ def _encode_numbers(values: Floats, name: str, notes: list[str]) -> _Encoded:
     if missing.all() or not missing.any():
         return _Encoded([] if missing.any() else [values], notes)
     note = (
-        f'Covariate "{name}" is missing in {missing.sum():,} rows. They are kept, and the '
-        "model allows them their own mean."
+        f'Covariate "{name}" is missing in {counted(missing.sum(), "rows")}. They are kept, and '
+        "the model allows them their own mean."
     )
     cause = f'"{name}" is missing for whole levels only, so its absence absorbs them'
     parts = [np.where(missing, values[~missing].mean(), values), missing]
@@ -167,7 +167,7 @@ def _encode_category(column: pd.Series, is_label: bool) -> _Encoded:
     notes = [] if is_label else list(_text_suspects(codes, labels, name))
     if missing := int((codes < 0).sum()):
         notes.append(
-            f'Covariate "{name}" is missing in {missing:,} rows. They are kept, as a '
+            f'Covariate "{name}" is missing in {counted(missing, "rows")}. They are kept, as a '
             "category of their own."
         )
         codes = np.where(codes < 0, len(labels), codes)

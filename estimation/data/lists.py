@@ -9,7 +9,7 @@ from pandas.api.types import is_scalar
 from manyarms.estimation.arrays import Ints, group_order
 from manyarms.estimation.data.columns import encode_labels, lookalikes, natural_order
 from manyarms.estimation.data.limits import check_limit
-from manyarms.estimation.errors import InputError
+from manyarms.estimation.errors import InputError, counted
 
 
 def is_list_type(kind: pa.DataType) -> bool:
@@ -53,7 +53,9 @@ def rows_of_items(column: pd.Series) -> tuple[dict[str, Ints], list[str]]:
     }
     notes = []
     if empty := int((np.bincount(row, minlength=len(column)) == 0).sum()):
-        notes.append(f"{name} lists nothing in {empty:,} rows. They count as having none.")
+        notes.append(
+            f"{name} lists nothing in {counted(empty, 'rows')}. They count as having none."
+        )
     if blanks:
         notes.append(f"{name} lists a missing value {blanks:,} times, which counts as nothing.")
     if repeats := len(row) - sum(map(len, rows.values())):

@@ -9,7 +9,7 @@ from manyarms.estimation.arrays import Floats, Ints, divide, group_sums
 from manyarms.estimation.data.columns import as_numbers, encode_labels, holds_numbers, is_missing
 from manyarms.estimation.data.levels import Levels
 from manyarms.estimation.data.suspects import missing_codes
-from manyarms.estimation.errors import InputError
+from manyarms.estimation.errors import InputError, counted
 from manyarms.estimation.options import Options
 
 MOST_VALUES = 200
@@ -68,8 +68,9 @@ def _level_means(column: pd.Series, levels: Levels, weight: Floats, notes: list[
     if mass.any() and not known.all():
         means[mass == 0] = means[mass > 0].mean(axis=0)
         notes.append(
-            f'Level covariate "{name}" is missing in {np.sum(~known):,} rows, which its averages '
-            f"leave out. {np.sum(mass == 0):,} levels have no value, and are taken as average."
+            f'Level covariate "{name}" is missing in {counted(int(np.sum(~known)), "rows")}, which '
+            "its averages leave out. "
+            + counted(np.sum(mass == 0), "levels have no value, and are taken as average.")
         )
     return means
 
@@ -88,9 +89,9 @@ def _parents(column: pd.Series, levels: Levels, notes: list[str]) -> Ints:
     parent[level[commonest_last]] = value[commonest_last]
     if several := int((np.bincount(level) > 1).sum()):
         notes.append(
-            f'{several:,} levels have rows in more than one "{column.name}". Each is given the '
-            "parent that most of its rows have."
+            f'{counted(several, "levels have")} rows in more than one "{column.name}". '
+            "Each is given the parent that most of its rows have."
         )
     if labels and (orphans := int((parent >= len(labels)).sum())):
-        notes.append(f'{orphans:,} levels have no "{column.name}", and so no siblings.')
+        notes.append(f'{counted(orphans, "levels have")} no "{column.name}", and so no siblings.')
     return pd.factorize(parent)[0]

@@ -7,6 +7,7 @@ import pandas as pd
 
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.errors import counted
 from manyarms.estimation.inference.diagnostics import nothing_estimable
 from manyarms.estimation.inference.table import assemble
 from manyarms.estimation.options import Options
@@ -35,7 +36,7 @@ def level_table(
 
 def uncompared_warnings(sample: Sample) -> list[str]:
     return [
-        f"{count:,} levels are not estimable, and their rows take no part in the fit ({cause}). "
-        "The table gives their rows and raw means."
+        f"{counted(count, 'levels are not estimable, and their')} rows take no part in the fit "
+        f"({cause}). The table gives their rows and raw means."
         for cause, count in Counter(each.cause for each in sample.uncompared).items()
     ]

@@ -17,7 +17,7 @@ from manyarms.estimation.data.columns import as_numbers, holds_numbers
 from manyarms.estimation.data.covariates import Covariates
 from manyarms.estimation.data.levels import Levels
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.errors import InputError
+from manyarms.estimation.errors import InputError, counted
 from manyarms.estimation.models.projection import Projection
 from manyarms.estimation.options import Options
 
@@ -85,7 +85,8 @@ def _error_variance(
     if error is None:
         error = as_numbers(frame[given], "measurement error")
     if negative := int(np.sum(error[seen] < 0)):
-        raise InputError(f'The measurement error "{given}" is negative in {negative:,} rows.')
+        rows = counted(negative, "rows")
+        raise InputError(f'The measurement error "{given}" is negative in {rows}.')
     variance, unknown = np.where(seen, error**2, 0), seen & np.isnan(error)
     if unknown.any():
         if not (known := seen & ~unknown).any():
@@ -99,8 +100,8 @@ def _error_variance(
         points = np.array([(score[rows].mean(), variance[rows].mean()) for rows in bins])
         variance[unknown] = np.interp(score[unknown], *points.T)
         notes.append(
-            f'The measurement error "{given}" is missing in {unknown.sum():,} rows. They are kept, '
-            "with the error of scores like theirs."
+            f'The measurement error "{given}" is missing in {counted(unknown.sum(), "rows")}. '
+            "They are kept, with the error of scores like theirs."
         )
     if (typical := np.sqrt(variance[seen].mean())) >= spread:
         raise InputError(

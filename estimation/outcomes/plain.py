@@ -8,7 +8,7 @@ import pandas as pd
 from manyarms.estimation.arrays import Floats, Mask
 from manyarms.estimation.data.columns import as_numbers
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.errors import InputError
+from manyarms.estimation.errors import InputError, counted
 from manyarms.estimation.inference.binomial import Rates
 from manyarms.estimation.inference.bounds import outcome_range
 from manyarms.estimation.inference.counts import Counts
@@ -77,7 +77,8 @@ class Plain:
 
 def refuse(rows: Mask, problem: str) -> None:
     if count := int(np.count_nonzero(rows)):
-        raise InputError(f"{problem} in {count:,} rows. Correct them, or make them missing.")
+        where = counted(count, "rows")
+        raise InputError(f"{problem} in {where}. Correct them, or make them missing.")
 
 
 def refuse_unless_counts(values: Floats, what: str) -> None:

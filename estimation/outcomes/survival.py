@@ -13,7 +13,7 @@ from manyarms.estimation.arrays import Floats, Ints, Mask, divide, group_sums
 from manyarms.estimation.data.columns import as_text
 from manyarms.estimation.data.levels import Levels
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.errors import InputError
+from manyarms.estimation.errors import InputError, counted
 from manyarms.estimation.models.hazards import Hazard, fit_hazard, hazard_predictors
 from manyarms.estimation.outcomes.binary import Binary
 from manyarms.estimation.outcomes.plain import refuse
@@ -68,8 +68,8 @@ class Survival(Binary):
             )
         if blind := int(np.sum((group_sums(level, followed) == 0) & (group_sums(level, left) > 0))):
             warnings.append(
-                f"{blind:,} levels follow nobody to the horizon. Their later risk is carried over "
-                "from the other levels."
+                f"{counted(blind, 'levels follow')} nobody to the horizon. "
+                "The later risk there is carried over from the other levels."
             )
         return warnings
 

@@ -172,7 +172,7 @@ def test_a_published_table_flags_what_is_unusual_among_hospitals():
 @pytest.mark.parametrize(
     "changes, options, message",
     [
-        ({"y": -1}, {"exposure": "days"}, "negative in 1 rows"),
+        ({"y": -1}, {"exposure": "days"}, "negative in 1 row\\."),
         ({"y": 0.5}, {"exposure": "days"}, "not whole"),
         ({"y": 1, "days": 0}, {"exposure": "days"}, "zero, yet has events"),
         ({"days": -1}, {"exposure": "days"}, '"days" is negative'),

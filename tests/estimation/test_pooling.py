@@ -168,7 +168,7 @@ def test_missing_and_shared_parents_are_counted_and_lose_no_row():
     result = rate(frame, parent="school", level_covariates=["noise"])
     assert result.table["effect"].notna().all() and not result.set_aside
     said = " ".join(result.warnings)
-    for words in ("1 levels have no value", '1 levels have no "school"', "1 levels have rows in"):
+    for words in ("1 level has no value", '1 level has no "school"', "1 level has rows in"):
         assert words in said
 
 

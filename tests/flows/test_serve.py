@@ -30,7 +30,8 @@ path = "maths.csv"
 @contextmanager
 def serving(folder, environment, study, *flags):
     (folder / "maths.toml").write_text(study)
-    prefect, mlflow = free_port(), free_port()
+    with socket.create_server(("127.0.0.1", 0)) as held:  # so that the two differ
+        prefect, mlflow = held.getsockname()[1], free_port()
     ports = ["--prefect-port", str(prefect), "--mlflow-port", str(mlflow)]
     command = [*MANYARMS, "serve", "maths.toml", *ports, *flags]
     with psutil.Popen(command, cwd=folder, env=environment, stdout=subprocess.PIPE) as process:
@@ -140,7 +141,7 @@ def test_from_the_form_to_a_comparison_in_mlflow(data, tmp_path, alone):
         page.get_by_role("button", name="Submit").click()
         page.get_by_role("button", name="View run").click()
 
-        expect(page.get_by_text("Completed").first).to_be_visible()
+        expect(page.get_by_text("Completed", exact=True).first).to_be_visible()
         page.reload()
         page.get_by_role("tab", name="Logs").click()
         expect(page.get_by_text("1,500 rows").first).to_be_visible()
