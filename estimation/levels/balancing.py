@@ -54,11 +54,10 @@ class Features:
             self._score = np.zeros(len(dense))
         self.plain = len(self._linear) + 1  # the first features, which are not squares
         self.count = self.plain + len(self._curved)
-        blocks = row_blocks(len(dense), self.count, 100_000)
-        rows = np.arange(len(dense))
-        self.target = sum(sample.weight[block] @ self.at(rows[block]) for block in blocks) / len(
-            rows
-        )
+        n, rows = len(dense), np.arange(len(dense))
+        blocks = row_blocks(n, self.count, 100_000)
+        sums = in_threads(lambda b: sample.weight[b] @ self.at(rows[b]), blocks, n * self.count)
+        self.target = np.sum(sums, axis=0) / n
 
     def at(self, rows: Ints) -> Floats:
         """The features of `rows`, on a new last axis."""

@@ -15,6 +15,7 @@ from manyarms.estimation.arrays import Floats, Ints, divide, pivoted_cholesky, r
 from manyarms.estimation.data.covariates import Covariates
 from manyarms.estimation.models.absorb import Absorber, Rows
 from manyarms.estimation.models.design import Design
+from manyarms.estimation.threads import SHARES, in_threads
 
 NO_VARIANCE, ROUNDING = 1e-9, 1e-12  # as shares of a column's own variance
 # An optional column is dropped if it differs this many times more between levels than within
@@ -47,11 +48,8 @@ class Projection:
         self.absorber = Absorber(level, covariates.categories, weight)
         self.level, self.weight = level, weight
         self.width = self._dense.shape[1] + optional.shape[1]
-        gram, sums = np.zeros((self.width, self.width)), np.zeros((self.absorber.width, self.width))
-        for rows in self.blocks(0):
-            block = self._columns(rows)
-            gram += (block.T * weight[rows]) @ block
-            sums += self.absorber.sums(block, rows)
+        shares = in_threads(self._own_moments, range(SHARES), len(weight) * self.width)
+        gram, sums = (np.sum(parts, axis=0) for parts in zip(*shares, strict=True))
         self._absorbed = self.absorber.solve(sums, gram.diagonal())
         mass = self.absorber.mass
         gaps = self._absorbed[: len(mass)] - mass @ self._absorbed[: len(mass)] / mass.sum()
@@ -137,10 +135,15 @@ class Projection:
     def exact_modes(self) -> int:
         return self._basis.shape[1]
 
-    def _columns(self, rows: Rows) -> Floats:
-        if not self._optional.shape[1]:
-            return self._dense[rows]
-        return np.hstack([self._dense[rows], self._optional[rows]])
+    def _own_moments(self, share: int) -> tuple[Floats, Floats]:
+        gram, sums = np.zeros((self.width, self.width)), np.zeros((self.absorber.width, self.width))
+        for rows in list(self.blocks(0))[share::SHARES]:
+            block = self._dense[rows]
+            if self._optional.shape[1]:
+                block = np.hstack([block, self._optional[rows]])
+            gram += (block.T * self.weight[rows]) @ block
+            sums += self.absorber.sums(block, rows)
+        return gram, sums
 
     def _solve(
         self, products: Floats, sums: Floats, squares: Floats

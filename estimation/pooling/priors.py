@@ -11,6 +11,7 @@ from itertools import product
 import numpy as np
 
 from manyarms.estimation.arrays import Floats, Ints, row_blocks
+from manyarms.estimation.threads import in_threads
 
 WIDTHS, COARSE_STEP = 61, 5
 # Belief before the data. To say that most levels are exactly equal narrows their intervals to
@@ -58,15 +59,21 @@ class Priors:
         likelihood = np.exp(np.maximum(likelihood, -60))
         blocks = list(row_blocks(len(likelihood), len(self.belief), 200_000))
         # Single precision is much quicker, and plenty for a sum of logarithms.
-        evidence, rough = self.belief.copy(), self.mixing.astype(np.float32)
-        for b in blocks:
-            evidence += np.log(likelihood[b].astype(np.float32) @ rough).sum(axis=0, dtype=float)
+        rough, cells = self.mixing.astype(np.float32), len(likelihood) * len(self.belief)
+
+        def evidence_of(b: slice) -> Floats:
+            return np.log(likelihood[b].astype(np.float32) @ rough).sum(axis=0, dtype=float)
+
+        evidence = sum(in_threads(evidence_of, blocks, cells), self.belief)
         probability = np.exp(evidence - evidence.max())
         probability /= probability.sum()
         likely = probability > 1e-7
         mixing = self.mixing[:, likely]
-        for b in blocks:
+
+        def update(b: slice) -> None:
             likelihood[b] *= (probability[likely] / (likelihood[b] @ mixing)) @ mixing.T
+
+        in_threads(update, blocks, len(likelihood) * mixing.shape[1])
         return probability, likelihood / likelihood.sum(axis=1, keepdims=True)
 
 

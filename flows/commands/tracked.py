@@ -4,13 +4,14 @@ import logging
 import shlex
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from manyarms.flows.hosting.environment import enter
 from manyarms.flows.hosting.servers import prefect_api
+from manyarms.tasks.publish.store import tracking_uri
 from manyarms.tasks.study.settings import Study
 from manyarms.tasks.workspace.folders import Workspace
 
@@ -61,8 +62,16 @@ def _run(study: Study, workspace: Workspace, dask: str | None, demo: str | None)
 def _quiet_prefect(workspace: Workspace) -> Iterator[None]:
     warnings.simplefilter("ignore")
     log.info("Starting")
-    with prefect_api(workspace, meanwhile=lambda: [import_module(name) for name in SLOW_IMPORTS]):
+    with prefect_api(workspace, meanwhile=lambda: _warm_up(workspace)):
         yield
+
+
+def _warm_up(workspace: Workspace) -> None:
+    """What can be done while Prefect's server starts."""
+    for name in SLOW_IMPORTS:
+        import_module(name)
+    with suppress(Exception):  # the run tries again, and reports the fault
+        tracking_uri(workspace)
 
 
 def _how_to_browse(workspace: Workspace) -> str:

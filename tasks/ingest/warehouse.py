@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -59,17 +60,29 @@ def take_snapshot(study: Study, run: Run) -> Snapshot:
     if path.exists() and not queried:
         return Snapshot(path, digests, reused=True)
     records, ledger = build_table(study)
+    with ThreadPoolExecutor(1) as pool:
+        unchanged = pool.submit(_check_unchanged, study, dict(digests))
+        if queried:
+            digests["records"] = _table_digest(records)
+            path = _path(study, digests, run.workspace)
+            run.claim(path.stem)
+        if not path.exists():
+            with whole(path, run.drafts) as draft:
+                _write(draft, records, ledger)
+                unchanged.result()  # before the draft takes its name
+        unchanged.result()
+    return Snapshot(path, digests, reused=False)
+
+
+def _check_unchanged(study: Study, digests: dict[str, str]) -> None:
     if _file_digests(study) != digests:
         raise PassingError("A source changed while it was being read.")
-    if queried:
-        digests["records"] = _table_digest(records)
-        path = _path(study, digests, run.workspace)
-        run.claim(path.stem)
-    if not path.exists():
-        with whole(path, run.drafts) as draft, duckdb.connect(draft, config=dict(OFFLINE)) as store:
-            store.register("incoming", records)
-            store.execute(statement("write_snapshot"), {"ledger": ledger.model_dump_json()})
-    return Snapshot(path, digests, reused=False)
+
+
+def _write(path: Path, records: pa.Table, ledger: Ledger) -> None:
+    with duckdb.connect(path, config=dict(OFFLINE)) as store:
+        store.register("incoming", records)
+        store.execute(statement("write_snapshot"), {"ledger": ledger.model_dump_json()})
 
 
 def _path(study: Study, digests: dict[str, str], workspace: Workspace) -> Path:

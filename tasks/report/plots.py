@@ -26,6 +26,7 @@ from manyarms.tasks.report.funnel import funnel
 from manyarms.tasks.report.over_time import over_time
 from manyarms.tasks.report.view import View
 
+MOST_BARS = 4_000  # of one colour; by then several fall on each pixel
 MOST_NAMED = 30
 
 
@@ -77,6 +78,7 @@ def _caterpillar(view: View) -> Figure:
     width = float(np.clip(400 / len(table), 0.4, 2))
     for flag, colour in FLAGS.items():
         part = table[table["flag"] == flag]
+        part = part.iloc[:: len(part) // MOST_BARS + 1]
         bars = axes.vlines(part["position"], part["low"], part["high"], colour, lw=width, alpha=0.7)
         bars.set_rasterized(True)
         axes.plot([], [], color=colour, label=flag)
