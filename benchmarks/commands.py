@@ -21,6 +21,7 @@ from standard import print_header, print_row
 from manyarms.estimation.simulation.scenarios import Scenario, prescriptions, schools
 from manyarms.flows.hosting.environment import DEFAULTS
 
+REPEAT_UNDER = 25  # seconds
 MANYARMS = ["-m", "manyarms.flows"]
 EMPTY_FLOW = "from prefect import flow; flow(name='empty')(lambda: None)()"
 READ_AND_FIT = """
@@ -82,17 +83,25 @@ def start(folder: Path) -> None:
     for title in ("First run in a workspace", "Second run"):
         measure(title, "empty Prefect flow", ["-c", EMPTY_FLOW], folder / "empty")
         measure("", "manyarms demo chem97", [*MANYARMS, "demo", "chem97"], folder / "demo")
-        for cache in ("warehouse/*", "scratch/stages/*/*"):  # so that nothing is reused
-            for path in Path(folder, "demo").glob(cache):
-                path.unlink()
+        forget(folder / "demo")
 
 
 def state(folder: Path) -> None:
     flags = save_pupils(schools(10_000_000, 25_000), folder)
     size = (folder / "pupils.csv").stat().st_size / 1e9
     title = f"10,000,000 rows, 25,000 levels, a {size:.1f} GB CSV"
-    measure(title, "manyarms run", [*MANYARMS, "run", "pupils.csv", *flags], folder)
+    run = [*MANYARMS, "run", "pupils.csv", *flags]
+    measure(title, "manyarms run, the first in its workspace", run, folder)
+    forget(folder)
+    measure("", "manyarms run, the second", run, folder)
     measure("", "DuckDB's read and the same fit", ["-c", READ_AND_FIT, "boosting"], folder)
+
+
+def forget(workspace: Path) -> None:
+    """So that the next run reuses nothing."""
+    for cache in ("warehouse/*", "scratch/stages/*/*"):
+        for path in workspace.glob(cache):
+            path.unlink()
 
 
 def save_pupils(case: Scenario, folder: Path) -> list[str]:
@@ -118,8 +127,21 @@ def save_prescriptions(rows: int, folder: Path) -> pd.Series:
 def measure(
     title: str, name: str, arguments: list[str], folder: Path, truth: pd.Series | None = None
 ) -> None:
-    """The peak is of the command and its servers together. With a truth, it prints its effects."""
+    """With a truth, the command must print its effects."""
     folder.mkdir(exist_ok=True)
+    runs, error = [_run(name, arguments, folder)], ""
+    leaves_state = (folder / ".prefect").exists()
+    while not leaves_state and len(runs) < 3 and runs[0][0] < REPEAT_UNDER:
+        runs.append(_run(name, arguments, folder))
+    if truth is not None:
+        effect = pd.read_csv(folder / "printed", index_col="treatment")["effect"]
+        error = f"{((effect - truth) ** 2).sum(skipna=False):.2g}"
+    seconds, peaks = zip(*runs, strict=True)
+    print_row(title, name, f"{min(seconds):.3g}", f"{max(peaks) / 1e9:.2f}", error)
+
+
+def _run(name: str, arguments: list[str], folder: Path) -> tuple[float, int]:
+    """Seconds, and the peak bytes of the command and its servers together."""
     variables = os.environ | DEFAULTS | {"PREFECT_HOME": str(folder / ".prefect")}
     variables["PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS"] = "120"
     started, peak, printed = time.perf_counter(), 0, folder / "printed"
@@ -133,14 +155,10 @@ def measure(
             with suppress(psutil.Error):
                 family = [process, *process.children(recursive=True)]
                 peak = max(peak, sum(each.memory_info().rss for each in family))
-            time.sleep(0.05)
-    seconds, error = time.perf_counter() - started, ""
+            time.sleep(0.1)
     if process.returncode:
         raise SystemExit(f"{name} failed.")
-    if truth is not None:
-        effect = pd.read_csv(printed, index_col="treatment")["effect"]
-        error = f"{((effect - truth) ** 2).sum(skipna=False):.2g}"
-    print_row(title, name, f"{seconds:.3g}", f"{peak / 1e9:.2f}", error)
+    return time.perf_counter() - started, peak
 
 
 SECTIONS = {section.__name__: section for section in (drugs, reading, start, state)}

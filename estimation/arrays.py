@@ -10,6 +10,7 @@ from scipy.sparse import csc_array
 Floats = NDArray[np.floating]  # double precision, unless a docstring says single
 Ints = NDArray[np.integer]
 Mask = NDArray[np.bool_]
+Rows = Ints | slice
 
 
 def group_sums(group: Ints, values: Floats | Ints | Mask, count: int = 0) -> Floats:

@@ -2,12 +2,13 @@
 -- first replaced by a stand-in of their kind, so that there are few.
 WITH shortened AS (
     SELECT piece, text, behind::DOUBLE AS behind, CASE
-        WHEN behind IS NOT NULL OR list_contains($codes::VARCHAR[], text) THEN NULL
+        WHEN behind IS NOT NULL THEN NULL
+        WHEN len($codes::VARCHAR[]) > 0 AND list_contains($codes::VARCHAR[], text) THEN NULL
         -- A decimal that is not 1.234, 038.9, 101.0, 3.6E+11 or 1_0.5, and has no spaces round it.
         WHEN strlen(text) > 4 AND contains(text, '.') AND (strlen(text) > 8 OR text[-4] <> '.')
             AND text >= '-' AND starts_with(text, '0') = starts_with(text, '0.')
             AND NOT ends_with(text, '.0') AND NOT ends_with(text, ' ')
-            AND NOT contains(text, 'E') AND NOT contains(text, '_')
+            AND (strlen(text) > 11 OR NOT contains(text, 'E')) AND NOT contains(text, '_')
             AND isfinite(TRY_CAST(text AS DOUBLE)) THEN '0.5'
         WHEN strlen(text) < 7 OR contains(text, ' ') AND NOT contains(text, ':') THEN NULL
         WHEN regexp_full_match(text, '[1-9]\d{0,14}') THEN '1'

@@ -9,11 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from manyarms.estimation.arrays import Floats, divide, summing_matrix, whole_groups
+from manyarms.estimation.arrays import Floats, Rows, divide, summing_matrix, whole_groups
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.inference.variance import Leverage
 from manyarms.estimation.levels.refit import Refit
-from manyarms.estimation.models.absorb import Rows
 from manyarms.estimation.threads import SHARES, in_threads
 
 WEAK = 20  # times more of a covariate's variance between levels than within them

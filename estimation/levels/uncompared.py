@@ -24,6 +24,8 @@ def level_table(
     columns: Mapping[str, object], absorbed: Mapping[int, str], sample: Sample
 ) -> pd.DataFrame:
     """`columns` holds the levels in the fit, which may have found some to be `absorbed`."""
+    if columns and not absorbed and not sample.uncompared:
+        return assemble(columns, sort=True)
     fitted = pd.DataFrame(columns)
     lost: list[tuple] = [
         (each.label, each.rows, each.observed, each.cause) for each in sample.uncompared

@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from manyarms.estimation.arrays import Floats, Ints, divide, group_sums, summing_matrix
+from manyarms.estimation.arrays import Floats, Ints, Rows, divide, group_sums, summing_matrix
 
-Rows = Ints | slice
 TOLERANCE = 1e-16  # of a column's sum of squares
 
 

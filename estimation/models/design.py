@@ -7,11 +7,10 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from manyarms.estimation.arrays import Floats, Ints, row_blocks
+from manyarms.estimation.arrays import Floats, Ints, Rows, row_blocks
 from manyarms.estimation.matrices import Matrix, cross, dense, weighted
 from manyarms.estimation.threads import SHARES, in_threads
 
-Rows = Ints | slice
 Term = tuple[Matrix, Floats]  # (n, r) columns and their (r, k) slopes
 NARROW = 50  # columns
 THIN = 0.05  # of the cells are filled; above it, dense blocks are quicker than sparse products

@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from manyarms.estimation.arrays import Floats, Ints, divide, pivoted_cholesky, row_blocks
+from manyarms.estimation.arrays import Floats, Ints, Rows, divide, pivoted_cholesky, row_blocks
 from manyarms.estimation.data.covariates import Covariates
-from manyarms.estimation.models.absorb import Absorber, Rows
+from manyarms.estimation.models.absorb import Absorber
 from manyarms.estimation.models.design import Design
 from manyarms.estimation.threads import SHARES, in_threads
 

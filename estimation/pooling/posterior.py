@@ -54,11 +54,10 @@ class Posterior:
         deviation = np.sqrt(self.variances)
         each = self.means + ndtri(share) * deviation
         low, high = each.min(axis=1), each.max(axis=1)
+        steepness = divide(np.ones(deviation.shape), deviation)
         for _ in range(20):
             middle = (low + high) / 2
-            below = (self.weight * ndtr(divide(middle[:, None] - self.means, deviation))).sum(
-                axis=1
-            )
+            below = np.vecdot(self.weight, ndtr((middle[:, None] - self.means) * steepness))
             low, high = np.where(below < share, middle, low), np.where(below < share, high, middle)
         return (low + high) / 2
 
@@ -80,8 +79,9 @@ class Posterior:
         points = np.unique(values)
         points = points[np.linspace(0, len(points) - 1, min(len(points), MOST_POINTS)).astype(int)]
         above, scatter = np.zeros((2, len(points)))
-        for rows in row_blocks(k, len(points) * self.weight.shape[1]):
-            gap = divide(self.means[rows, :, None] - points, np.sqrt(self.variances[rows, :, None]))
+        steepness = divide(np.ones(self.means.shape), np.sqrt(self.variances))
+        for rows in row_blocks(k, len(points) * self.weight.shape[1], 50_000):
+            gap = (self.means[rows, :, None] - points) * steepness[rows, :, None]
             chance = (self.weight[rows, None] @ ndtr(gap))[:, 0]
             above += chance.sum(axis=0)
             scatter += (chance * (1 - chance)).sum(axis=0)

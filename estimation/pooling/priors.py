@@ -103,6 +103,7 @@ def candidate_priors(effect: Floats, variance: Floats) -> Priors:
                 belief.append(total * chance / len(group) / len(shares))
     mixing = np.zeros((len(parts), len(mixtures)))
     for column, mixture in enumerate(mixtures):
-        mixing[list(mixture), column] = list(mixture.values())
+        for part, share in mixture.items():
+            mixing[part, column] = share
     shift, variances, family = np.array(parts).T
     return Priors(shift, variances, family.astype(int), mixing, np.log(belief))

@@ -21,6 +21,7 @@ from manyarms.tasks.study.settings import Source, Study
 from manyarms.tasks.workspace.digests import code_digest, digest_of, file_digest
 from manyarms.tasks.workspace.failures import PassingError
 from manyarms.tasks.workspace.folders import Workspace, whole
+from manyarms.tasks.workspace.memory import give_back_memory
 from manyarms.tasks.workspace.recovery import Run
 
 
@@ -60,6 +61,7 @@ def take_snapshot(study: Study, run: Run) -> Snapshot:
     if path.exists() and not queried:
         return Snapshot(path, digests, reused=True)
     records, ledger = build_table(study)
+    give_back_memory()
     with ThreadPoolExecutor(1) as pool:
         unchanged = pool.submit(_check_unchanged, study, dict(digests))
         if queried:
