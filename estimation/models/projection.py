@@ -13,6 +13,7 @@ from scipy.linalg import solve_triangular
 
 from manyarms.estimation.arrays import Floats, Ints, Rows, divide, pivoted_cholesky, row_blocks
 from manyarms.estimation.data.covariates import Covariates
+from manyarms.estimation.matrices import Matrix, dense
 from manyarms.estimation.models.absorb import Absorber
 from manyarms.estimation.models.design import Design
 from manyarms.estimation.threads import SHARES, in_threads
@@ -39,7 +40,7 @@ class Projection:
         self,
         covariates: Covariates,
         weight: Floats,
-        optional: Floats | None = None,
+        optional: Matrix | None = None,
         level: Ints | None = None,
     ) -> None:
         optional = np.empty((len(weight), 0)) if optional is None else optional
@@ -140,7 +141,7 @@ class Projection:
         for rows in list(self.blocks(0))[share::SHARES]:
             block = self._dense[rows]
             if self._optional.shape[1]:
-                block = np.hstack([block, self._optional[rows]])
+                block = np.hstack([block, dense(self._optional[rows])])
             gram += (block.T * self.weight[rows]) @ block
             sums += self.absorber.sums(block, rows)
         return gram, sums

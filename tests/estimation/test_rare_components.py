@@ -96,6 +96,8 @@ def test_rare_drugs_match_least_squares(clustered):
         {"outcome": "visits_after", "scale": "log"},
         {"outcome": "died", "duration": "days", "horizon": 1},
         {"weighting": "ratio"},
+        {"reliability": {"severity": 0.8}, "covariates": ["severity", "age", "ward"]},
+        {"reliability": {"severity": 0.8}, "outcome": "visits_after", "scale": "log"},
     ],
 )
 def test_sparse_products_give_what_dense_blocks_do(options, monkeypatch):
