@@ -6,11 +6,14 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.linalg import null_space
 
 from manyarms.estimation import InputError, estimate
 from manyarms.estimation.data.covariates import Covariates
 from manyarms.estimation.models.absorb import Absorber
 from manyarms.estimation.models.projection import Projection
+from manyarms.estimation.options import Options
+from manyarms.estimation.preparation import prepare
 
 
 def movers(seed, teachers=60, schools=10, moving=0.6):
@@ -114,6 +117,42 @@ def test_a_category_within_the_levels_absorbs_them_all():
     assert (result.table["flag"] == "not estimable").all()
     assert result.table["n"].sum() == len(frame)
     assert 'absorbed by "school"' in result.warnings[0]
+
+
+@pytest.mark.parametrize(("ages", "years"), [(6, 5), (40, 12), (50, 40)])
+def test_age_and_year_absorb_the_year_of_birth(ages, years):
+    rng = np.random.default_rng(0)
+    age, year, sex = rng.integers([ages, years, 2], size=(8000, 3)).T
+    frame = pd.DataFrame({"age": age, "year": year, "sex": sex}).astype(str)
+    frame = frame.assign(born=year - age, y=3 * age / ages + rng.normal(size=8000))
+    table = rate(frame, treatment="born", covariates=["sex", "age", "year"]).table
+    assert (table["flag"] == "not estimable").all()
+    assert table["note"].str.contains('absorbed by "age" and "year" together').all()
+
+
+@settings(max_examples=20, derandomize=True, deadline=None)
+@given(st.integers(0, 10**6), st.integers(30, 90))
+def test_two_levels_are_compared_only_if_the_design_determines_their_difference(seed, rows):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.integers([12, 16, 16], size=(rows, 3)), columns=["level", "a", "b"])
+    frame = frame.astype(str).assign(y=rng.normal(size=rows))
+    design = pd.get_dummies(frame[["level", "a", "b"]], dtype=float)
+    unseen = pd.DataFrame(null_space(design), design.columns).filter(like="level_", axis=0)
+    sets = unseen.round(7).add(0).groupby(list(unseen)).ngroup()
+    table = rate(frame, treatment="level", covariates=["a", "b"]).table
+    compared = "level_" + table["treatment"][table["flag"] != "not estimable"]
+    assert sets[compared].nunique() <= 1
+    assert (len(compared) == len(sets)) == (sets.nunique() == 1)
+
+
+def test_a_long_thin_chain_of_movers_still_links_every_teacher():
+    rng = np.random.default_rng(0)
+    teacher = np.repeat(np.arange(1500), 6)
+    school = teacher + np.arange(len(teacher)) % 2
+    frame = pd.DataFrame({"school": school, "x": rng.integers(40, size=len(teacher))}).astype(str)
+    frame = frame.assign(teacher=teacher, y=rng.normal(size=len(teacher)))
+    options = Options(outcome="y", treatment="teacher", covariates=["x", "school"])
+    assert not prepare(frame, options).uncompared
 
 
 def test_a_column_of_rounding_errors_is_given_no_effects():
