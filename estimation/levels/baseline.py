@@ -74,15 +74,20 @@ def _one_level(options: Options, labels: list[str]) -> Floats:
 
 
 def _median(estimate: Floats, share: Floats, errors: Noise | Rates | Counts | Floats) -> float:
-    if isinstance(errors, Rates | Counts) and np.ptp(estimate) > 0:
-        # Where most levels have no events, the median rate is zero. Take the value that the
-        # levels are as likely to be above as below, which is the median once they are large.
-        def imbalance(value: float) -> float:
-            return float(share @ errors.chance_above(value)) - 0.5
-
-        reach = 1.0
-        if isinstance(errors, Counts):
-            reach = 10 * float(np.max(np.abs(estimate) + errors.origin + errors.std_error))
-        return float(brentq(imbalance, -reach, reach, xtol=1e-13 * reach))
     order = np.argsort(estimate, kind="stable")
-    return float(estimate[order[np.searchsorted(np.cumsum(share[order]), 0.5)]])
+    median = float(estimate[order[np.searchsorted(np.cumsum(share[order]), 0.5)]])
+    if not isinstance(errors, Rates | Counts) or np.ptp(estimate) == 0:
+        return median
+
+    # Where most levels have no events, the median rate is zero. Take the value that the levels
+    # are as likely to be above as below, which is the median once they are large.
+    def imbalance(value: float) -> float:
+        return float(share @ errors.chance_above(value)) - 0.5
+
+    reach = most = 1.0
+    if isinstance(errors, Counts):
+        # Skewed noise pulls the median down and leaves the mean, so the remedy stops at the mean.
+        if imbalance(most := max(median, float(share @ estimate))) <= 0:
+            return most
+        reach = 10 * float(np.max(np.abs(estimate) + errors.origin + errors.std_error))
+    return float(brentq(imbalance, -reach, most, xtol=1e-13 * reach))

@@ -1,7 +1,7 @@
 """The scale on which a kind of estimate has a nearly normal likelihood, and so can be pooled."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri, rel_entr
@@ -14,6 +14,9 @@ from manyarms.estimation.inference.table import Errors
 from manyarms.estimation.pooling.posterior import Posterior
 
 STANDS_OUT = 9  # a deviance of three standard errors
+BENDS = (1e-4, 1e3)  # as good as a root, and as good as a logarithm
+MOST_SHARPENED = 1.5
+MOST_LOG_VARIANCE = 4  # beyond it, a lognormal's mean is made by a tail that no data have seen
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Angular(Plain):
         return _angle(effect + self.origin) - _angle(self.origin) + self.shift
 
     def back(self, posterior: Posterior) -> Posterior:
-        weight, angle, spread = _in_three(posterior, _angle(self.origin))
+        weight, angle, spread = _in_three(posterior, _angle(self.origin), np.pi / 2)
         angle, spread = 2 * angle, 4 * spread
         # The mean and variance of (1 - cos) / 2, for a normal angle.
         means = (1 - np.cos(angle) * np.exp(-spread / 2)) / 2
@@ -50,25 +53,40 @@ class Angular(Plain):
 
 @dataclass(frozen=True)
 class Root(Plain):
-    """The root of a mean over the baseline, which does for counts what the angle does for rates."""
+    """The root of a mean over the baseline, which does for counts what the angle does for rates.
+
+    It bends into the logarithm where noise grows in step with the mean, as that of costs does.
+    """
 
     origin: Floats
     shift: Floats
+    bend: float  # at the baseline, the variance's part in the mean squared over that in the mean
+    end: float  # of the scale, well beyond any estimate
 
     def forward(self, effect: Floats) -> Floats:
-        return np.sqrt(np.maximum(1 + effect / self.origin, 0)) - 1 + self.shift
+        ratio = np.maximum(1 + effect / self.origin, 0)
+        return _bent_root(ratio, self.bend) - _bent_root(np.ones(1), self.bend) + self.shift
 
     def back(self, posterior: Posterior) -> Posterior:
-        weight, root, spread = _in_three(posterior, np.ones(len(self.origin)))
-        means, variances = root**2 + spread - 1, 4 * root**2 * spread + 2 * spread**2
-        return Posterior(weight, means, variances).scaled(self.origin)
+        rate = 2 * np.sqrt(self.bend / (1 + self.bend))
+        variances = np.minimum(posterior.variances, MOST_LOG_VARIANCE / rate**2)
+        start = _bent_root(np.ones(len(self.origin)), self.bend)
+        weight, root, spread = _in_three(replace(posterior, variances=variances), start, self.end)
+        root, spread = rate * root, rate**2 * spread
+        # The mean and variance of (cosh - 1) / 2, for a normal root.
+        means = (np.cosh(root) * np.exp(spread / 2) - 1) / 2
+        variances = np.expm1(spread) * (np.cosh(2 * root) * np.exp(spread) - 1) / 8
+        return Posterior(weight, means - self.bend, variances).scaled(self.origin / self.bend)
 
 
-def _in_three(posterior: Posterior, start: Floats) -> tuple[Floats, Floats, Floats]:
-    """Split each normal, so that the skew of a small rate survives: weights, means, variances."""
+def _in_three(posterior: Posterior, start: Floats, end: float) -> tuple[Floats, Floats, Floats]:
+    """Split each normal, so that the skew of a small rate survives: weights, means, variances.
+
+    One that lies past an end of the scale is put at that end, or it would be mirrored back.
+    """
     steps, shares = np.array([-1, 0, 1]) * np.sqrt(3 * 0.6), np.array([1, 4, 1]) / 6
     variance, k = posterior.variances[..., None], len(start)
-    means = (posterior.means + start[:, None])[..., None] + steps * np.sqrt(variance)
+    means = np.clip(posterior.means + start[:, None], 0, end)[..., None] + steps * np.sqrt(variance)
     parts = posterior.weight[..., None] * shares, means, np.repeat(0.4 * variance, 3, axis=-1)
     return parts[0].reshape(k, -1), parts[1].reshape(k, -1), parts[2].reshape(k, -1)
 
@@ -112,18 +130,26 @@ def _angular(errors: BinomialErrors) -> Angular:
 def _root(errors: Counts) -> Root:
     origin, events = np.maximum(errors.origin, 1e-9 * errors.unit), errors.events
     shape = errors.shape_at(np.maximum((origin + events * errors.unit) / 2, origin / 2))
+    # A long-tailed mean's log varies less than a gamma's of the same variance. Taking it for a
+    # gamma would mistake real differences for noise, so the shape is that of a lognormal's log.
+    # A mean of a few rows can also be next to nothing, which no lognormal allows.
+    shape = np.minimum(1 / np.log1p(1 / shape) + 0.5, MOST_SHARPENED * shape)
+    bend = float(np.clip(np.median(errors.dispersion * origin / errors.unit), *BENDS))
+    rate = np.sqrt(bend / (1 + bend))
 
     def at(root: Floats) -> tuple[Floats, Floats, Floats]:
-        root = np.maximum(root, 1e-6)
-        mean = root**2 * origin / errors.unit
+        root = rate * np.maximum(root, 1e-6)
+        mean = np.sinh(root) ** 2 / bend * origin / errors.unit
         deviance = rel_entr(events, mean) - (events + shape) * np.log1p(
             (events - mean) / (mean + shape)
         )
-        damping = shape / (shape + mean)
-        return 2 * deviance, 2 * (events - mean) * damping / root, 4 * mean * damping / root**2
+        damping, steep = shape / (shape + mean), 2 * rate / np.tanh(root)  # of the mean's log
+        return 2 * deviance, (events - mean) * damping * steep, mean * damping * steep**2
 
-    variance, shift = _matched(at, np.sqrt(events * errors.unit / origin), np.ones(len(origin)))
-    return Root(variance, variance, 1 / (2 * origin), origin, shift)
+    ratio = events * errors.unit / origin
+    variance, shift = _matched(at, _bent_root(ratio, bend), _bent_root(np.ones(len(ratio)), bend))
+    end = float(_bent_root(10 * (1 + ratio), bend).max())
+    return Root(variance, variance, 1 / (2 * origin), origin, shift, bend, end)
 
 
 def _matched(
@@ -140,6 +166,10 @@ def _matched(
     clear = (deviance > 1e-4) & (2 * gap * score > 1.01 * deviance)
     variance = np.where(clear, divide(gap**2, 2 * gap * score - deviance), 1 / information)
     return variance, variance * score - gap
+
+
+def _bent_root(ratio: Floats, bend: float) -> Floats:
+    return np.arcsinh(np.sqrt(bend * ratio)) * np.sqrt(1 + 1 / bend)
 
 
 def _angle(rate: Floats) -> Floats:

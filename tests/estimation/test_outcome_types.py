@@ -205,3 +205,36 @@ def test_a_late_horizon_gets_a_warning():
     frame = FRAME.assign(seen=FRAME["seen"] * (FRAME["time"] < 10))
     warnings = fit("seen", frame, duration="time", horizon=100).warnings
     assert any("followed to the horizon" in warning for warning in warnings)
+
+
+def costs(seed, noise, spread, rows=4000, k=200):
+    """The table, with each level's true log ratio to the baseline."""
+    rng = np.random.default_rng(seed)
+    appeal, effect = rng.gamma(1, size=k), spread * rng.normal(size=k)
+    level = rng.choice(k, rows, p=appeal / appeal.sum())
+    x = rng.normal(size=rows) + 0.4 * rng.normal(size=k)[level]
+    frame = pd.DataFrame({"level": level, "x": x, "y": np.exp(0.6 * x + effect[level])})
+    frame["y"] *= noise(rng, rows)
+    options = {"covariates": ["x"], "scale": "log", "outcome_model": "linear"}
+    result = estimate(frame, outcome="y", treatment="level", **options)
+    truth = effect[result.table["treatment"].astype(int)] + np.log(np.exp(0.6 * x).mean())
+    return result.table.assign(truth=truth - np.log(result.baseline))
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        lambda rng, n: rng.lognormal(-1.125, 1.5, n),
+        lambda rng, n: rng.lognormal(-0.5, 1, n) * (rng.random(n) < 0.3) / 0.3,
+    ],
+)
+def test_pooled_costs_are_covered_and_none_is_wild(noise):
+    table = pd.concat(costs(seed, noise, 0.4) for seed in range(4))
+    assert table["truth"].between(table["effect_low"], table["effect_high"]).mean() > 0.92
+    assert (table["effect"] - table["truth"]).abs().max() < 2
+
+
+def test_the_median_of_costs_that_are_mostly_next_to_nothing_is_no_more_than_their_mean():
+    for seed in range(4):
+        table = costs(seed, lambda rng, n: rng.gamma(0.2, 5, n), 0, rows=1200)
+        assert table["truth"].abs().max() < 0.4
