@@ -23,6 +23,7 @@ from manyarms.estimation.threads import in_threads
 MOST_LINEAR, MOST_SQUARES = 24, 10
 ROWS_FOR_MOMENTS = 250_000
 LEAST_WITHIN = 0.05  # share of a feature's variance; with less, a level's own slope cannot show
+LEAST_REPEATED = 0.1  # share of an indicator's information that must come from its recurring
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,8 @@ class Features:
             self._score = np.zeros(len(dense))
         self.plain = len(self._linear) + 1  # the first features, which are not squares
         self.count = self.plain + len(self._curved)
+        self.indicator = np.zeros(self.count, bool)
+        self.indicator[1 : self.plain] = ~sample.covariates.continuous[self._linear]
         n, rows = len(dense), np.arange(len(dense))
         blocks = row_blocks(n, self.count, 100_000)
         sums = in_threads(lambda b: sample.weight[b] @ self.at(rows[b]), blocks, n * self.count)
@@ -106,7 +109,7 @@ def balance(sample: Sample, features: Features, residual: Floats, weight: Floats
         _batch, levels, cell, order, np.cumsum(levels.size), features, base, residual
     )
     sampled = map(batch_of, _similar(levels, features.count, stride))
-    slope_variance, noise, within = _slope_moments(sampled, features.count)
+    slope_variance, noise, within = _slope_moments(sampled, features.indicator)
     active = np.flatnonzero(slope_variance)
     reach = np.sqrt(within[: features.plain])
 
@@ -186,16 +189,18 @@ def _batch(
     return _Batch(members, rows, real, weight, centred, gap, values, starts)
 
 
-def _slope_moments(batches: Iterator[_Batch], count: int) -> tuple[Floats, Floats, Floats]:
+def _slope_moments(batches: Iterator[_Batch], indicator: Mask) -> tuple[Floats, Floats, Floats]:
     """For each feature: tau^2 by the method of moments, sigma^2, and its variance within levels.
 
     Products of distinct cells carry no noise, whatever its variance. Their expectation is
     linear in tau^2, through the level's covariance matrix, so correlated features share
     a slope and do not each claim it. Clusters raise sigma^2 for a feature that they share.
+    An indicator that marks one cell of each level, as a block's does, shows only that cell's noise.
     """
+    count = len(indicator)
     system, signal, scatter = np.zeros((count, count)), np.zeros(count), np.zeros(count)
     within, noise, freedom = np.zeros(count), 0.0, 0.0
-    by_rows, by_cells = np.zeros((2, count))
+    by_rows, by_cells, needed = np.zeros((3, count))
     for batch in batches:
         weighted = batch.features * batch.weight[:, None]
         size = 1 / (batch.weight**2).sum(axis=1)
@@ -229,9 +234,10 @@ def _slope_moments(batches: Iterator[_Batch], count: int) -> tuple[Floats, Float
         signal += trust @ excess
         scatter += trust**2 @ excess**2
         system += np.tensordot(trust, covariance**2 - centring[..., None] * own, axes=1)
+        needed += trust * (1 / size + LEAST_REPEATED) @ covariance.diagonal(axis1=1, axis2=2) ** 2
 
     noise, within = noise / max(freedom, 1), within / max(freedom, 1)
-    usable = (system.diagonal() > 0) & (within > LEAST_WITHIN) & (scatter > 0)
+    usable = (system.diagonal() > needed * indicator) & (within > LEAST_WITHIN) & (scatter > 0)
     variance = np.zeros(count)
     if usable.any():
         values, vectors = np.linalg.eigh((system + system.T)[np.ix_(usable, usable)] / 2)

@@ -155,6 +155,20 @@ def test_a_long_thin_chain_of_movers_still_links_every_teacher():
     assert not prepare(frame, options).uncompared
 
 
+@pytest.mark.parametrize(("arms", "blocks"), [(2, 6), (2, 20), (3, 30), (20, 15)])
+def test_a_design_in_blocks_gets_the_errors_of_the_analysis_of_variance(arms, blocks):
+    rng = np.random.default_rng(0)
+    block, arm = np.divmod(np.arange(arms * blocks), arms)
+    y = 2 * rng.normal(size=blocks)[block] + rng.normal(size=len(arm))
+    frame = pd.DataFrame({"arm": arm, "block": block.astype(str), "y": y})
+    result = rate(frame, treatment="arm", covariates=["block"], baseline="level:0")
+    peer = sm.OLS.from_formula("y ~ block + C(arm)", frame).fit()
+    error = result.table["std_error"][1:].mean()
+    assert error == pytest.approx(peer.bse.iloc[-1], rel=0.1)
+    joint = sm.stats.anova_lm(peer)["PR(>F)"]["C(arm)"]
+    assert result.diagnostics["joint_p_value"] == pytest.approx(joint, abs=0.03)
+
+
 def test_a_column_of_rounding_errors_is_given_no_effects():
     rng = np.random.default_rng(0)
     absorber = Absorber(np.zeros(4000, int), [rng.integers(200, size=4000)], np.ones(4000))
