@@ -18,6 +18,7 @@ from manyarms.estimation.data.suspects import missing_codes
 from manyarms.estimation.data.traits import encode_traits
 from manyarms.estimation.errors import InputError, counted, did_you_mean
 from manyarms.estimation.models.calibration import calibrate
+from manyarms.estimation.models.intakes import with_stand_ins
 from manyarms.estimation.options import Options
 from manyarms.estimation.outcomes import outcome_type
 from manyarms.estimation.vectors.linearised import linearise
@@ -99,7 +100,9 @@ def _encode(frame: pd.DataFrame, options: Options, fewest: int = 0) -> Sample:
 
 
 def _completed(sample: Sample, frame: pd.DataFrame, options: Options) -> Sample:
-    """The steps that need a model: noisy scores, who leaves early, and a vector's ratios."""
+    """The steps that need a model: missing and noisy scores, who leaves early, and ratios."""
+    if options.protocol == "crossfit":
+        sample = with_stand_ins(sample, frame[options.covariates])
     if calibration := calibrate(sample, frame, options):
         warnings = (*sample.warnings, *calibration.warnings)
         sample = replace(sample, covariates=calibration.covariates, warnings=warnings)

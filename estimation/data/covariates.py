@@ -154,8 +154,8 @@ def _encode_numbers(values: Floats, name: str, notes: list[str]) -> _Encoded:
     if missing.all() or not missing.any():
         return _Encoded([] if missing.any() else [values], notes)
     note = (
-        f'Covariate "{name}" is missing in {counted(missing.sum(), "rows")}. They are kept, and '
-        "the model allows them their own mean."
+        f'Covariate "{name}" is missing in {counted(missing.sum(), "rows")}. They are kept, with '
+        "a mean of their own and the value that their treatment and other covariates suggest."
     )
     cause = f'"{name}" is missing for whole levels only, so its absence absorbs them'
     parts = [np.where(missing, values[~missing].mean(), values), missing]

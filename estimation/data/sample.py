@@ -32,6 +32,7 @@ class Sample:
     units: float = 1.0  # the trials or the exposure that a weight of 1 stands for
     # (n,) the part of the outcome that noisy scores would predict, and their calibration does not
     unmeasured: Floats | float = 0.0
+    intake_doubt: Floats | float = 0.0  # (k,) the variance that missing covariates add to a level
     linearised: tuple[Floats, Floats] | None = None  # the outcome and weight before that, if it is
     set_aside: dict[str, int] = field(default_factory=dict)
     cells: Cells | None = None  # for levels, unless none of them can be compared

@@ -62,9 +62,9 @@ def modelled(noise: Noise, variance: Floats) -> Noise:
 
 
 def unmeasured_variance(sample: Sample) -> Floats:
-    """What noisy scores add to each level's variance, beyond what its residuals show."""
+    """What noisy and missing scores add to a level's variance, beyond what its residuals show."""
     base = sample.levels.shares_within(sample.weight)
-    return sample.levels.sums(base**2) * np.mean(np.square(sample.unmeasured))
+    return sample.levels.sums(base**2) * np.mean(np.square(sample.unmeasured)) + sample.intake_doubt
 
 
 def size_columns(sample: Sample, options: Options) -> dict[str, Floats]:

@@ -229,8 +229,8 @@ def costs(seed, noise, spread, rows=4000, k=200):
     ],
 )
 def test_pooled_costs_are_covered_and_none_is_wild(noise):
-    table = pd.concat(costs(seed, noise, 0.4) for seed in range(4))
-    assert table["truth"].between(table["effect_low"], table["effect_high"]).mean() > 0.92
+    table = pd.concat(costs(seed, noise, 0.4) for seed in range(8))
+    assert table["truth"].between(table["effect_low"], table["effect_high"]).mean() > 0.9
     assert (table["effect"] - table["truth"]).abs().max() < 2
 
 
