@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.arrays import Floats, Ints
+from manyarms.estimation.arrays import Floats, Ints, Mask
 from manyarms.estimation.data.clusters import Cells
 from manyarms.estimation.data.comparable import Uncompared
 from manyarms.estimation.data.components import Components
@@ -16,6 +16,16 @@ from manyarms.estimation.data.traits import Traits
 
 if TYPE_CHECKING:
     from manyarms.estimation.outcomes.plain import Plain
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """Each row before it was linearised, and the fit that it was linearised round."""
+
+    outcome: Floats
+    weight: Floats
+    mean: Floats
+    poisson: Floats  # the part of the outcome's variance that is in step with that mean
 
 
 @dataclass(frozen=True)
@@ -33,7 +43,8 @@ class Sample:
     # (n,) the part of the outcome that noisy scores would predict, and their calibration does not
     unmeasured: Floats | float = 0.0
     intake_doubt: Floats | float = 0.0  # (k,) the variance that missing covariates add to a level
-    linearised: tuple[Floats, Floats] | None = None  # the outcome and weight before that, if it is
+    level_notes: tuple[tuple[Mask, str], ...] = ()  # (k,) which levels each note is for
+    linearised: Pilot | None = None  # for a vector's ratios
     set_aside: dict[str, int] = field(default_factory=dict)
     cells: Cells | None = None  # for levels, unless none of them can be compared
     traits: Traits | None = None  # likewise

@@ -22,7 +22,7 @@ class Counts:
     unit: Floats
     dispersion: Floats
     origin: Floats
-    freedom: float = np.inf  # finite where the variance rests on few rows or clusters
+    freedom: Floats | float = np.inf  # finite where the variance rests on few rows or clusters
     added: Floats = field(default_factory=lambda: np.zeros(1))
 
     @property
@@ -89,6 +89,6 @@ class Counts:
         spread = np.log1p(np.maximum(self.dispersion, LEAST_DISPERSION))
         gap = np.log(np.maximum(self.events * self.unit / mean, 1))
         tail = np.maximum(tail, (gap > 0) * ndtr(-(gap + spread / 2) / np.sqrt(spread)))
-        if self.freedom < NEARLY_NORMAL:
+        if np.any(self.freedom < NEARLY_NORMAL):
             tail = stdtr(self.freedom, ndtri(tail))
         return 2 * tail, upper < 0.5

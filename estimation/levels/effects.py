@@ -170,6 +170,7 @@ def _notes(sample: Sample, scores: LevelScores) -> list[tuple[Mask, str]]:
         *([] if kind.may_be_totals else few_rows),
         (scores.extrapolated, "extrapolation: its intake is unlike the population"),
         ((scores.columns["observed"] <= 0) & kind.has_events, "no events"),
+        *sample.level_notes,
     ]
 
 

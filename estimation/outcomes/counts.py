@@ -50,10 +50,6 @@ class Counted(Plain):
     def bounds(self, outcome: Floats) -> tuple[float, float]:
         return 0.0, np.inf
 
-    def least_linear(self, sample: Sample, mean: Floats, square: float) -> float:
-        """Events come whole, so a count varies at least as Poisson's does."""
-        return 1.0
-
     def judge(self, sample: Sample, means: Weighted) -> Judged:
         """Observed over expected, which for the direct estimand multiplies everyone's rate."""
         levels, noise, reach = sample.levels, means.noise, means.reach

@@ -68,6 +68,10 @@ class Plain:
         """The least and the most that a mean could be."""
         return outcome_range(outcome)
 
+    def least_linear(self, sample: Sample, mean: Floats, square: float) -> float:
+        """The least variance of a count over its mean. Events come whole, so it is Poisson's."""
+        return 1.0
+
     def judge(self, sample: Sample, means: Weighted) -> Judged:
         return Judged(means.noise, means.estimate, means.noise.variance)
 

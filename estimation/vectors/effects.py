@@ -17,7 +17,13 @@ from manyarms.estimation.inference.diagnostics import (
     nothing_estimable,
     reliability,
 )
-from manyarms.estimation.inference.table import assemble, inference_columns, join_notes, spread_over
+from manyarms.estimation.inference.table import (
+    Errors,
+    assemble,
+    inference_columns,
+    join_notes,
+    spread_over,
+)
 from manyarms.estimation.models.design import Design
 from manyarms.estimation.models.links import LOG
 from manyarms.estimation.options import Options
@@ -27,6 +33,7 @@ from manyarms.estimation.sparse.subset import is_exact
 from manyarms.estimation.sparse.tuning import Fit, choose, fit_lasso, fit_sparse
 from manyarms.estimation.threads import in_threads
 from manyarms.estimation.vectors.adjustment import Spent
+from manyarms.estimation.vectors.ratios import ratio_errors
 from manyarms.estimation.vectors.scores import VectorScores
 from manyarms.estimation.vectors.unshrunk import needs_debiasing, unshrunk_effects
 
@@ -49,16 +56,18 @@ def fit(sample: Sample, folds: Folds, scores: VectorScores, options: Options) ->
         tuned = fit_sparse(risks, "auto", None)["subset"]  # the intervals must not depend on s
     selected = np.flatnonzero(tuned.effects)
     spent = Spent(scores.spent.rows, scores.spent.of_components[free])
-    errors, effective, summary = unshrunk_effects(
-        design, target, risks.whole, selected, spent, sample
-    )
-    fits["none"] = Fit(errors.effect, np.nan)
-    method = choose(fits, options.method)
+    unshrunk = unshrunk_effects(design, target, risks.whole, selected, spent, sample)
+    errors, effective = unshrunk.errors, unshrunk.effective_n
 
     # Entangled components stay in the fit, since together they are a confounder of the others.
     tangled = _entangled(risks.whole, sample, free) if not needs_debiasing(n, k) else {}
     shown = np.flatnonzero(~np.isin(free, list(tangled)))
-    inference = inference_columns(errors.take(shown), ranked=False)
+    judged: Errors = errors.take(shown)
+    if sample.linearised:
+        judged = ratio_errors(sample, free[shown], errors.take(shown), unshrunk.modelled[shown])
+    fits["none"] = Fit(errors.effect.copy(), np.nan)
+    fits["none"].effects[shown] = judged.effect
+    method, inference = choose(fits, options.method), inference_columns(judged, ranked=False)
     warnings = _warnings(scores)
     if options.score == "plugin":
         inference, warnings = {"unshrunk": errors.effect[shown]}, [PLUGIN_WARNING]
@@ -73,7 +82,7 @@ def fit(sample: Sample, folds: Folds, scores: VectorScores, options: Options) ->
     table = component_table(sample, free[shown], figures, lost | tangled)
     baseline = options.baseline
     if sample.linearised:  # the mean outcome, had nobody been treated
-        outcome, weight = sample.linearised
+        outcome, weight = sample.linearised.outcome, sample.linearised.weight
         effects = np.zeros(scores.design.shape[1])
         effects[free] = fits[method].effects
         baseline = float(
@@ -84,7 +93,7 @@ def fit(sample: Sample, folds: Folds, scores: VectorScores, options: Options) ->
         baseline = scores.mean_outcome - float(mean_treatment @ fits[method].effects)
     diagnostics = {
         **scores.diagnostics,
-        **summary,
+        **unshrunk.diagnostics,
         **selection_diagnostics(risks.whole, fits[method].effects),
         **_forecast(design, target, risks, folds, sample),
         **reliability(divide(errors.effect, errors.std_error), np.ones(k), np.ones(k)),

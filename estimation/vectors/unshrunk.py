@@ -1,5 +1,7 @@
 """Unpenalised effects of a vector's components, with robust variances."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.linalg.lapack import dpotri
 from scipy.sparse import csr_array, lil_array
@@ -18,14 +20,22 @@ from manyarms.estimation.vectors.influence import Influence, influence_sums
 PRIOR_FREEDOM = 4.0  # the weight of the pooled variance beside a component's own
 
 
+@dataclass(frozen=True)
+class Unshrunk:
+    errors: StudentErrors
+    modelled: Floats  # (k,) the variance if a component's rows were as noisy as the others
+    effective_n: Floats
+    diagnostics: dict[str, float]
+
+
 def needs_debiasing(n: int, k: int) -> bool:
     return k > n / 2
 
 
 def unshrunk_effects(
     design: Design, target: Floats, risk: Risk, selected: Ints, spent: Spent, sample: Sample
-) -> tuple[StudentErrors, Floats, dict[str, float]]:
-    """Least squares, or double selection when k is near n; and each effective size.
+) -> Unshrunk:
+    """Least squares, or double selection when k is near n.
 
     `risk` is the squared error of `target` on `design`; `selected` are the columns that matter.
     """
@@ -49,11 +59,7 @@ def unshrunk_effects(
     residual = (residual - np.sqrt(sample.weight) * sample.unmeasured) / root
     size = np.sqrt(np.maximum(inverse.diagonal(), 1))
     influence = design.scaled(root).mixer(1 / scale, weighted(inverse, 1 / size).T)
-    variance, freedom, skew, effective, summary = _sandwich(
-        influence, residual, sample.cluster, used, spent
-    )
-    size /= n * scale
-    return StudentErrors(effect, variance * size**2, freedom, skew * size), effective, summary
+    return _sandwich(effect, size / (n * scale), influence, residual, sample.cluster, used, spent)
 
 
 def _inverse(gram: Floats) -> Floats:
@@ -66,9 +72,15 @@ def _inverse(gram: Floats) -> Floats:
 
 
 def _sandwich(
-    influence: Influence, residual: Floats, cluster: Ints | None, used: int, spent: Spent
-) -> tuple[Floats, Floats, Floats, Floats, dict[str, float]]:
-    """Variances of influence'residual, moderated where few rows or clusters carry a column.
+    effect: Floats,
+    size: Floats,
+    influence: Influence,
+    residual: Floats,
+    cluster: Ints | None,
+    used: int,
+    spent: Spent,
+) -> Unshrunk:
+    """Variances of `size` times influence'residual, moderated where few units carry a column.
 
     The regression `used` degrees of freedom, besides those that the covariates `spent`.
     """
@@ -96,7 +108,8 @@ def _sandwich(
     variance = (units * own + borrowed * pooled * total) / freedom
     skew = ((units - 1) / freedom - 1 / 3) * third_over_second(errors, effective) * cubes / total
     summary = {"residual_variance": pooled, "cluster_correlation": correlation}
-    return variance, np.minimum(freedom, most), skew, effective, summary
+    judged = StudentErrors(effect, variance * size**2, np.minimum(freedom, most), skew * size)
+    return Unshrunk(judged, pooled * total * size**2, effective, summary)
 
 
 def _independent(unit: Risk, columns: Ints) -> list[int]:

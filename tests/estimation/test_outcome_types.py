@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 from scipy.special import expit
 from scipy.stats import poisson
+from statsmodels.stats.proportion import proportion_confint
 
 from manyarms.estimation import InputError, estimate
 
@@ -238,3 +239,27 @@ def test_the_median_of_costs_that_are_mostly_next_to_nothing_is_no_more_than_the
     for seed in range(4):
         table = costs(seed, lambda rng, n: rng.gamma(0.2, 5, n), 0, rows=1200)
         assert table["truth"].abs().max() < 0.4
+
+
+@pytest.mark.parametrize("events", [0, 1, 2, 30])
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_drug_with_few_events_gets_about_the_exact_interval(events, side):
+    died = np.concatenate([np.arange(100) < events, np.arange(5000) < 1500])
+    frame = pd.DataFrame({"drug": 1 * ((np.arange(5100) < 100) == (side > 0)), "died": 1 * died})
+    row = estimate(frame, outcome="died", treatment=["drug"], kind="vector", scale="log").table
+    found = np.sort(np.exp(side * row[["ci_low", "ci_high"]].to_numpy()[0]))
+    jeffreys = np.array(proportion_confint(events, 100, method="jeffreys")) / 0.3
+    np.testing.assert_allclose(found, jeffreys, rtol=0.15, atol=0.003)
+
+
+@pytest.mark.parametrize("stragglers", [0, 3])
+def test_a_hospital_whose_records_stop_early_is_not_called_average(stragglers):
+    rng, hospital = np.random.default_rng(0), np.repeat(np.arange(30), 300)
+    ends = rng.exponential(size=9000) / np.where(hospital == 0, 2, 0.5)
+    stops = np.where((hospital == 0) & (np.arange(9000) >= stragglers), 0.5, 9)
+    frame = pd.DataFrame({"hospital": hospital, "time": np.minimum(ends, stops)})
+    frame["seen"] = 1 * (ends <= stops)
+    table = fit("seen", frame, covariates=[], duration="time", horizon=1).table
+    assert table["mean_outcome"][0] == pytest.approx(1 - np.exp(-2), abs=0.07)
+    assert table["flag"][0] == "above"
+    assert table["note"].str.contains("follow-up ends early").tolist() == [True] + [False] * 29

@@ -1,0 +1,92 @@
+"""Tests and intervals for a vector's log ratios, which may rest on very few events.
+
+A logarithm's error is far from normal there, and with no events has no size at all. So an on/off
+component is judged as a count: of the events on its rarer side, beside those that the pilot
+expects. All other error, such as the other side's, is that count's overdispersion.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from manyarms.estimation.arrays import Floats, Ints
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.inference.counts import Counts
+from manyarms.estimation.inference.student import StudentErrors
+
+PRIOR_EVENTS = 10  # at which a component's own scatter is trusted as much as the model's
+LEAST_POISSON = 0.05  # of Poisson's variance, where events are all but certain
+
+
+@dataclass(frozen=True)
+class RatioErrors:
+    plain: StudentErrors  # of every component, which stand for those not counted
+    counted: Ints  # positions of those that are judged as counts
+    counts: Counts  # of their ratios less 1, the rarer side over the other
+    side: Floats  # 1 if the rarer side is on, and -1 if it is off
+
+    @property
+    def effect(self) -> Floats:
+        return self._among(self.plain.effect, self.side * np.log(self._ratio))
+
+    @property
+    def std_error(self) -> Floats:
+        return self._among(self.plain.std_error, self.counts.std_error / self._ratio)
+
+    def p_values(self) -> Floats:
+        return self._among(self.plain.p_values(), self.counts.p_values())
+
+    def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        """With no events the lower end is Jeffreys's, as for levels."""
+        least = gammaincinv(0.5, alpha / 2) * self.counts.unit
+        ratios = np.maximum(1 + np.array(self.counts.interval(alpha)), least)
+        low, high = np.sort(self.side * np.log(ratios), axis=0)
+        plain, effect = self.plain.interval(alpha), self.effect
+        return (
+            np.minimum(self._among(plain[0], low), effect),
+            np.maximum(self._among(plain[1], high), effect),
+        )
+
+    @property
+    def _ratio(self) -> Floats:
+        return np.maximum(self.counts.events, 0.5) * self.counts.unit
+
+    def _among(self, plain: Floats, counted: Floats) -> Floats:
+        values = plain.copy()
+        values[self.counted] = counted
+        return values
+
+
+def ratio_errors(
+    sample: Sample, which: Ints, errors: StudentErrors, modelled: Floats
+) -> RatioErrors:
+    """`modelled` is the variance of each of `which` if its rows were as noisy as the others."""
+    pilot, components = sample.linearised, sample.components
+    assert pilot is not None
+    rows = [pilot.mean, pilot.outcome, pilot.weight * pilot.poisson, np.ones(len(pilot.mean))]
+    weighted = np.array(rows) * pilot.weight
+    on = (weighted @ components.values)[:, which]
+    off = weighted.sum(axis=1, keepdims=True) - on
+    is_rarer = on[0] <= off[0]
+    sums = np.where(is_rarer, on, off)
+    # Events that are more likely than not are skewed the other way from a count.
+    most = sample.outcome_type.bounds(pilot.outcome)[1]
+    counted = np.flatnonzero(components.binary[which] & (sums[0] / most < sums[3] / 2))
+    side, (expected, seen, poisson, _) = np.where(is_rarer[counted], 1.0, -1.0), sums[:, counted]
+    # As shares of what is expected. The linear step on the logarithm is redone on the ratio.
+    seen, poisson = np.maximum(seen / expected, 0), poisson / expected**2
+    at_pilot = np.exp(side * errors.effect[counted] - (seen - 1))
+
+    trust = seen / (seen + PRIOR_EVENTS * poisson)
+    rest = trust * (errors.variance[counted] - seen * poisson)
+    rest += (1 - trust) * (modelled[counted] - poisson)
+    poisson = np.maximum(poisson + np.minimum(rest, 0), LEAST_POISSON * poisson)
+    counts = Counts(
+        events=seen / poisson,
+        unit=at_pilot * poisson,
+        dispersion=np.maximum(rest, 0),
+        origin=np.ones(len(counted)),
+        freedom=errors.freedom[counted],
+    )
+    return RatioErrors(errors, counted, counts, side)
