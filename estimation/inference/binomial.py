@@ -30,9 +30,18 @@ class Rates:
         return self.to_estimate(self.rate)
 
     @property
+    def inside(self) -> Floats:
+        """The mean, taken half an event in from the edge."""
+        return self.to_estimate(self._rate_inside) + self.origin
+
+    @property
     def variance(self) -> Floats:
-        """Taken half an event in from the edge, so that it is never zero."""
-        return self.variance_at((self.rate * self.trials + 0.5) / (self.trials + 1))
+        """Taken there too, so that it is never zero."""
+        return self.variance_at(self._rate_inside)
+
+    @property
+    def _rate_inside(self) -> Floats:
+        return (self.rate * self.trials + 0.5) / (self.trials + 1)
 
     def to_estimate(self, rate: Floats) -> Floats:
         return expit(self.offset + self.slope * logit(rate)) - self.origin
@@ -52,7 +61,7 @@ class Rates:
         more = np.where(rest > 1e-9, betainc(events + 1, rest + 1e-12, rate), 0.0)
         return (at_least + more) / 2
 
-    def chance_above(self, estimate: float) -> Floats:
+    def chance_above(self, estimate: Floats | float) -> Floats:
         return self.upper_tail(self.to_rate(estimate))
 
     def around(self, baseline: Floats, scale: Floats, added: Floats) -> "BinomialErrors":

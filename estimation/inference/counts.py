@@ -32,9 +32,13 @@ class Counts:
     effect = estimate
 
     @property
+    def inside(self) -> Floats:
+        """The mean, taken half an event in from zero if there are none."""
+        return np.maximum(self.events, 0.5) * self.unit
+
+    @property
     def variance(self) -> Floats:
-        """Taken half an event in from zero, if there are none."""
-        return self.variance_at(np.maximum(self.events, 0.5) * self.unit)
+        return self.variance_at(self.inside)
 
     @property
     def std_error(self) -> Floats:
@@ -71,7 +75,7 @@ class Counts:
 
     def interval(self, alpha: float) -> tuple[Floats, Floats]:
         """The effects that a test at level `alpha` would not reject, by bisection."""
-        seen = np.maximum(self.events, 0.5) * self.unit
+        seen = self.inside
         low, high = np.array([[-24.0], [-2.0]]), np.array([[1.0], [24.0]])
         for _ in range(28):
             middle = (low + high) / 2

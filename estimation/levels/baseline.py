@@ -10,6 +10,7 @@ from manyarms.estimation.errors import InputError, did_you_mean
 from manyarms.estimation.inference.binomial import Rates
 from manyarms.estimation.inference.counts import Counts
 from manyarms.estimation.inference.shared import Reference, SharedError
+from manyarms.estimation.inference.usual import Usual
 from manyarms.estimation.inference.variance import Noise
 from manyarms.estimation.options import LEVEL_PREFIX, Options
 
@@ -22,6 +23,7 @@ class Baseline:
     scale: Floats  # (k,)
     added: Floats  # (k,) from the other levels' noise
     loadings: Floats  # (k, r) on the errors of the outcome model
+    usual: Usual | None = None  # how far ordinary levels lie from it, if a flag means unusual
 
 
 def find_baseline(

@@ -44,7 +44,8 @@ class LevelFit:
         baseline, self._diagnostics = _baseline(sample, scores, self.share, options), {}
         self.borrowing = Borrowing(sample, scores, baseline, options)
         if sample.has_totals:
-            baseline, self._diagnostics["usual_spread"] = with_usual_spread(baseline, scores)
+            link = sample.outcome_type.link
+            baseline, self._diagnostics["usual_spread"] = with_usual_spread(baseline, scores, link)
         self.scale = SCALES[options.scale](baseline, scores, self.borrowing.level)
 
     def effects_of(self, pooled: Posterior) -> Floats:

@@ -3,8 +3,10 @@
 import numpy as np
 
 from manyarms.estimation.arrays import divide
+from manyarms.estimation.inference.binomial import BinomialErrors
 from manyarms.estimation.inference.student import StudentErrors
 from manyarms.estimation.inference.table import Errors
+from manyarms.estimation.inference.usual import AmongUsual
 from manyarms.estimation.inference.variance import Noise
 from manyarms.estimation.levels.baseline import Baseline
 from manyarms.estimation.levels.scores import LevelScores
@@ -14,7 +16,11 @@ from manyarms.estimation.models.projection import LEAST_DRAWS
 def errors_from(baseline: Baseline, scores: LevelScores) -> Errors:
     noise, added = scores.errors, baseline.added + (baseline.loadings**2).sum(axis=1)
     if not isinstance(noise, Noise):
-        return noise.around(baseline.value, baseline.scale, added)
+        errors = noise.around(baseline.value, baseline.scale, added)
+        if baseline.usual is None:
+            return errors
+        alone = errors.rates if isinstance(errors, BinomialErrors) else errors
+        return AmongUsual(alone, baseline.usual)
     own = baseline.scale * noise.variance
     variance = own + added
     # Satterthwaite: what is added rests on all the levels' residuals, or on the sketch's draws.

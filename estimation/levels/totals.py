@@ -6,18 +6,23 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
-from manyarms.estimation.arrays import Floats
+from manyarms.estimation.arrays import Floats, divide
+from manyarms.estimation.inference.usual import Usual
 from manyarms.estimation.levels.baseline import Baseline
 from manyarms.estimation.levels.errors import errors_from
 from manyarms.estimation.levels.scores import LevelScores
+from manyarms.estimation.models.links import Link
 
 FEWEST_LEVELS = 10  # fewer cannot show what is usual
 TELLING = 1 / 3  # variance over squared mean, which is that of three expected events
 EDGE = -ndtri(0.1)  # the wildest tenth on each side is pulled in, so that it cannot hide itself
 USUAL_SQUARE = 0.678  # the mean square of a standard normal that is pulled in like that
+EFFICIENCY = 0.63  # of the variance that this gives, beside that from all the squares
 
 
-def with_usual_spread(baseline: Baseline, scores: LevelScores) -> tuple[Baseline, float]:
+def with_usual_spread(
+    baseline: Baseline, scores: LevelScores, link: Link
+) -> tuple[Baseline, float]:
     """Add the spread between ordinary levels to each one's error (Spiegelhalter).
 
     Nothing else can show overdispersion. Also return that spread, as a share of the baseline.
@@ -27,7 +32,8 @@ def with_usual_spread(baseline: Baseline, scores: LevelScores) -> tuple[Baseline
     telling |= telling.sum() < FEWEST_LEVELS
 
     def widened(spread: float) -> Baseline:
-        return replace(baseline, added=baseline.added + (spread * centre) ** 2)
+        usual = Usual(link, spread, EFFICIENCY * telling.sum()) if spread else None
+        return replace(baseline, usual=usual)
 
     def excess(spread: float) -> float:
         errors = errors_from(widened(spread), scores)
@@ -38,7 +44,7 @@ def with_usual_spread(baseline: Baseline, scores: LevelScores) -> tuple[Baseline
         return baseline, 0.0
     widest = next((each for each in (0.25, 0.5, 1, 2, 4) if excess(each) < 0), None)
     spread = 4.0 if widest is None else float(brentq(excess, 0, widest, xtol=1e-4))
-    return widened(spread), spread
+    return widened(spread), spread * float(divide(link.slope(centre).sum(), centre.sum()))
 
 
 def split_totals(parts: int, mass: Floats, variance: Floats, seed: int) -> tuple[Floats, Floats]:

@@ -39,7 +39,8 @@ def follow(
 
     rate, whole = events.relative * events.of_level[level], events.by(np.array(np.inf))
     unharmed = np.exp(-rate * whole)
-    outcome, staying, smooth, added = np.zeros(len(time)), *np.ones((2, len(time))), 0.0
+    outcome, added = np.zeros((2, len(time)))
+    staying, smooth = np.ones((2, len(time)))
     for j, so_far in enumerate(events.by(exits)):
         there, goes = weight * (last >= j), left & (last == j)
         mass = group_sums(level, there, k)
@@ -56,7 +57,7 @@ def follow(
         # For the variance, one more is taken to stay, or the last to leave would make it endless.
         stays = np.exp(np.minimum(relative, 5) * np.log1p(-gone / (mass + 1))[level])
         smooth = np.maximum(smooth * stays, 1e-3)
-        added = added + unharmed * later * (1 - stays) / smooth
+        added += unharmed * later * (1 - stays) / smooth
     outcome += sample.outcome * ~cut / staying
 
     cut_short = end < len(exits)
@@ -67,7 +68,7 @@ def follow(
         carried = _carried_variance(sample, level, events, rate * whole, rate * seen, unseen)
         beyond = np.clip(carried[level] - unharmed * (1 - unharmed), 0, added)
         added = np.where(cut_short[level], beyond, added)
-    return Followed(outcome, 1 + divide(np.asarray(added), unharmed * (1 - unharmed)), cut_short)
+    return Followed(outcome, 1 + divide(added, unharmed * (1 - unharmed)), cut_short)
 
 
 def _ends_of_follow_up(level: Ints, last: Ints, left: Mask, weight: Floats, exits: int) -> Ints:

@@ -28,11 +28,11 @@ class RatioErrors:
 
     @property
     def effect(self) -> Floats:
-        return self._among(self.plain.effect, self.side * np.log(self._ratio))
+        return self._among(self.plain.effect, self.side * np.log(self.counts.inside))
 
     @property
     def std_error(self) -> Floats:
-        return self._among(self.plain.std_error, self.counts.std_error / self._ratio)
+        return self._among(self.plain.std_error, self.counts.std_error / self.counts.inside)
 
     def p_values(self) -> Floats:
         return self._among(self.plain.p_values(), self.counts.p_values())
@@ -47,10 +47,6 @@ class RatioErrors:
             np.minimum(self._among(plain[0], low), effect),
             np.maximum(self._among(plain[1], high), effect),
         )
-
-    @property
-    def _ratio(self) -> Floats:
-        return np.maximum(self.counts.events, 0.5) * self.counts.unit
 
     def _among(self, plain: Floats, counted: Floats) -> Floats:
         values = plain.copy()

@@ -170,6 +170,22 @@ def test_a_published_table_flags_what_is_unusual_among_hospitals():
     assert errors[0] < 0.8 * errors[1]
 
 
+@pytest.mark.parametrize("option", ["exposure", "trials"])
+def test_a_wide_usual_spread_flags_neither_side(option):
+    rng = np.random.default_rng(0)
+    size, score = np.ceil(rng.gamma(2, 3000, 2000)).astype(int), rng.normal(-3, 0.5, 2000)
+    y = (
+        rng.binomial(size, expit(score))
+        if option == "trials"
+        else rng.poisson(size * np.exp(score))
+    )
+    frame = pd.DataFrame({"hospital": np.arange(2000), "size": size, "y": y})
+    table = fit("y", frame, covariates=[], **{option: "size"}).table
+    assert table["flag"].eq("not distinguishable").all()
+    missed = [(table["ci_low"] > 0).mean(), (table["ci_high"] < 0).mean()]
+    assert missed == pytest.approx([0.025, 0.025], abs=0.01)
+
+
 @pytest.mark.parametrize(
     "changes, options, message",
     [
