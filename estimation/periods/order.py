@@ -14,6 +14,7 @@ from manyarms.estimation.errors import InputError
 DATES = ["%Y-%m-%d", "%Y-%m-%d %H:%M:%S.%f", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%b-%Y"]
 MONTHS = ["%b %Y", "%B %Y", "%b-%y", "%b-%Y", "%m/%Y", "%d%b%Y", "%d %b %Y", "%b", "%B"]
 YEAR = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)")
+SHORT_YEAR = re.compile(r"((?i:[acfs]y) ?|)(\d\d?)(?:[-_/\u2013](\d\d))?")
 SEASONS = {"winter": "1", "spring": "2", "summer": "3", "autumn": "4", "fall": "4"}
 WIDEST_GAP = 5  # steps; numbers with wider gaps are codes, such as 202312 and 202401
 
@@ -55,6 +56,8 @@ def _places(labels: list[str], column: pd.Series) -> Floats | None:
     """Where each label lies on a line, if they are numbers, dates or ordered categories."""
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
         return column.cat.codes.unique().astype(float)
+    if (years := _short_years(labels)) is not None:
+        return years
     if not np.isnan(numbers := pd.to_numeric(pd.Series(labels), errors="coerce")).any():
         return numbers.to_numpy(float)
     readings = [pd.to_datetime(labels, format=form, errors="coerce") for form in DATES + MONTHS]
@@ -71,6 +74,18 @@ def _places(labels: list[str], column: pd.Series) -> Floats | None:
         years = np.array([float(label[:4]) for label in labels])
         return years if len(set(years)) == len(labels) else None
     return None
+
+
+def _short_years(labels: list[str]) -> Floats | None:
+    """Years of two digits, such as 98-99, FY99 or 00, which may pass the turn of the century."""
+    found = [match for label in labels if (match := SHORT_YEAR.fullmatch(label))]
+    years = np.array([int(match[2]) for match in found])
+    if len(set(years)) < len(labels) or len({match[1] for match in found}) > 1:
+        return None
+    spans = all(match[3] and int(match[3]) == (int(match[2]) + 1) % 100 for match in found)
+    if not (spans or found[0][1] or (years.max() == 99 and years.min() == 0)):
+        return None
+    return years + 100.0 * (years < 50) if np.diff(np.sort(years)).max(initial=0) > 50 else None
 
 
 def _year_first(label: str) -> str:
