@@ -143,6 +143,9 @@ def _check_signal(
         f'The measurement error of "{names[j]}" is {np.sqrt(error[j]):.3g}, and its standard '
         f"deviation is {left[j]:.3g} given the treatment and the other covariates."
     )
+    if len(names) > 1 and 1 - error[j] / left[j] ** 2 >= LITTLE_SIGNAL:
+        together = " and ".join(f'"{name}"' for name in names)
+        figures = f"The scores {together} differ from each other by little more than their errors."
     if least < LEAST_SIGNAL:
         raise InputError(
             f"{figures} That leaves nothing that is not error. Check the errors, or leave out a "

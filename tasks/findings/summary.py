@@ -4,6 +4,7 @@ import math
 
 import pandas as pd
 
+from manyarms.estimation.data.columns import as_text
 from manyarms.estimation.inference.table import ALPHA
 from manyarms.estimation.options import Options
 from manyarms.estimation.result import Result
@@ -31,22 +32,34 @@ def answer(findings: Findings) -> list[str]:
     if table["effect"].isna().all():
         return ["Nothing can be estimated; the notes say why.", row_count(findings)]
     sentences = [_opening(findings, words), *_whether_levels_differ(findings, words)]
-    if same := flags.get("not distinguishable", 0):
+    if same := _uncalled(table, findings.options):
         zero = "the baseline" if findings.options.chosen_kind == "levels" else "no effect"
-        sentences.append(f"{same:,} are too uncertain, or too close to {zero}, to call.")
+        are = "is" if same == 1 else "are"
+        sentences.append(f"{same:,} {are} too uncertain, or too close to {zero}, to call.")
     if table["q_value"].notna().any() and (lost := flags.get("not estimable", 0)):
-        sentences.append(f"{lost:,} cannot be estimated; their notes say why.")
+        why = "its note says" if lost == 1 else "their notes say"
+        sentences.append(f"{lost:,} cannot be estimated; {why} why.")
     if withheld := flags.get("suppressed", 0):
         fewest = findings.study.suppress_below
-        sentences.append(f"{withheld:,} with fewer than {fewest} rows are withheld.")
+        are = "is" if withheld == 1 else "are"
+        sentences.append(f"{withheld:,} with fewer than {fewest} rows {are} withheld.")
     sentences += _most_notable(findings, words)
     if findings.study.by:
         groups = " and ".join(findings.study.by)
-        sentences.append(f"{len(findings.results):,} groups of {groups} were fitted separately.")
+        count = len(findings.results)
+        fitted = f"{count:,} groups of {groups} were fitted separately."
+        sentences.append(fitted if count > 1 else f"There is only one group of {groups}.")
         sentences += _questions(findings, words)
     else:
         sentences += about_fit(next(iter(findings.results.values())), findings)
     return [*sentences, row_count(findings)]
+
+
+def _uncalled(table: pd.DataFrame, options: Options) -> int:
+    """A level that is itself the baseline was never in question."""
+    labels = table["treatment"][table["flag"] == "not distinguishable"].tolist()
+    baseline = options.baseline_level(labels)
+    return len(labels) - (0 if baseline is None else labels.count(labels[baseline]))
 
 
 def _opening(findings: Findings, words: Wording) -> str:
@@ -54,11 +67,17 @@ def _opening(findings: Findings, words: Wording) -> str:
     if table["q_value"].isna().all():
         return "This estimator gives no intervals, so nothing is flagged."
     above, below = ((table["flag"] == side).sum() for side in ("above", "below"))
-    what = f"{len(table):,} {words.many}"
-    found = f"{above:,} clearly above the baseline on {options.outcome} and {below:,} below"
+    what, outcome = (
+        f"{len(table):,} {words.one if len(table) == 1 else words.many}",
+        options.outcome,
+    )
+    if options.horizon is not None:
+        outcome += f" by {options.duration} {as_text(options.horizon)}"
+    found = f"{above:,} clearly above the baseline on {outcome} and {below:,} below"
     if options.chosen_kind == "vector":
         what += " of the treatment"
-        found = f"{above:,} that clearly raise {options.outcome} and {below:,} that lower it"
+        raises, lowers = "raise" + "s" * int(above == 1), "lower" + "s" * int(below == 1)
+        found = f"{above:,} that clearly {raises} {outcome} and {below:,} that {lowers} it"
     if by and len(table) > table["treatment"].nunique():
         what = f"{len(table):,} ratings of {table['treatment'].nunique():,} {words.many}"
     if by:

@@ -120,3 +120,12 @@ def test_a_missing_error_is_filled_in_and_counted():
 def test_an_impossible_error_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         estimate(FRAME, **ROLES, **options)
+
+
+def test_two_sittings_of_one_test_are_refused_for_that_reason():
+    rng = np.random.default_rng(0)
+    first, second = FRAME["maths"].to_numpy() + rng.normal(0, 0.3, (2, len(FRAME)))
+    roles = ROLES | {"covariates": ["first", "second"]}
+    errors = {"first": 0.31, "second": 0.31}
+    with pytest.raises(InputError, match='"first" and "second" differ from each other by little'):
+        estimate(FRAME.assign(first=first, second=second), **roles, measurement_error=errors)

@@ -137,3 +137,13 @@ def test_a_large_change_is_told_from_a_small_one(findings):
     comparison = against_first(other.assign(prior=other["prior"] + 2))
     assert comparison.metrics["levels_new"] == 3
     assert re.search('correlate at only.*"prior" shifted', comparison.warnings[0])
+
+
+def test_the_summary_leaves_out_the_baseline_and_names_the_horizon(findings):
+    arm = np.repeat(["placebo", "same", "worse"], 200)
+    day = np.tile(np.arange(1, 201), 3) / np.where(arm == "worse", 4, 1)
+    frame = pd.DataFrame({"arm": arm, "day": day, "died": 1})
+    roles = {"treatment": "arm", "outcome": "died", "covariates": [], "baseline": "placebo"}
+    said = " ".join(answer(findings(frame, **roles, duration="day", horizon=30)))
+    assert "1 clearly above the baseline on died by day 30 and 0 below" in said
+    assert "1 is too uncertain" in said
