@@ -10,7 +10,7 @@ test: lint
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 test-quick: .venv/has-test
-	$(BIN)/pytest -q -n 2 tests/estimation
+	$(BIN)/pytest -q -n 2 -m 'not coverage' tests/estimation
 
 # Needs Chromium on the PATH.
 test-browser: .venv/has-test

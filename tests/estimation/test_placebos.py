@@ -102,6 +102,7 @@ def fit(design, seed):
         (few_sites_that_differ_in_the_effect, 150),
     ],
 )
+@pytest.mark.coverage
 def test_intervals_cover_and_flags_are_rare(design, runs):
     tables = [fit(design, seed).table for seed in range(runs)]
     rows = pd.concat(tables)
