@@ -25,10 +25,14 @@ class RatioErrors:
     counted: Ints  # positions of those that are judged as counts
     counts: Counts  # of their ratios less 1, the rarer side over the other
     side: Floats  # 1 if the rarer side is on, and -1 if it is off
+    most: Floats  # the ratio that would make an event certain on that side
 
     @property
     def effect(self) -> Floats:
-        return self._among(self.plain.effect, self.side * np.log(self.counts.inside))
+        """With no events a side is given half of one, or half of what was expected if less."""
+        counts = self.counts
+        ratio = np.maximum(counts.events * counts.unit, np.minimum(counts.unit, 1) / 2)
+        return self._among(self.plain.effect, self.side * np.log(ratio))
 
     @property
     def std_error(self) -> Floats:
@@ -40,7 +44,7 @@ class RatioErrors:
     def interval(self, alpha: float) -> tuple[Floats, Floats]:
         """With no events the lower end is Jeffreys's, as for levels."""
         least = gammaincinv(0.5, alpha / 2) * self.counts.unit
-        ratios = np.maximum(1 + np.array(self.counts.interval(alpha)), least)
+        ratios = np.clip(1 + np.array(self.counts.interval(alpha)), least, self.most)
         low, high = np.sort(self.side * np.log(ratios), axis=0)
         plain, effect = self.plain.interval(alpha), self.effect
         return (
@@ -69,7 +73,8 @@ def ratio_errors(
     # Events that are more likely than not are skewed the other way from a count.
     most = sample.outcome_type.bounds(pilot.outcome)[1]
     counted = np.flatnonzero(components.binary[which] & (sums[0] / most < sums[3] / 2))
-    side, (expected, seen, poisson, _) = np.where(is_rarer[counted], 1.0, -1.0), sums[:, counted]
+    side = np.where(is_rarer[counted], 1.0, -1.0)
+    expected, seen, poisson, mass = sums[:, counted]
     # As shares of what is expected. The linear step on the logarithm is redone on the ratio.
     seen, poisson = np.maximum(seen / expected, 0), poisson / expected**2
     at_pilot = np.exp(side * errors.effect[counted] - (seen - 1))
@@ -85,4 +90,6 @@ def ratio_errors(
         origin=np.ones(len(counted)),
         freedom=errors.freedom[counted],
     )
-    return RatioErrors(errors, counted, counts, side)
+    return RatioErrors(
+        errors, counted, counts, side, np.maximum(most * at_pilot * mass / expected, 1)
+    )

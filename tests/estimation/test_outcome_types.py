@@ -279,3 +279,12 @@ def test_a_hospital_whose_records_stop_early_is_not_called_average(stragglers):
     assert table["mean_outcome"][0] == pytest.approx(1 - np.exp(-2), abs=0.07)
     assert table["flag"][0] == "above"
     assert table["note"].str.contains("follow-up ends early").tolist() == [True] + [False] * 29
+
+
+def test_one_survivor_does_not_make_a_drug_look_deadly():
+    frame = pd.DataFrame(
+        {"drug": 1 * (np.arange(2000) == 1), "died": 1 * (np.arange(2000) % 10 < 1)}
+    )
+    table = estimate(frame, outcome="died", treatment=["drug"], kind="vector", scale="log").table
+    low, ratio, high = np.exp(table[["ci_low", "unshrunk", "ci_high"]].to_numpy()[0])
+    assert low < ratio < 1 < high <= 10.1  # a risk of a tenth can be no more than tenfold
