@@ -70,7 +70,7 @@ def fit(sample: Sample, folds: Folds, scores: VectorScores, options: Options) ->
     method, inference = choose(fits, options.method), inference_columns(judged, ranked=False)
     warnings = _warnings(scores)
     if options.score == "plugin":
-        inference, warnings = {"unshrunk": errors.effect[shown]}, [PLUGIN_WARNING]
+        inference, warnings = {"unshrunk": judged.effect}, [PLUGIN_WARNING]
     figures = {name: effects[shown] for name, effects in fitted_columns(fits, method).items()}
     figures |= inference | {"effective_n": effective[shown]}
     if "std_error" in figures:
