@@ -29,12 +29,15 @@ def funnel_scale(table: pd.DataFrame) -> tuple[Floats, float]:
     )
     limit = -ndtri(ALPHA * max(flagged.sum(), 1) / len(p) / 2)
     wrong = (size > limit * error) != flagged
-    matched = size / np.clip(-ndtri(p / 2), 0.5, 40)  # the normal error that gives its p-value
-    bound = size / limit
-    matched = np.where(
-        flagged, np.minimum(matched, bound / MARGIN), np.maximum(matched, bound * MARGIN)
-    )
-    return np.where(wrong, matched, error), limit
+    return np.where(wrong, own_limits(table, limit) / limit, error), limit
+
+
+def own_limits(table: pd.DataFrame, limit: float) -> Floats:
+    """How large each effect must be for a flag, by the normal error that gives its p-value."""
+    size = table["unshrunk"].abs().to_numpy()
+    own = limit * size / np.clip(-ndtri(table["p_value"].to_numpy() / 2), 0.5, 40)
+    flagged = table["flag"].isin(["above", "below"]).to_numpy()
+    return np.where(flagged, np.minimum(own, size / MARGIN), np.maximum(own, size * MARGIN))
 
 
 def limits_by_size(table: pd.DataFrame, size: Floats, at: Floats, is_ratio: bool) -> Floats:
@@ -70,7 +73,7 @@ def funnel(view: View) -> Figure:
     scatter(axes, table, "across", "unshrunk")
     axes.set_ylim(axes.get_ylim())
     if view.size and len(table):
-        _draw_by_size(axes, table, limit * error, view)
+        _draw_by_size(axes, table, own_limits(table, limit), view)
     elif len(table):
         precision = np.linspace(0, 1.04 * table["across"].max(), 400)[1:]
         _draw_limits(axes, precision, np.outer([limit, -limit], 1 / precision))

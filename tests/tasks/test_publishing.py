@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from records import pupils, study_of
+from scipy.stats import norm, poisson
 
 from manyarms.estimation import InputError
 from manyarms.estimation.simulation.records import hospital_stays
@@ -19,7 +20,7 @@ from manyarms.tasks.findings.rendering import as_markdown, for_terminal
 from manyarms.tasks.findings.summary import answer
 from manyarms.tasks.findings.tables import as_csv
 from manyarms.tasks.report.canvas import drawable
-from manyarms.tasks.report.funnel import funnel_scale
+from manyarms.tasks.report.funnel import funnel_scale, own_limits
 from manyarms.tasks.report.page import render_report
 from manyarms.tasks.workspace.folders import Workspace
 
@@ -91,6 +92,17 @@ def test_a_strong_effect_keeps_its_precision_in_the_funnel(findings):
     frame = pupils()
     table = findings(frame.assign(score=frame["score"] + 9 * (frame["school"] == "school 1"))).table
     assert funnel_scale(table)[0][0] == table["std_error"][0]
+
+
+def test_a_small_counts_own_limit_is_near_the_count_that_would_be_flagged():
+    counts, expected, limit = np.array([9, 10, 11, 12]), 2, 4
+    p = 2 * poisson.sf(counts - 1, expected)
+    flagged = p < 2 * norm.sf(limit)
+    flag = np.where(flagged, "above", "not distinguishable")
+    table = pd.DataFrame({"unshrunk": counts - expected, "p_value": p, "flag": flag})
+    ends = expected + own_limits(table, limit)
+    np.testing.assert_array_equal(counts > ends, flagged)
+    np.testing.assert_allclose(ends, counts[flagged].min(), atol=1)
 
 
 def test_the_summary_speaks_in_the_studys_words(findings):
