@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import betainc, expit, logit, ndtri, stdtr
 
 from manyarms.estimation.arrays import Floats, Mask, divide
+from manyarms.estimation.inference.inversion import not_rejected
 
 FAR_TAIL = 0.01
 NEARLY_NORMAL = 1000  # degrees of freedom
@@ -101,14 +102,10 @@ class BinomialErrors:
         return self.rates.test(self.rates.to_rate(0.0))[0]
 
     def interval(self, alpha: float) -> tuple[Floats, Floats]:
-        """The effects that a test at level `alpha` would not reject, by bisection."""
+        """The effects that a test at level `alpha` would not reject."""
         low, high = np.full((2, len(self.effect)), -30.0), np.full((2, len(self.effect)), 30.0)
-        for _ in range(30):
-            middle = (low + high) / 2
-            p, too_low = self.rates.test(expit(middle))
-            beyond = np.where(p > alpha, [[True], [False]], ~too_low)  # the bound that is sought
-            low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
-        lower, upper = self.rates.to_estimate(expit(low))
+        ends = not_rejected(lambda at: self.rates.test(expit(at)), alpha, low, high, steps=30)
+        lower, upper = self.rates.to_estimate(expit(ends))
         return np.minimum(lower, self.effect), np.maximum(upper, self.effect)
 
 

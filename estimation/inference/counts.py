@@ -7,6 +7,7 @@ from scipy.special import betainc, ndtr, ndtri, stdtr
 
 from manyarms.estimation.arrays import Floats
 from manyarms.estimation.inference.binomial import NEARLY_NORMAL
+from manyarms.estimation.inference.inversion import not_rejected
 
 LEAST_DISPERSION = 1e-9  # which is Poisson's distribution, for any count that could occur
 
@@ -74,15 +75,13 @@ class Counts:
         return self._test(np.zeros(1))[0]
 
     def interval(self, alpha: float) -> tuple[Floats, Floats]:
-        """The effects that a test at level `alpha` would not reject, by bisection."""
+        """The effects that a test at level `alpha` would not reject."""
         seen = self.inside
         low, high = np.array([[-24.0], [-2.0]]), np.array([[1.0], [24.0]])
-        for _ in range(28):
-            middle = (low + high) / 2
-            p, too_low = self._test(seen * np.exp(middle) - self.origin)
-            beyond = np.where(p > alpha, [[True], [False]], ~too_low)  # the bound that is sought
-            low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
-        lower, upper = seen * np.exp(low) - self.origin
+        ends = not_rejected(
+            lambda at: self._test(seen * np.exp(at) - self.origin), alpha, low, high
+        )
+        lower, upper = seen * np.exp(ends) - self.origin
         return np.minimum(lower, self.effect), np.maximum(upper, self.effect)
 
     def _test(self, estimate: Floats) -> tuple[Floats, np.ndarray]:

@@ -12,6 +12,7 @@ from scipy.special import ndtri, stdtr
 from manyarms.estimation.arrays import Floats, divide
 from manyarms.estimation.inference.binomial import Rates
 from manyarms.estimation.inference.counts import Counts
+from manyarms.estimation.inference.inversion import not_rejected
 from manyarms.estimation.models.links import Link
 
 WIDEST = 24.0  # how far an interval may reach on the link's scale
@@ -42,15 +43,11 @@ class AmongUsual:
         return self._test(self.usual.link.score(self.own.origin))[0]
 
     def interval(self, alpha: float) -> tuple[Floats, Floats]:
-        """The effects that a test at level `alpha` would not reject, by bisection."""
+        """The effects that a test at level `alpha` would not reject."""
         seen = self.usual.link.score(self.own.inside)
         low, high = seen - np.array([[WIDEST], [2]]), seen + np.array([[2], [WIDEST]])
-        for _ in range(28):
-            middle = (low + high) / 2
-            p, too_low = self._test(middle)
-            beyond = np.where(p > alpha, [[True], [False]], ~too_low)  # the bound that is sought
-            low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
-        lower, upper = self.usual.link.mean(low) - self.own.origin
+        ends = not_rejected(self._test, alpha, low, high)
+        lower, upper = self.usual.link.mean(ends) - self.own.origin
         return np.minimum(lower, self.effect), np.maximum(upper, self.effect)
 
     def _test(self, centre: Floats) -> tuple[Floats, np.ndarray]:

@@ -62,9 +62,10 @@ def fit(sample: Sample, folds: Folds, scores: VectorScores, options: Options) ->
     # Entangled components stay in the fit, since together they are a confounder of the others.
     tangled = _entangled(risks.whole, sample, free) if not needs_debiasing(n, k) else {}
     shown = np.flatnonzero(~np.isin(free, list(tangled)))
-    judged: Errors = errors.take(shown)
+    plain = errors.take(shown)
+    judged: Errors = plain
     if sample.linearised:
-        judged = ratio_errors(sample, free[shown], errors.take(shown), unshrunk.modelled[shown])
+        judged = ratio_errors(sample, free[shown], plain, unshrunk.modelled[shown])
     fits["none"] = Fit(errors.effect.copy(), np.nan)
     fits["none"].effects[shown] = judged.effect
     method, inference = choose(fits, options.method), inference_columns(judged, ranked=False)
