@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from manyarms.estimation.arrays import Floats
+from manyarms.estimation.numerics.arrays import Floats
 
 INGREDIENTS = {
     "outcome": ["plain", "0/1", "counts", "trials", "survival", "costs"],

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from manyarms.estimation.arrays import Floats
+from manyarms.estimation.numerics.arrays import Floats
 
 # Each has a standard deviation of about 1.
 TRUTHS: dict[str, Callable[[np.random.Generator, int], Floats]] = {

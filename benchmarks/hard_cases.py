@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from manyarms.estimation.arrays import Floats, Ints
+from manyarms.estimation.numerics.arrays import Floats, Ints
 from manyarms.estimation.simulation.scenarios import Scenario, regimens, schools
 
 Noise = Callable[[np.random.Generator, Ints], Floats]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from manyarms.estimation.arrays import Floats, Ints
+from manyarms.estimation.numerics.arrays import Floats, Ints
 
 INGREDIENTS = {
     "treatment": ["levels", "levels, indirect", "vector"],

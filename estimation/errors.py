@@ -1,7 +1,8 @@
-"""The error that says the input or the options are at fault, and phrases for such messages."""
+"""Errors and warnings about the input, and phrases for their messages."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Self
 
 SINGULAR = {"are": "is", "have": "has", "follow": "follows", "their": "its"}
 
@@ -23,6 +24,22 @@ class InputError(ValueError):
         for part in self.private:
             message = message.replace(part, "[value withheld]")
         return message
+
+
+class Caution(str):
+    """A warning's text, with what programs need to know of it, so that none reads the text."""
+
+    code: str  # its kind
+    about: str  # such as a column, to tell it from others of its kind
+    publishable: bool  # False if one person's value can decide whether it is given
+
+    def __new__(cls, code: str, text: str, about: str = "", publishable: bool = True) -> Self:
+        caution = super().__new__(cls, text)
+        caution.code, caution.about, caution.publishable = code, about, publishable
+        return caution
+
+    def __reduce__(self) -> tuple[type[Self], tuple[str, str, str, bool]]:
+        return type(self), (self.code, str(self), self.about, self.publishable)
 
 
 def counted(count: int, plural: str) -> str:

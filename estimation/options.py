@@ -138,12 +138,17 @@ class Options(BaseModel):
     def columns(self) -> list[str]:
         """Every column that the estimator reads."""
         roles = [self.outcome, *self.treatment_columns, *self.covariates]
-        others = [*self.needed_columns, *self.pooling_columns, *self.quantity_columns]
+        others = [*self.needed_columns, *self.shrinkage_columns, *self.quantity_columns]
         return list(dict.fromkeys([*roles, *others]))
 
     @property
-    def pooling_columns(self) -> list[str]:
+    def shrinkage_columns(self) -> list[str]:
         return [*self.level_covariates, *([] if self.parent is None else [self.parent])]
+
+    @property
+    def fewest_units(self) -> int:
+        """Rows or clusters: one for each fold, and two on each side of a comparison."""
+        return max(self.folds, 4)
 
     @property
     def from_parent(self) -> bool:
@@ -156,13 +161,13 @@ class Options(BaseModel):
 
     @property
     def chosen_weighting(self) -> str:
-        printed = self.protocol == "paper"
+        paper = self.protocol == "paper"
         if self.weighting:
             return self.weighting
         if self.chosen_kind == "vector":
-            return "ratio" if printed or self.score != "dr" else "residual"
+            return "ratio" if paper or self.score != "dr" else "residual"
         own_model = not isinstance(self.propensity_model, str)
-        return "propensity" if printed or own_model or self.estimand == "indirect" else "balancing"
+        return "propensity" if paper or own_model or self.estimand == "indirect" else "balancing"
 
     @property
     def chosen_baseline(self) -> float | str:

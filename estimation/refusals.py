@@ -45,10 +45,10 @@ def _column_problems(options: "Options") -> Iterator[str]:
             roles[name] = role
     if options.outcome in (*options.cluster_columns, options.sample_weight):
         yield f'The outcome "{options.outcome}" cannot also be the cluster or the sample weight.'
-    for name in options.pooling_columns:
+    for name in options.shrinkage_columns:
         if name == options.outcome or [name] == options.treatment_columns:
             yield f'"{name}" is {roles[name]}, so it cannot be a level covariate or the parent.'
-        if options.pooling_columns.count(name) > 1:
+        if options.shrinkage_columns.count(name) > 1:
             yield f'"{name}" is given twice among level_covariates and parent. Remove one.'
     patterns = any("*" in name for name in options.treatment_columns)  # checked once expanded
     for name in options.reference:
@@ -74,7 +74,7 @@ def _clashes(options: "Options") -> Iterator[str]:
         yield "estimand indirect has one score: dr, with weighting propensity."
     if options.reference and not vector:
         yield "reference is for vectors. To compare levels with one of them, set baseline."
-    pooling = [
+    shrinkage = [
         (bool(options.level_covariates), "level_covariates"),
         (options.parent is not None, "parent"),
     ]
@@ -83,7 +83,7 @@ def _clashes(options: "Options") -> Iterator[str]:
         (options.method == "bayes", "method bayes"),
         (indirect, "estimand indirect"),
         (options.level_weights != "rows", "level_weights"),
-        *pooling,
+        *shrinkage,
         (options.period is not None, "period"),
         (level_label, "A level as the baseline"),
     ]:
@@ -100,11 +100,11 @@ def _clashes(options: "Options") -> Iterator[str]:
         *((bool(getattr(options, name)), name) for name in ("measurement_error", "reliability")),
         *((getattr(options, name) is not None, name) for name in (*OUTCOME_OPTIONS, "period")),
         (options.control_outcome is not None, "control_outcome"),
-        *pooling,
+        *shrinkage,
     ]:
         if given and options.protocol == "paper":
             yield f"protocol paper runs the estimator as printed, which has no {name}."
-    for given, name in pooling[: 1 if options.from_parent else 2]:
+    for given, name in shrinkage[: 1 if options.from_parent else 2]:
         if given and options.method not in ("auto", "bayes"):
             yield f"{name} needs method bayes; method {options.method} would ignore it."
 

@@ -1,8 +1,11 @@
 """What an estimate returns."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
+
+from manyarms.estimation.errors import Caution
 
 # Every diagnostic, with its meaning. A result holds those that apply to it.
 DIAGNOSTICS = {
@@ -87,3 +90,8 @@ class Result:
     set_aside: dict[str, int]  # reason -> rows
     warnings: tuple[str, ...]
     facts: dict[str, str] = field(default_factory=dict)  # for the report, such as a name
+    cautions: tuple[Caution, ...] = field(default=(), repr=False)  # `warnings`, with their codes
+
+
+def warned(result: Result, cautions: Sequence[Caution]) -> Result:
+    return replace(result, warnings=tuple(map(str, cautions)), cautions=tuple(cautions))

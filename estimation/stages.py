@@ -1,21 +1,46 @@
-"""The four stages, and `estimate`, which calls them in turn. The flow calls the same four."""
+"""The four stages, and `estimate`, which calls them in turn. The flow calls the same four.
 
-from collections.abc import Sequence
+A study is a collection of parts: one for each period, of the outcome and of any control outcome.
+Stages 2 and 3 take each part alone, and stage 4 brings them together.
+"""
+
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
+from manyarms.estimation.checks.control import with_control
+from manyarms.estimation.checks.diagnostics import finish
+from manyarms.estimation.checks.periods import over_periods
 from manyarms.estimation.data.folds import split_folds
+from manyarms.estimation.data.parts import (
+    Key,
+    Timeline,
+    check_any_fitted,
+    options_by_outcome,
+    split_periods,
+)
+from manyarms.estimation.data.preparation import check_columns, prepare, usable_frame
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.estimators import estimator_for
-from manyarms.estimation.hidden.control import Paired, control_options
+from manyarms.estimation.estimators.contract import Nuisances, Part, Scores
+from manyarms.estimation.estimators.levels.periods import fit_periods
+from manyarms.estimation.families import choose_family
+from manyarms.estimation.families.plain import Family
+from manyarms.estimation.nuisance.completion import complete
+from manyarms.estimation.numerics.threads import MOST_THREADS, libraries
 from manyarms.estimation.options import Options, validated
-from manyarms.estimation.periods.panel import split_panel
-from manyarms.estimation.preparation import check_columns, prepare
 from manyarms.estimation.result import Result
-from manyarms.estimation.threads import MOST_THREADS, libraries
+
+
+@dataclass(frozen=True)
+class Parts:
+    options: Options
+    by_key: dict[Key, Part] = field(default_factory=dict)
+    timelines: dict[str, Timeline] = field(default_factory=dict)  # by outcome, with periods
 
 
 def estimate(
@@ -31,48 +56,106 @@ def estimate(
     docs/options.md lists the options. Raises InputError if they or the data cannot be used.
     """
     named = {"outcome": outcome, "treatment": treatment, "covariates": covariates}
-    return run_stages(frame, validated(Options, named | options))
+    checked = validated(Options, named | options)
+    return run_stages(frame, checked, choose_families(frame, checked))
 
 
-def run_stages(frame: pd.DataFrame, options: Options, fewest: int = 0) -> Result:
-    def train(fold: int) -> Any:
-        return estimator.train_nuisances(sample, folds, fold, options)
-
+def run_stages(
+    frame: pd.DataFrame, options: Options, families: Sequence[Family], fewest: int = 0
+) -> Result:
     with thread_limit(options, training=False):
-        sample, folds = split(frame, options, fewest)
-        estimator = estimator_for(sample, options)
+        parts = split(frame, options, families, fewest)
         with (
             thread_limit(options, training=True),
             ThreadPoolExecutor(folds_at_once(options)) as pool,
         ):
-            nuisances = list(pool.map(train, range(trainings(options))))
-        scores = estimator.build_pseudo_outcomes(sample, folds, nuisances, options)
+            folds = range(trainings(options))
+            nuisances = list(pool.map(lambda fold: train_nuisances(parts, fold), folds))
+        scores = build_pseudo_outcomes(parts, nuisances)
         del nuisances
-        return estimator.sparse_regression(sample, folds, scores, options)
+        return regress(parts, scores)
 
 
-def split(frame: pd.DataFrame, options: Options, fewest: int = 0) -> tuple[Any, Any]:
-    """Stage 1: the sample and its folds; with periods, one of each for every period.
+def choose_families(frame: pd.DataFrame, options: Options) -> list[Family]:
+    """The outcome's, then any control's. Every group and period of the frame shares them."""
+    check_columns(frame, options)
+    return [choose_family(frame, each) for each in options_by_outcome(options)]
+
+
+def split(
+    frame: pd.DataFrame, options: Options, families: Sequence[Family], fewest: int = 0
+) -> Parts:
+    """Stage 1: encode each part, and split it into folds.
 
     Components that fewer than `fewest` rows have, or lack, are adjusted for and not estimated.
     """
-    if options.control_outcome is not None:
-        return _split_both(frame, options, fewest)
-    if options.period is not None:
-        return split_panel(frame, options)
-    sample = prepare(frame, options, fewest)
-    return sample, split_folds(sample, options)
+    frame, parts = frame.reset_index(drop=True), Parts(options)
+    for family in families:
+        try:
+            _add_parts(parts, frame, family, fewest)
+        except InputError as error:
+            if family is families[0]:
+                raise
+            raise InputError(f"control_outcome cannot be fitted. {error}", error.private) from None
+    return parts
 
 
-def _split_both(frame: pd.DataFrame, options: Options, fewest: int) -> tuple[Paired, Paired]:
-    check_columns(frame, options)
-    frame = frame.reset_index(drop=True)  # so that the two samples' rows can be matched
-    own = split(frame, options.model_copy(update={"control_outcome": None}), fewest)
-    try:
-        control = split(frame, control_options(options), fewest)
-    except InputError as error:
-        raise InputError(f"control_outcome cannot be fitted. {error}", error.private) from None
-    return Paired(own[0], control[0]), Paired(own[1], control[1])
+def train_nuisances(parts: Parts, fold: int) -> dict[Key, Nuisances]:
+    """Stage 2, without one fold."""
+    return {key: estimator_for(part).train(part, fold) for key, part in parts.by_key.items()}
+
+
+def build_pseudo_outcomes(
+    parts: Parts, nuisances: Sequence[Mapping[Key, Nuisances]]
+) -> dict[Key, Scores]:
+    """Stage 3, from every fold's nuisances."""
+    return {
+        key: estimator_for(part).score(part, [fold[key] for fold in nuisances])
+        for key, part in parts.by_key.items()
+    }
+
+
+def regress(parts: Parts, scores: Mapping[Key, Scores]) -> Result:
+    """Stage 4: the sparse regression, with shrinkage, inference and checks."""
+    outcome, control = parts.options.outcome, parts.options.control_outcome
+    result = _result(parts, scores, outcome)
+    if control is None:
+        return result
+    scored = {key: (part.sample, scores[key].fitted) for key, part in parts.by_key.items()}
+    return with_control(result, _result(parts, scores, control), control, scored)
+
+
+def _add_parts(parts: Parts, frame: pd.DataFrame, family: Family, fewest: int) -> None:
+    def part(rows: pd.DataFrame) -> Part:
+        sample, rows = prepare(rows, options, family, fewest)
+        if sample.is_comparable:
+            sample = complete(sample, rows, family, options)
+        return Part(sample, split_folds(sample, options), family, options)
+
+    options = family.options
+    if options.period is None:
+        parts.by_key[Key(options.outcome)] = part(frame)
+        return
+    frame, set_aside = usable_frame(frame, options, family)
+    timeline, periods = split_periods(frame, set_aside, options)
+    for label, rows in periods.items():
+        try:
+            parts.by_key[Key(options.outcome, label)] = part(frame.iloc[rows])
+        except InputError as error:
+            timeline.failed[label] = error
+    check_any_fitted(timeline, timeline.failed)
+    parts.timelines[options.outcome] = timeline
+
+
+def _result(parts: Parts, scores: Mapping[Key, Scores], outcome: str) -> Result:
+    if (timeline := parts.timelines.get(outcome)) is None:
+        part = parts.by_key[Key(outcome)]
+        return finish(part, estimator_for(part).fit(part, scores[Key(outcome)]))
+    keys = {label: Key(outcome, label) for label in timeline.time if label not in timeline.failed}
+    periods = {label: (parts.by_key[key], scores[key]) for label, key in keys.items()}
+    effects, failed, shape = fit_periods(timeline, periods)
+    results = {x: finish(periods[x][0], effects[x]) for x in periods if x not in failed}
+    return over_periods(timeline, results, failed, shape)
 
 
 def trainings(options: Options) -> int:

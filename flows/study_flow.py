@@ -47,8 +47,9 @@ def pipeline(
 
     options, fewest = validation.ledger.options(study), study.suppress_below
     kept = run.claim_stages(f"{snapshot.path.stem}-{digest_of(options.model_dump(), fewest)}")
+    families, code = validation.families, code_digest()
     jobs = [
-        Job(snapshot, options, study.by, group, fewest, kept, run.drafts, code_digest(), demo)
+        Job(snapshot, options, families, study.by, group, fewest, kept, run.drafts, code, demo)
         for group in validation.groups
     ]
     with task_runner(dask, folds_at_once(options)) as runner, thread_limit(options, training=False):

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.arrays import Floats, Ints, group_sums
 from manyarms.estimation.data.covariates import Grouping
 from manyarms.estimation.data.levels import SEPARATOR, Levels, compound_labels
-from manyarms.estimation.errors import InputError
+from manyarms.estimation.errors import Caution, InputError
+from manyarms.estimation.numerics.arrays import Floats, Ints, group_sums
 from manyarms.estimation.options import Options
 
-FEW_CLUSTERS = 30
+FEW_CLUSTERS = 30  # the usual point under which sandwich variances are no longer trusted
 
 
 @dataclass(frozen=True)
@@ -32,24 +32,26 @@ class Cells:
         return self.code if self.cluster is None else self.cluster[self.code]
 
 
-def encode_clusters(frame: pd.DataFrame, options: Options) -> tuple[Ints | None, list[str]]:
+def encode_clusters(frame: pd.DataFrame, options: Options) -> tuple[Ints | None, list[Caution]]:
     if not options.cluster_columns:
         return None, []
     cluster, labels = compound_labels(frame[list(dict.fromkeys(options.cluster_columns))])
     name, count = SEPARATOR.join(options.cluster_columns), len(labels)
-    if count < (fewest := max(options.folds, 4)):
+    if count < (fewest := options.fewest_units):
         raise InputError(f'"{name}" has {count} clusters, and at least {fewest} are needed.')
     effective = effective_count(cluster)
     if count >= FEW_CLUSTERS and effective >= FEW_CLUSTERS / 2:
         return cluster, []
     unequal = f", so unequal that they count as {effective:.0f}" * bool(effective < count / 2)
-    return cluster, [
+    text = (
         f'"{name}" has only {count:,} clusters{unequal}. With so few clusters the intervals have '
         "few degrees of freedom, so they are wide, and less sure than usual."
-    ]
+    )
+    return cluster, [Caution("few clusters", text, name)]
 
 
 def effective_count(cluster: Ints) -> float:
+    """How many equal clusters would hold as much information (Kish 1965)."""
     size = np.bincount(cluster).astype(float)
     return float(size.sum() ** 2 / (size @ size))
 

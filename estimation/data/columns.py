@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from manyarms.estimation.arrays import Floats, Ints, Mask
 from manyarms.estimation.errors import InputError, counted
+from manyarms.estimation.numerics.arrays import Floats, Ints, Mask
 
 LARGEST = 1e50  # higher powers of anything larger overflow
 NUMERIC_CONTENTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
@@ -62,12 +62,15 @@ def as_numbers(column: pd.Series, role: str) -> Floats:
                 )
     plain = column.dtype == np.float64
     values = column.to_numpy() if plain else column.to_numpy(dtype=float, na_value=np.nan)
-    if infinite := int((np.abs(values) > LARGEST).sum()):
-        raise InputError(
-            f'The {role} "{column.name}" is infinite or beyond {LARGEST:g} in '
-            f"{counted(infinite, 'rows')}. Correct them, or make them missing."
-        )
+    problem = f'The {role} "{column.name}" is infinite or beyond {LARGEST:g}'
+    refuse(np.abs(values) > LARGEST, problem)
     return values
+
+
+def refuse(rows: Mask, problem: str) -> None:
+    if count := int(np.count_nonzero(rows)):
+        where = counted(count, "rows")
+        raise InputError(f"{problem} in {where}. Correct them, or make them missing.")
 
 
 def lookalikes(labels: Iterable[str]) -> list[list[str]]:

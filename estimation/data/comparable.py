@@ -1,8 +1,9 @@
 """Find the levels that cannot be compared with the rest, given what is adjusted for.
 
 Two levels can be compared if a chain of shared values links them: teachers who moved link their
-schools. Where no chain exists, a level's effect cannot be told from that of its values. Several
-categories can also absorb together what none does alone, as age and year do the year of birth.
+schools. Where no chain exists, a level's effect cannot be told from that of its values (Abowd,
+Creecy and Kramarz 2002). Several categories can also absorb together what none does alone, as age
+and year do the year of birth.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,10 +14,10 @@ import pandas as pd
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from manyarms.estimation.arrays import Floats, Ints, group_sums
 from manyarms.estimation.data.covariates import Grouping
 from manyarms.estimation.data.levels import Levels
-from manyarms.estimation.models.absorb import Absorber
+from manyarms.estimation.numerics.absorb import Absorber
+from manyarms.estimation.numerics.arrays import Floats, Ints, group_sums
 from manyarms.estimation.options import Options
 
 FEW_ROWS = 100  # of each level, which are mostly enough to show that all are linked

@@ -7,19 +7,20 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csc_array, csr_array
 
-from manyarms.estimation.arrays import Floats, Ints, Mask, group_order, row_blocks
 from manyarms.estimation.data.columns import as_numbers, as_text, encode_labels, holds_numbers
 from manyarms.estimation.data.covariates import MOST_INDICATORS
 from manyarms.estimation.data.dependence import dependent_columns
 from manyarms.estimation.data.limits import check_limit, check_memory
 from manyarms.estimation.data.lists import holds_lists, rows_of_items
-from manyarms.estimation.errors import InputError, did_you_mean
-from manyarms.estimation.matrices import Matrix, dense, squares
+from manyarms.estimation.errors import Caution, InputError, did_you_mean
+from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, group_order, row_blocks
+from manyarms.estimation.numerics.matrices import Matrix, dense, squares
 from manyarms.estimation.options import Options
 
 WITHHELD = "withheld"
 OFF_WORDS = {"0", "no", "n", "false", "off", "none", "never", "absent", "control", "placebo"}
 SPARSE = 1 / 3  # of the cells are filled; above it, a dense array is as small
+MOST_LABELS = 20  # with more, and fewer than two rows to each, a column is taken for a record id
 
 
 @dataclass(frozen=True)
@@ -86,11 +87,11 @@ class _Component:
 
 def encode_components(
     frame: pd.DataFrame, options: Options, fewest: int = 0
-) -> tuple[Components, list[str]]:
+) -> tuple[Components, list[Caution]]:
     """A component that fewer than `fewest` rows have, or lack, is withheld."""
     check_limit("components", frame.shape[1], "The treatment")
     n = len(frame)
-    warnings: list[str] = []
+    warnings: list[Caution] = []
     parts: list[_Component] = []
     small: list[bool] = []
     for name, column in frame.items():
@@ -187,7 +188,7 @@ def _side_by_side(parts: list[_Component], n: int) -> Matrix:
 
 def _encode_lists(
     column: pd.Series, options: Options, is_alone: bool
-) -> tuple[list[_Component], list[str]]:
+) -> tuple[list[_Component], list[Caution]]:
     if column.name in options.reference:
         raise InputError(
             f'"{column.name}" holds lists, so it has no reference: each item is compared with '
@@ -212,7 +213,7 @@ def _encode(column: pd.Series, reference: object) -> list[_Component]:
         return [_Component(name, on, note=note)]
 
     codes, labels = encode_labels(column)
-    if len(labels) > max(0.5 * len(codes), 20):
+    if len(labels) > max(len(codes) / 2, MOST_LABELS):
         raise InputError(
             f'Treatment "{name}" has {len(labels):,} different labels in {len(codes):,} rows, like '
             "a record id. Remove it, or convert it to numbers if it is a dose."

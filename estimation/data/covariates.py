@@ -7,13 +7,22 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from manyarms.estimation.arrays import Floats, Ints, Mask, row_blocks
-from manyarms.estimation.data.columns import as_numbers, encode_labels, holds_numbers, lookalikes
+from manyarms.estimation.data.columns import as_numbers, encode_labels, holds_numbers
 from manyarms.estimation.data.limits import check_limit, check_memory
-from manyarms.estimation.data.suspects import ID_NAME, code_like, missing_codes, numbers_as_text
-from manyarms.estimation.errors import InputError, counted
+from manyarms.estimation.data.suspects import (
+    ID_NAME,
+    alike_labels,
+    code_like,
+    missing_codes,
+    numbers_as_text,
+)
+from manyarms.estimation.errors import Caution, InputError, counted
+from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, Rows, row_blocks
 
-MOST_INDICATORS = 30  # a category with more values is absorbed instead
+MOST_INDICATORS = 30  # a category with more values is absorbed, which is as exact and quicker
+TALLEST_STEP = 4  # of a scaled indicator, or a rare one would outweigh the rest in ridge penalties
+FEWEST_IDS = 20  # rows; fewer may all differ by chance
+DENSEST_IDS = 1.5  # whole numbers that span less than this many for each row just count the rows
 
 
 @dataclass(frozen=True)
@@ -39,7 +48,7 @@ class Covariates:
         names = tuple(each for each in self.names if each != name)
         return Covariates(self.dense[:, kept[:p]], self.continuous[kept[:p]], categories, names)
 
-    def take(self, rows: Ints) -> "Covariates":
+    def take(self, rows: Rows) -> "Covariates":
         categories = tuple(codes[rows] for codes in self.categories)
         return Covariates(self.dense[rows], self.continuous, categories, self.names)
 
@@ -56,13 +65,13 @@ class Grouping:
 @dataclass(frozen=True)
 class _Encoded:
     parts: list[np.ndarray]  # floats, boolean indicators, or the codes of a large category
-    notes: list[str] = field(default_factory=list)
+    notes: list[Caution] = field(default_factory=list)
     grouping: Grouping | None = None
 
 
 def encode_covariates(
     frame: pd.DataFrame, outcome: Floats, level: Ints | None, labels: Collection[str]
-) -> tuple[Covariates, list[Grouping], list[str]]:
+) -> tuple[Covariates, list[Grouping], list[Caution]]:
     """Encode every column of `frame`, and say what was changed or set aside.
 
     The columns in `labels` are categories, even if they hold numbers.
@@ -75,7 +84,8 @@ def encode_covariates(
         encoded = _encode(column, outcome, name in labels)
         varying = [part for part in encoded.parts if _varies(part, leader)]
         if not varying:
-            notes.append(f'Covariate "{name}" was set aside: it {_why_unused(column)}.')
+            text = f'Covariate "{name}" was set aside: it {_why_unused(column)}.'
+            notes.append(Caution("covariate set aside", text, str(name)))
             continue
         notes += encoded.notes
         groupings += [encoded.grouping] if encoded.grouping else []
@@ -145,37 +155,33 @@ def _encode(column: pd.Series, outcome: Floats, is_label: bool) -> _Encoded:
     if not holds_numbers(column):
         return _encode_category(column, is_label)
     values = as_numbers(column, "covariate")
-    notes = [*missing_codes(values, f'Covariate "{name}"'), *code_like(values, name, outcome)]
+    notes = [*missing_codes(values, "Covariate", name), *code_like(values, name, outcome)]
     return _encode_numbers(values, name, notes)
 
 
-def _encode_numbers(values: Floats, name: str, notes: list[str]) -> _Encoded:
+def _encode_numbers(values: Floats, name: str, notes: list[Caution]) -> _Encoded:
     missing = np.isnan(values)
     if missing.all() or not missing.any():
         return _Encoded([] if missing.any() else [values], notes)
-    note = (
+    text = (
         f'Covariate "{name}" is missing in {counted(missing.sum(), "rows")}. They are kept, with '
         "a mean of their own and the value that their treatment and other covariates suggest."
     )
     cause = f'"{name}" is missing for whole levels only, so its absence absorbs them'
     parts = [np.where(missing, values[~missing].mean(), values), missing]
-    return _Encoded(parts, [*notes, note], Grouping(name, missing.astype(int), cause))
+    notes = [*notes, Caution("missing covariate", text, name)]
+    return _Encoded(parts, notes, Grouping(name, missing.astype(int), cause))
 
 
 def _encode_category(column: pd.Series, is_label: bool) -> _Encoded:
     name, (codes, labels) = str(column.name), encode_labels(column)
     notes = [] if is_label else list(_text_suspects(codes, labels, name))
     if missing := int((codes < 0).sum()):
-        notes.append(
-            f'Covariate "{name}" is missing in {counted(missing, "rows")}. They are kept, as a '
-            "category of their own."
-        )
+        where = f'Covariate "{name}" is missing in {counted(missing, "rows")}'
+        text = f"{where}. They are kept, as a category of their own."
+        notes.append(Caution("missing covariate", text, name))
         codes = np.where(codes < 0, len(labels), codes)
-    if alike := lookalikes(labels):
-        notes.append(
-            f'Covariate "{name}" has {len(alike):,} sets of labels that differ only in '
-            "case or spacing. They are kept apart."
-        )
+    notes += alike_labels(labels, "Covariate", name)
     counts, parts = np.bincount(codes), [codes]
     if len(counts) <= MOST_INDICATORS:
         parts = [codes == code for code in range(len(counts)) if code != counts.argmax()]
@@ -183,20 +189,20 @@ def _encode_category(column: pd.Series, is_label: bool) -> _Encoded:
     return _Encoded(parts, notes, Grouping(name, codes, cause))
 
 
-def _text_suspects(codes: Ints, labels: list[str], name: str) -> Iterator[str]:
+def _text_suspects(codes: Ints, labels: list[str], name: str) -> Iterator[Caution]:
     return numbers_as_text(labels, np.bincount(codes[codes >= 0]), name)
 
 
 def _is_record_id(column: pd.Series) -> bool:
     """Distinct text; or distinct whole numbers that count the rows or are named like an id."""
     head = column.iloc[:1000]
-    if len(column) < 20 or not head.is_unique or head.isna().any():
+    if len(column) < FEWEST_IDS or not head.is_unique or head.isna().any():
         return False
     if holds_numbers(column):
         values = column.to_numpy(dtype=float, na_value=np.nan)
         if not np.isfinite(values[:1000]).all() or (values[:1000] % 1).any():
             return False
-        if np.ptp(values) >= 1.5 * len(values) and not ID_NAME.search(str(column.name)):
+        if np.ptp(values) >= DENSEST_IDS * len(values) and not ID_NAME.search(str(column.name)):
             return False
     return bool(column.is_unique)
 
@@ -210,7 +216,7 @@ def _standardise(columns: list[Floats | Mask], rows: int) -> tuple[Floats, Mask]
         continuous[j] = any(((its != low) & (its != high)).any() for its in (values[:99], values))
         gaps = (values[block] - centre[j] for block in row_blocks(rows, 1, 50_000))
         spread = np.sqrt(sum(gap @ gap for gap in gaps) / rows)
-        unit[j] = spread if continuous[j] else max(spread, (high - low) / 4)
+        unit[j] = spread if continuous[j] else max(spread, (high - low) / TALLEST_STEP)
     dense = np.empty((rows, len(columns)))
     for block in row_blocks(rows, len(columns), 100_000) if columns else ():
         part = np.array([values[block] for values in columns], float)

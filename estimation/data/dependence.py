@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import lstsq, qr
 from scipy.sparse import csc_array
 
-from manyarms.estimation.arrays import Ints
-from manyarms.estimation.matrices import Matrix, dense
+from manyarms.estimation.numerics.arrays import Ints
+from manyarms.estimation.numerics.matrices import Matrix, dense
 
 
 def dependent_columns(values: Matrix) -> Iterator[tuple[int, Ints]]:

@@ -1,4 +1,4 @@
-"""Stage 1: split the rows into folds."""
+"""Split the rows into folds, for cross-fitting and for tuning."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.arrays import Floats, Ints, Mask, group_order
 from manyarms.estimation.data.levels import Levels
 from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, group_order
 from manyarms.estimation.options import Options
 
-RARE = 30  # rows
+RARE = 30  # rows; with more, taking off their mean hardly ties one's noise to another's
+PAPER_FOLDS = 3  # to train, to fit and to tune (the paper's appendix on cross-validation)
 
 
 @dataclass(frozen=True)
@@ -36,14 +37,14 @@ def split_folds(sample: Sample, options: Options) -> Folds:
 
     The paper's protocol is one split in three that ignores the levels.
     """
-    printed = options.protocol == "paper"
+    paper = options.protocol == "paper"
     stratum = np.zeros(len(sample.outcome), int)
-    if isinstance(sample.treatment, Levels) and not printed:
+    if isinstance(sample.treatment, Levels) and not paper:
         stratum = sample.treatment.code
     rng, together = np.random.default_rng(options.seed), sample.cluster
     if together is None and options.chosen_weighting == "residual" and sample.covariates.categories:
         together = _small_groups(max(sample.covariates.categories, key=np.max))
-    return deal(stratum, together, 3 if printed else options.folds, rng)
+    return deal(stratum, together, PAPER_FOLDS if paper else options.folds, rng)
 
 
 def _small_groups(category: Ints) -> Ints:

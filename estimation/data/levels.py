@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.arrays import Floats, Ints, group_sums
 from manyarms.estimation.data.columns import encode_labels, lookalikes
 from manyarms.estimation.data.limits import check_limit
-from manyarms.estimation.errors import InputError
+from manyarms.estimation.errors import Caution, InputError
+from manyarms.estimation.numerics.arrays import Floats, Ints, group_sums
 
 SEPARATOR = " / "
+MOST_LEVELS = 0.95  # for each row; more are record ids, unless a row may be a whole level
+MANY_VALUES = 20  # a column with more decimal numbers than this is probably a dose
 
 
 @dataclass(frozen=True)
@@ -23,33 +25,38 @@ class Levels:
     def sums(self, values: Floats) -> Floats:
         return group_sums(self.code, values, len(self.labels))
 
+    def means(self, values: Floats, weight: Floats) -> Floats:
+        return self.sums(self.shares_within(weight) * values)
+
     def shares_within(self, weight: Floats) -> Floats:
         """`weight` rescaled to sum to 1 in each level."""
         return weight / self.sums(weight)[self.code]
 
 
-def encode_levels(frame: pd.DataFrame, may_be_totals: bool) -> tuple[Levels, list[str]]:
+def encode_levels(frame: pd.DataFrame, may_be_totals: bool) -> tuple[Levels, list[Caution]]:
     """The columns of `frame` together name each row's level."""
     name = SEPARATOR.join(frame.columns)
     code, labels = compound_labels(frame)
     check_limit("levels", len(labels), f'Treatment "{name}"')
     if len(labels) < 2:
         raise InputError(f'Treatment "{name}" has a single level, so there is nothing to compare.')
-    if len(labels) > 0.95 * len(code) and not may_be_totals:
+    if len(labels) > MOST_LEVELS * len(code) and not may_be_totals:
         raise InputError(
             f'Treatment "{name}" has {len(labels):,} levels in {len(code):,} rows, like a record '
             'id. Name the column that groups the rows, or set kind to "vector" if it is a dose.'
         )
     notes = []
-    if len(labels) > 20 and all(re.fullmatch(r"-?\d+\.\d+", label) for label in labels[:5]):
-        notes.append(f'Each value of "{name}" is a level. If it is a dose, set kind to "vector".')
+    if len(labels) > MANY_VALUES and all(re.fullmatch(r"-?\d+\.\d+", x) for x in labels[:5]):
+        text = f'Each value of "{name}" is a level. If it is a dose, set kind to "vector".'
+        notes.append(Caution("dose as levels", text, name))
     if alike := lookalikes(labels):
         example = " and ".join(f'"{label}"' for label in alike[0][:3])
-        notes.append(
+        text = (
             f'Treatment "{name}" has labels that differ only in case or spacing or in the style '
             f"of a sign, such as {example} ({len(alike):,} such sets). They are kept apart; "
             "correct them if they are one."
         )
+        notes.append(Caution("alike labels", text, name))
     return Levels(labels, code, np.bincount(code)), notes
 
 

@@ -6,10 +6,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pandas.api.types import is_scalar
 
-from manyarms.estimation.arrays import Ints, group_order
-from manyarms.estimation.data.columns import encode_labels, lookalikes, natural_order
+from manyarms.estimation.data.columns import encode_labels, natural_order
 from manyarms.estimation.data.limits import check_limit
-from manyarms.estimation.errors import InputError, counted
+from manyarms.estimation.data.suspects import alike_labels
+from manyarms.estimation.errors import Caution, InputError, counted
+from manyarms.estimation.numerics.arrays import Ints, group_order
 
 
 def is_list_type(kind: pa.DataType) -> bool:
@@ -33,7 +34,7 @@ def lists_misplaced(name: str) -> str:
     )
 
 
-def rows_of_items(column: pd.Series) -> tuple[dict[str, Ints], list[str]]:
+def rows_of_items(column: pd.Series) -> tuple[dict[str, Ints], list[Caution]]:
     """The rows that list each item, in the items' natural order, and what to say of them."""
     name, lists = f'Treatment "{column.name}"', _as_arrow(column)
     code, labels = encode_labels(pc.list_flatten(lists).to_pandas(types_mapper=pd.ArrowDtype))
@@ -51,21 +52,16 @@ def rows_of_items(column: pd.Series) -> tuple[dict[str, Ints], list[str]]:
         for j in natural_order(labels)
         if labels[j]
     }
-    notes = []
+    notes = {}
     if empty := int((np.bincount(row, minlength=len(column)) == 0).sum()):
-        notes.append(
-            f"{name} lists nothing in {counted(empty, 'rows')}. They count as having none."
-        )
+        notes["empty"] = f"lists nothing in {counted(empty, 'rows')}. They count as having none."
     if blanks:
-        notes.append(f"{name} lists a missing value {blanks:,} times, which counts as nothing.")
+        notes["blank"] = f"lists a missing value {blanks:,} times, which counts as nothing."
     if repeats := len(row) - sum(map(len, rows.values())):
-        notes.append(f"{name} repeats an item in its row {repeats:,} times. Each counts once.")
-    if alike := lookalikes(rows):
-        notes.append(
-            f"{name} has {len(alike):,} sets of labels that differ only in case or spacing. They "
-            "are kept apart."
-        )
-    return rows, notes
+        notes["repeated"] = f"repeats an item in its row {repeats:,} times. Each counts once."
+    about = str(column.name)
+    said = [Caution(f"{kind} items", f"{name} {text}", about) for kind, text in notes.items()]
+    return rows, [*said, *alike_labels(rows, "Treatment", about)]
 
 
 def _as_arrow(column: pd.Series) -> pa.Array:

@@ -1,21 +1,18 @@
 """The usable rows of a frame, encoded."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.arrays import Floats, Ints, Mask
 from manyarms.estimation.data.clusters import Cells
 from manyarms.estimation.data.comparable import Uncompared
 from manyarms.estimation.data.components import Components
 from manyarms.estimation.data.covariates import Covariates
+from manyarms.estimation.data.level_covariates import LevelCovariates
 from manyarms.estimation.data.levels import Levels
-from manyarms.estimation.data.traits import Traits
-
-if TYPE_CHECKING:
-    from manyarms.estimation.outcomes.plain import Plain
+from manyarms.estimation.errors import Caution
+from manyarms.estimation.numerics.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -30,24 +27,24 @@ class Pilot:
 
 @dataclass(frozen=True)
 class Sample:
-    outcome: Floats  # (n,) for each unit of the row's size, if it has one
-    outcome_type: "Plain"
-    treatment: Levels | Components
-    covariates: Covariates
+    outcome: Floats  # (n,) Y, for each unit of the row's size if it has one
+    treatment: Levels | Components  # A
+    covariates: Covariates  # X
     weight: Floats  # (n,) sampling weights times sizes, with mean 1
     cluster: Ints | None  # (n,) codes
-    warnings: tuple[str, ...]
-    rows: pd.Index  # of the frame
+    warnings: tuple[Caution, ...]
+    rows: pd.Index  # positions in the study's frame
     precision: Floats | float = 1.0  # (n,) what divides each row's variance, such as its size
     units: float = 1.0  # the trials or the exposure that a weight of 1 stands for
+    has_totals: bool = False  # nearly every level is one row, so rows cannot show a level's noise
     # (n,) the part of the outcome that noisy scores would predict, and their calibration does not
-    unmeasured: Floats | float = 0.0
-    intake_doubt: Floats | float = 0.0  # (k,) the variance that missing covariates add to a level
+    calibration_error: Floats | float = 0.0
+    imputation_variance: Floats | float = 0.0  # (k,) what missing covariates add to a level's
     level_notes: tuple[tuple[Mask, str], ...] = ()  # (k,) which levels each note is for
     linearised: Pilot | None = None  # for a vector's ratios
     set_aside: dict[str, int] = field(default_factory=dict)
     cells: Cells | None = None  # for levels, unless none of them can be compared
-    traits: Traits | None = None  # likewise
+    level_covariates: LevelCovariates | None = None  # likewise
     uncompared: tuple[Uncompared, ...] = ()
 
     @property
@@ -61,10 +58,13 @@ class Sample:
         return self.treatment
 
     @property
-    def has_totals(self) -> bool:
-        """Nearly every level is one row, so rows cannot show how noisy a level is."""
-        k = len(self.levels.labels)
-        return self.outcome_type.may_be_totals and len(self.outcome) - k < max(5, k / 19)
+    def is_comparable(self) -> bool:
+        return self.cells is not None or isinstance(self.treatment, Components)
+
+    @property
+    def shares(self) -> Floats:
+        """(k,) each level's share of the weight: the paper's varpi."""
+        return self.levels.sums(self.weight) / len(self.weight)
 
     @property
     def noisiness(self) -> Floats | float:

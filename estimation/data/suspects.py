@@ -1,14 +1,15 @@
-"""Warn of columns that are probably not what they were taken for."""
+"""Warn of columns that are probably not what they were taken for. No estimate depends on this."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from manyarms.estimation.arrays import Floats, group_sums
-from manyarms.estimation.data.columns import as_text
+from manyarms.estimation.data.columns import as_text, lookalikes
+from manyarms.estimation.errors import Caution
+from manyarms.estimation.numerics.arrays import Floats, Ints, group_sums, thinned
 
 ID_NAME = re.compile(r"(^|[\W_])(id|key|nbr|no)$|(?-i:[a-z]I[dD])$", re.IGNORECASE)
 CODE_NAME = re.compile(
@@ -18,46 +19,61 @@ CODE_NAME = re.compile(
     re.IGNORECASE,
 )
 NINES = re.compile(r"9*9[6-9](\.9+)?|9|8{2,}|7{2,}")
-ROWS_TO_LOOK_AT = 100_000
+ROWS_TO_LOOK_AT = 100_000  # plenty to see what a column is
+FEWEST_CODED, FEWEST_PILED = 3, 5  # rows with a value of a code's form, or with any other
+WIDE_GAP = 3  # times the steps between the nearest ordinary values
+DISORDER = 0.2  # share of the outcome's variance between values that neighbours must show too
+CHI_SQUARE_MEDIAN = 0.455  # on one degree of freedom
 
 
-def missing_codes(values: Floats, what: str) -> Iterator[str]:
-    """Up to three values at either end that repeat, and stand far from all the others."""
-    values = values[:: len(values) // ROWS_TO_LOOK_AT + 1]
+def alike_labels(labels: Iterable[str], role: str, name: str) -> Iterator[Caution]:
+    if alike := lookalikes(labels):
+        sets = f"{len(alike):,} sets of labels that differ only in case or spacing"
+        yield Caution("alike labels", f'{role} "{name}" has {sets}. They are kept apart.', name)
+
+
+def missing_codes(values: Floats, role: str, name: str) -> Iterator[Caution]:
+    values = values[thinned(len(values), ROWS_TO_LOOK_AT)]
     values = values[~np.isnan(values)]
-    if not len(values) or np.count_nonzero((values == values.min()) | (values == values.max())) < 3:
+    for codes in suspected_codes(values):
+        text = (
+            f'{role} "{name}" holds {" and ".join(map(as_text, codes))} in '
+            f"{np.isin(values, codes).mean():.1%} of the rows, far from its other values, like a "
+            "code for missing. It is used as a number. If it means missing, list it in "
+            "missing_values (in Python, make it NaN)."
+        )
+        yield Caution("missing code", text, f"{name} {codes}")
+
+
+def suspected_codes(values: Floats) -> Iterator[Floats]:
+    """At each end, up to three values that repeat and stand far from all the others."""
+    if not len(values) or np.isin(values, [values.min(), values.max()]).sum() < FEWEST_CODED:
         return
     distinct, counts = np.unique(values, return_counts=True)
     for ordered, times in ((distinct, counts), (distinct[::-1], counts[::-1])):
         for ends in range(1, min(4, len(ordered) - 1)):
-            if _stand_apart(ordered, times, ends):
-                codes = " and ".join(as_text(value) for value in ordered[:ends])
-                yield (
-                    f"{what} holds {codes} in {times[:ends].sum() / len(values):.1%} of the rows, "
-                    "far from its other values, like a code for missing. It is used as a number. "
-                    "If it means missing, list it in missing_values (in Python, make it NaN)."
-                )
+            if _stand_apart(ordered[:ends], times[:ends], ordered[ends:]):
+                yield ordered[:ends]
                 break
 
 
-def _stand_apart(ordered: Floats, times: np.ndarray, ends: int) -> bool:
-    suspects, rest = ordered[:ends], ordered[ends:]
+def _stand_apart(suspects: Floats, times: Ints, rest: Floats) -> bool:
     gap = abs(rest[0] - suspects[-1])
-    if (suspects == 0).any() or gap < 3 * np.abs(np.diff(rest[:10])).mean():
+    if (suspects == 0).any() or gap < WIDE_GAP * np.abs(np.diff(rest[:10])).mean():
         return False
     nines = all(NINES.fullmatch(as_text(abs(value))) for value in suspects)
     if nines or (suspects.max() < 0 <= rest.min()):
-        return bool(times[:ends].max() >= 3)
-    return bool(times[:ends].min() >= 5 and gap > np.ptp(rest) / 2)
+        return bool(times.max() >= FEWEST_CODED)
+    return bool(times.min() >= FEWEST_PILED and gap > np.ptp(rest) / 2)
 
 
-def code_like(values: Floats, name: str, outcome: Floats) -> Iterator[str]:
+def code_like(values: Floats, name: str, outcome: Floats) -> Iterator[Caution]:
     """Whole numbers that name things: by the column's name, their form, or the outcome."""
     if (values[:100] % 1 > 0).any():
         return
-    step = len(values) // ROWS_TO_LOOK_AT + 1
-    known = ~np.isnan(values[::step])
-    values, outcome = values[::step][known], outcome[::step][known]
+    some = thinned(len(values), ROWS_TO_LOOK_AT)
+    known = ~np.isnan(values[some])
+    values, outcome = values[some][known], outcome[some][known]
     if not len(values) or (values % 1).any():
         return
     distinct, code = np.unique(values, return_inverse=True)
@@ -71,10 +87,11 @@ def code_like(values: Floats, name: str, outcome: Floats) -> Iterator[str]:
         sign = "looks like an id or a code: the outcome jumps about from one value to the next"
     else:
         return
-    yield (
+    text = (
         f'Covariate "{name}" {sign}. It is used as a quantity. If its values name things, list '
         "it in categorical (in Python, convert it to text)."
     )
+    yield Caution("code as quantity", text, name)
 
 
 def _serial(distinct: Floats) -> bool:
@@ -97,12 +114,12 @@ def _jumps(code: np.ndarray, outcome: Floats) -> bool:
         return False  # a steep trend
     spread = size @ (means - outcome.mean()) ** 2 - (len(size) - 1) * noise
     # The median step, so that a real threshold or a wild outcome is not taken for disorder.
-    typical = np.median(steps) / 0.455
+    typical = np.median(steps) / CHI_SQUARE_MEDIAN
     clear = chdtrc(len(steps) / 4, typical * len(steps) / 4 / noise) < 1e-5 if noise > 0 else False
-    return bool(clear and (typical - noise) / (2 * weight.mean()) > 0.2 * spread / len(code))
+    return bool(clear and (typical - noise) / (2 * weight.mean()) > DISORDER * spread / len(code))
 
 
-def numbers_as_text(labels: Sequence[str], counts: np.ndarray, name: str) -> Iterator[str]:
+def numbers_as_text(labels: Sequence[str], counts: np.ndarray, name: str) -> Iterator[Caution]:
     """Measurements that a few words turned into labels."""
     if len(labels) < 10:
         return
@@ -111,7 +128,8 @@ def numbers_as_text(labels: Sequence[str], counts: np.ndarray, name: str) -> Ite
     if words.sum() <= 3 and np.mean(numbers[~words] % 1 > 0) > (0.25 if not words.any() else -1):
         rows = int(counts[: len(labels)][words].sum())
         cause = f"{rows:,} rows hold something else" if rows else "they are stored as text"
-        yield (
+        text = (
             f'Covariate "{name}" holds numbers, but {cause}, so each value is taken as a category. '
             "If it is a quantity, convert it to numbers, with NaN for missing."
         )
+        yield Caution("quantity as text", text, name)

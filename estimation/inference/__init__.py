@@ -1,1 +1,1 @@
-"""Standard errors, intervals, q-values, flags and ranks, derived from the scores."""
+"""From each row's influence on the estimates to variances, intervals, tests and flags."""

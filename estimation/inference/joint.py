@@ -1,18 +1,18 @@
-"""One test of whether the levels differ at all."""
+"""Whether the levels differ at all."""
 
 import numpy as np
 from scipy.special import fdtrc
 
-from manyarms.estimation.arrays import Floats
+from manyarms.estimation.inference.sandwich import Sandwich
 from manyarms.estimation.inference.shared import Reference, SharedError, split_dominant
-from manyarms.estimation.inference.variance import Noise
+from manyarms.estimation.numerics.arrays import Floats
 
 
-def joint_p_value(estimate: Floats, noise: Noise, shared: SharedError) -> float:
+def joint_p_value(estimate: Floats, noise: Sandwich, shared: SharedError) -> float:
     """The levels' scatter over what their own residuals say that it should be, as an F test.
 
     With equal variances this is the analysis of variance. Otherwise the two sides still have
-    equal means, whatever the noise is like, and Box's degrees of freedom match their spread.
+    equal means, whatever the noise is like, and Box's (1954) degrees of freedom match their spread.
     """
     precision = 1 / noise.typical
     reference, root = Reference.of(precision), np.sqrt(precision)
@@ -30,9 +30,14 @@ def joint_p_value(estimate: Floats, noise: Noise, shared: SharedError) -> float:
     mean = kept @ variance + (rest**2).sum()
     spread = (2 * kept - 1) @ variance**2 + (((ignored.T * variance) @ ignored) ** 2).sum()
     spread += 2 * variance @ (rest**2).sum(axis=1) + ((rest.T @ rest) ** 2).sum()
-    between = min(mean**2 / spread, noise.most_freedom)
-    within = min(
-        mean**2 / ((kept * variance) ** 2 / noise.own_freedom.clip(1)).sum(), noise.most_freedom
-    )
-    expected = kept @ (scale * noise.unbiased) + (rest**2).sum()
+    between = min(mean**2 / spread, noise.pooled_df)
+    within = min(mean**2 / ((kept * variance) ** 2 / noise.own_df.clip(1)).sum(), noise.pooled_df)
+    expected = kept @ (scale * noise.own) + (rest**2).sum()
     return float(fdtrc(between, within, scatter @ scatter / expected))
+
+
+def reliability(effect: Floats, variance: Floats, weight: Floats) -> float:
+    """The share of the effects' spread that is not noise."""
+    spread = np.average((effect - np.average(effect, weights=weight)) ** 2, weights=weight)
+    noise = np.average(variance, weights=weight)
+    return float(1 - noise / spread) if spread > noise else 0.0

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from manyarms.estimation.arrays import Floats, Ints, divide, group_sums, summing_matrix
+from manyarms.estimation.families.sampling import moderated
+from manyarms.estimation.inference.sandwich import PRIOR_DF
+from manyarms.estimation.numerics.arrays import Floats, Ints, divide, group_sums, summing_matrix
 
-POOLED_FREEDOM = 4.0  # the weight of all levels' clusters beside a level's own
-DOMINANT = 10  # times a level's own variance
+DOMINANT = 10  # times a level's own variance, over all levels: such an error shows in the estimates
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,9 @@ class SharedError:
         together = np.maximum(squares - 2 * cross + pooled.power(2).sum(axis=1)[group], 0)
         apart = (1 - pull) ** 2 * squares + reference.noise_of_others(squares)
         own = divide(together, apart, 1.0)
-        freedom = np.maximum(divide(squares**2, self.totals.power(4).sum(axis=1)) - 1, 0)
-        freedom *= pull < 1
-        usual = float(divide(freedom @ own, freedom.sum(), 1.0))
-        borrowed = POOLED_FREEDOM * (1 - divide(freedom, freedom.sum()))
-        return divide(freedom * own + borrowed * usual, freedom + borrowed, 1.0)
+        df = np.maximum(divide(squares**2, self.totals.power(4).sum(axis=1)) - 1, 0) * (pull < 1)
+        pooled_ratio = float(divide(df @ own, df.sum(), 1.0))
+        return moderated(own, df, pooled_ratio, PRIOR_DF * (1 - divide(df, df.sum())))
 
 
 def split_dominant(loadings: Floats, variance: Floats) -> tuple[Floats, Floats]:

@@ -1,29 +1,22 @@
 """The one place where errors become intervals, q-values, flags and ranks, in one table."""
 
 from collections.abc import Mapping, Sequence
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.arrays import Floats, Mask
 from manyarms.estimation.data.columns import natural_order
+from manyarms.estimation.families.sampling import Errors
+from manyarms.estimation.numerics.arrays import Floats, Mask
 
-ALPHA = 0.05
+ALPHA = 0.05  # of the intervals, and the false discovery rate of the flags
 
-
-class Errors(Protocol):
-    @property
-    def effect(self) -> Floats: ...
-
-    @property
-    def std_error(self) -> Floats: ...
-
-    def p_values(self) -> Floats: ...
-
-    def interval(self, alpha: float) -> tuple[Floats, Floats]: ...
-
-
+PREDICTIONS = ["forecast", "other_periods"]
+# The columns that are in the units of an effect.
+EFFECTS = (
+    *("effect", "effect_low", "effect_high", "unshrunk", "lasso", "subset", "bayes"),
+    *("ci_low", "ci_high", *PREDICTIONS),
+)
 COLUMNS = [
     *("treatment", "n", "effective_n", "effect", "mean_outcome", "unshrunk"),
     *("lasso", "subset", "bayes"),
@@ -34,10 +27,13 @@ COLUMNS = [
 ]
 
 
-def inference_columns(errors: Errors, ranked: bool) -> dict[str, np.ndarray]:
-    low, high = errors.interval(ALPHA)
-    p = errors.p_values()
-    q = q_values(p)
+def inference_columns(
+    errors: Errors, ranked: bool, tested: Mask | slice = slice(None)
+) -> dict[str, np.ndarray]:
+    """Only the `tested` estimates count towards the false discovery rate."""
+    (low, high), p = errors.interval(ALPHA), errors.p_values()
+    q = np.ones(len(p))
+    q[tested] = q_values(p[tested])
     side = np.where(errors.effect > 0, "above", "below")
     columns = {
         "unshrunk": errors.effect,
@@ -57,11 +53,22 @@ def inference_columns(errors: Errors, ranked: bool) -> dict[str, np.ndarray]:
 
 
 def q_values(p: Floats) -> Floats:
-    """Benjamini and Hochberg's adjusted p-values."""
+    """Benjamini and Hochberg's (1995) adjusted p-values."""
     order = np.argsort(-p)
     q = np.empty(len(p))
     q[order] = np.minimum.accumulate(p[order] * len(p) / np.arange(len(p), 0, -1))
     return np.minimum(q, 1)
+
+
+def confine(
+    columns: Mapping[str, np.ndarray], low: Floats | float, high: Floats | float
+) -> dict[str, np.ndarray]:
+    """Clip the columns that hold effects. Zero is always allowed, so the flags still agree."""
+    low, high = np.minimum(low, 0), np.maximum(high, 0)
+    return {
+        name: np.clip(values, low, high) if name in EFFECTS else values
+        for name, values in columns.items()
+    }
 
 
 def assemble(columns: Mapping[str, object], sort: bool) -> pd.DataFrame:

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from manyarms.estimation.arrays import Floats, Ints, group_sums
 from manyarms.estimation.data.folds import deal
-from manyarms.estimation.levels.printed import printed_risks
+from manyarms.estimation.estimators.levels.paper import paper_risks
+from manyarms.estimation.numerics.arrays import Floats, Ints, group_sums
 from manyarms.estimation.sparse.risk import Risks
 from manyarms.estimation.sparse.tuning import fit_lasso
 
@@ -80,13 +80,13 @@ def _one_run(cell: Cell, rng: np.random.Generator) -> dict[str, float]:
             "plugin": plugin,
         }
 
-    thirds, printed = fold_means(rng.permutation(n) % 3, 3)
+    thirds, paper = fold_means(rng.permutation(n) % 3, 3)
     counts, means = fold_means(deal(level, None, FOLDS, rng).fold, FOLDS)
     rows, share = counts.sum(axis=1).astype(float), counts.sum(axis=0) / n
     estimates: dict[str, Floats] = {"zero": np.zeros(k)}
     for score in SCORES:
         estimates[f"classical_{score}"] = rows @ means[score] / n
-        estimates[f"printed_{score}"] = fit_lasso(printed_risks(printed[score][1:], thirds)).effects
+        estimates[f"printed_{score}"] = fit_lasso(paper_risks(paper[score][1:], thirds)).effects
         mass = np.outer(rows, share)
         risks = Risks.from_fold_sums(mass * means[score], mass, rows)
         estimates[f"crossfit_{score}"] = fit_lasso(risks).effects

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logsumexp
 
-from manyarms.estimation.arrays import Floats, row_blocks
+from manyarms.estimation.numerics.arrays import Floats, row_blocks
 
 PUPIL_COVARIATES = ["prior", "attendance", "income", "age", "travel", "siblings", "height", "moves"]
 PATIENT_COVARIATES = ["severity", "age", "weight", "pressure", "visits", "income"]
@@ -42,14 +42,14 @@ def schools(
     rng = np.random.default_rng(seed)
     appeal = rng.gamma(3.0, size=levels)
     school = rng.choice(levels, rows, p=appeal / appeal.sum())
-    intake = np.zeros((levels, len(PUPIL_COVARIATES)))
-    intake[:, :3] = sorting * rng.multivariate_normal(np.zeros(3), 0.5 + 0.5 * np.eye(3), levels)
+    case_mix = np.zeros((levels, len(PUPIL_COVARIATES)))
+    case_mix[:, :3] = sorting * rng.multivariate_normal(np.zeros(3), 0.5 + 0.5 * np.eye(3), levels)
     pupils = rng.standard_normal((rows, len(PUPIL_COVARIATES)))
-    pupils += intake[school]
+    pupils += case_mix[school]
     prior, attendance, income, age = pupils.T[:4]
 
     if active == 1:
-        effect = rng.normal(0.12 * intake[:, 2], 0.2)
+        effect = rng.normal(0.12 * case_mix[:, 2], 0.2)
     else:
         effect = rng.uniform(0.3, 0.7, levels) * rng.choice([-1, 1], levels)
         effect *= rng.permutation(levels) < round(active * levels)
@@ -64,17 +64,17 @@ def schools(
     frame = frame.assign(school=labels[school], score=mean + rng.normal(0, 0.7, rows))
     seen = np.bincount(school, minlength=levels) > 0
     truth, effect = (pd.Series(values, labels)[seen] for values in (truth, effect))
-    return Scenario(frame, "score", "school", PUPIL_COVARIATES, truth, effect, mean, intake[seen])
+    return Scenario(frame, "score", "school", PUPIL_COVARIATES, truth, effect, mean, case_mix[seen])
 
 
 def true_propensity(case: Scenario) -> Floats:
-    """pi_A(X) in `schools`, where each school's pupils are normal around its intake."""
+    """pi_A(X) in `schools`, where each school's pupils are normal around its case mix."""
     level = case.truth.index.get_indexer(case.frame[case.treatment])
-    pupils, intake = case.frame[case.covariates].to_numpy(), case.assignment
-    offset = np.log(np.bincount(level)) - (intake**2).sum(axis=1) / 2
+    pupils, case_mix = case.frame[case.covariates].to_numpy(), case.assignment
+    offset = np.log(np.bincount(level)) - (case_mix**2).sum(axis=1) / 2
     propensity = np.empty(len(level))
-    for rows in row_blocks(len(level), len(intake)):
-        logits = pupils[rows] @ intake.T + offset
+    for rows in row_blocks(len(level), len(case_mix)):
+        logits = pupils[rows] @ case_mix.T + offset
         own = logits[np.arange(len(logits)), level[rows]]
         propensity[rows] = np.exp(own - logsumexp(logits, axis=1))
     return propensity

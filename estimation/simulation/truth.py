@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from manyarms.estimation.levels.scores import LevelScores
+from manyarms.estimation.estimators.contract import Scores
+from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
+from manyarms.estimation.estimators.vectors.scores import VectorScores
 from manyarms.estimation.result import Result
 from manyarms.estimation.simulation.scenarios import Scenario, true_propensity
-from manyarms.estimation.vectors.scores import VectorScores
 
 
 def effect_errors(case: Scenario, result: Result) -> dict[str, float]:
@@ -24,17 +25,19 @@ def effect_errors(case: Scenario, result: Result) -> dict[str, float]:
     }
 
 
-def nuisance_errors(case: Scenario, scores: LevelScores | VectorScores) -> dict[str, float]:
+def nuisance_errors(case: Scenario, scores: Scores) -> dict[str, float]:
     """The paper's epsilon_n and delta_n, averaged over the observed rows.
 
     Weights imply a propensity through w = 1 / (n pi). The residual score of a vector has no
     weights, so there delta_n is the error of E[A|X] in residual standard deviations.
     """
     if isinstance(scores, LevelScores):
-        relative = true_propensity(case) * scores.weight * len(scores.weight) - 1
-    else:
+        relative = true_propensity(case) * scores.influence.weight * len(scores.fitted) - 1
+    elif isinstance(scores, VectorScores):
         residual = case.frame[case.treatment].to_numpy(float) - case.assignment
         relative = (scores.design.rows() - residual) / residual.std(axis=0)
+    else:
+        return {}
     return {
         "delta_n": float(np.sqrt(np.mean(relative**2))),
         "epsilon_n": float(np.sqrt(np.mean((scores.fitted - case.mean) ** 2))),

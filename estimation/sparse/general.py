@@ -1,4 +1,4 @@
-"""The paper's sparse pseudo-outcome regression, for targets that are not built in."""
+"""The paper's sparse pseudo-outcome regression (its section 5.1), for a target of one's own."""
 
 from dataclasses import dataclass
 
@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from manyarms.estimation.arrays import Floats, Ints, divide, group_sums
 from manyarms.estimation.data.folds import deal
 from manyarms.estimation.errors import InputError
+from manyarms.estimation.numerics.arrays import Floats, Ints, divide, group_sums
 from manyarms.estimation.options import Options, validated
 from manyarms.estimation.sparse.risk import Risk, Risks, Split
 from manyarms.estimation.sparse.tuning import choose, fit_sparse, tuning_table
@@ -125,7 +125,7 @@ def _observed(observed: ArrayLike | None, n: int, m: int, needed: bool) -> Ints:
 def _check_bounded(risk: Risk) -> None:
     """The risk has a minimum only if b lies in the range of G."""
     scale = np.sqrt(risk.diagonal)
-    unit = divide(np.ones(len(scale)), scale, 1.0)
+    unit = divide(1, scale, 1.0)
     values, vectors = np.linalg.eigh(risk.gram * np.outer(unit, unit))
     flat = vectors[:, values < 1e-12 * max(values[-1], 1)]
     slope = flat @ (flat.T @ (risk.linear * unit))

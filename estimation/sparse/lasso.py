@@ -1,6 +1,8 @@
-"""Exact lasso solutions: soft thresholding for a diagonal G, and a homotopy otherwise.
+"""Exact lasso solutions (Tibshirani 1996).
 
-A path is yielded in pieces, one solution to a row, so that tuning can stop it early.
+For a diagonal G that is soft thresholding, as in the paper's appendix on the Gaussian sequence
+model. Otherwise it is a homotopy (Osborne, Presnell and Turlach 2000). A path is yielded in pieces,
+one solution to a row, so that tuning can stop it early.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,11 +12,11 @@ import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from manyarms.estimation.arrays import Floats, divide
+from manyarms.estimation.numerics.arrays import Floats, divide
 from manyarms.estimation.sparse.risk import SINGULAR, Risk
 
 FAR = 1e9  # stands in for infinity along a direction in which the risk falls for ever
-MOST_GUESSES = 12
+MOST_GUESSES = 12  # of the signs, before the homotopy takes over; both give the same solution
 LEAST_OWN = 1e-6  # of a column's variance; with less, only the homotopy is safe
 
 
@@ -63,10 +65,10 @@ def _leap(risk: Risk, bound: Floats, start: Floats) -> Floats | None:
     effects, pull = start, risk.linear - start[used] @ risk.gram[used]
     for guess in range(MOST_GUESSES):
         entering = (signs == 0) & (np.abs(pull) > bound * (1 + 1e-12)) & (risk.diagonal > 0)
-        leaving = effects * signs < 0
-        if guess and not entering.any() and not leaving.any():
+        exiting = effects * signs < 0
+        if guess and not entering.any() and not exiting.any():
             return effects
-        signs = np.where(entering, np.sign(pull), signs * ~leaving)
+        signs = np.where(entering, np.sign(pull), signs * ~exiting)
         used, effects = np.flatnonzero(signs), np.zeros(len(start))
         rows = risk.gram[used]
         if len(used):
@@ -101,7 +103,7 @@ def _interpolate(
 
 def _homotopy(risk: Risk, scale: Floats) -> Iterator[_Knot]:
     """Lower the penalty to zero, yielding each point where the active set changes."""
-    unit = divide(np.ones(len(scale)), scale)
+    unit = divide(1, scale)
     pull, effects = risk.linear * unit, np.zeros(len(scale))  # pull = b - G beta, rescaled
     usable = risk.diagonal * unit > 0
     penalty = float(np.abs(pull[usable]).max(initial=0))
@@ -114,13 +116,13 @@ def _homotopy(risk: Risk, scale: Floats) -> Iterator[_Knot]:
         direction = active.solve(np.array(active.signs))
         drift = direction @ active.rows
         entry, entering, sign = _next_entry(pull, drift, penalty, waiting)
-        exit_, leaving = _next_exit(effects[active.members], direction, active.signs)
+        exit_, exiting = _next_exit(effects[active.members], direction, active.signs)
         step = min(entry, exit_, penalty)
         effects[active.members] += step * direction
         pull -= step * drift
         penalty -= step
         if penalty > 0 and step == exit_:
-            effects[active.remove(leaving)] = 0.0
+            effects[active.remove(exiting)] = 0.0
             waiting = usable.copy()
             waiting[active.members] = False
         elif penalty > 0:
@@ -130,13 +132,13 @@ def _homotopy(risk: Risk, scale: Floats) -> Iterator[_Knot]:
             # can when b and G use different measures, slide until another column leaves.
             if flat is not None and 1 + flat @ active.signs > 1e-6 * (1 + np.abs(flat).sum()):
                 yield _Knot(penalty, effects * unit)
-                slide, leaving = _next_exit(effects[active.members], flat, active.signs)
+                slide, exiting = _next_exit(effects[active.members], flat, active.signs)
                 effects[active.members] += min(slide, FAR) * flat
                 effects[entering] = min(slide, FAR) * sign
                 if slide > FAR:
                     yield _Knot(penalty, effects * unit)
                     return
-                left = active.remove(leaving)
+                left = active.remove(exiting)
                 effects[left], waiting[left] = 0.0, True
                 active.add(entering, sign)
         yield _Knot(penalty, effects * unit)

@@ -1,17 +1,23 @@
-"""The quadratic risk that every estimator in the paper minimises."""
+"""The quadratic risk that every estimator in the paper minimises (its section 5.1):
+
+    R(beta) = -2 b'beta + beta' G beta
+
+For levels, b_a = share_a mean(phi_a) and G = diag(share). For a vector, they are the moments of
+its design with its pseudo-outcome, and with itself.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from manyarms.estimation.arrays import Floats, Ints
+from manyarms.estimation.numerics.arrays import Floats, Ints
 
 SINGULAR = 1e-10  # a column that keeps less of its variance than this adds nothing new
 
 
 @dataclass(frozen=True)
 class Risk:
-    """R(beta) = -2 b'beta + beta' G beta. Where G_jj = 0, beta_j is held at zero."""
+    """Where G_jj = 0, beta_j is held at zero."""
 
     linear: Floats  # b, (k,)
     gram: Floats  # G, (k, k), or its diagonal (k,) when that is all there is
@@ -59,7 +65,7 @@ class Risks:
 
     whole: Risk
     splits: tuple[Split, ...]
-    printed: bool = False  # tune the plain L1 bound, as the paper does
+    paper: bool = False  # tune the plain L1 bound, as the paper does
 
     @classmethod
     def from_fold_sums(cls, linear: Floats, gram: Floats, mass: Floats) -> "Risks":
@@ -78,4 +84,4 @@ class Risks:
     @classmethod
     def held_out(cls, fitting: Risk, tuning: Risk) -> "Risks":
         """The paper's scheme: fit on the second fold and choose on the third."""
-        return cls(fitting, (Split(fitting, tuning, 1.0),), printed=True)
+        return cls(fitting, (Split(fitting, tuning, 1.0),), paper=True)

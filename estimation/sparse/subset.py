@@ -1,14 +1,18 @@
-"""Best subset: a sort for a diagonal G, enumeration for small k, and a search beyond."""
+"""Best subset: a sort for a diagonal G, enumeration for small k, and a search beyond.
+
+The search is forward selection with swaps (Hazimeh and Mazumder 2020), and may miss the best.
+"""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from manyarms.estimation.arrays import Floats, Ints, divide
+from manyarms.estimation.numerics.arrays import Floats, Ints, divide
 from manyarms.estimation.sparse.risk import SINGULAR, Risk
 
-MOST_ENUMERATED = 20
+MOST_ENUMERATED = 20  # a million subsets
+SWAPS, LARGE, SWAPS_IF_LARGE = 50, 100, 2  # a swap costs the cube of the set's size
 
 
 def is_exact(risk: Risk) -> bool:
@@ -78,7 +82,7 @@ def _swap(risk: Risk, support: list[int]) -> list[int]:
     """Exchange a member for an outsider while that lowers the risk; briefly for large sets."""
     if not support or len(support) == len(risk.linear):
         return support
-    for _ in range(50 if len(support) <= 100 else 2):
+    for _ in range(SWAPS if len(support) <= LARGE else SWAPS_IF_LARGE):
         inverse = np.linalg.inv(risk.gram[np.ix_(support, support)])
         effects, link = inverse @ risk.linear[support], inverse @ risk.gram[support]
         own = inverse.diagonal()[:, None]
@@ -88,8 +92,8 @@ def _swap(risk: Risk, support: list[int]) -> list[int]:
         gain = divide(pull**2, np.where(spare > SINGULAR * risk.diagonal, spare, 0))
         gain -= effects[:, None] ** 2 / own
         gain[:, support] = 0.0
-        leaving, entering = np.unravel_index(gain.argmax(), gain.shape)
-        if gain[leaving, entering] <= 1e-10 * (effects @ risk.linear[support]):
+        exiting, entering = np.unravel_index(gain.argmax(), gain.shape)
+        if gain[exiting, entering] <= 1e-10 * (effects @ risk.linear[support]):
             break
-        support[leaving] = int(entering)
+        support[exiting] = int(entering)
     return support

@@ -6,12 +6,17 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.arrays import Floats, Ints, divide
+from manyarms.estimation.numerics.arrays import Floats, Ints, divide
 from manyarms.estimation.sparse.lasso import constrained_path, penalised_path
 from manyarms.estimation.sparse.risk import Risk, Risks
 from manyarms.estimation.sparse.subset import subset_path
 
 PATIENCE = 10  # a costly path stops this many candidates after its best
+# The candidates run from where nothing is kept to where next to nothing is lost.
+PAPER_BOUNDS, PAPER_SPAN = 50, (1e-3, 10)  # of the L1 norm of b_j / G_jj; correlation can pass it
+THRESHOLDS, LOWEST_THRESHOLD = 45, 0.05  # for a diagonal G; the lowest is of the median pull
+PENALTIES = np.geomspace(1, 1e-6, 120)  # otherwise, of the largest pull
+EVERY_SIZE, SIZE_STEP, MOST_STEPS = 20, 0.1, 40  # for subsets: each small size, then a tenth more
 Path = Callable[[Risk, np.ndarray], Iterator[Floats]]
 
 
@@ -28,20 +33,20 @@ def fit_lasso(risks: Risks, sparsity: float | None = None) -> Fit:
     whole = risks.whole
     if sparsity is not None:
         return _tune(risks, constrained_path, np.array([sparsity]), norm=1)
-    if risks.printed:
+    if risks.paper:
         widest = np.abs(divide(whole.linear, whole.diagonal)).sum()
-        bounds = np.append(0, widest * np.geomspace(1e-3, 1 if whole.is_diagonal else 10, 50))
+        span = PAPER_SPAN[0], 1 if whole.is_diagonal else PAPER_SPAN[1]
+        bounds = np.append(0, widest * np.geomspace(*span, PAPER_BOUNDS))
         return _tune(risks, constrained_path, bounds, norm=1)
 
     scale = np.sqrt(whole.diagonal)
     pull = divide(np.abs(whole.linear), scale)
     if not pull.any():
         return _tune(risks, constrained_path, np.zeros(1), norm=1)
-    # From far above every pull, through the range where columns enter, to no penalty.
+    steps = pull.max() * PENALTIES
     if whole.is_diagonal:
-        steps = np.geomspace(pull.max(), np.median(pull[pull > 1e-9 * pull.max()]) / 20, 45)
-    else:
-        steps = pull.max() * np.geomspace(1, 1e-6, 120)
+        lowest = LOWEST_THRESHOLD * np.median(pull[pull > 1e-9 * pull.max()])
+        steps = np.geomspace(pull.max(), lowest, THRESHOLDS)
     penalties = np.concatenate([[1e6 * pull.max()], steps, [0]])
     # The best penalty follows the noise, which is larger in a training split than in the whole.
     noisier = np.sqrt(len(risks.splits) / (len(risks.splits) - 1))
@@ -70,6 +75,11 @@ def fit_sparse(risks: Risks, method: str, sparsity: float | None) -> dict[str, F
     }
 
 
+def fit_unpenalised(risks: Risks) -> Fit:
+    """For a diagonal G."""
+    return cross_validate(risks, lambda risk: divide(risk.linear, risk.gram))
+
+
 def cross_validate(risks: Risks, solve: Callable[[Risk], Floats]) -> Fit:
     """Score a second stage that has nothing to tune."""
     risk = sum(split.share * split.test.value(solve(split.train)) for split in risks.splits)
@@ -88,11 +98,11 @@ def tuning_table(fits: dict[str, Fit]) -> pd.DataFrame:
 
 
 def _sizes(k: int) -> Ints:
-    """Every small size, then steps of about a tenth (more when k is huge) up to k."""
-    if k <= 20:
+    if k <= EVERY_SIZE:
         return np.arange(k + 1)
-    steps = min(int(np.log(k / 20) / 0.1) + 2, 40)
-    return np.unique(np.append(np.arange(20), np.geomspace(20, k, steps).round().astype(int)))
+    steps = min(int(np.log(k / EVERY_SIZE) / SIZE_STEP) + 2, MOST_STEPS)
+    larger = np.geomspace(EVERY_SIZE, k, steps).round().astype(int)
+    return np.unique(np.append(np.arange(EVERY_SIZE), larger))
 
 
 def _tune(risks: Risks, path: Path, grid: np.ndarray, norm: int, forced: bool = False) -> Fit:

@@ -24,7 +24,8 @@ def estimate_study(study: Study) -> Findings:
         try:
             if group not in rows:
                 raise everything_withheld(study.suppress_below)
-            results[group] = run_stages(frame.iloc[rows[group]], options, study.suppress_below)
+            own = frame.iloc[rows[group]]
+            results[group] = run_stages(own, options, validation.families, study.suppress_below)
         except InputError as error:
             failures[group] = str(error)
     if not results:

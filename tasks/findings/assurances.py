@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from manyarms.estimation.levels.effects import COMMON_EXTRAPOLATION
+from manyarms.estimation.estimators.levels.effects import COMMON_EXTRAPOLATION
 from manyarms.estimation.options import Options
 from manyarms.estimation.result import Result
 from manyarms.tasks.findings.wording import Wording, figure

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from manyarms.estimation.checks.control import SHOWS_BIAS
 from manyarms.estimation.options import Options
 from manyarms.estimation.result import Result
 from manyarms.tasks.findings.validation import Validation
@@ -113,13 +114,11 @@ class Findings:
     def warnings(self) -> list[str]:
         failed = [f"Group {group} failed. {reason}" for group, reason in self.failures.items()]
         checks = [str(check) for check in self.checks if not check.passed]
-        fitting = [
-            f"Group {group}: {warning}" if group.labels else warning
-            for group, result in self.results.items()
-            for warning in result.warnings
-        ]
-        bias = [each for each in fitting if "The control outcome" in each]
-        fitting = [each for each in fitting if each not in bias]
+        bias, fitting = list[str](), list[str]()
+        for group, result in self.results.items():
+            for warning in result.cautions:
+                text = f"Group {group}: {warning}" if group.labels else str(warning)
+                (bias if warning.code == SHOWS_BIAS else fitting).append(text)
         return [*bias, *failed, *self.remarks, *checks, *fitting, *self.ledger.notes]
 
 

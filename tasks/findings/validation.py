@@ -9,12 +9,14 @@ import pandas as pd
 from manyarms.estimation.data.columns import is_missing
 from manyarms.estimation.data.levels import compound_labels
 from manyarms.estimation.errors import InputError
+from manyarms.estimation.families.plain import Family
 from manyarms.estimation.options import Options
+from manyarms.estimation.stages import choose_families
 from manyarms.tasks.findings.comparison import Profile, profile_covariates
 from manyarms.tasks.findings.withholding import withhold, without_counts
 from manyarms.tasks.ingest.ledger import Ledger
 from manyarms.tasks.study.settings import Study
-from manyarms.tasks.validate.rules import CheckResult, Group, groups_of, set_aside
+from manyarms.tasks.validate.rules import CheckResult, Group, groups_of, has_group, set_aside
 
 Checker = Callable[[pd.DataFrame, Study, Options], list[CheckResult]]
 
@@ -25,6 +27,7 @@ class Validation:
     checks: list[CheckResult]
     set_aside: dict[str, int]  # reason -> rows
     groups: list[Group]
+    families: list[Family]
     profile: Profile
     withheld: pd.DataFrame  # the `by` columns, then any period, then the level
     names: dict[str, str]  # level -> its display name
@@ -47,6 +50,7 @@ def examine(
         checks=check(frame, study, options),
         set_aside=set_aside(frame, study, options)[1],
         groups=groups,
+        families=choose_families(frame[has_group(frame, study)] if study.by else frame, options),
         profile=profile_covariates(frame[options.covariates]),
         withheld=withheld,
         names=names,

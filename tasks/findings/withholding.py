@@ -14,16 +14,15 @@ import pandas as pd
 from manyarms.estimation.data.columns import is_missing, natural_order
 from manyarms.estimation.data.components import WITHHELD
 from manyarms.estimation.data.levels import compound_labels
+from manyarms.estimation.data.periods import encode_periods
+from manyarms.estimation.data.preparation import usable_rows
 from manyarms.estimation.errors import InputError
+from manyarms.estimation.families import choose_family
 from manyarms.estimation.options import Options
-from manyarms.estimation.periods.order import encode_periods
-from manyarms.estimation.preparation import usable_rows
 from manyarms.estimation.result import Result
 from manyarms.tasks.ingest.ledger import Ledger
 
 COUNT = re.compile(r'(?<![\w."-])\d[\d,]*(?= (rows|values|labels|of)\b)|(?<= of )[\d,]+(?=:)')
-# Whether these are said at all can turn on one row's outcome.
-ABOUT_VALUES = re.compile("far from all the others|count as missing")
 
 
 def withhold(
@@ -38,7 +37,8 @@ def withhold(
     rows = np.flatnonzero(~np.any([is_missing(column) for _, column in keys.items()], axis=0))
     if not len(rows):
         return frame, pd.DataFrame(columns=names)
-    cell, people = compound_labels(keys.iloc[rows])[0], usable_rows(frame, options)[0]
+    cell = compound_labels(keys.iloc[rows])[0]
+    people = usable_rows(frame, options, choose_family(frame, options))[0]
     if options.trials is not None:  # each is a person, or as good as one
         people = np.where(people, frame[options.trials], 0)
     small = (np.bincount(cell, people[rows]) < fewest)[cell]
@@ -64,9 +64,10 @@ def everything_withheld(fewest: int) -> InputError:
 
 def without_counts(ledger: Ledger, rows: int) -> Ledger:
     """The ledger's own counts include the withheld rows, so they stay in the warehouse."""
-    notes = [COUNT.sub("some", note) for note in ledger.notes if not ABOUT_VALUES.search(note)]
+    notes = [COUNT.sub("some", note) for note in ledger.notes if note not in ledger.private_notes]
     changes = {
         "rows": rows,
+        "private_notes": [],
         "sources": [source.model_copy(update={"rows": None}) for source in ledger.sources],
         "notes": [
             note[0].upper() + note[1:] if note.startswith("some ") else note for note in notes

@@ -8,6 +8,7 @@ from typing import Any
 
 import joblib
 
+from manyarms.estimation.families.plain import Family
 from manyarms.estimation.options import Options
 from manyarms.tasks.ingest.warehouse import Snapshot
 from manyarms.tasks.validate.rules import Group
@@ -20,6 +21,7 @@ from manyarms.tasks.workspace.folders import whole
 class Job:
     snapshot: Snapshot
     options: Options
+    families: list[Family]  # chosen once, for all the groups
     by: list[str]
     group: Group
     fewest: int  # rows that a level or a component needs to be published

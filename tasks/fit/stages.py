@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
+from manyarms.estimation import stages
+from manyarms.estimation.data.parts import Key
 from manyarms.estimation.errors import InputError
-from manyarms.estimation.estimators import estimator_for
 from manyarms.estimation.result import Result
 from manyarms.estimation.simulation.truth import effect_errors, nuisance_errors
-from manyarms.estimation.stages import split, trainings
 from manyarms.tasks.findings.withholding import withhold
 from manyarms.tasks.fit.job import Job
 from manyarms.tasks.ingest.demos import scenario
@@ -15,10 +15,11 @@ from manyarms.tasks.workspace.step import step
 
 @step("Split folds", "Split folds{job.suffix}")
 def split_folds(job: Job) -> bool:
-    def compute() -> object:
+    def compute() -> stages.Parts:
         frame = job.snapshot.records(dict(zip(job.by, job.group.labels, strict=True)))
         try:
-            return split(withhold(frame, job.options, job.fewest)[0], job.options, job.fewest)
+            frame = withhold(frame, job.options, job.fewest)[0]
+            return stages.split(frame, job.options, job.families, job.fewest)
         except InputError as error:
             raise InputError(f"{job.snapshot.ledger().where}: {error}", error.private) from None
 
@@ -30,10 +31,7 @@ def train_nuisances(job: Job, fold: int) -> bool:
     """Folds count from 1, as people do."""
 
     def compute() -> object:
-        sample, folds = job.load("folds")
-        return estimator_for(sample, job.options).train_nuisances(
-            sample, folds, fold - 1, job.options
-        )
+        return stages.train_nuisances(job.load("folds"), fold - 1)
 
     return job.keep(f"nuisances-{fold}", compute)
 
@@ -41,10 +39,9 @@ def train_nuisances(job: Job, fold: int) -> bool:
 @step("Build pseudo-outcomes", "Build pseudo-outcomes{job.suffix}")
 def build_pseudo_outcomes(job: Job) -> bool:
     def compute() -> object:
-        sample, folds = job.load("folds")
-        nuisances = [job.load(f"nuisances-{fold + 1}") for fold in range(trainings(job.options))]
-        build = estimator_for(sample, job.options).build_pseudo_outcomes
-        return build(sample, folds, nuisances, job.options)
+        folds = range(1, stages.trainings(job.options) + 1)
+        nuisances = [job.load(f"nuisances-{fold}") for fold in folds]
+        return stages.build_pseudo_outcomes(job.load("folds"), nuisances)
 
     return job.keep("scores", compute)
 
@@ -52,14 +49,12 @@ def build_pseudo_outcomes(job: Job) -> bool:
 @step("Sparse regression", "Sparse regression{job.suffix}")
 def sparse_regression(job: Job) -> bool:
     def compute() -> Result:
-        (sample, folds), scores = job.load("folds"), job.load("scores")
-        result = estimator_for(sample, job.options).sparse_regression(
-            sample, folds, scores, job.options
-        )
+        scores = job.load("scores")
+        result = stages.regress(job.load("folds"), scores)
         if job.demo is None:
             return result
-        case = scenario(job.demo)
-        errors = effect_errors(case, result) | nuisance_errors(case, scores)
+        case, own = scenario(job.demo), scores[Key(job.options.outcome)]
+        errors = effect_errors(case, result) | nuisance_errors(case, own)
         return replace(result, diagnostics=result.diagnostics | errors)
 
     return job.keep("result", compute)

@@ -3,9 +3,9 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from manyarms.estimation.arrays import row_blocks
 from manyarms.estimation.data.lists import lists_misplaced
-from manyarms.estimation.errors import InputError
+from manyarms.estimation.errors import Caution, InputError
+from manyarms.estimation.numerics.arrays import row_blocks
 from manyarms.tasks.ingest.columns.cells import NUMBERS, TEXT, Column, Type
 from manyarms.tasks.ingest.columns.components import (
     is_listed,
@@ -50,6 +50,7 @@ def build_table(study: Study) -> tuple[pa.Table, Ledger]:
         columns=list(origins),
         matches=matches,
         notes=list(dict.fromkeys(notes)),
+        private_notes=[x for x in notes if isinstance(x, Caution) and not x.publishable],
     )
 
 

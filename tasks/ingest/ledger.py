@@ -21,6 +21,7 @@ class Ledger(BaseModel):
     columns: list[str]
     matches: dict[str, list[str]]  # pattern -> the columns that it selected
     notes: list[str]
+    private_notes: list[str] = []  # those of them that one person's value can decide
 
     def expand(self, names: list[str]) -> list[str]:
         return list(dict.fromkeys(c for name in names for c in self.matches.get(name, [name])))

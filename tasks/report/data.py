@@ -8,7 +8,7 @@ from urllib.parse import quote
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.inference.bounds import EFFECTS
+from manyarms.estimation.inference.table import EFFECTS
 from manyarms.tasks.findings.results import Findings
 from manyarms.tasks.findings.summary import wording
 from manyarms.tasks.findings.tables import COUNTS

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from scipy.optimize import nnls
 from scipy.special import ndtri
 
-from manyarms.estimation.arrays import Floats
 from manyarms.estimation.inference.table import ALPHA
+from manyarms.estimation.numerics.arrays import Floats
 from manyarms.tasks.findings.rendering import printable
 from manyarms.tasks.report.canvas import INK, canvas, legend, scatter
 from manyarms.tasks.report.view import View

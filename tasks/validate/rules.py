@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.arrays import Ints, Mask, group_order
 from manyarms.estimation.data.columns import is_missing, natural_order
 from manyarms.estimation.data.levels import SEPARATOR, compound_labels
 from manyarms.estimation.data.limits import check_limit
 from manyarms.estimation.data.lists import holds_lists
+from manyarms.estimation.data.preparation import usable_rows
 from manyarms.estimation.errors import InputError
-from manyarms.estimation.inference.table import COLUMNS
+from manyarms.estimation.families import choose_family
+from manyarms.estimation.inference.table import COLUMNS, PREDICTIONS
+from manyarms.estimation.numerics.arrays import Ints, Mask, group_order
 from manyarms.estimation.options import Options
-from manyarms.estimation.periods.effects import PREDICTIONS
-from manyarms.estimation.preparation import usable_rows
 from manyarms.tasks.study.settings import Study
 
 
@@ -93,8 +93,8 @@ def stop_on_failure(results: list[CheckResult], where: str) -> None:
 
 def set_aside(frame: pd.DataFrame, study: Study, options: Options) -> tuple[Mask, dict[str, int]]:
     """Which rows can be used, and how many of the others there are by their first reason."""
-    usable, reasons = usable_rows(frame, options)
-    grouped = _has_group(frame, study)
+    usable, reasons = usable_rows(frame, options, choose_family(frame, options))
+    grouped = has_group(frame, study)
     if lost := int((usable & ~grouped).sum()):
         reasons["no group"] = lost
     return usable & grouped, reasons
@@ -107,7 +107,7 @@ def groups_of(frame: pd.DataFrame, study: Study) -> dict[Group, Ints | slice]:
     added = [name for name in ("exposure", "trials", "period") if getattr(study, name) is not None]
     if clash := set(study.by) & {*COLUMNS, *added, *PREDICTIONS * (study.period is not None)}:
         raise InputError(f'by names "{clash.pop()}", as the results do. Rename it in a query.')
-    rows = np.flatnonzero(_has_group(frame, study))
+    rows = np.flatnonzero(has_group(frame, study))
     keys = frame[study.by].iloc[rows]
     code, names = compound_labels(keys)
     check_limit("groups", len(names), "by")
@@ -118,7 +118,7 @@ def groups_of(frame: pd.DataFrame, study: Study) -> dict[Group, Ints | slice]:
     }
 
 
-def _has_group(frame: pd.DataFrame, study: Study) -> Mask:
+def has_group(frame: pd.DataFrame, study: Study) -> Mask:
     present = np.ones(len(frame), bool)
     for name in study.by:
         present &= ~is_missing(frame[name])

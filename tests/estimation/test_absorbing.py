@@ -6,14 +6,13 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from parts import sample_of
 from scipy.linalg import null_space
 
 from manyarms.estimation import InputError, estimate
 from manyarms.estimation.data.covariates import Covariates
-from manyarms.estimation.models.absorb import Absorber
-from manyarms.estimation.models.projection import Projection
-from manyarms.estimation.options import Options
-from manyarms.estimation.preparation import prepare
+from manyarms.estimation.nuisance.projection import Projection
+from manyarms.estimation.numerics.absorb import Absorber
 
 
 def movers(seed, teachers=60, schools=10, moving=0.6):
@@ -151,8 +150,8 @@ def test_a_long_thin_chain_of_movers_still_links_every_teacher():
     school = teacher + np.arange(len(teacher)) % 2
     frame = pd.DataFrame({"school": school, "x": rng.integers(40, size=len(teacher))}).astype(str)
     frame = frame.assign(teacher=teacher, y=rng.normal(size=len(teacher)))
-    options = Options(outcome="y", treatment="teacher", covariates=["x", "school"])
-    assert not prepare(frame, options).uncompared
+    options = {"outcome": "y", "treatment": "teacher", "covariates": ["x", "school"]}
+    assert not sample_of(frame, **options).uncompared
 
 
 @pytest.mark.parametrize(("arms", "blocks"), [(2, 6), (2, 20), (3, 30), (20, 15)])

@@ -2,29 +2,20 @@
 
 import numpy as np
 import pytest
+from parts import staged
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from slow import best_subset, constrained_lasso
 
 from manyarms.estimation import estimate
-from manyarms.estimation.data.folds import split_folds
-from manyarms.estimation.levels import direct, printed
-from manyarms.estimation.levels.balancing import Features
-from manyarms.estimation.levels.memberships import memberships
-from manyarms.estimation.levels.scores import mean_pseudo_outcomes
-from manyarms.estimation.options import Options
-from manyarms.estimation.preparation import prepare
+from manyarms.estimation.estimators.levels.pseudo_outcomes import mean_pseudo_outcomes
+from manyarms.estimation.nuisance.balancing import Features
+from manyarms.estimation.nuisance.propensity_terms import propensity_terms
 from manyarms.estimation.simulation.scenarios import schools
 
 K, BASELINE = 6, 0.1
 CASE = schools(900, K, active=0.5, seed=3)
 COMMON = {"outcome": "score", "treatment": "school", "covariates": CASE.covariates[:3]}
 SOLVERS = [("lasso", 0.5, constrained_lasso), ("subset", 2, best_subset)]
-
-
-def staged(**options):
-    options = Options(**COMMON, **options)
-    sample = prepare(CASE.frame, options)
-    return sample, split_folds(sample, options), options
 
 
 def effects(sample, **options):
@@ -35,11 +26,11 @@ def effects(sample, **options):
 @pytest.mark.parametrize("method, sparsity, solve", SOLVERS)
 @pytest.mark.parametrize("score", ["dr", "ipw", "plugin"])
 @pytest.mark.parametrize("level_weights", ["rows", "equal"])
-def test_printed_risk(method, sparsity, solve, score, level_weights):
+def test_the_papers_risk(method, sparsity, solve, score, level_weights):
     given = {"protocol": "paper", "outcome_model": "linear", "baseline": BASELINE, "score": score}
     given |= {"level_weights": level_weights, "method": method, "sparsity": sparsity}
-    sample, folds, options = staged(**given)
-    models = printed.train(sample, folds, 0, options)
+    part, (models,), _ = staged(CASE.frame, **COMMON, **given)
+    sample, folds = part.sample, part.folds
     at_level = np.eye(K)[sample.levels.code]
     mu = models.prognosis[:, None] + models.intercept
     weighted = at_level * models.inverse_propensity[:, None]
@@ -63,21 +54,23 @@ def test_printed_risk(method, sparsity, solve, score, level_weights):
 def test_cross_fitted_risk(method, sparsity, solve, weighting):
     given = {"outcome_model": "linear", "baseline": BASELINE, "weighting": weighting}
     given |= {"method": method, "sparsity": sparsity}
-    sample, folds, options = staged(**given)
-    nuisances = [direct.train(sample, folds, fold, options) for fold in range(5)]
-    scores = direct.score(sample, folds, nuisances, options)
+    part, _, scores = staged(CASE.frame, **COMMON, **given)
+    sample = part.sample
     at_level = np.eye(K)[sample.levels.code]
     x = CASE.frame[COMMON["covariates"]].to_numpy()
     linear = x @ np.linalg.lstsq(np.c_[x, at_level], sample.outcome)[0][:3]
-    x = np.c_[x, memberships(sample, Features(sample, linear))]
+    x = np.c_[x, propensity_terms(sample, Features(sample, linear))]
     mu = x @ np.linalg.lstsq(np.c_[x, at_level], sample.outcome)[0][:-K, None]
-    pseudo = at_level * (len(mu) * scores.weight)[:, None] * (sample.outcome[:, None] - mu) + mu
+    pseudo = (
+        at_level * (len(mu) * scores.influence.weight)[:, None] * (sample.outcome[:, None] - mu)
+        + mu
+    )
 
     def risk(beta):
         pull = ((pseudo - BASELINE) * at_level.mean(axis=0) * beta).sum(axis=1)
         return np.mean(-2 * pull + (at_level @ beta) ** 2)
 
-    np.testing.assert_allclose(scores.weight @ at_level, 1)
+    np.testing.assert_allclose(scores.influence.weight @ at_level, 1)
     ours = effects(sample, **given)
     assert ours.any()
     np.testing.assert_allclose(ours, solve(risk, K, sparsity), atol=1e-8)

@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from parts import sample_of
 
 from manyarms.estimation import InputError, estimate
-from manyarms.estimation.models.projection import Projection
-from manyarms.estimation.options import Options
-from manyarms.estimation.preparation import prepare
+from manyarms.estimation.nuisance.projection import Projection
 
 ROLES = {"outcome": "y", "treatment": "school", "covariates": ["maths", "reading", "poor"]}
 KNOWN = {"measurement_error": {"maths": "maths_error", "reading": 0.4}}
@@ -53,7 +52,7 @@ def test_slopes_and_effects_match_errors_in_variables_regression():
     table = estimate(FRAME, **options).table
     np.testing.assert_allclose(table["unshrunk"], intercepts - intercepts[0], atol=1e-4)
 
-    sample = prepare(FRAME, Options(**options))
+    sample = sample_of(FRAME, **options)
     within = Projection(sample.covariates, sample.weight, level=sample.levels.code)
     ours = within.fit(sample.outcome[:, None]).slopes[:2, 0] / FRAME[["maths", "reading"]].std(
         ddof=0

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from manyarms.estimation import InputError, estimate
-from manyarms.estimation.pooling.centres import CentreModel
-from manyarms.estimation.pooling.posterior import Posterior
+from manyarms.estimation.shrinkage.centres import CentreModel
+from manyarms.estimation.shrinkage.posterior import Posterior
 
 OWN_RECORD = ["unshrunk", "std_error", "ci_low", "ci_high", "p_value", "q_value", "flag"]
 
@@ -69,11 +69,11 @@ def test_each_centre_is_the_gaussian_prediction_from_the_other_levels(seed):
     for j in range(k):
         rest = np.arange(k) != j
         inverse = np.linalg.inv((true + shared + np.diag(noise))[np.ix_(rest, rest)])
-        found = (centres.mean, centres.doubt), (centres.error, centres.error_doubt)
-        for part, (mean, doubt) in zip((true, shared), found, strict=True):
+        found = (centres.mean, centres.variance), (centres.error, centres.error_variance)
+        for part, (mean, spread) in zip((true, shared), found, strict=True):
             link = part[j, rest]
             assert mean[j] == pytest.approx(link @ inverse @ effect[rest], abs=1e-3)
-            assert doubt[j] == pytest.approx(part[j, j] - link @ inverse @ link, abs=1e-3)
+            assert spread[j] == pytest.approx(part[j, j] - link @ inverse @ link, abs=1e-3)
 
 
 def test_quantiles_and_ranks_match_draws_from_the_posterior():

@@ -9,12 +9,12 @@ from scipy.sparse import csr_array
 
 from manyarms.estimation import InputError, estimate
 from manyarms.estimation.data import components
-from manyarms.estimation.matrices import squares
-from manyarms.estimation.models.design import Design, ThinDesign
+from manyarms.estimation.inference import vectors
+from manyarms.estimation.numerics.design import Design, ThinDesign
+from manyarms.estimation.numerics.matrices import squares
 from manyarms.estimation.options import Options
 from manyarms.estimation.simulation.scenarios import prescriptions
-from manyarms.estimation.stages import run_stages
-from manyarms.estimation.vectors import influence
+from manyarms.estimation.stages import choose_families, run_stages
 
 FIGURES = ["effect", "unshrunk", "lasso", "std_error", "ci_low", "ci_high", "effective_n"]
 
@@ -106,7 +106,7 @@ def test_sparse_products_give_what_dense_blocks_do(options, monkeypatch):
     given |= {"covariates": case.covariates, "outcome_model": "linear"} | options
     sparse = estimate(frame, **given).table
     monkeypatch.setattr(components, "SPARSE", 0)
-    monkeypatch.setattr(influence, "CELLS", 1000)  # so that a cluster spans blocks
+    monkeypatch.setattr(vectors, "CELLS", 1000)  # so that a cluster spans blocks
     dense = estimate(frame, **given).table
     assert sparse["std_error"].gt(0).all()
     pd.testing.assert_frame_equal(sparse[FIGURES], dense[FIGURES], rtol=1e-4, atol=1e-4)
@@ -168,7 +168,8 @@ def test_many_withheld_drugs_are_still_adjusted_for():
     options = Options(
         outcome="recovery", treatment=[*case.treatment, *rare], outcome_model="linear"
     )
-    before, after = (run_stages(each, options, fewest=5).table for each in (frame, harmed))
+    families = choose_families(frame, options)
+    before, after = (run_stages(each, options, families, 5).table for each in (frame, harmed))
     assert before["note"][30:].eq("withheld").all()
     assert before["unshrunk"][:30].notna().all()
     np.testing.assert_allclose(after["unshrunk"], before["unshrunk"], atol=1e-6)

@@ -5,16 +5,13 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+from parts import staged
 from slow import best_subset, constrained_lasso
 
 from manyarms.estimation import estimate
-from manyarms.estimation.data.folds import split_folds
-from manyarms.estimation.options import Options
-from manyarms.estimation.preparation import prepare
+from manyarms.estimation.nuisance.vectors import train_vector
 from manyarms.estimation.simulation.scenarios import regimens
 from manyarms.estimation.simulation.truth import effect_errors
-from manyarms.estimation.vectors import printed
-from manyarms.estimation.vectors.nuisances import train_on
 
 SOLVERS = [("lasso", 0.3, constrained_lasso), ("subset", 2, best_subset)]
 
@@ -78,20 +75,19 @@ def test_the_units_of_a_dose_do_not_change_what_is_selected():
 
 @pytest.mark.parametrize("method, sparsity, solve", SOLVERS)
 @pytest.mark.parametrize("binary", [True, False])
-def test_printed_risks(method, sparsity, solve, binary):
+def test_papers_risks(method, sparsity, solve, binary):
     case, baseline = regimens(900, 3, binary=binary, seed=4), -1.0
     given = roles(case) | {"protocol": "paper", "outcome_model": "linear", "baseline": baseline}
     given |= {"method": method, "sparsity": sparsity}
-    options = Options(**given)
-    sample = prepare(case.frame, options)
-    folds = split_folds(sample, options)
-    models, treatment = printed.train(sample, folds, 0, options), sample.components.rows()
+    part, (models,), _ = staged(case.frame, **given)
+    sample, folds, options = part.sample, part.folds, part.options
+    treatment = sample.components.rows()
     first, second = treatment[folds.fold == 0], folds.rows(1)
 
     if binary:  # every combination, at its share of the first fold
         points = np.array(list(product([0.0, 1.0], repeat=3)))
         mass = np.array([(first == point).all(axis=1).mean() for point in points])
-        fitted, density = train_on(sample, 1.0 * (folds.fold == 0), np.arange(900), options)
+        fitted, density = train_vector(sample, 1.0 * (folds.fold == 0), np.arange(900), options)
         expected = fitted.expected + treatment.mean(axis=0)
         propensity = np.exp(density.log_conditional(treatment, expected))
         weight = np.array([(first == row).all(axis=1).mean() for row in treatment]) / propensity
@@ -120,7 +116,7 @@ def test_printed_risks(method, sparsity, solve, binary):
     np.testing.assert_allclose(ours, solve(risk, 3, sparsity), atol=1e-8)
 
 
-def test_the_printed_binary_risk_warns_when_combinations_do_not_recur():
+def test_the_papers_binary_risk_warns_when_combinations_do_not_recur():
     case = regimens(900, 60, seed=0)
     result = estimate(case.frame, **roles(case), protocol="paper", outcome_model="linear")
     assert result.diagnostics["share_recurring"] == 0

@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from manyarms.estimation.arrays import Ints
-from manyarms.estimation.errors import InputError
+from manyarms.estimation.errors import Caution, InputError
+from manyarms.estimation.numerics.arrays import Ints
 from manyarms.tasks.ingest.readers.part import Part
 
 Type = Literal["text", "number", "truth", "date", "stored"]
@@ -99,12 +99,14 @@ class Cells:
     def count(self, kinds: set[str]) -> int:
         return sum(tally.rows for kind, tally in self.kinds.items() if kind in kinds)
 
-    def note(self, words: str) -> None:
-        self.notes.append(f'{self.part.where}, column "{self.name}": {words}')
+    def note(self, words: str, publishable: bool = True) -> None:
+        text = f'{self.part.where}, column "{self.name}": {words}'
+        self.notes.append(Caution("reading a column", text, self.name, publishable))
 
     def note_declared(self, rows: int) -> None:
         if rows:
-            self.note(f"{rows:,} values are in missing_values and count as missing.")
+            words = f"{rows:,} values are in missing_values and count as missing."
+            self.note(words, publishable=False)
 
     def refuse(self, rows: Ints, problem: str) -> InputError:
         """An error about the first of `rows`, whose value is kept out of shared logs."""

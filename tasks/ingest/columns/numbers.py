@@ -45,7 +45,8 @@ def _piece(stacks: Stacks, cells: Cells, column: Column) -> Piece:
         return Piece(None, _stored(stacks, cells), plain)
     present = set(cells.kinds) - ABSENT - MISSING
     if no_answers := cells.count({"no answer"}):
-        cells.note(f"{no_answers:,} values count as missing, as their value labels say they are.")
+        words = f"{no_answers:,} values count as missing, as their value labels say they are."
+        cells.note(words, publishable=False)
     if present and present <= {*TRUTHS, "labelled truth"}:  # 1 and 0, whatever the file's codes
         return Piece(cells.text, cells.behind, plain | {"truth": True})
     if cells.name in cells.part.labelled and cells.behind is not None:
@@ -135,5 +136,6 @@ def _point_out(cells: Cells, values: np.ndarray, code: int) -> None:
     if len(rest) and 0 < np.ptp(rest) < np.abs(rest - code).min():
         cells.note(
             f"{len(values) - len(rest):,} rows hold {code}, far from all the others. Add it to "
-            "missing_values if it means missing."
+            "missing_values if it means missing.",
+            publishable=False,
         )

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from manyarms.estimation.arrays import Ints
 from manyarms.estimation.data.limits import check_limit
+from manyarms.estimation.numerics.arrays import Ints
 from manyarms.sql import statement
 from manyarms.tasks.ingest.columns.cells import Cells, Tally, stacked
 from manyarms.tasks.ingest.engine import Connection, fetch

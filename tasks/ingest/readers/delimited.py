@@ -15,9 +15,9 @@ from pathlib import Path
 
 import numpy as np
 
-from manyarms.estimation.arrays import Mask
 from manyarms.estimation.data.limits import LIMITS, check_limit, check_memory
 from manyarms.estimation.errors import InputError
+from manyarms.estimation.numerics.arrays import Mask
 from manyarms.tasks.ingest.readers.grid import HEAD_ROWS, Row, header_score, read_grid
 from manyarms.tasks.ingest.readers.numbers import looks_numeric
 from manyarms.tasks.ingest.readers.part import Part, Wanted

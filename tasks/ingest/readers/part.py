@@ -9,9 +9,9 @@ from functools import cache
 
 import pyarrow as pa
 
-from manyarms.estimation.arrays import Floats, Ints, Mask
 from manyarms.estimation.data.limits import check_limit
 from manyarms.estimation.errors import InputError
+from manyarms.estimation.numerics.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,95 @@
+"""A negative control outcome (Lipsitch, Tchetgen Tchetgen and Cohen 2010).
+
+The treatment cannot have caused it, so effects on it are bias.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from manyarms.estimation.data.levels import Levels
+from manyarms.estimation.data.parts import Key
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.errors import Caution
+from manyarms.estimation.inference.table import join_notes
+from manyarms.estimation.numerics.arrays import Floats, divide
+from manyarms.estimation.result import Result, warned
+
+SHOWS_BIAS = "control shows bias"  # the code of its warning
+MARK = "flagged on the control outcome too"
+MARK_ALONE = "flagged on the control outcome"
+CLEAR_SLOPE = 2.58  # standard errors, which chance passes one time in a hundred
+CLEAR_SPREAD = 2  # standard errors; with less, a slope on the effects would be noise over noise
+
+
+def with_control(
+    result: Result, control: Result, name: str, fitted: Mapping[Key, tuple[Sample, Floats]]
+) -> Result:
+    """`fitted` holds each part of both outcomes, with its outcome model's predictions."""
+    keys = list(result.table.loc[:, :"treatment"])
+    own, other = result.table, result.table[keys].merge(control.table, how="left")
+    flagged = other["flag"].isin(["above", "below"]).to_numpy()
+    too = own["flag"].isin(["above", "below"]).to_numpy()
+    marks = [(flagged & too, MARK), (flagged & ~too, MARK_ALONE)]
+    figures = {"control_flagged": float(flagged.sum())}
+    figures |= _slope(own, other, _noise_correlation(name, fitted))
+
+    signs = [f"it flags {flagged.sum():,} of {len(own):,}"] * bool(flagged.any())
+    slope, error = figures.get("control_slope", 0), figures.get("control_slope_error", 0)
+    if abs(slope) > CLEAR_SLOPE * error:
+        signs.append(f"its effects follow the outcome's, with slope {slope:.2g}")
+    text = (
+        f'The control outcome "{name}" shows bias: {" and ".join(signs)}. No treatment can have '
+        "caused that, so something that the covariates miss is in the effects too."
+    )
+    result = replace(
+        result,
+        table=own.assign(note=join_notes(marks, own["note"].fillna(""))),
+        diagnostics=result.diagnostics | figures,
+        facts=result.facts | {"control": "shows bias" if signs else "shows none"},
+    )
+    return warned(result, [Caution(SHOWS_BIAS, text), *result.cautions]) if signs else result
+
+
+def _slope(own: pd.DataFrame, other: pd.DataFrame, correlation: float) -> dict[str, float]:
+    """Moments of the two sets of unshrunk effects, less those of their noise."""
+    both = pd.concat([own[["unshrunk", "std_error"]], other[["unshrunk", "std_error"]]], axis=1)
+    both = both[(both["std_error"] > 1e-9 * both["std_error"].median()).all(axis=1)]
+    if len(both) < 3:
+        return {}
+    effect, error, control, its_error = both.to_numpy().T
+    weight = 1 / (error**2 + max(np.var(effect) - np.mean(error**2), np.median(error**2)))
+    weight /= weight.sum()
+    effect, control = effect - weight @ effect, control - weight @ control
+    together = weight * (effect * control - (1 - weight) * correlation * error * its_error)
+    alone = weight * (effect**2 - (1 - weight) * error**2)
+    spread = max(alone.sum(), CLEAR_SPREAD * np.linalg.norm(np.sqrt(2) * weight * error**2))
+    slope = together.sum() / spread
+    scatter = np.linalg.norm(together - slope * alone) * np.sqrt(len(both) / (len(both) - 2))
+    chance = np.linalg.norm(weight * its_error * np.maximum(np.abs(effect), error))
+    return {
+        "control_slope": float(slope),
+        "control_slope_error": float(max(scatter, chance) / spread),
+    }
+
+
+def _noise_correlation(control: str, fitted: Mapping[Key, tuple[Sample, Floats]]) -> float:
+    """The two outcomes are of the same people, so a level that is lucky in one is in the other."""
+    products = np.zeros((2, 2))
+    for key, (sample, _) in fitted.items():
+        if key.outcome == control or (paired := Key(control, key.period)) not in fitted:
+            continue
+        own, other = (
+            pd.Series(its.weight * (its.outcome - predicted), its.rows)
+            for its, predicted in (fitted[key], fitted[paired])
+        )
+        both = pd.concat([own, other.reindex(own.index, fill_value=0.0)], axis=1)
+        if sample.cluster is not None:
+            has_levels = isinstance(sample.treatment, Levels)
+            both = both.groupby(
+                [sample.cluster, *([sample.levels.code] if has_levels else [])]
+            ).sum()
+        products = products + both.to_numpy().T @ both.to_numpy()
+    return float(divide(products[0, 1], np.sqrt(products[0, 0] * products[1, 1])))

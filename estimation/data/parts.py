@@ -1,0 +1,73 @@
+"""The parts of a study, each of which is fitted alone: its periods, and its control outcome."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from manyarms.estimation.data.levels import compound_labels
+from manyarms.estimation.data.periods import encode_periods
+from manyarms.estimation.errors import Caution, InputError
+from manyarms.estimation.numerics.arrays import Ints, group_order
+from manyarms.estimation.options import Options
+
+
+@dataclass(frozen=True)
+class Key:
+    outcome: str  # the study's own column, or the control's
+    period: str | None = None
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """What the periods of one outcome share. Each dictionary is by period, in order."""
+
+    time: dict[str, float]
+    sizes: dict[str, pd.Series]  # rows, by level
+    cluster: pd.Series | None  # each row's, with the same codes in every period
+    set_aside: dict[str, int]
+    warnings: list[Caution]
+    failed: dict[str, InputError] = field(default_factory=dict)
+
+
+def options_by_outcome(options: Options) -> list[Options]:
+    """The study's own, then any control's: not adjusted for itself, and with no follow-up."""
+    own = options.model_copy(update={"control_outcome": None})
+    if (name := options.control_outcome) is None:
+        return [own]
+    changes = {
+        "outcome": name,
+        "covariates": [each for each in options.covariates if each != name],
+        "level_covariates": [],
+        "measurement_error": {k: v for k, v in options.measurement_error.items() if k != name},
+        "reliability": {k: v for k, v in options.reliability.items() if k != name},
+        "baseline": None if isinstance(options.baseline, float) else options.baseline,
+        "duration": None,
+        "horizon": None,
+    }
+    return [own, own.model_copy(update=changes)]
+
+
+def split_periods(
+    frame: pd.DataFrame, set_aside: dict[str, int], options: Options
+) -> tuple[Timeline, dict[str, Ints]]:
+    """Also return each period's rows of the frame, all of which must be usable."""
+    found = encode_periods(frame[options.period])
+    level, labels = compound_labels(frame[options.treatment_columns])
+    cluster = None
+    if names := list(dict.fromkeys(options.cluster_columns)):
+        cluster = pd.Series(compound_labels(frame[names])[0], frame.index)
+    members = np.split(group_order(found.code), np.cumsum(np.bincount(found.code))[:-1])
+    rows = dict(zip(found.labels, members, strict=True))
+    sizes = {
+        period: pd.Series(np.bincount(level[own], minlength=len(labels)), labels)
+        for period, own in rows.items()
+    }
+    time = dict(zip(found.labels, found.time.tolist(), strict=True))
+    return Timeline(time, sizes, cluster, set_aside, found.warnings), rows
+
+
+def check_any_fitted(timeline: Timeline, failed: dict[str, InputError]) -> None:
+    if len(failed) == len(timeline.time):
+        error = failed[first := next(iter(timeline.time))]
+        raise InputError(f"No period can be fitted. In {first}: {error}", error.private)

@@ -1,0 +1,21 @@
+"""The estimators. Each is one file that ends in its `ESTIMATOR`, and one line here."""
+
+from manyarms.estimation.estimators.contract import Estimator, Nuisances, Part, Scores
+from manyarms.estimation.estimators.levels import direct, indirect, paper, uncompared
+from manyarms.estimation.estimators.vectors import density_ratio, partially_linear
+from manyarms.estimation.estimators.vectors import paper as paper_vectors
+
+# The first that applies is chosen.
+ESTIMATORS: list[Estimator] = [
+    uncompared.ESTIMATOR,
+    paper.ESTIMATOR,
+    paper_vectors.ESTIMATOR,
+    indirect.ESTIMATOR,
+    direct.ESTIMATOR,
+    partially_linear.ESTIMATOR,
+    density_ratio.ESTIMATOR,
+]
+
+
+def estimator_for(part: Part) -> Estimator[Nuisances, Scores]:
+    return next(estimator for estimator in ESTIMATORS if estimator.applies(part))

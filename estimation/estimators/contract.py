@@ -1,0 +1,78 @@
+"""What an estimator is given, and what each of its three stages hands on."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from manyarms.estimation.data.folds import Folds
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.errors import Caution
+from manyarms.estimation.families.plain import Family
+from manyarms.estimation.numerics.arrays import Floats, Ints
+from manyarms.estimation.options import Options
+from manyarms.estimation.sparse.tuning import Fit
+
+
+@dataclass(frozen=True)
+class Part:
+    """From stage 1: one outcome in one period."""
+
+    sample: Sample
+    folds: Folds
+    family: Family
+    options: Options
+
+
+class Nuisances:
+    """From stage 2: the models that were trained without one fold, or their predictions for it."""
+
+
+@dataclass(frozen=True)
+class Scores:
+    """From stage 3: the pseudo-outcomes."""
+
+    fitted: Floats  # (n,) the outcome model at each row's own treatment
+    diagnostics: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What some of the rows predicted, beside what the others showed."""
+
+    predicted: Floats
+    seen: Floats
+    weight: Floats
+    unit: Ints  # entries that share one are not independent
+
+
+@dataclass(frozen=True)
+class Effects:
+    """From stage 4. checks/ makes a Result of it. With no `fits`, nothing could be estimated."""
+
+    table: pd.DataFrame
+    baseline: float = np.nan
+    fits: dict[str, Fit] = field(default_factory=dict)
+    method: str = "none"
+    diagnostics: dict[str, float] = field(default_factory=dict)
+    warnings: Sequence[Caution] = ()
+    forecast: Forecast | None = None
+    # For the sensitivity analysis: (n,) the outcome apart from the treatment, the root mean square
+    # of what the covariates moved the levels by, and a vector's residual degrees of freedom.
+    untreated: Floats | None = None
+    adjustment: float = 0.0
+    residual_df: float = 0.0
+
+
+N = TypeVar("N", bound=Nuisances)
+S = TypeVar("S", bound=Scores)
+
+
+@dataclass(frozen=True)
+class Estimator(Generic[N, S]):
+    applies: Callable[[Part], bool]
+    train: Callable[[Part, int], N]  # without that fold
+    score: Callable[[Part, Sequence[N]], S]  # from every fold's nuisances
+    fit: Callable[[Part, S], Effects]

@@ -1,0 +1,148 @@
+"""Direct standardisation: each level's mean outcome if everyone went there, E[Y^a].
+
+    estimate_a = mean f(X) + sum over the level's rows of w_i (Y_i - f(X_i)),    sum_i w_i = 1
+
+This is augmented inverse weighting (Robins, Rotnitzky and Zhao 1994) with mu_a = f + alpha_a.
+The weights sum to 1, so alpha_a cancels.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.estimators.contract import Estimator, Nuisances, Part
+from manyarms.estimation.estimators.levels import effects
+from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores, mean_pseudo_outcomes
+from manyarms.estimation.inference.levels import Influence, level_errors
+from manyarms.estimation.inference.model_error import weak_covariates
+from manyarms.estimation.nuisance.balancing import Balance, Features, balance
+from manyarms.estimation.nuisance.outcome import Prediction
+from manyarms.estimation.nuisance.propensity import propensity_ratio
+from manyarms.estimation.nuisance.propensity_terms import has_large_levels, propensity_terms
+from manyarms.estimation.nuisance.refit import MOST_STRAY, LevelModel, Refit
+from manyarms.estimation.numerics.arrays import Floats, Mask
+
+LEAST_BOUND = 5  # on share / propensity, so that a small level can still be weighted
+# A level's row gets a note if its negative weights sum to more, or if so few of its rows count.
+MOST_NEGATIVE, LEAST_EFFECTIVE = 0.2, 0.1
+
+
+@dataclass(frozen=True)
+class DirectNuisances(Nuisances):
+    prognosis: Prediction | None  # f(X), as a linear predictor; None if the refit is all of f
+    ratio: Floats | None  # share_A / pi_A(X)
+
+
+def train(part: Part, fold: int) -> DirectNuisances:
+    sample, options, rows, ratio = part.sample, part.options, part.folds.rows(fold), None
+    if options.chosen_weighting == "propensity":
+        ratio = propensity_ratio(sample, sample.weight * (part.folds.fold != fold), rows, options)
+    model = LevelModel(sample, sample.levels.code, part.family.link, options)
+    return DirectNuisances(model.train(rows), ratio)
+
+
+def score(part: Part, nuisances: Sequence[DirectNuisances]) -> LevelScores:
+    sample, levels, link = part.sample, part.sample.levels, part.family.link
+    model, features = _outcome_model(part, [each.prognosis for each in nuisances])
+    residual = sample.outcome - model.prognosis
+    weight, diagnostics = _given_weights(part, nuisances)
+    # A negative weight on an event could push a rate below zero.
+    positive = part.family.has_events
+    balanced = balance(sample, features, _own_residual(part, model), weight, positive)
+    weight = balanced.weight
+
+    everyone = np.full(len(levels.labels), sample.mean(model.prognosis))
+    expected, before = (levels.sums(weight * each) for each in (model.prognosis, model.first))
+    influence = Influence(
+        estimate=mean_pseudo_outcomes(levels.code, weight, residual, everyone),
+        weight=weight,
+        residual=balanced.residual,
+        model=model,
+        expected=link.inside(expected, before, MOST_STRAY),
+        fitted=sample.outcome - model.residual,
+        direct=True,
+        slopes_df=balanced.slopes_df,
+        imbalance=balanced.variance,
+        lasting=balanced.lasting,
+    )
+    errors = level_errors(sample, part.family, influence)
+
+    within = residual - levels.means(residual, sample.weight)[levels.code]
+    spare = max(len(within) - len(everyone) - errors.model_df, 1)
+    extrapolated, summary = _overlap(sample, balanced)
+    diagnostics["outcome_mse"] = float(sample.weight @ within**2 / spare)
+    return LevelScores(
+        fitted=sample.outcome - within,
+        diagnostics=diagnostics | summary,
+        influence=influence,
+        errors=errors,
+        extrapolated=extrapolated,
+        columns={
+            "observed": levels.means(sample.outcome, sample.weight),
+            "imbalance_before": balanced.before,
+            "imbalance_after": balanced.after,
+        },
+        warnings=weak_covariates(sample, model),
+    )
+
+
+def _outcome_model(part: Part, predictions: list[Prediction | None]) -> tuple[Refit, Features]:
+    sample = part.sample
+    model = LevelModel(sample, sample.levels.code, part.family.link, part.options)
+    first = model.gather(part.folds, predictions)
+    features, extras = Features(sample, first), None
+    if part.options.score == "dr" and has_large_levels(sample):
+        extras = propensity_terms(sample, features)
+    return model.refit(first, extras, predictions), features
+
+
+def _own_residual(part: Part, model: Refit) -> Floats:
+    """Residuals in which a slope is the level's own, and not just its effect through the link."""
+    sample, levels = part.sample, part.sample.levels
+    residual = sample.outcome - model.prognosis
+    if not part.family.link.curved:
+        return residual
+    information = levels.sums(sample.weight * model.slope) + 1 / sample.units
+    shift = levels.sums(sample.weight * residual) / information
+    return residual - model.slope * shift[levels.code]
+
+
+def _given_weights(
+    part: Part, nuisances: Sequence[DirectNuisances]
+) -> tuple[Floats | None, dict[str, float]]:
+    """The weights of the plug-in or propensity scores; None where they are to be balanced."""
+    sample, levels, diagnostics = part.sample, part.sample.levels, {"share_bounded": 0.0}
+    if ratios := [each.ratio for each in nuisances if each.ratio is not None]:
+        ratio = part.folds.gather(ratios)
+        diagnostics["propensity_loss"] = float(sample.mean(np.log(ratio)))
+    if part.options.score == "plugin":
+        return levels.shares_within(sample.weight), diagnostics
+    if not ratios:
+        return None, diagnostics
+    # The paper's bound B. It grows with the level, so its bias vanishes (Ionides 2008).
+    bound = np.maximum(np.sqrt(levels.size), LEAST_BOUND)[levels.code]
+    diagnostics["share_bounded"] = float(np.mean(ratio > bound))
+    return levels.shares_within(sample.weight * np.minimum(ratio, bound)), diagnostics
+
+
+def _overlap(sample: Sample, balanced: Balance) -> tuple[Mask, dict[str, float]]:
+    """Whether each level's estimate is an extrapolation, and a summary of the weights."""
+    levels, weight = sample.levels, balanced.weight
+    effective = levels.sums(levels.shares_within(sample.weight) ** 2) / levels.sums(weight**2)
+    negative = levels.sums(np.maximum(-weight, 0))
+    extrapolated = (
+        balanced.out_of_reach | (negative > MOST_NEGATIVE) | (effective < LEAST_EFFECTIVE)
+    )
+    share = levels.size / len(weight)
+    return extrapolated, {
+        "largest_weight": (weight * levels.size[levels.code]).max(),
+        "share_negative_weights": float(np.mean(weight < 0)),
+        "imbalance_before": float(share @ balanced.before),
+        "imbalance_after": float(share @ balanced.after),
+        "share_extrapolated": float(share @ extrapolated),
+    }
+
+
+ESTIMATOR = Estimator(lambda part: part.options.chosen_kind == "levels", train, score, effects.fit)

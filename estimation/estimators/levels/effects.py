@@ -1,0 +1,222 @@
+"""Stage 4 for levels: the baseline, the risk and its fits, and the table."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from manyarms.estimation.data.columns import as_text
+from manyarms.estimation.errors import Caution, InputError, did_you_mean
+from manyarms.estimation.estimators.contract import Effects, Forecast, Part
+from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
+from manyarms.estimation.estimators.levels.scales import SCALES
+from manyarms.estimation.estimators.levels.uncompared import level_table, uncompared_warnings
+from manyarms.estimation.inference.baseline import Baseline, find_baseline
+from manyarms.estimation.inference.joint import reliability
+from manyarms.estimation.inference.overdispersion import fit_overdispersion
+from manyarms.estimation.inference.table import confine, inference_columns, join_notes
+from manyarms.estimation.numerics.arrays import Floats, divide, group_sums
+from manyarms.estimation.options import LEVEL_PREFIX, Options
+from manyarms.estimation.shrinkage.empirical_bayes import EmpiricalBayes
+from manyarms.estimation.shrinkage.posterior import Posterior
+from manyarms.estimation.sparse.risk import Risk, Risks
+from manyarms.estimation.sparse.tuning import Fit, cross_validate, fit_sparse, fit_unpenalised
+
+COMMON_EXTRAPOLATION = 0.2  # share of the rows, beyond which the whole run gets a warning
+FEW_ROWS = 4.999  # effective ones, under which a level gets a note; five equal rows must not
+OWN_INTERVALS = ("effect_low", "effect_high", "likely_rank_low", "likely_rank_high")
+
+
+def fit(part: Part, scores: LevelScores) -> Effects:
+    return LevelFit(part, scores).effects()
+
+
+class LevelFit:
+    """The baseline and the prior. With periods, the posterior then comes from all of them."""
+
+    def __init__(self, part: Part, scores: LevelScores) -> None:
+        self.part, self.scores = part, scores
+        self.sample, self.options = sample, options = part.sample, part.options
+        self.share, labels = sample.shares, sample.levels.labels
+        self.importance = level_importance(labels, self.share, options)
+        baseline, self._diagnostics = _baseline(part, scores), dict[str, float]()
+        self.bayes = EmpiricalBayes(sample, scores.errors, baseline, options)
+        if sample.has_totals:
+            baseline = self._overdispersed(baseline)
+        self.scale = SCALES[options.scale](baseline, scores, options.baseline_level(labels))
+
+    def posterior_means(self, stabilised: Posterior) -> Floats:
+        return self.scale.effect(self.bayes.from_baseline(stabilised))
+
+    def effects(
+        self, posterior: Posterior | None = None, more: Mapping[str, Floats] | None = None
+    ) -> Effects:
+        """`posterior` replaces this sample's own, and `more` are further columns of effects."""
+        sample, scores, options, scale = self.sample, self.scores, self.options, self.scale
+        posterior = posterior or self.bayes.posterior()
+        errors, fits, share = scale.errors, self._fits(), self.share
+        fits["bayes"] = replace(fits["bayes"], effects=self.posterior_means(posterior))
+        # It averages over sparse priors too, and with less noise than choosing between the fits.
+        method = "bayes" if options.method == "auto" else options.method
+
+        least, most = self.part.family.bounds(sample.outcome)
+        figures: dict[str, np.ndarray] = {x: fits[x].effects for x in ("lasso", "subset", "bayes")}
+        figures |= {"effect": fits[method].effects, **inference_columns(errors, ranked=True)}
+        own = (*scale.interval(self.bayes.from_baseline(posterior)), *self.bayes.ranks(posterior))
+        figures |= dict(zip(OWN_INTERVALS, own, strict=True)) | dict(more or {})
+        shown = confine(figures, *scale.limits(least, most))
+        effective_n = 1 / sample.levels.sums(scores.influence.weight**2)
+        sizes = [name for name in ("exposure", "trials") if getattr(options, name) is not None]
+        columns = {
+            "treatment": sample.levels.labels,
+            "n": sample.levels.size,
+            "effective_n": effective_n,
+            "mean_outcome": np.clip(scale.centre + scale.back(shown["effect"]), least, most),
+            **{name: sample.levels.sums(np.asarray(sample.precision)) for name in sizes},
+            **shown,
+            **scores.columns,
+            "note": self._notes(effective_n),
+        }
+        noise = (
+            scores.errors.own.variance * scale.slope**2 if sample.has_totals else errors.variance
+        )
+        diagnostics = {
+            **scores.diagnostics,
+            **scores.errors.diagnostics,
+            **self._diagnostics,
+            **self.bayes.diagnostics,
+            "reliability": reliability(errors.effect, noise, share),
+            "effective_share": effective_n.sum() / sample.levels.size.sum(),
+        }
+        values = scale.baseline.value
+        return Effects(
+            table=level_table(columns, scores.absorbed, sample),
+            baseline=float(share @ values if options.from_parent else values[0]),
+            fits=fits,
+            method=method,
+            diagnostics=diagnostics,
+            warnings=[*uncompared_warnings(sample), *self._warnings()],
+            forecast=None if sample.has_totals else self._forecast(),
+            untreated=scores.influence.model.prognosis,
+            adjustment=0.0 if sample.covariates.empty else self._adjustment(),
+        )
+
+    def risks(self) -> Risks:
+        """The paper's risk, with b_a = importance_a unshrunk_a and G = diag(importance).
+
+        Each fold's share of it comes from its own rows' pseudo-outcomes.
+        """
+        mass, deviation = self._sums_by(self.part.folds.fold, self.part.folds.count)
+        scale, effect = self.importance / self.share, self.scale.errors.effect
+        linear, gram = scale * (mass * effect + deviation), scale * mass
+        return Risks.from_fold_sums(linear, gram, mass.sum(axis=1))
+
+    def _fits(self) -> dict[str, Fit]:
+        risks = self.risks()
+
+        def shrink(risk: Risk) -> Floats:
+            held_out = sum(split.share for split in risks.splits if split.train is risk)
+            rows = risk.gram * (1 - held_out) / self.importance
+            return self._shrink(divide(risk.linear, risk.gram), rows)
+
+        fits = fit_sparse(risks, self.options.method, self.options.sparsity)
+        return fits | {"bayes": cross_validate(risks, shrink), "none": fit_unpenalised(risks)}
+
+    def _shrink(self, effect: Floats, rows: Floats) -> Floats:
+        """The posterior means, if these `effect`s came from this share of each level's `rows`."""
+        scale = self.scale
+        difference = scale.differences.effect + (effect - scale.errors.effect) / scale.slope
+        return self.posterior_means(self.bayes.posterior_if(difference, rows))
+
+    def _sums_by(self, group: np.ndarray, groups: int) -> tuple[Floats, Floats]:
+        """(groups, k) sums of the rows' weights and of their weighted deviations."""
+        sample, errors, k = self.sample, self.scores.errors, len(self.share)
+        if sample.has_totals:  # each is split as if it came in independent parts (data thinning)
+            mass: Floats = np.tile(sample.levels.sums(sample.weight) / groups, (groups, 1))
+            noise = np.random.default_rng(self.options.seed).normal(size=mass.shape)
+            deviation = mass * (noise - noise.mean(axis=0)) * np.sqrt(groups * errors.null_variance)
+        else:
+            cell = group.astype(np.int64) * k + sample.levels.code
+            mass, deviation = (
+                group_sums(cell, values, groups * k).reshape(groups, k)
+                for values in (sample.weight, sample.weight * errors.deviation)
+            )
+        return mass, deviation * self.scale.slope
+
+    def _forecast(self) -> Forecast:
+        """Each half's shrunken effects, beside the other half's unshrunk ones."""
+        (mass, deviation), errors = self._sums_by(self.part.folds.half, 2), self.scale.errors
+        effects, rows = errors.effect + divide(deviation, mass), mass / mass.sum(axis=0)
+        both = np.flatnonzero(mass.all(axis=0) & (errors.variance > 0))
+        predicted = np.concatenate([self._shrink(effects[j], rows[j])[both] for j in (0, 1)])
+        seen, weight = effects[::-1, both].ravel(), mass[::-1, both].ravel()
+        return Forecast(predicted, seen, weight, np.tile(both, 2))
+
+    def _overdispersed(self, baseline: Baseline) -> Baseline:
+        errors = self.scores.errors
+        centre = np.abs(baseline.value + self.scores.columns.get("expected", 0.0))
+        relative_variance = divide(errors.null_variance, centre**2, np.inf)
+        found = fit_overdispersion(baseline.difference(errors.own), relative_variance)
+        slope = float(divide(self.part.family.link.slope(centre).sum(), centre.sum()))
+        self._diagnostics["usual_spread"] = found.spread * slope if found else 0.0
+        return replace(baseline, overdispersion=found)
+
+    def _adjustment(self) -> float:
+        """The root mean square of how far the covariates moved the levels, one against another."""
+        if (expected := self.scores.columns.get("expected")) is not None:
+            return self.scale.spread(expected, np.full(len(expected), expected.mean()))
+        return self.scale.spread(self.scores.columns["observed"], self.scores.errors.own.effect)
+
+    def _notes(self, effective_n: Floats) -> list[str]:
+        size, family = self.sample.levels.size, self.part.family
+        few_rows = [
+            (size == 1, "one row"),
+            ((size > 1) & (effective_n < FEW_ROWS), "fewer than five effective rows"),
+        ]
+        notes = [
+            *([] if family.may_be_totals else few_rows),
+            (self.scores.extrapolated, "extrapolation: its intake is unlike the population"),
+            ((self.scores.columns["observed"] <= 0) & family.has_events, "no events"),
+            *self.sample.level_notes,
+        ]
+        return join_notes(notes, [""] * len(size))
+
+    def _warnings(self) -> list[Caution]:
+        warnings, baseline = list(self.scores.warnings), self.options.baseline
+        if (share := self.scores.diagnostics.get("share_extrapolated", 0)) > COMMON_EXTRAPOLATION:
+            text = (
+                f"Overlap is poor: {share:.0%} of the rows are in levels whose estimate is an "
+                'extrapolation. Consider estimand "indirect", which judges each on its own people.'
+            )
+            warnings.append(Caution("poor overlap", text))
+        if isinstance(baseline, float) and (name := as_text(baseline)) in self.sample.levels.labels:
+            text = f"The baseline is the number {name}. For the level of that name, write "
+            warnings.append(Caution("baseline as number", f'{text}"{LEVEL_PREFIX}{name}".'))
+        return warnings
+
+
+def level_importance(labels: list[str], share: Floats, options: Options) -> Floats:
+    """Each level's weight in the risk: its share, or the w(a) of the paper's alternative risk."""
+    given = options.level_weights
+    if isinstance(given, str):
+        return share if given == "rows" else np.full(len(labels), 1 / len(labels))
+    for label in labels:
+        if label not in given:
+            hint = did_you_mean(label, given)
+            raise InputError(f'level_weights has no weight for "{label}".{hint}')
+    weights = np.array([given[label] for label in labels])
+    return weights / weights.sum()
+
+
+def _baseline(part: Part, scores: LevelScores) -> Baseline:
+    sample, options, errors = part.sample, part.options, scores.errors
+    parent = sample.level_covariates.parent if sample.level_covariates else None
+    labels, choice = sample.levels.labels, options.chosen_baseline
+    found = find_baseline(options, labels, sample.shares, errors.own, errors.shared, parent)
+    if isinstance(choice, str):
+        return found
+    least, most = part.family.bounds(sample.outcome)
+    if part.family.has_events and scores.influence.direct and not least <= choice <= most:
+        what, needed = ("0/1", "a rate") if most == 1 else ("never negative", "at least 0")
+        raise InputError(f"The outcome is {what}, so the baseline must be {needed}, not {choice}.")
+    return replace(found, added=found.added + errors.population_variance)

@@ -1,0 +1,143 @@
+"""Effects as differences from the baseline, or as logs of ratios to it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from manyarms.estimation.errors import InputError
+from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
+from manyarms.estimation.families.negative_binomial import jeffreys_limit
+from manyarms.estimation.families.sampling import Errors
+from manyarms.estimation.inference.baseline import Baseline
+from manyarms.estimation.inference.table import ALPHA
+from manyarms.estimation.numerics.arrays import Floats
+from manyarms.estimation.shrinkage.posterior import Posterior
+
+FIELLER_ROUNDS = 5  # between an interval's end and the baseline's error there; each costs a search
+FIELLER_SHARE = 0.02  # of a typical level's variance: a baseline with less hardly moves an end
+FIELLER_RATIOS = (1e-3, 1e3)  # at which those rounds stop, where the interval has no end
+NO_EVENTS = 0.02  # of half an event: a mean under that is taken for none
+
+
+class Differences:
+    """The estimators and the shrinkage work in differences. A scale converts to and from those."""
+
+    def __init__(self, baseline: Baseline, scores: LevelScores, level: int | None) -> None:
+        """`level` is the one that is the baseline, if any is."""
+        self.baseline, self.scores, self.level = baseline, scores, level
+        self.centre = baseline.value + scores.columns.get("expected", 0.0)
+        self.differences = baseline.effects(scores.errors.own)
+
+    @property
+    def errors(self) -> Errors:
+        return self.differences
+
+    @property
+    def slope(self) -> Floats | float:
+        """Of this scale on the differences, between zero and the estimate."""
+        return 1.0
+
+    def forward(self, difference: Floats) -> Floats:
+        return difference
+
+    def back(self, effect: Floats) -> Floats:
+        return effect
+
+    def spread(self, these: Floats, those: Floats) -> float:
+        """Of the gaps between two sets of means."""
+        return float(np.std(these - those))
+
+    def limits(self, least: float, most: float) -> tuple[Floats, Floats]:
+        """The effects that keep a mean between these."""
+        return least - self.centre, most - self.centre
+
+    def effect(self, posterior: Posterior) -> Floats:
+        effect = self.forward(posterior.mean)
+        return effect if self.level is None else effect - effect[self.level]
+
+    def interval(self, posterior: Posterior) -> tuple[Floats, Floats]:
+        return (posterior if self.level is None else posterior.less(self.level)).interval(ALPHA)
+
+
+class Ratios(Differences):
+    def __init__(self, baseline: Baseline, scores: LevelScores, level: int | None) -> None:
+        super().__init__(baseline, scores, level)
+        if not (self.centre > 1e-9 * np.abs(scores.columns["observed"]).max()).all():
+            raise InputError('scale "log" needs a baseline above zero. Choose another baseline.')
+        # A level with no events is taken to have half of one, which is worth this much.
+        self.half_event = np.minimum(scores.errors.null_variance / self.centre, self.centre) / 2
+
+    @property
+    def errors(self) -> "LogErrors":
+        return LogErrors(self)
+
+    @property
+    def slope(self) -> Floats:
+        return np.exp(-self.errors.effect / 2) / self.centre
+
+    def forward(self, difference: Floats) -> Floats:
+        mean = self.centre + difference
+        mean = np.where(mean > NO_EVENTS * self.half_event, mean, self.half_event)
+        return np.log(mean / self.centre)
+
+    def back(self, effect: Floats) -> Floats:
+        return self.centre * np.expm1(effect)
+
+    def spread(self, these: Floats, those: Floats) -> float:
+        both = (these > 0) & (those > 0)
+        return float(np.std(np.log(these[both] / those[both]))) if both.any() else 0.0
+
+    def limits(self, least: float, most: float) -> tuple[Floats, Floats]:
+        return np.full(len(self.centre), -np.inf), np.log(most / self.centre)
+
+    def interval(self, posterior: Posterior) -> tuple[Floats, Floats]:
+        """Normals may reach below zero, where a ratio cannot. A lognormal's bound then serves."""
+        low, high = posterior.interval(ALPHA)
+        middle = self.forward(posterior.mean)
+        error = np.sqrt(posterior.variance) / self.centre / np.exp(middle)
+        reaches_zero = self.centre + low <= NO_EVENTS * self.half_event
+        low = np.where(reaches_zero, middle + ndtri(ALPHA / 2) * error, self.forward(low))
+        below, above = np.maximum(middle - low, 0), np.maximum(self.forward(high) - middle, 0)
+        if (j := self.level) is not None:
+            other = np.arange(len(middle)) != j
+            below, above = other * np.hypot(below, above[j]), other * np.hypot(above, below[j])
+        return self.effect(posterior) - below, self.effect(posterior) + above
+
+    def at(self, ratio: Floats) -> Errors:
+        """If this were the true ratio, which multiplies the baseline's error (Fieller 1954)."""
+        baseline = replace(self.baseline, added=self.baseline.added * ratio**2)
+        return baseline.effects(self.scores.errors.own)
+
+
+@dataclass(frozen=True)
+class LogErrors(Errors):
+    scale: Ratios
+
+    @property
+    def effect(self) -> Floats:
+        return self.scale.forward(self.scale.differences.effect)
+
+    @property
+    def variance(self) -> Floats:
+        ratio = np.exp(self.effect)
+        return self.scale.at(ratio).variance / (ratio * self.scale.centre) ** 2
+
+    def p_values(self) -> Floats:
+        return self.scale.differences.p_values()
+
+    def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        scale = self.scale
+        least = 2 * jeffreys_limit(alpha) * scale.half_event / scale.centre
+        ends = [1 + end / scale.centre for end in scale.differences.interval(alpha)]
+        matters = np.median(scale.baseline.added / scale.differences.variance) > FIELLER_SHARE
+        for _ in range(FIELLER_ROUNDS * bool(matters)):
+            ends = [
+                1 + scale.at(np.clip(ratio, *FIELLER_RATIOS)).interval(alpha)[side] / scale.centre
+                for side, ratio in enumerate(ends)
+            ]
+        low, high = (np.log(np.maximum(ratio, least)) for ratio in ends)
+        return np.minimum(low, self.effect), np.maximum(high, self.effect)
+
+
+SCALES = {"difference": Differences, "log": Ratios}

@@ -1,0 +1,64 @@
+"""The partially linear model Y = A'psi + g(X) + noise (Robinson 1988), whose score is
+
+    (A - E[A|X]) (Y - E[Y|X] - (A - E[A|X])'psi)
+
+Both means are projections on one set of columns. Where effects vary with X, psi is their average
+weighted by the variance of A given X.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from manyarms.estimation.estimators.contract import Estimator, Part
+from manyarms.estimation.estimators.vectors import effects
+from manyarms.estimation.estimators.vectors.scores import (
+    CrossFit,
+    VectorNuisances,
+    VectorScores,
+    train,
+)
+from manyarms.estimation.nuisance.projection import Projection
+from manyarms.estimation.numerics.arrays import Floats, Ints
+from manyarms.estimation.numerics.design import Design
+from manyarms.estimation.numerics.matrices import squares
+
+MOST_TRIALS, TRIAL_CELLS = 32, 1_000_000  # the fewer the rows, the more is hidden, and the noisier
+
+
+def score(part: Part, nuisances: Sequence[VectorNuisances]) -> VectorScores:
+    sample, cross_fit = part.sample, CrossFit(part, nuisances)
+    projection, design, left = cross_fit.projection, cross_fit.projected, cross_fit.left
+    mean_outcome = float(sample.mean(sample.outcome))
+    target = sample.outcome - mean_outcome
+    if cross_fit.models[0].expected is not None:  # from the user's own model
+        design, moved = cross_fit.less_expected()
+        design, left = projection.residual(design, squares(design.values, sample.weight))
+        target -= moved
+    projection.residualise(target[:, None])
+    return replace(
+        cross_fit.scores(design, target, mean_outcome, left),
+        covariates_df=projection.df,
+        leverage=_leverage(projection, design, left, sample.cluster),
+    )
+
+
+def _leverage(projection: Projection, design: Design, left: Floats, cluster: Ints | None) -> Floats:
+    """Flip signs at random, by row or by cluster, and see how much the projection takes.
+
+    Noise has random signs, so that is what it takes from a sandwich estimate too.
+    """
+    (n, k), rng = design.shape, np.random.default_rng(0)
+    unit = np.arange(n) if cluster is None else cluster
+    trials = int(np.clip(max(TRIAL_CELLS // n, MOST_TRIALS) // k, 1, MOST_TRIALS))
+    taken = np.zeros(k)
+    for _ in range(trials):
+        signs = 2 * rng.integers(2, size=unit.max() + 1, dtype=np.int8) - 1
+        taken += projection.fit_design(design.scaled(signs[unit]), left)[1] / trials
+    return taken
+
+
+ESTIMATOR = Estimator(
+    lambda part: part.options.chosen_weighting == "residual", train, score, effects.fit
+)

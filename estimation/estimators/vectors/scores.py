@@ -1,0 +1,99 @@
+"""What a vector's estimators share on the way to a pseudo-outcome and a design."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from manyarms.estimation.estimators.contract import Nuisances, Part, Scores
+from manyarms.estimation.estimators.vectors.adjustment import absorbed_components, adjustment
+from manyarms.estimation.nuisance.vectors import VectorModels, train_vector
+from manyarms.estimation.numerics.arrays import Floats, Ints, row_blocks
+from manyarms.estimation.numerics.design import Design, centred
+from manyarms.estimation.numerics.matrices import squares
+
+WORST_LOSS = 2  # of one component's variance, so that a rare one does not make the diagnostic
+
+
+@dataclass(frozen=True)
+class VectorNuisances(Nuisances):
+    models: VectorModels
+
+
+@dataclass(frozen=True)
+class VectorScores(Scores):
+    """The risk is the squared error of `target` on `design`. Rows hold their weights' roots."""
+
+    design: Design
+    target: Floats  # (n,)
+    piloted: Floats  # (n,) the treatments' part in the outcome model
+    mean_outcome: float  # the baseline is this less mean(A)'psi
+    absorbed: dict[int, str]  # the components that the covariates determine, and which do
+    covariates_df: float
+    leverage: Floats  # (k,) the share of each one's sandwich that fitting the covariates hides
+
+    def only(self, which: Ints) -> "VectorScores":
+        return replace(self, design=self.design.only(which), leverage=self.leverage[which])
+
+
+def train(part: Part, fold: int) -> VectorNuisances:
+    weight = part.sample.weight * (part.folds.fold != fold)
+    return VectorNuisances(
+        train_vector(part.sample, weight, part.folds.rows(fold), part.options)[0]
+    )
+
+
+class CrossFit:
+    """The folds' models put together, and the projection on the covariates that they lead to."""
+
+    def __init__(self, part: Part, nuisances: Sequence[VectorNuisances]) -> None:
+        sample, folds, components = part.sample, part.folds, part.sample.components
+        self.part, self.models = part, [each.models for each in nuisances]
+        self.mean = mean = sample.mean(components.values)
+        self.treatment = centred(components.values, mean, components.spread)
+        self.total = squares(components.values, sample.weight, mean)
+        # Each fold's g absorbs mean(A)'pilot for its own pilot; adding that back aligns them.
+        self.prognosis = folds.gather([m.outcome.whole + mean @ m.pilot for m in self.models])
+        self.piloted = folds.gather(
+            [self.treatment.times(m.pilot)[folds.rows(j)] for j, m in enumerate(self.models)]
+        )
+        self.residual = sample.outcome - self.prognosis - self.piloted
+        predictions = [each.outcome for each in self.models]
+        self.projection = adjustment(part, predictions, sample.outcome - self.piloted)
+        self.projected, self.left = self.projection.residual(self.treatment, self.total)
+
+    def less_expected(self) -> tuple[Design, Floats]:
+        """A less the folds' own E[A|X], which is never sparse; and the pilot's effect of that."""
+        (n, k), given = self.treatment.shape, self.treatment
+        values, moved = np.empty((n, k)), np.empty(n)
+        for fold, models in enumerate(self.models):
+            assert models.expected is not None
+            members = self.part.folds.rows(fold)
+            for block in row_blocks(*models.expected.shape):
+                values[members[block]] = given.rows(members[block]) - models.expected[block]
+                moved[members[block]] = models.expected[block] @ models.pilot
+        return centred(values, np.zeros(k), np.ones(k)), moved
+
+    def scores(
+        self, design: Design, target: Floats, mean_outcome: float, left: Floats
+    ) -> VectorScores:
+        """From a centred `target`. The treatment's model has `left` these sums of squares."""
+        sample, baseline = self.part.sample, self.part.options.baseline
+        if isinstance(baseline, float):
+            # A known intercept adds one fact: mean(Y) = psi_0 + mean(A)'psi.
+            design, target = design.shifted(self.mean), target + (mean_outcome - baseline)
+        root = np.sqrt(sample.weight)
+        return VectorScores(
+            fitted=self.prognosis + self.piloted,
+            diagnostics={
+                "outcome_mse": float(sample.mean(self.residual**2)),
+                "propensity_loss": float(np.mean(np.minimum(left / self.total, WORST_LOSS))) - 1,
+            },
+            design=design.scaled(root),
+            target=target * root,
+            piloted=self.piloted,
+            mean_outcome=mean_outcome,
+            absorbed=absorbed_components(sample, self.projection, self.left / self.total),
+            covariates_df=1.0,
+            leverage=np.zeros(len(left)),
+        )

@@ -1,0 +1,21 @@
+"""Families of outcome. Each is one file with its link, variance and test, and one line here."""
+
+import pandas as pd
+
+from manyarms.estimation.families import amounts, binary, counts, plain, survival, trials
+from manyarms.estimation.options import Options
+
+# The first that applies is chosen.
+FAMILIES: list[type[plain.Family]] = [
+    counts.Counts,
+    trials.Trials,
+    survival.Survival,
+    binary.Binary,
+    amounts.Amounts,
+    plain.Family,
+]
+
+
+def choose_family(frame: pd.DataFrame, options: Options) -> plain.Family:
+    families = (family(options) for family in FAMILIES)
+    return next(family for family in families if family.applies(frame))

@@ -1,0 +1,129 @@
+"""Events over some time at risk: the log link, and a negative binomial test.
+
+A row's count of mean m has variance linear m + square m^2, which spans the quasi-Poisson and
+negative binomial models (Cameron and Trivedi 1986). For the direct estimand, a level's observed
+over expected multiplies everyone's rate.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import nnls
+
+from manyarms.estimation.data.columns import refuse
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.families.links import LOG
+from manyarms.estimation.families.negative_binomial import CountErrors
+from manyarms.estimation.families.plain import (
+    Family,
+    FamilyErrors,
+    LevelMeans,
+    refuse_unless_counts,
+)
+from manyarms.estimation.families.sampling import moderated
+from manyarms.estimation.numerics.arrays import Floats, Mask, divide
+
+REWEIGHTINGS = 4  # of the regression for the variance, whose weights depend on its result
+LIKELY_SPREAD = 0.1  # variance of the levels' own dispersions, assumed only to weight them
+LEAST_OWN = 0.5  # of the others' dispersion: a quiet level has more likely missed a long tail
+
+
+@dataclass(frozen=True)
+class Dispersion:
+    linear: float
+    square: float
+    own: Floats | float = 1.0  # (k,) what multiplies both in each level
+    df: float = np.inf
+
+
+class Counts(Family):
+    link = LOG
+    has_events = True
+    may_be_totals = True
+
+    def applies(self, frame: pd.DataFrame) -> bool:
+        return self.options.exposure is not None
+
+    def faults(self, frame: pd.DataFrame) -> dict[str, Mask]:
+        name, outcome = self.options.exposure, self.options.outcome
+        events, exposure = self.column(frame, outcome), self.column(frame, name)
+        refuse_unless_counts(events, f'The outcome "{outcome}"')
+        refuse(exposure < 0, f'The exposure "{name}" is negative')
+        refuse((exposure == 0) & (events > 0), f'The exposure "{name}" is zero, yet has events,')
+        return {"no exposure, or zero": ~(exposure > 0)}
+
+    def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
+        exposure = self.column(frame, self.options.exposure)
+        return self.column(frame, self.options.outcome) / exposure, exposure
+
+    def bounds(self, outcome: Floats) -> tuple[float, float]:
+        return 0.0, np.inf
+
+    def errors(self, sample: Sample, means: LevelMeans) -> FamilyErrors:
+        levels, influence = sample.levels, means.influence
+        found = Dispersion(1.0, 0.0) if sample.has_totals else self._dispersion(sample, means)
+        modelled = levels.sums(means.weight * means.prognosis)
+        poisson = levels.sums(influence**2 * means.prognosis / sample.precision)
+        linear = found.own * found.linear * poisson
+        square = found.own * found.square * levels.sums((influence * means.prognosis) ** 2)
+        # A cluster's luck and the model's errors multiply a rate, as a row's frailty does.
+        square += (means.design_effect - 1) * (linear + square) + means.extra
+        linear, square = means.scale * linear, means.scale * np.maximum(square, 0)
+
+        gain = sample.mean(sample.outcome) / means.expected if means.direct else 1.0
+        unit = np.maximum(linear, 1e-9 * square) / modelled
+        errors = CountErrors(
+            events=np.maximum(levels.sums(means.weight * sample.outcome), 0) / unit,
+            unit=unit * gain,
+            dispersion=square / modelled**2,
+            origin=np.zeros(len(unit)) if means.direct else means.expected,
+            df=found.df if sample.cluster is None else means.sandwich.pooled_df,
+        )
+        rate = float(sample.mean(sample.outcome) * np.mean(sample.precision))
+        diagnostics = {"dispersion": found.linear + found.square * rate}
+        return FamilyErrors(errors, linear + square, gain, diagnostics)
+
+    def _dispersion(self, sample: Sample, means: LevelMeans) -> Dispersion:
+        """Regress squared residuals, taken within levels, on the two parts of the variance."""
+        levels, size = sample.levels, sample.precision
+        share = levels.shares_within(sample.weight * means.prognosis)
+        ratio = levels.sums(share * sample.outcome / means.prognosis)
+        mean = size * means.prognosis * ratio[levels.code]
+        squares = (size * sample.outcome - mean) ** 2
+        kept, total = np.maximum(1 - share - means.leverage, 0), levels.sums(mean)
+        least = linear = self.event_size(sample, mean, 0.0)
+        square = float(divide(squares.sum(), mean @ mean))
+        for _ in range(REWEIGHTINGS):
+            # A level's fitted mean holds its own luck, which hides some of the second part.
+            seen = np.maximum(1 - divide(linear, total), 0)
+            seen /= 1 + square * levels.sums(share**2)
+            parts = np.column_stack([kept * mean, kept * mean**2 * seen[levels.code]])
+            variance = linear * mean + square * mean**2
+            scatter = variance * (linear**2 + (2 + 6 * square) * variance)  # of a squared residual
+            root = np.sqrt(divide(1, scatter))
+            system = root[:, None] * np.column_stack([parts, squares])
+            triangle = np.asarray(np.linalg.qr(system, mode="r"))
+            more, square = nnls(triangle[:2, :2], triangle[:2, 2] - least * triangle[:2, 0])[0]
+            linear, least = least + more, self.event_size(sample, mean, square)
+        expected, weight = parts @ [linear, square], (means.influence / size) ** 2
+        own = _own_dispersion(sample, weight * squares, weight * expected, weight**2 * scatter)
+        # Frailty can have a long tail, so one wild row must not flag its level.
+        total = levels.sums(weight * expected)
+        frail = divide(levels.sums(weight * parts[:, 1]) * square, total)
+        own = np.maximum(own, 1 + frail * (divide(levels.sums(weight * squares), total, 1.0) - 1))
+        return Dispersion(linear, square, own, max(float(kept[mean > 0].sum()), 1.0))
+
+
+def _own_dispersion(sample: Sample, squares: Floats, expected: Floats, scatter: Floats) -> Floats:
+    """How much noisier each level is than the others, as far as that is more than chance."""
+    sums = sample.levels.sums
+    own = divide(sums(squares), sums(expected), 1.0)
+    # Tails that are heavier than the model's make every level's figure less sure.
+    tails = max(float(np.mean(divide((squares - expected) ** 2, scatter))), 1.0)
+    chance = divide(tails * sums(scatter), sums(expected) ** 2, np.inf)
+    if not (known := np.isfinite(chance)).any():
+        return np.ones(len(own))
+    weight = 1 / (chance[known] + LIKELY_SPREAD) ** 2
+    real = max(float(np.average((own[known] - 1) ** 2 - chance[known], weights=weight)), 0)
+    return np.maximum(moderated(own, real / chance, 1.0, 1.0), LEAST_OWN)

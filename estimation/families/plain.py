@@ -1,0 +1,103 @@
+"""The plain family: any number, with the identity link and Student's test on the sandwich.
+
+The other families inherit from it, and change what they need to.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from manyarms.estimation.data.columns import as_numbers, refuse
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.families.links import IDENTITY
+from manyarms.estimation.families.sampling import MeanErrors
+from manyarms.estimation.families.student import StudentErrors
+from manyarms.estimation.numerics.arrays import Floats, Mask
+from manyarms.estimation.options import Options
+
+PILE = 5  # rows that must share the least or greatest value to show that it ends the scale
+
+
+@dataclass(frozen=True)
+class LevelMeans:
+    """Each level's weighted mean outcome. Its variance is
+
+    scale (design_effect sum_i influence_i^2 var(Y_i) + extra),
+
+    in which a family may put its own var(Y_i) in place of the sandwich's.
+    """
+
+    sandwich: StudentErrors
+    weight: Floats  # (n,) sums to 1 in each level
+    influence: Floats  # (n,) of a row's outcome on its level's estimate
+    design_effect: Floats  # (k,) of the clusters
+    extra: Floats  # (k,) variance that is not from the level's own noise
+    scale: Floats  # (k,)
+    expected: Floats  # (k,) the weighted mean of f(X)
+    prognosis: Floats  # (n,) f(X), strictly within the outcome's scale
+    fitted: Floats  # (n,) the outcome model at the row's own level
+    slope: Floats  # (n,) the link's, at the prognosis
+    leverage: Floats  # (n,) in the outcome model, besides the levels' means
+    direct: bool  # the estimate is for everyone; otherwise, it is the level's excess
+
+
+@dataclass(frozen=True)
+class FamilyErrors:
+    errors: MeanErrors
+    null_variance: Floats  # of the weighted mean, if the level were an average one
+    gain: Floats | float = 1.0  # how far the estimate moves with the level's weighted mean
+    diagnostics: dict[str, float] = field(default_factory=dict)
+
+
+class Family:
+    link = IDENTITY
+    has_events = False
+    may_be_totals = False  # a row may be all that a level has, as in a published table
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+
+    def applies(self, frame: pd.DataFrame) -> bool:
+        return True
+
+    def faults(self, frame: pd.DataFrame) -> dict[str, Mask]:
+        """The rows to set aside, by reason. Values that cannot be right are refused."""
+        return {}
+
+    def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
+        """Each row's outcome, and its size if rows differ in that: the outcome is then a rate."""
+        return self.column(frame, self.options.outcome).copy(), None  # contiguous, and ours
+
+    def follow_up(self, frame: pd.DataFrame) -> tuple[Floats, Mask] | None:
+        """Each row's time at risk and whether it was censored, if the outcome takes time."""
+        return None
+
+    def units(self, sample: Sample) -> float:
+        """How many events' worth of evidence a weight of 1 stands for in the models' penalties."""
+        return sample.units
+
+    def bounds(self, outcome: Floats) -> tuple[float, float]:
+        """The least and the most that a mean could be."""
+        low, high = float(outcome.min()), float(outcome.max())
+        if ((outcome == low) | (outcome == high)).all():
+            return low, high
+        if np.count_nonzero(outcome == low) < PILE:
+            low = 0.0 if low >= 0 else -np.inf
+        return low, high if np.count_nonzero(outcome == high) >= PILE else np.inf
+
+    def event_size(self, sample: Sample, mean: Floats, square: float) -> float:
+        """The least variance of a count over its mean. Events come whole, so it is Poisson's."""
+        return 1.0
+
+    def errors(self, sample: Sample, means: LevelMeans) -> FamilyErrors:
+        """The sampling distribution of the levels' estimates."""
+        return FamilyErrors(means.sandwich, means.sandwich.variance)
+
+    def column(self, frame: pd.DataFrame, name: str | None) -> Floats:
+        return as_numbers(frame[name], "outcome" if name == self.options.outcome else "column")
+
+
+def refuse_unless_counts(values: Floats, what: str) -> None:
+    refuse(values < 0, f"{what} is negative")
+    refuse(np.abs(values - np.round(values)) > 1e-6, f"{what} is a count, but is not whole")

@@ -1,0 +1,112 @@
+"""What a sampling distribution must offer, and the interval that inverts its test."""
+
+from abc import ABC, abstractmethod
+from typing import Self
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtri, stdtr
+
+from manyarms.estimation.families.links import Link
+from manyarms.estimation.numerics.arrays import Floats, Mask, divide
+
+NEARLY_NORMAL = 1000  # degrees of freedom, beyond which Student's t is not worth computing
+# On the link's scale, an interval's end is sought this far on its own side, and on the other.
+FAR, NEAR = 24.0, 2.0
+BISECTIONS = 28  # which find an end to seven digits
+
+
+class Errors(ABC):
+    """k estimates with their sampling distributions. The table's inference uses nothing else."""
+
+    @property
+    @abstractmethod
+    def effect(self) -> Floats: ...
+
+    @property
+    @abstractmethod
+    def variance(self) -> Floats: ...
+
+    @abstractmethod
+    def p_values(self) -> Floats:
+        """Two-sided, of no effect."""
+
+    @abstractmethod
+    def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        """The effects that a test at level `alpha` would not reject."""
+
+    @property
+    def std_error(self) -> Floats:
+        return np.sqrt(self.variance)
+
+
+class MeanErrors(Errors):
+    """Of the levels' means, from which a baseline can be found and taken off."""
+
+    @abstractmethod
+    def less(self, baseline: Floats, scale: Floats, added: Floats) -> Self:
+        """Measured from `baseline`, which turns a variance v into scale v + added."""
+
+    def median(self, share: Floats) -> float:
+        order = np.argsort(self.effect, kind="stable")
+        return float(self.effect[order[np.searchsorted(np.cumsum(share[order]), 0.5)]])
+
+
+class InvertedTest(Errors):
+    """Of rates of events, less an `origin`. The interval is found by inverting the test."""
+
+    link: Link
+    origin: Floats
+
+    @property
+    @abstractmethod
+    def inside(self) -> Floats:
+        """The rate, taken half an event in from the end of its scale."""
+
+    @abstractmethod
+    def test(self, mean: Floats) -> tuple[Floats, Mask]:
+        """The two-sided p-value of this true rate, and whether the observed one lies above it."""
+
+    def p_values(self) -> Floats:
+        return self.test(self.origin)[0]
+
+    def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        seen = self.link.predictor(self.inside)
+        low, high = seen - np.array([[FAR], [NEAR]]), seen + np.array([[NEAR], [FAR]])
+        for _ in range(BISECTIONS):
+            middle = (low + high) / 2
+            p, too_low = self.test(self.link.mean(middle))
+            beyond = np.where(p > alpha, [[True], [False]], ~too_low)  # the end that is sought
+            low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
+        lower, upper = self.link.mean(low) - self.origin
+        return np.minimum(lower, self.effect), np.maximum(upper, self.effect)
+
+
+class EventErrors(InvertedTest, MeanErrors):
+    df: Floats | float  # finite where the variance rests on few rows or clusters
+
+    @abstractmethod
+    def upper_tail(self, mean: Floats) -> Floats:
+        """P(more events than seen) + P(as many) / 2 at this true rate: Lancaster's (1961) mid-p."""
+
+    def smoothed_median(self, share: Floats, least: float, most: float) -> float:
+        """The value that the levels are as likely to be above as below, but at most `most`.
+
+        That is the median once they are large. Where most have no events, the plain one is zero.
+        """
+
+        def surplus(value: float) -> float:
+            return float(share @ self.upper_tail(value + self.origin)) - 0.5
+
+        if np.ptp(self.effect) == 0:
+            return float(self.effect[0])
+        return most if surplus(most) <= 0 else brentq(surplus, least, most, xtol=-1e-13 * least)
+
+    def studentised(self, tail: Floats) -> Floats:
+        """The same tail under Student's t, for a variance that is itself estimated."""
+        return stdtr(self.df, ndtri(tail)) if np.any(self.df < NEARLY_NORMAL) else tail
+
+
+def moderated(own: Floats, df: Floats, prior: Floats | float, prior_df: Floats | float) -> Floats:
+    """A variance pulled towards a prior, each weighted by its degrees of freedom (Smyth 2004)."""
+    return prior + divide(df, df + prior_df) * (own - prior)

@@ -1,0 +1,43 @@
+"""The risk of an event by a horizon: a 0/1 outcome that censoring may hide.
+
+nuisance/censoring.py replaces it by a pseudo-outcome.
+"""
+
+import numpy as np
+import pandas as pd
+
+from manyarms.estimation.data.columns import as_text, refuse
+from manyarms.estimation.errors import InputError
+from manyarms.estimation.families.binary import Binary
+from manyarms.estimation.numerics.arrays import Floats, Mask
+
+
+class Survival(Binary):
+    @property
+    def horizon(self) -> float:
+        assert self.options.horizon is not None
+        return self.options.horizon
+
+    def applies(self, frame: pd.DataFrame) -> bool:
+        return self.options.duration is not None
+
+    def faults(self, frame: pd.DataFrame) -> dict[str, Mask]:
+        name, outcome = self.options.duration, self.options.outcome
+        ended, duration = self.column(frame, outcome), self.column(frame, name)
+        problem = f'With duration, "{outcome}" must be 0 or 1. It is not'
+        refuse(np.abs(ended * (1 - ended)) > 0, problem)
+        refuse(duration < 0, f'The duration "{name}" is negative')
+        return {"no duration": np.isnan(duration)}
+
+    def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
+        duration = self.column(frame, self.options.duration)
+        if self.horizon > duration.max():
+            raise InputError(
+                f"The horizon, {as_text(self.horizon)}, is past all follow-up in "
+                f'"{self.options.duration}". Choose an earlier one, in the same unit.'
+            )
+        return self.column(frame, self.options.outcome) * (duration <= self.horizon), None
+
+    def follow_up(self, frame: pd.DataFrame) -> tuple[Floats, Mask]:
+        time = np.minimum(self.column(frame, self.options.duration), self.horizon)
+        return time, (self.read(frame)[0] == 0) & (time < self.horizon)

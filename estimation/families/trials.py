@@ -1,0 +1,46 @@
+"""Successes in m trials: a 0/1 outcome whose row is worth m / (1 + (m - 1) rho) (Williams 1982)."""
+
+import numpy as np
+import pandas as pd
+
+from manyarms.estimation.data.columns import refuse
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.families.binary import Binary
+from manyarms.estimation.families.plain import LevelMeans, refuse_unless_counts
+from manyarms.estimation.numerics.arrays import Floats, Mask, divide
+
+
+class Trials(Binary):
+    may_be_totals = True
+
+    def applies(self, frame: pd.DataFrame) -> bool:
+        return self.options.trials is not None
+
+    def faults(self, frame: pd.DataFrame) -> dict[str, Mask]:
+        name, outcome = self.options.trials, self.options.outcome
+        successes, trials = self.column(frame, outcome), self.column(frame, name)
+        refuse_unless_counts(successes, f'The outcome "{outcome}"')
+        refuse_unless_counts(trials, f'The number of trials "{name}"')
+        refuse(successes > trials, f'"{outcome}" has more successes than "{name}" has trials')
+        return {"no trials, or zero": ~(trials > 0)}
+
+    def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
+        trials = self.column(frame, self.options.trials)
+        return self.column(frame, self.options.outcome) / trials, trials
+
+    def precision(
+        self, sample: Sample, means: LevelMeans
+    ) -> tuple[Floats | float, dict[str, float]]:
+        """rho is found by the method of moments, from the scatter of rows within levels."""
+        trials, levels = np.asarray(sample.precision), sample.levels
+        if sample.has_totals or np.all(trials == 1):
+            return trials, {}
+        share = levels.shares_within(sample.weight)
+        fitted = np.clip(means.fitted, 0, 1)
+        residual = sample.outcome - fitted
+        residual -= levels.sums(share * residual)[levels.code]
+        binomial = fitted * (1 - fitted) * np.maximum(1 - share - means.leverage, 0)
+        excess = np.sum(trials * residual**2 - binomial)
+        correlation = float(np.clip(divide(excess, binomial @ (trials - 1)), 0, 1))
+        inflation = 1 + (trials - 1) * correlation
+        return trials / inflation, {"dispersion": float(sample.mean(inflation))}

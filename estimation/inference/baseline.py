@@ -1,0 +1,84 @@
+"""The value psi_0 that levels' effects are measured from, and what its own error adds.
+
+Unless it is a given number, it is locally a weighted mean of the levels, sum_b pull_b estimate_b.
+Then the variance of an effect is
+
+    (1 - pull_a)^2 variance_a + sum_{b != a} pull_b^2 variance_b + |loadings_a - pull'loadings|^2
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from manyarms.estimation.errors import InputError, did_you_mean
+from manyarms.estimation.families.sampling import Errors, MeanErrors
+from manyarms.estimation.inference.overdispersion import OverdispersedErrors, Overdispersion
+from manyarms.estimation.inference.shared import Reference, SharedError
+from manyarms.estimation.numerics.arrays import Floats, Ints
+from manyarms.estimation.options import LEVEL_PREFIX, Options
+
+EVEN_PULL = 0.001  # shared by all levels, so that the median's own level has others to differ from
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """var(estimate - value) = scale var(estimate) + added + |loadings|^2, for each level."""
+
+    value: Floats  # (k,) the same for all, unless each is measured from its parent
+    scale: Floats  # (k,)
+    added: Floats  # (k,) from the other levels' noise
+    loadings: Floats  # (k, r) on the errors of the outcome model
+    overdispersion: Overdispersion | None = None  # if a flag means unusual among the levels
+
+    def difference(self, means: MeanErrors) -> MeanErrors:
+        return means.less(self.value, self.scale, self.added + (self.loadings**2).sum(axis=1))
+
+    def effects(self, means: MeanErrors) -> Errors:
+        """Each level's `unshrunk`, with its standard error, interval and test."""
+        errors = self.difference(means)
+        return OverdispersedErrors(errors, self.overdispersion) if self.overdispersion else errors
+
+
+def find_baseline(
+    options: Options,
+    labels: list[str],
+    share: Floats,
+    means: MeanErrors,
+    shared: SharedError,
+    parent: Ints | None = None,
+) -> Baseline:
+    choice, k = options.chosen_baseline, len(share)
+    if not isinstance(choice, str):
+        return Baseline(np.full(k, choice), np.ones(k), np.zeros(k), shared.loadings)
+    if choice == "median":
+        value = np.full(k, means.median(share))
+        # The median follows the levels that lie within their own error of it.
+        reach = means.variance + (shared.against(Reference.of(share)) ** 2).sum(axis=1)
+        closeness = np.log(share / np.sqrt(reach)) - (means.effect - value) ** 2 / (2 * reach)
+        pull = np.exp(closeness - closeness.max())
+        reference = Reference.of(pull / pull.sum() + EVEN_PULL / k)
+        # A level that stands out is not the median, so each is measured against the others.
+        stretch = 1 / np.maximum(1 - reference.pull, 1e-4)
+    else:
+        pull = share if choice == "mean" or options.from_parent else _one_level(options, labels)
+        reference = Reference.of(pull, parent if options.from_parent else None)
+        value, stretch = reference.mean(means.effect), np.ones(k)
+    pairing = shared.pairing(reference) * stretch**2
+    return Baseline(
+        value=value,
+        scale=pairing * (1 - reference.pull) ** 2,
+        added=pairing * reference.noise_of_others(means.variance),
+        loadings=stretch[:, None] * shared.against(reference),
+    )
+
+
+def _one_level(options: Options, labels: list[str]) -> Floats:
+    if (position := options.baseline_level(labels)) is None:
+        label = str(options.baseline).removeprefix(LEVEL_PREFIX)
+        if options.baseline == "parent":
+            raise InputError('baseline "parent" needs the option parent, which names a column.')
+        raise InputError(
+            f'The baseline "{label}" is not median, mean, a number or a level with usable '
+            f"rows.{did_you_mean(label, [*labels[:50_000], 'median', 'mean'])}"
+        )
+    return (np.arange(len(labels)) == position).astype(float)

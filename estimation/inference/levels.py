@@ -1,0 +1,142 @@
+"""From each row's influence on its level to that level's sampling distribution.
+
+Every cross-fitted estimator of levels hands over an `Influence`, and all else is derived here:
+
+    variance_a = scale_a (sandwich_a + imbalance_a + others_a + covariates_a)
+
+The last term is for noisy and missing covariates. The outcome model's own error is kept apart, as
+loadings, since the levels share it. inference/baseline.py adds that, and the baseline's error.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.families.plain import Family, LevelMeans
+from manyarms.estimation.families.sampling import MeanErrors
+from manyarms.estimation.families.student import StudentErrors
+from manyarms.estimation.inference.joint import joint_p_value
+from manyarms.estimation.inference.model_error import trace_errors
+from manyarms.estimation.inference.sandwich import level_sandwich
+from manyarms.estimation.inference.shared import Reference, SharedError
+from manyarms.estimation.nuisance.refit import Refit
+from manyarms.estimation.numerics.arrays import Floats, divide, group_sums
+
+KNOWN = 1e9  # degrees of freedom of a variance that follows from a level's size
+
+
+@dataclass(frozen=True)
+class Influence:
+    """Row i moves its level's estimate by weight_i (1 - propensity_i) residual_i."""
+
+    estimate: Floats  # (k,) the mean pseudo-outcome
+    weight: Floats  # (n,) sums to 1 in each level
+    residual: Floats  # (n,)
+    model: Refit
+    expected: Floats  # (k,) what the model expects of the level's weighted rows
+    fitted: Floats  # (n,) the model at the row's own level
+    direct: bool  # the estimate is a mean for everyone; otherwise, an excess over everyone
+    slopes_df: Floats | float = 0.0  # (k,) that the levels' own slopes took from the residuals
+    imbalance: Floats | float = 0.0  # (k,) the variance from imbalance that the weights leave
+    lasting: Floats | float = 0.0  # (k,) the part of that which would recur in new rows
+    propensity: Floats | float = 0.0  # (n,) of the row's own level, for an excess
+    others: Floats | float = 0.0  # (k,) the sum of squared influences of other levels' rows
+    kept: Floats | float = 1.0  # (k,) the share of the variance that fitting the model leaves
+
+
+@dataclass(frozen=True)
+class LevelErrors:
+    own: MeanErrors  # each level's, before any baseline
+    null_variance: Floats  # (k,) that variance, if the level were an average one
+    shared: SharedError
+    typical: Floats  # (k,) the variance if the level were as noisy as the others, over its own
+    lasting: Floats  # (k,) the share of its variance that would recur with the same case mix
+    population_variance: float  # of the mean of f, which matters only beside a given baseline
+    deviation: Floats  # (n,) each row's pseudo-outcome less its level's estimate
+    model_df: float
+    diagnostics: dict[str, float]
+
+
+def level_errors(sample: Sample, family: Family, influence: Influence) -> LevelErrors:
+    levels, weight, model, share = sample.levels, influence.weight, influence.model, sample.shares
+    k, base = len(share), levels.shares_within(sample.weight)
+    residual = (1 - influence.propensity) * influence.residual
+    trace = trace_errors(sample, model, weight)
+    slopes_df = np.zeros(k) + influence.slopes_df
+    noise = level_sandwich(sample, weight, residual, trace.leverage, slopes_df)
+    loadings, crossed = trace.loadings(noise.correlation)
+    shared, scale = SharedError(loadings, noise.totals), np.ones(k) * influence.kept
+    if not influence.direct:  # an excess is already a contrast, and its score ignores m's error
+        scale *= shared.pairing(Reference.of(share))
+        shared, crossed = SharedError(np.empty((k, 0))), 0 * crossed
+
+    extra = influence.imbalance + influence.others * (share @ noise.design_effect)
+    extra += levels.sums(base**2) * np.mean(np.square(sample.calibration_error))
+    extra += sample.imputation_variance
+    rounding = (1e-12 * np.abs(sample.outcome).max()) ** 2  # all that an exact fit leaves
+    variance, own, typical = (
+        scale * (part + extra + rounding)
+        for part in (noise.variance + crossed, noise.own, noise.typical)
+    )
+    lone = replace(
+        noise.singletons, scale=(np.sqrt(scale[noise.singletons.level]) * noise.singletons.scale)
+    )
+    means = LevelMeans(
+        sandwich=StudentErrors(
+            influence.estimate, variance, noise.df, scale * noise.skew, noise.pooled_df, lone
+        ),
+        weight=weight,
+        influence=weight * (1 - influence.propensity),
+        design_effect=noise.design_effect,
+        extra=extra + crossed,
+        scale=scale,
+        expected=influence.expected,
+        prognosis=model.inside,
+        fitted=influence.fitted,
+        slope=model.slope,
+        leverage=trace.leverage.rows,
+        direct=influence.direct,
+    )
+    found = family.errors(sample, means)
+
+    tested = replace(noise, variance=variance, own=own, typical=typical)
+    if sample.has_totals:
+        known = found.null_variance
+        tested = replace(noise, variance=known, own=known, typical=known)
+        tested = replace(tested, own_df=np.full(k, KNOWN), pooled_df=KNOWN)
+    if not influence.direct:  # the excesses sum to zero, which the test allows for itself
+        tested = replace(
+            tested, variance=tested.variance / (1 - share), own=tested.own / (1 - share)
+        )
+    diagnostics = {
+        "joint_p_value": joint_p_value(influence.estimate, tested, shared),
+        "residual_variance": noise.pooled,
+        "cluster_correlation": noise.correlation,
+    }
+
+    # Error that all of a level's rows share would pass for signal in every fold, so the rows'
+    # deviations are widened to stand for it too.
+    shared = replace(shared, loadings=np.reshape(found.gain, (-1, 1)) * shared.loadings)
+    from_model = (shared.against(Reference.of(levels.size)) ** 2).sum(axis=1)
+    widening = scale * divide(1, noise.kept, 1.0) * (1 + divide(extra, noise.variance))
+    widening *= 1 + divide(from_model, variance)
+    centred = residual - levels.sums(weight * residual)[levels.code]
+    return LevelErrors(
+        own=found.errors,
+        null_variance=found.null_variance * found.gain**2,
+        shared=shared,
+        typical=divide(typical, variance, 1.0),
+        lasting=influence.lasting / found.null_variance,
+        population_variance=_variance_of_mean(sample, model.prognosis) * influence.direct,
+        deviation=divide(weight, base) * centred * np.sqrt(widening)[levels.code],
+        model_df=float(trace.leverage.rows.sum()),
+        diagnostics=diagnostics | found.diagnostics,
+    )
+
+
+def _variance_of_mean(sample: Sample, values: Floats) -> float:
+    parts: Floats = sample.weight * (values - sample.mean(values)) / len(values)
+    if sample.cluster is not None:
+        parts = group_sums(sample.cluster, parts)
+    return float(parts @ parts)

@@ -1,0 +1,114 @@
+"""Follow the refit's own error into the levels' estimates, and into their residuals.
+
+An error in a slope, or in a category's effect, moves each level by that error times the level's
+imbalance. It does not shrink as the level grows. This is the delta method, with each of the
+refit's independent errors given its sandwich variance.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.errors import Caution
+from manyarms.estimation.inference.sandwich import Leverage
+from manyarms.estimation.nuisance.refit import Refit
+from manyarms.estimation.numerics.arrays import Floats, Rows, divide, summing_matrix, whole_groups
+from manyarms.estimation.numerics.threads import SHARES, in_threads
+
+WEAK = 20  # times more of a covariate's variance between levels than within them: a warning
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Of the refit's r modes of error."""
+
+    gap: Floats  # (k, r) each level's weighted mean of a mode, less everyone's
+    tilt: Floats  # (k, r) the part of that gap that the weights made
+    noise: Floats  # (r,) each mode's variance, if rows are independent
+    clumping: Floats  # (r,) what it would be multiplied by if a cluster's rows were copies
+    leverage: Leverage
+
+    def loadings(self, correlation: float) -> tuple[Floats, Floats]:
+        """The gaps in units of error, and twice their covariance with each level's own error."""
+        variance = self.noise * (1 - correlation + correlation * self.clumping)
+        return self.gap * np.sqrt(variance), np.maximum(-2 * (self.gap * self.tilt) @ variance, 0)
+
+
+def trace_errors(sample: Sample, model: Refit, weight: Floats) -> Trace:
+    """`weight` sums to 1 in each level, and gives its estimate."""
+    projection, levels, cells = model.projection, sample.levels, sample.cells
+    assert cells is not None
+    modes, mass = projection.error_modes, projection.weight
+    n, k, r = len(mass), len(levels.labels), modes.slopes.shape[1]
+    base, reach = levels.shares_within(mass), levels.shares_within(weight * model.slope)
+    everyone = sample.weight * model.slope / n
+    blocks = list(projection.blocks(r))
+
+    def means(share: int) -> tuple[Floats, ...]:
+        centre, reached, overall = np.zeros((k, r)), np.zeros((k, r)), np.zeros(r)
+        for block in blocks[share::SHARES]:
+            values = projection.predict(modes, block)
+            centre += summing_matrix(levels.code[block], base[block], k) @ values
+            reached += summing_matrix(levels.code[block], reach[block], k) @ values
+            overall += everyone[block] @ values
+        return centre, reached, overall
+
+    shares = in_threads(means, range(SHARES), n * r)
+    centre, reached, overall = (np.sum(parts, axis=0) for parts in zip(*shares, strict=True))
+
+    squares = sample.weight**2 * (model.residual**2 + sample.calibration_error**2)
+    typical = sample.weight * mass / sample.precision
+    typical *= squares.sum() / typical.sum()
+    of_rows, of_cells = np.empty(n), np.zeros(len(cells.level))
+    independent = cells.independent
+
+    def spread(rows: Rows) -> Floats:
+        values = projection.predict(modes, rows)
+        values -= centre[levels.code[rows]]
+        sizes, apart, together = np.square(values), np.zeros(r), np.zeros(r)
+        of_rows[rows] = mass[rows] * (sizes @ np.ones(r))
+        # What a row's residual has lost to the fit is put back at the typical size.
+        noise = (squares[rows] + typical[rows] * (of_rows[rows] + base[rows])) @ sizes
+        if cells.code is not None and independent is not None:
+            which, cell = np.unique(cells.code[rows], return_inverse=True)
+            sums = summing_matrix(cell, mass[rows], len(which)) @ values
+            of_cells[which] = (sums**2).sum(axis=1) / np.bincount(cell, mass[rows])
+            cluster, size = independent[rows] - independent[rows].min(), np.sqrt(typical[rows])
+            sums = summing_matrix(cluster, size, cluster.max() + 1) @ values
+            apart, together = typical[rows] @ sizes, (sums**2).sum(axis=0)
+        return np.array([noise, mass[rows] @ sizes, apart, together])
+
+    parts: Sequence[Rows] = (
+        blocks if independent is None else whole_groups(independent, blocks[0].stop)
+    )
+    noise, length, apart, together = np.sum(in_threads(spread, parts, n * r), axis=0)
+    scale = levels.sums(weight * model.slope)[:, None]
+    return Trace(
+        gap=scale * (reached - overall / everyone.sum()),
+        tilt=scale * (reached - centre),
+        noise=divide(noise, length),
+        clumping=divide(together, apart, 1.0),
+        leverage=Leverage(of_rows, of_rows if cells.code is None else of_cells),
+    )
+
+
+def weak_covariates(sample: Sample, model: Refit) -> list[Caution]:
+    """Warn of covariates whose slope can hardly be learnt within levels, or not at all."""
+    warnings = {}
+    k, ratios = len(sample.levels.labels), model.projection.between_over_within
+    for name, ratio in zip(sample.covariates.names, ratios, strict=False):
+        if np.isinf(ratio):
+            warnings[name] = (
+                f'Covariate "{name}" is not adjusted for in full: within levels the other '
+                "covariates determine it, so it cannot be told from the treatment. Whatever "
+                "difference it makes between levels is counted in their effects."
+            )
+        elif ratio > max(WEAK, k / 2):
+            warnings[name] = (
+                f'Covariate "{name}" hardly varies within levels, beyond what the other covariates '
+                "explain, so its slope is poorly known. That makes a typical interval about "
+                f"{np.sqrt(1 + ratio / k):.1f} times as wide."
+            )
+    return [Caution("weak covariate", text, name) for name, text in warnings.items()]

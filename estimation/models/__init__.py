@@ -1,1 +1,0 @@
-"""Nuisance models: outcome regressions and treatment probabilities."""

@@ -1,0 +1,1 @@
+"""The nuisance models: of the outcome, the treatment and censoring."""

@@ -1,0 +1,150 @@
+"""A pseudo-outcome for the risk by a horizon, where some rows are censored before it.
+
+With G(t) the chance of being uncensored and Q(t) the risk of one still at risk at t, it is
+
+    Y uncensored / G(T) + sum_t Q(t) (censored at t - at risk at t * hazard of censoring) / G(t),
+
+whose mean is the risk if either G or Q is right (Robins and Rotnitzky 1992). Each level has its
+own share censored at each time, so with no covariates this is Kaplan and Meier's estimate.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from manyarms.estimation.data.levels import Levels
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.errors import Caution, counted
+from manyarms.estimation.nuisance.hazards import Hazard, fit_hazard
+from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, divide, group_sums
+
+MOST_EXITS = 32  # the times of censoring are rounded to so many, as each costs a pass over the rows
+FEWEST_STAYING = 0.1  # of the share uncensored overall; fewer cannot stand in for a level
+FEW_FOLLOWED = 0.2  # of those who have no event by the horizon; fewer get a warning
+# Bounds on a row's hazard of censoring over its level's, and on its chance of staying, which keep
+# one row from deciding a level's estimate, or its variance.
+MOST_RELATIVE, MOST_RELATIVE_IN_VARIANCE, LEAST_STAYING = 20, 5, 1e-3
+
+
+def with_pseudo_outcome(sample: Sample, time: Floats, censored: Mask) -> Sample:
+    level, event = np.zeros(len(time), int), sample.outcome == 1
+    if isinstance(sample.treatment, Levels):
+        level = sample.treatment.code
+    events = fit_hazard(sample, level, time, event)
+    censoring = fit_hazard(sample, level, time, censored).relative
+    outcome, inflation, cut_short = _augmented(sample, level, time, censored, events, censoring)
+    return replace(
+        sample,
+        outcome=outcome,
+        precision=1 / inflation,
+        warnings=(*sample.warnings, *_few_followed(event, censored, cut_short)),
+        level_notes=((cut_short, "follow-up ends early: later risk is carried over"),),
+    )
+
+
+def _augmented(
+    sample: Sample, level: Ints, time: Floats, censored: Mask, events: Hazard, censoring: Floats
+) -> tuple[Floats, Floats, Mask]:
+    """The pseudo-outcomes, what censoring multiplies their variances by, and the (k,) levels whose
+    later risk comes from the event's model alone. `censoring` is each row's relative hazard."""
+    exits, which = _exits(time[censored])
+    # The exits at which each row could be censored. An event at the same time comes first.
+    last = np.where(sample.outcome == 1, np.searchsorted(exits, time), len(exits)) - 1
+    last[censored] = which
+    k, weight = level.max() + 1, sample.weight
+    end = _ends_of_follow_up(level, last, censored, weight, len(exits))
+    cut = last >= end[level]
+    last, censored = np.minimum(last, end[level]), censored | cut
+
+    rate, whole = events.relative * events.of_level[level], events.by(np.array(np.inf))
+    unharmed = np.exp(-rate * whole)
+    outcome, added = np.zeros((2, len(time)))
+    staying, smooth = np.ones((2, len(time)))
+    for j, so_far in enumerate(events.by(exits)):
+        there, goes = weight * (last >= j), censored & (last == j)
+        mass = group_sums(level, there, k)
+        gone = group_sums(level[goes], weight[goes], k)
+        mean = divide(group_sums(level, there * censoring, k), mass, 1.0)
+        relative = np.minimum(censoring / mean[level], MOST_RELATIVE)
+        stays = np.exp(relative * np.log1p(-divide(gone, mass) * (1 - 1e-12))[level])
+        later = -np.expm1(rate * (so_far - whole))  # the risk of one who is still unharmed
+
+        outcome[goes] += later[goes] / staying[goes]
+        stayers = np.flatnonzero((last >= j) & ~goes)
+        staying[stayers] *= stays[stayers]
+        outcome[stayers] -= (later * (1 - stays))[stayers] / staying[stayers]
+        # For the variance, one more is taken to stay, or the last to go would make it endless.
+        relative = np.minimum(relative, MOST_RELATIVE_IN_VARIANCE)
+        stays = np.exp(relative * np.log1p(-gone / (mass + 1))[level])
+        smooth = np.maximum(smooth * stays, LEAST_STAYING)
+        added += unharmed * later * (1 - stays) / smooth
+    outcome += sample.outcome * ~cut / staying
+
+    cut_short = end < len(exits)
+    if cut_short.any():
+        until = np.append(exits, np.inf)[end]
+        seen = events.by(np.minimum(time, until[level]))
+        unseen = 1 - divide(events.by(until), whole, 1.0)
+        carried = _carried_variance(sample, level, events, rate * whole, rate * seen, unseen)
+        beyond = np.clip(carried[level] - unharmed * (1 - unharmed), 0, added)
+        added = np.where(cut_short[level], beyond, added)
+    return outcome, 1 + divide(added, unharmed * (1 - unharmed)), cut_short
+
+
+def _ends_of_follow_up(level: Ints, last: Ints, censored: Mask, weight: Floats, exits: int) -> Ints:
+    """The exit after which next to nobody stays at each level, or `exits` if there is none."""
+    k, cell = level.max() + 1, level * (exits + 1) + last + 1
+    ending, gone = (
+        group_sums(cell, each, k * (exits + 1)).reshape(k, -1)[:, 1:]
+        for each in (weight, weight * censored)
+    )
+    there = ending[:, ::-1].cumsum(axis=1)[:, ::-1]
+    staying = np.cumprod(1 - divide(gone, there), axis=1)
+    overall = np.cumprod(1 - divide(gone.sum(axis=0), there.sum(axis=0)))
+    too_few = staying < FEWEST_STAYING * overall
+    return np.where(too_few.any(axis=1), too_few.argmax(axis=1), exits)
+
+
+def _carried_variance(
+    sample: Sample, level: Ints, events: Hazard, hazard: Floats, seen: Floats, unseen: Floats
+) -> Floats:
+    """For one row of each level, if its hazard ratio is carried over the `unseen` share of time.
+
+    The later ratio may stray from the early one as far as levels differ.
+    """
+    expected, ratio = group_sums(level, seen) + 1e-9, np.log(events.of_level)
+    ratio -= np.average(ratio, weights=expected)
+    spread = max(np.average(ratio**2 - expected / (expected + 1) ** 2, weights=expected), 0)
+    variance = 1 / expected + unseen**2 * spread
+    mass = group_sums(level, sample.weight)
+    slope = group_sums(level, sample.weight * hazard * np.exp(-hazard)) / mass
+    return slope**2 * variance * mass**2 / group_sums(level, sample.weight**2)
+
+
+def _exits(times: Floats) -> tuple[Floats, Ints]:
+    """A few times that stand for all, each in the middle of its own, and which is each row's."""
+    distinct, which, counts = np.unique(times, return_inverse=True, return_counts=True)
+    if len(distinct) <= MOST_EXITS:
+        return distinct, which
+    middle = (np.cumsum(counts) - counts / 2) / len(times)
+    span = (distinct - distinct[0]) / np.ptp(distinct)  # so that no group is long, either
+    group = pd.factorize(((middle + span) * MOST_EXITS / 2).astype(int))[0]
+    return group_sums(group, counts * distinct) / group_sums(group, counts), group[which]
+
+
+def _few_followed(event: Mask, censored: Mask, cut_short: Mask) -> list[Caution]:
+    warnings = []
+    if (share := np.sum(~event & ~censored) / np.sum(~event)) < FEW_FOLLOWED:
+        text = (
+            f"Only {share:.1%} of those with no event are followed to the horizon, so the "
+            "risks lean on the model of who leaves. An earlier horizon would be surer."
+        )
+        warnings.append(Caution("few followed", text))
+    if count := int(cut_short.sum()):
+        text = (
+            f"{counted(count, 'levels follow')} next to nobody to the horizon. The later risk "
+            "there is the other levels', times the hazard ratio seen until then."
+        )
+        warnings.append(Caution("follow-up ends early", text))
+    return warnings

@@ -1,0 +1,104 @@
+"""Regression imputation of a covariate where it is missing, from the rows that have it.
+
+A pupil with no prior score is likely to be like her schoolmates. Given only a mean of their own,
+such pupils would carry their school's case mix into its effect. So each gets the value that her
+treatment and other covariates predict, in a new column. That has its own slope, since those who
+lack a value may be unlike the rest.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from manyarms.estimation.data.columns import encode_labels, is_missing
+from manyarms.estimation.data.covariates import Covariates, with_columns
+from manyarms.estimation.data.levels import Levels
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.nuisance.linear import WithinLoss, fit_linear
+from manyarms.estimation.numerics.arrays import Floats, Mask, divide, group_sums
+
+FEWEST_ROWS = 10  # with a value and without, to learn a slope from
+MOST_COVARIATES = 12  # each costs two linear fits, so only those that matter most are taken
+RARE = 20  # rows of a category's value, at which its mean outcome is shrunk by half
+
+
+def with_imputations(sample: Sample, frame: pd.DataFrame) -> Sample:
+    """`frame` holds the covariates as they were given."""
+    incomplete = _incomplete(sample, frame)
+    if not incomplete:
+        return sample
+    complete = sample.covariates
+    for name in incomplete:
+        complete = complete.without(name)
+    filled: dict[str, Floats] = {}
+    added: Floats | float = 0.0
+    # The first round knows only the earlier covariates, and the second all of them.
+    for name in [*incomplete, *list(incomplete)[:-1]]:
+        values, missing = incomplete[name]
+        others = with_columns(complete, {key: its for key, its in filled.items() if key != name})
+        predicted, variance = _predict(sample, others, values, missing)
+        if name not in filled:
+            added = added + variance
+        filled[name] = np.where(missing, predicted, values)
+    columns = {}
+    for name, (_, missing) in incomplete.items():
+        if (guesses := filled[name][missing]).std() > 1e-6 * filled[name].std():
+            columns[name] = missing * (filled[name] - guesses.mean())
+    covariates = with_columns(sample.covariates, columns)
+    return replace(sample, covariates=covariates, imputation_variance=added)
+
+
+def _incomplete(sample: Sample, frame: pd.DataFrame) -> dict[str, tuple[Floats, Mask]]:
+    """Each such covariate as numbers, and where it is missing. Those most at stake come first."""
+    found, stake = {}, {}
+    outcome = sample.outcome - sample.mean(sample.outcome)
+    for name in filter(frame.__contains__, dict.fromkeys(sample.covariates.names)):
+        missing = is_missing(frame[name])
+        if min(missing.sum(), (~missing).sum()) < FEWEST_ROWS:
+            continue
+        values = _as_numbers(sample, frame[name], outcome)
+        if np.ptp(values[~missing]) > 0:
+            values = np.where(missing, 0, values - values[~missing].mean())
+            found[name] = values, missing
+            stake[name] = missing.sum() * abs(values @ outcome) / np.linalg.norm(values)
+    most_at_stake = sorted(stake, key=stake.__getitem__)[::-1][:MOST_COVARIATES]
+    return {name: found[name] for name in most_at_stake}
+
+
+def _as_numbers(sample: Sample, column: pd.Series, outcome: Floats) -> Floats:
+    """A quantity as it is encoded, or else the mean outcome of each value."""
+    covariates = sample.covariates
+    j = covariates.names.index(str(column.name))
+    if j < len(covariates.continuous) and covariates.continuous[j]:
+        return covariates.dense[:, j]
+    code = encode_labels(column)[0] + 1
+    means = group_sums(code, sample.weight * outcome) / (group_sums(code, sample.weight) + RARE)
+    return means[code]
+
+
+def _predict(
+    sample: Sample, others: Covariates, values: Floats, missing: Mask
+) -> tuple[Floats, Floats | float]:
+    """Also return the variance that the error in each level's case mix adds to its estimate."""
+    weight, n, levels = sample.weight * ~missing, len(values), sample.treatment
+    if not isinstance(levels, Levels):
+        loss = WithinLoss(values, weight, np.zeros(n, int), 1)
+        fit = fit_linear(others, loss, components=levels.standardised())
+        return fit.predictor + fit.intercept[0], 0.0
+
+    loss = WithinLoss(values, weight, levels.code, len(levels.labels))
+    predictor = np.zeros(n) if others.empty else fit_linear(others, loss).predictor
+    mass, left = levels.sums(weight), values - predictor
+    rows, mean = divide(mass**2, levels.sums(weight**2)), divide(levels.sums(weight * left), mass)
+    within = left - mean[levels.code]
+    squares, seen = float(weight @ within**2), np.count_nonzero(mass)
+    noise = squares / weight.sum() * rows.sum() / max(rows.sum() - seen, 1)
+    # Normal shrinkage, so that a level with few values or none is taken to be like the others.
+    centre = rows @ mean / rows.sum()
+    spread = max((rows @ (mean - centre) ** 2 - (seen - 1) * noise) / rows.sum(), 0)
+    reliability = divide(rows * spread, rows * spread + noise)
+    slope = divide(weight @ (within * sample.outcome), squares * (noise > 1e-12))
+    unknown = levels.means(1.0 * missing, sample.weight)
+    case_mix = centre + reliability * (mean - centre)
+    return predictor + case_mix[levels.code], (slope * unknown) ** 2 * (1 - reliability) * spread

@@ -1,0 +1,109 @@
+"""The outcome model mu_a(x) = f(x) + alpha_a, on the scale of the outcome's link."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from manyarms.estimation.data.covariates import Covariates
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.nuisance.boosting import boost
+from manyarms.estimation.nuisance.linear import LinearFit, WithinLoss, fit_linear
+from manyarms.estimation.nuisance.regions import Gains, region_gains
+from manyarms.estimation.numerics.arrays import Floats, Ints, divide
+from manyarms.estimation.options import Options
+
+BACKFITS = 2  # rounds between the intercepts and a user's model; each costs a fit of it
+NEAREST_END = 20  # times nearer than the mean to an end of the scale, which its prediction may pass
+
+
+@dataclass(frozen=True)
+class Prediction:
+    linear: Floats  # (m,)
+    curve: Floats  # (m,) what a flexible model adds
+    regions: Gains = field(default_factory=dict)  # that the trees split off
+
+    @property
+    def whole(self) -> Floats:
+        return self.linear + self.curve
+
+
+def predict_outcome(
+    covariates: Covariates, loss: WithinLoss, rows: Ints, options: Options
+) -> Prediction:
+    """Train f on the rows that have weight in `loss`, and return it at `rows`.
+
+    f is fitted within levels, or it would swallow the effects of levels with an unusual case mix.
+    That leaves its offset free, so it is set to put the average level's intercept at zero.
+    """
+    return _add_curves(covariates, loss, fit_linear(covariates, loss), None, rows, options)
+
+
+def predict_held_out(sample: Sample, loss: WithinLoss, rows: Ints, options: Options) -> Prediction:
+    """f at `rows`. Its linear part sees all the rows, and its curves all but these.
+
+    The linear part is refitted on all rows in the end, which undoes whatever it overfits here.
+    That would fail if each fold had its own, as the refit has one effect for each category.
+    """
+    linear = linear_start(sample.covariates, loss)
+    weight = loss.weight.copy()
+    weight[rows] = 0
+    training = replace(loss, weight=weight)
+    return _add_curves(sample.covariates, training, linear, sample.cluster, rows, options)
+
+
+def linear_start(covariates: Covariates, loss: WithinLoss) -> LinearFit:
+    linear = fit_linear(covariates, loss, shrink=loss.link.curved)
+    # A shrunken effect holds its rows' own outcomes, which trees would learn to read from it.
+    return replace(linear, category_effects=()) if loss.link.curved else linear
+
+
+def _add_curves(
+    covariates: Covariates,
+    loss: WithinLoss,
+    linear: LinearFit,
+    cluster: Ints | None,
+    rows: Ints,
+    options: Options,
+) -> Prediction:
+    features, start = covariates.dense, linear.predictor[rows]
+    if linear.category_effects:
+        features = np.column_stack([features, *linear.category_effects])
+    if options.outcome_model == "linear" or not features.shape[1]:
+        return Prediction(start, np.zeros(len(rows)))
+    if options.outcome_model == "boosting":
+        trees = boost(features, loss, linear.predictor, linear.intercept, cluster, options.seed)
+        regions = region_gains(trees.first, covariates.dense.shape[1])
+        return Prediction(start, trees.predict(features[rows]), regions)
+    return Prediction(start, _predict_own_model(features, loss, linear, rows, options) - start)
+
+
+def fit_copy(model: Any, features: Floats, target: np.ndarray, weight: Floats, seed: int) -> Any:
+    """Fit a clone of the user's estimator, seeding whatever they left unseeded."""
+    from sklearn.base import clone
+    from sklearn.utils.validation import has_fit_parameter
+
+    model = clone(model)
+    unseeded = (key for key, value in model.get_params().items() if value is None)
+    model.set_params(**{key: seed for key in unseeded if key.endswith("random_state")})
+    if np.ptp(weight) > 0 and has_fit_parameter(model, "sample_weight"):
+        return model.fit(features, target, sample_weight=weight)
+    return model.fit(features, target)
+
+
+def _predict_own_model(
+    features: Floats, loss: WithinLoss, linear: LinearFit, rows: Ints, options: Options
+) -> Floats:
+    """Backfitting: alternate between the level intercepts and the user's regressor."""
+    training = np.flatnonzero(loss.weight)
+    train, seen = loss.take(training), features[training]
+    fitted = loss.link.mean(linear.predictor[training])
+    mean = np.average(train.outcome, weights=train.weight)
+    for _ in range(BACKFITS if loss.levels > 1 else 1):
+        gap = divide(train.sums(train.weight * (train.outcome - fitted)), train.sums(train.weight))
+        target = train.outcome - gap[train.level]
+        model = fit_copy(options.outcome_model, seen, target, train.weight, options.seed)
+        fitted = np.ravel(model.predict(seen))
+    predicted = np.ravel(model.predict(features[rows])) + mean
+    predicted -= np.average(fitted, weights=train.weight)
+    return loss.link.predictor(loss.link.inside(predicted, float(mean), NEAREST_END))

@@ -1,0 +1,216 @@
+"""Exact least squares on all the rows: covariates, further columns, and absorbed categories.
+
+Nothing is shrunk and no row is held out, so none of the confounding that the columns span is
+left (Frisch and Waugh 1933). The price is noise, which is known and goes into the intervals.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from manyarms.estimation.data.covariates import Covariates
+from manyarms.estimation.numerics.absorb import Absorber
+from manyarms.estimation.numerics.arrays import (
+    Floats,
+    Ints,
+    Rows,
+    divide,
+    pivoted_cholesky,
+    row_blocks,
+)
+from manyarms.estimation.numerics.design import Design
+from manyarms.estimation.numerics.matrices import Matrix, dense
+from manyarms.estimation.numerics.threads import SHARES, in_threads
+
+NO_VARIANCE, ROUNDING = 1e-9, 1e-12  # as shares of a column's own variance
+# An optional column is dropped if it differs this many times more between levels than within
+# them: the data could not check it, and its noise would swamp the estimates.
+MOST_BETWEEN = 4
+DRAWS, DRAWN_CELLS = (32, 256), 5_000_000  # of random signs: as many as are cheap
+DRAWS_TO_COUNT = 8  # enough for degrees of freedom, which average over all the rows
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """Of m fitted columns."""
+
+    slopes: Floats  # (columns, m)
+    effects: Floats  # (values, m) of the levels, then of each category
+
+
+class Projection:
+    """Each level has an intercept. `optional` holds (n, e) columns to use where the data allow."""
+
+    def __init__(
+        self,
+        covariates: Covariates,
+        weight: Floats,
+        optional: Matrix | None = None,
+        level: Ints | None = None,
+    ) -> None:
+        optional = np.empty((len(weight), 0)) if optional is None else optional
+        level = np.zeros(len(weight), int) if level is None else level
+        self._dense, self._optional = covariates.dense, optional
+        self.absorber = Absorber(level, covariates.categories, weight)
+        self.level, self.weight = level, weight
+        self.width = self._dense.shape[1] + optional.shape[1]
+        shares = in_threads(self._own_moments, range(SHARES), len(weight) * self.width)
+        gram, sums = (np.sum(parts, axis=0) for parts in zip(*shares, strict=True))
+        self._absorbed = self.absorber.solve(sums, gram.diagonal())
+        mass = self.absorber.mass
+        gaps = self._absorbed[: len(mass)] - mass @ self._absorbed[: len(mass)] / mass.sum()
+        within, between = gram - sums.T @ self._absorbed, (gaps.T * mass) @ gaps
+
+        plain, self.between_over_within = _plain_basis(within, between, gram, self._dense.shape[1])
+        extra = _optional_basis(within, between, gram, plain, optional.shape[1])
+        self._basis = np.hstack([plain, extra])  # (columns, r), orthonormal once absorbed
+
+    def blocks(self, width: int) -> Iterator[slice]:
+        return row_blocks(len(self.weight), self.width + width + 4, 1_000_000)
+
+    def fit(self, values: Floats) -> Coefficients:
+        """Least squares for each column of the (n, m) values."""
+        return self._solve(*self._moments(values))[0]
+
+    def explained(self, values: Floats) -> Floats:
+        """The share of each column's sum of squares that a fit would take."""
+        return self._solve(*self._moments(values))[1]
+
+    def fit_design(self, design: Design, squares: Floats) -> tuple[Coefficients, Floats]:
+        """Both of those, for a design with these weighted sums of squares."""
+        others = [self._dense, self._optional, self.absorber.indicators]
+        *products, sums = design.products(others, self.weight)
+        return self._solve(np.vstack(products), sums, squares)
+
+    def predict(self, fit: Coefficients, rows: Rows = slice(None)) -> Floats:
+        """(rows, m) fitted values, without the levels' intercepts."""
+        p = self._dense.shape[1]
+        fitted = self._dense[rows] @ fit.slopes[:p]
+        if self._optional.shape[1]:
+            fitted += self._optional[rows] @ fit.slopes[p:]
+        parts = zip(self.absorber.parts(fit.effects), self.absorber.factors, strict=True)
+        for effects, codes in list(parts)[1:]:
+            fitted += effects[codes[rows]]
+        return fitted
+
+    def residualise(self, values: Floats) -> Coefficients:
+        """Take the fit off the (n, m) values in place, and return it."""
+        fit = self.fit(values)
+        for rows in self.blocks(values.shape[1]):
+            values[rows] -= self.predict(fit, rows) + fit.effects[self.level[rows]]
+        return fit
+
+    def residual(self, design: Design, squares: Floats) -> tuple[Design, Floats]:
+        """What the fit leaves of a design whose rows are not scaled, and of its `squares`."""
+        fit, explained = self.fit_design(design, squares)
+        slopes = np.split(fit.slopes, [self._dense.shape[1]])
+        design = design.less(self.absorber.indicators, fit.effects)
+        for columns, its in zip((self._dense, self._optional), slopes, strict=True):
+            design = design.less(columns, its) if len(its) else design
+        return design, squares * np.where(explained < 1 - ROUNDING, 1 - explained, 0)
+
+    @cached_property
+    def signs(self) -> Ints:
+        """(n, draws) of plus and minus one. They are arbitrary, so they need no user's seed."""
+        draws = int(np.clip(DRAWN_CELLS // len(self.weight), *DRAWS))
+        bits = np.random.default_rng(0).integers(2, size=(len(self.weight), draws), dtype=np.int8)
+        return 2 * bits - 1
+
+    @cached_property
+    def error_modes(self) -> Coefficients:
+        """Independent ways in which the fit errs, when a row's noise has variance 1 / weight.
+
+        The first `exact_modes` are the slopes'. The categories have too many to list, so they
+        are stood for by fits to random `signs`, scaled to have the same covariance on average.
+        """
+        modes = Coefficients(self._basis, -self._absorbed @ self._basis)
+        if len(self.absorber.factors) == 1:
+            return modes
+        n, draws = self.signs.shape
+        unit = 1 / np.sqrt(self.weight * draws)[:, None]
+        sums = sum(
+            self.absorber.sums(self.signs[rows] * unit[rows], rows) for rows in self.blocks(draws)
+        )
+        effects = self.absorber.solve(np.asarray(sums), np.full(draws, n / draws))
+        return Coefficients(
+            np.hstack([modes.slopes, np.zeros((self.width, draws))]),
+            np.hstack([modes.effects, effects]),
+        )
+
+    @property
+    def exact_modes(self) -> int:
+        return self._basis.shape[1]
+
+    @cached_property
+    def df(self) -> float:
+        """That the fit takes. Categories overlap, so theirs is measured (Hutchinson 1989)."""
+        if len(self.absorber.factors) == 1:
+            return len(self.absorber.mass) + self.exact_modes
+        noise = self.signs[:, :DRAWS_TO_COUNT] / np.sqrt(self.weight)[:, None]
+        return len(noise) * float(self.explained(noise).mean())
+
+    def _own_moments(self, share: int) -> tuple[Floats, Floats]:
+        gram, sums = np.zeros((self.width, self.width)), np.zeros((self.absorber.width, self.width))
+        for rows in list(self.blocks(0))[share::SHARES]:
+            block = self._dense[rows]
+            if self._optional.shape[1]:
+                block = np.hstack([block, dense(self._optional[rows])])
+            gram += (block.T * self.weight[rows]) @ block
+            sums += self.absorber.sums(block, rows)
+        return gram, sums
+
+    def _solve(
+        self, products: Floats, sums: Floats, squares: Floats
+    ) -> tuple[Coefficients, Floats]:
+        pull = self._basis.T @ (products - self._absorbed.T @ sums)
+        slopes, effects = self._basis @ pull, self.absorber.solve(sums, squares)
+        explained = divide((pull**2).sum(axis=0) + (effects * sums).sum(axis=0), squares)
+        return Coefficients(slopes, effects - self._absorbed @ slopes), explained
+
+    def _moments(self, values: Floats) -> tuple[Floats, Floats, Floats]:
+        m = values.shape[1]
+        products, sums = np.zeros((self.width, m)), np.zeros((self.absorber.width, m))
+        squares = np.zeros(m)
+        for rows in self.blocks(values.shape[1]):
+            block = np.asarray(values[rows], float)
+            weighted = block * self.weight[rows, None]
+            products += np.vstack(
+                [each[rows].T @ weighted for each in (self._dense, self._optional)]
+            )
+            sums += self.absorber.sums(block, rows)
+            squares += np.einsum("ij,ij->j", weighted, block)
+        return products, sums, squares
+
+
+def _plain_basis(within: Floats, between: Floats, total: Floats, p: int) -> tuple[Floats, Floats]:
+    """Orthonormalise the first p columns, those that vary most within levels first.
+
+    Also return how much more of what each adds lies between levels than within them. That is
+    infinite for a column that the levels, with the earlier columns, determine.
+    """
+    unit = divide(1, np.sqrt(total.diagonal()[:p]))
+    root, kept, dropped = pivoted_cholesky(within[:p, :p] * np.outer(unit, unit), NO_VARIANCE)
+    basis = np.zeros((len(within), len(kept)))
+    basis[kept] = unit[kept, None] * solve_triangular(root, np.eye(len(kept)))
+    rest = np.eye(len(within))[:, dropped] - basis @ (basis.T @ within[:, dropped])
+    ratio = np.zeros(p)
+    ratio[kept] = ((between @ basis) * basis).sum(axis=0)
+    ratio[dropped[((between @ rest) * rest).sum(axis=0) * unit[dropped] ** 2 > 1e-6]] = np.inf
+    return basis, ratio
+
+
+def _optional_basis(
+    within: Floats, between: Floats, total: Floats, plain: Floats, count: int
+) -> Floats:
+    """Orthonormal combinations of the last `count` columns that add to the plain ones."""
+    last = np.arange(len(within) - count, len(within))
+    added = np.eye(len(within))[:, last] - plain @ (plain.T @ within[:, last])
+    rest = divide(added, np.sqrt(total.diagonal()[last]))
+    values, vectors = np.linalg.eigh(rest.T @ within @ rest)
+    real = values > 1e-7  # the columns are in single precision
+    basis = rest @ (vectors[:, real] / np.sqrt(values[real]))
+    ratio, turn = np.linalg.eigh(basis.T @ between @ basis)
+    return basis @ turn[:, ratio < MOST_BETWEEN]

@@ -1,0 +1,75 @@
+"""The propensity pi_a(x): one multinomial model, scored in blocks to avoid an n-by-k array."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.nuisance.discriminants import fit_discriminants
+from manyarms.estimation.nuisance.linear import WithinLoss, fit_linear
+from manyarms.estimation.nuisance.outcome import fit_copy
+from manyarms.estimation.numerics.arrays import Floats, Ints, divide, row_blocks
+from manyarms.estimation.options import Options
+
+LARGEST_RATIO = 1e6  # for a propensity of zero, which a user's model may give
+
+
+@dataclass(frozen=True)
+class Propensity:
+    share: Floats  # (k,) of the training rows
+    odds: Callable[[Floats], Floats]  # (m, p) -> (m, k), proportional to pi_a(x) in each row
+
+    def blocks(self, features: Floats, rows: Ints) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """For each block of `rows`: its rows, the (m, k) odds and their (m,) row sums."""
+        ones = np.ones(len(self.share), np.float32)
+        for block in row_blocks(len(rows), len(self.share), 400_000):
+            odds = self.odds(features[rows[block]])
+            yield rows[block], odds, odds @ ones
+
+
+def fit_propensity(
+    sample: Sample, features: Floats, weight: Floats, options: Options
+) -> Propensity:
+    """Train on the rows that have `weight`."""
+    levels = sample.levels
+    share = levels.sums(weight) / weight.sum()
+    if not features.shape[1]:
+        return Propensity(share, partial(_shares, share))
+    if isinstance(options.propensity_model, str):
+        return Propensity(share, fit_discriminants(features, levels.code, weight, len(share)).odds)
+    rows = np.flatnonzero(weight)
+    model = fit_copy(
+        options.propensity_model, features[rows], levels.code[rows], weight[rows], options.seed
+    )
+    return Propensity(share, partial(_probabilities, model, len(share)))
+
+
+def propensity_ratio(sample: Sample, weight: Floats, rows: Ints, options: Options) -> Floats:
+    """share_a / pi_a(x) at each row's own level; 1 for a level not seen in training."""
+    level, features = sample.levels.code, sample.covariates.dense
+    if sample.covariates.categories:
+        # A large category matters as a confounder only through its effect on the outcome.
+        loss = WithinLoss(sample.outcome, weight, level, len(sample.levels.labels))
+        effects = np.column_stack(fit_linear(sample.covariates, loss).category_effects)
+        effects = divide(effects - effects.mean(axis=0), effects.std(axis=0))
+        features = np.column_stack([features, effects])
+    propensity = fit_propensity(sample, features, weight, options)
+    blocks = propensity.blocks(features, rows)
+    own = np.concatenate(
+        [odds[np.arange(len(at)), level[at]] / total for at, odds, total in blocks]
+    )
+    share = propensity.share[level[rows]]
+    return np.where(share > 0, share / np.maximum(own, share / LARGEST_RATIO + 1e-300), 1.0)
+
+
+def _shares(share: Floats, features: Floats) -> Floats:
+    return np.tile(share, (len(features), 1))
+
+
+def _probabilities(model: Any, count: int, features: Floats) -> Floats:
+    probabilities = np.zeros((len(features), count))
+    probabilities[:, model.classes_] = model.predict_proba(features)
+    return probabilities

@@ -1,0 +1,117 @@
+"""The outcome model for levels: curves learnt out of fold, then an exact refit on all the rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from manyarms.estimation.data.covariates import Covariates
+from manyarms.estimation.data.folds import Folds
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.families.links import Link
+from manyarms.estimation.nuisance.linear import LONGEST_STEP, WithinLoss
+from manyarms.estimation.nuisance.outcome import Prediction, linear_start, predict_held_out
+from manyarms.estimation.nuisance.projection import Projection
+from manyarms.estimation.nuisance.regions import with_regions
+from manyarms.estimation.numerics.arrays import Floats, Ints, divide
+from manyarms.estimation.options import Options
+
+MOST_STRAY = 4  # times nearer to an end of the scale than before the refit, which can pass it
+INTERCEPT_STEPS = 4  # of Newton's; the refit takes the last one
+
+
+@dataclass(frozen=True)
+class Refit:
+    first: Floats  # (n,) the prognosis before the refit
+    prognosis: Floats  # (n,) f(X); it may stray outside the outcome's scale
+    inside: Floats  # (n,) the same, kept within that scale
+    slope: Floats  # (n,) how far it moves for each unit of the linear predictor
+    residual: Floats  # (n,) less the level's intercept too
+    projection: Projection
+
+
+class LevelModel:
+    """mu_a(x) = mean(f(x) + alpha_a), with an intercept for each value of `level`."""
+
+    def __init__(self, sample: Sample, level: Ints, link: Link, options: Options) -> None:
+        self.sample, self.options, self.link = sample, options, link
+        weight = sample.weight * sample.units
+        self.loss = WithinLoss(sample.outcome, weight, level, int(level.max()) + 1, link)
+        is_used = options.score != "ipw"
+        self.covariates = sample.covariates if is_used else Covariates.none(len(level))
+
+    def train(self, rows: Ints) -> Prediction | None:
+        """f at `rows`, or None if it has no part that needs cross-fitting."""
+        if self.options.outcome_model == "linear" or self.covariates.empty:
+            return None
+        return predict_held_out(self.sample, self.loss, rows, self.options)
+
+    def gather(self, folds: Folds, parts: Sequence[Prediction | None]) -> Floats:
+        """The folds' predictions on the outcome's scale."""
+        predictor: Floats = np.zeros(len(folds.fold))
+        if trained := [part for part in parts if part]:
+            predictor = folds.gather([part.linear for part in trained])
+            curve = folds.gather([part.curve for part in trained])
+            predictor += curve * self._stacking_weight(predictor, curve)
+        elif not self.covariates.empty:
+            predictor = linear_start(self.covariates, self.loss).predictor
+        return self._calibrated(predictor) if self.link.curved else predictor
+
+    def refit(
+        self, first: Floats, extras: Floats | None, parts: Sequence[Prediction | None]
+    ) -> Refit:
+        """Regress what `first` leaves on the covariates, within levels.
+
+        If there are `extras`, they are used too, with the trees' regions that add to them.
+
+        With a curved link this is one Newton step, left in its linear form. It stays finite for a
+        category without events, where the full fit would not.
+        """
+        sample, link, level = self.sample, self.link, self.loss.level
+        fitted, slope = first, np.broadcast_to(1.0, len(first))
+        curvature = slope
+        if link.curved:
+            fitted = link.mean(self._with_intercepts(link.predictor(first)))
+            slope, curvature = link.slope(first), link.slope(fitted)
+        weight, working = sample.weight * curvature, (sample.outcome - fitted) / curvature
+        if extras is not None:
+            regions = [part.regions for part in parts if part]
+            extras = with_regions(extras, regions, sample, working, weight, level)
+        projection = Projection(self.covariates, weight, extras, level)
+        fit = projection.fit(working[:, None])
+        step = np.concatenate([projection.predict(fit, at)[:, 0] for at in projection.blocks(1)])
+        residual = sample.outcome - fitted - curvature * (step + fit.effects[level, 0])
+        prognosis = first + slope * step
+        prognosis += slope * sample.mean(sample.outcome - prognosis) / sample.mean(slope)
+        inside = link.inside(prognosis, first, MOST_STRAY)
+        return Refit(first, prognosis, inside, slope, residual, projection)
+
+    def _stacking_weight(self, linear: Floats, curve: Floats) -> float:
+        """How much of the curve, from 0 to 1, the rows that it did not see bear out (Breiman 1996).
+
+        On a few thousand rows, trees often fit little but noise.
+        """
+        loss = self.loss
+        residual, curvature = loss.newton(self._with_intercepts(linear))
+        curve = curve - divide(loss.sums(curvature * curve), loss.sums(curvature))[loss.level]
+        return float(np.clip(divide(residual @ curve, curvature @ curve**2), 0, 1))
+
+    def _calibrated(self, predictor: Floats) -> Floats:
+        """Its means, once it is shifted so that theirs is the observed one."""
+        sample, link, rate = self.sample, self.link, self.sample.mean(self.sample.outcome)
+        shift = link.predictor(rate) - sample.mean(predictor)
+        for _ in range(30):
+            mean = link.mean(predictor + shift)
+            step = (rate - sample.mean(mean)) / sample.mean(link.slope(mean))
+            shift += np.clip(step, -LONGEST_STEP, LONGEST_STEP)
+            if abs(step) < 1e-10:
+                break
+        return mean
+
+    def _with_intercepts(self, predictor: Floats) -> Floats:
+        """Squared loss needs none, since everything that uses this is centred within levels."""
+        loss, intercept = self.loss, np.zeros(self.loss.levels)
+        for _ in range(INTERCEPT_STEPS if self.link.curved else 0):
+            residual, curvature = loss.newton(predictor + intercept[loss.level])
+            intercept += loss.intercept_step(residual, curvature, intercept)
+        return predictor + intercept[loss.level]

@@ -1,0 +1,112 @@
+"""A vector's nuisances: E[A|X], and the outcome model mu(x, a) = g(x) + a'pilot."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.errors import InputError
+from manyarms.estimation.nuisance.basis import Ridge, plain_basis, spline_basis
+from manyarms.estimation.nuisance.density import TreatmentDensity, fit_density
+from manyarms.estimation.nuisance.linear import WithinLoss
+from manyarms.estimation.nuisance.outcome import (
+    Prediction,
+    fit_copy,
+    predict_held_out,
+    predict_outcome,
+)
+from manyarms.estimation.nuisance.projection import Projection
+from manyarms.estimation.nuisance.stepwise import stepwise
+from manyarms.estimation.numerics.arrays import Floats, Ints
+from manyarms.estimation.options import Options
+
+PILOT_CELLS, PILOT_ROWS = 5_000_000, 5_000  # it need find only the effects that would swamp g
+LARGEST_PILOT = 200  # components, for the same reason
+
+
+@dataclass(frozen=True)
+class VectorModels:
+    """Predictions for some rows, from models trained on others."""
+
+    # (m, k) E[A|X] less the mean of A, which keeps single precision enough. None if the
+    # projection on all rows is left to model it.
+    expected: Floats | None
+    outcome: Prediction  # g(X)
+    pilot: Floats  # (k,)
+    ratio: Floats | None  # (m,) p(A) / pi(A|X)
+
+
+def train_vector(
+    sample: Sample, weight: Floats, rows: Ints, options: Options
+) -> tuple[VectorModels, TreatmentDensity | None]:
+    """Train on the rows with `weight` and predict for `rows`."""
+    components, covariates = sample.components, sample.covariates
+    treatment = components.values
+    ratios, own = options.chosen_weighting == "ratio", not isinstance(options.propensity_model, str)
+    plain = plain_basis(covariates) if ratios else covariates.dense
+    ridge = Ridge(spline_basis(covariates, sample.outcome, plain), weight)
+    # The pilot and the density need only a sample of the training rows.
+    seen = np.random.default_rng(options.seed).permutation(np.flatnonzero(weight))
+    seen = seen[: max(PILOT_CELLS // treatment.shape[1], PILOT_ROWS)]
+    expected: Floats | None
+    if own:
+        expected, expected_seen = _own_model(sample, weight, rows, seen, options)
+    else:
+        smooth = ridge.fit(treatment)
+        expected = ridge.predict(smooth, rows) if ratios else None
+        expected_seen = ridge.predict(smooth, seen)
+
+    # With the pilot's part taken out of Y, g holds the covariates' effects and not the
+    # treatments', which adjusting for it would then remove.
+    rest = sample.outcome[seen] - ridge.predict(ridge.fit(sample.outcome[:, None]), seen)[:, 0]
+    both = np.column_stack([components.rows(seen) - expected_seen, rest])
+    if covariates.categories:
+        Projection(covariates.take(seen), weight[seen]).residualise(both)
+    both *= np.sqrt(weight[seen])[:, None]
+    cluster = None if sample.cluster is None else sample.cluster[seen]
+    pilot = stepwise(both[:, :-1], both[:, -1], LARGEST_PILOT, cluster)
+    target = sample.outcome - treatment @ pilot
+    outcome = _prognosis(sample, target, ridge, weight, rows, options)
+
+    density = ratio = None
+    if expected is not None:
+        if ratios:
+            density = fit_density(components.rows(seen), expected_seen, components.binary)
+            ratio = density.ratio(components.rows(rows), expected)
+        expected = (expected - sample.mean(treatment)).astype(np.float32)
+    return VectorModels(expected, outcome, pilot, ratio), density
+
+
+def _prognosis(
+    sample: Sample, target: Floats, ridge: Ridge, weight: Floats, rows: Ints, options: Options
+) -> Prediction:
+    """g at `rows`. Boosting starts from the smooth fit, which trees imitate badly."""
+    start: Floats = np.zeros(len(target))
+    if options.outcome_model == "boosting":
+        start = ridge.predict(ridge.fit(target[:, None]), slice(None))[:, 0]
+    loss = WithinLoss(target - start, weight, np.zeros(len(target), int), 1)
+    if options.protocol == "paper":
+        rest = predict_outcome(sample.covariates, loss, rows, options)
+    else:
+        rest = predict_held_out(sample, replace(loss, weight=sample.weight), rows, options)
+    return replace(rest, curve=start[rows] + rest.curve)
+
+
+def _own_model(
+    sample: Sample, weight: Floats, rows: Ints, seen: Ints, options: Options
+) -> tuple[Floats, Floats]:
+    """P(A_j = 1 | X) from one copy of the user's classifier for each component."""
+    components, training = sample.components, np.flatnonzero(weight)
+    if not components.binary.all():
+        dose = components.labels[components.kept[np.argmin(components.binary)]]
+        raise InputError(f'propensity_model is a classifier, so it cannot model the dose "{dose}".')
+    features, wanted = plain_basis(sample.covariates), np.concatenate([rows, seen])
+    expected = np.empty((len(wanted), len(components.kept)))
+    for j, on in enumerate(components.rows(training).T):
+        expected[:, j] = np.average(on, weights=weight[training])
+        if np.ptp(on) and features.shape[1]:
+            model = fit_copy(
+                options.propensity_model, features[training], on, weight[training], options.seed
+            )
+            expected[:, j] = model.predict_proba(features[wanted])[:, 1]
+    return expected[: len(rows)], expected[len(rows) :]

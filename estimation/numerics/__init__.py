@@ -1,0 +1,1 @@
+"""Blocks, threads and linear algebra. Nothing here is statistics."""

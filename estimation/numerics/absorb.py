@@ -1,0 +1,95 @@
+"""Weighted least squares on the indicators of several categories, which are never formed.
+
+This is the one solver for fixed effects, as in Abowd, Creecy and Kramarz (2002).
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array, vstack
+
+from manyarms.estimation.numerics.arrays import (
+    Floats,
+    Ints,
+    Rows,
+    divide,
+    group_sums,
+    summing_matrix,
+)
+
+TOLERANCE = 1e-16  # of a column's sum of squares
+
+
+class Absorber:
+    """Effects come as one (values, m) array: the first factor's values, then each category's.
+
+    The first factor is eliminated. The rest are solved by conjugate gradients on the table of
+    weights that they share, so an iteration costs its filled cells and not the rows.
+    `ridge` holds a penalty on the squared effects of each factor, if there are any.
+    """
+
+    def __init__(
+        self, first: Ints, categories: Sequence[Ints], weight: Floats, ridge: Sequence[float] = ()
+    ) -> None:
+        self.factors, self.weight = [first, *categories], weight
+        self._starts = np.cumsum([0, *(int(codes.max()) + 1 for codes in self.factors)])
+        penalty = np.repeat(ridge or np.zeros(len(self.factors)), np.diff(self._starts))
+        self.mass = group_sums(first, weight) + penalty[: self._starts[1]]
+        if categories:
+            ones = np.ones(len(weight))
+            rest = vstack([summing_matrix(codes, ones, codes.max() + 1) for codes in categories])
+            self._links = csr_array(summing_matrix(first, weight, len(self.mass)) @ rest.T)
+            overlaps = rest.multiply(weight) @ rest.T + diags_array(penalty[self._starts[1] :])
+            self._overlaps = csr_array(overlaps)
+
+    @property
+    def width(self) -> int:
+        return int(self._starts[-1])
+
+    def parts(self, effects: Floats) -> list[Floats]:
+        """The effects of each factor in turn."""
+        return np.split(effects, self._starts[1:-1])
+
+    @cached_property
+    def indicators(self) -> csr_array:
+        """(n, values), for when the sums are of a matrix that is not at hand."""
+        columns = np.column_stack(self.factors) + self._starts[:-1]
+        ends = np.arange(0, columns.size + 1, len(self.factors))
+        stored = np.ones(columns.size), columns.ravel(), ends
+        return csr_array(stored, shape=(len(columns), self.width))
+
+    def sums(self, values: Floats, rows: Rows = slice(None)) -> Floats:
+        """The weighted sums of (rows, m) values, for each value of each factor."""
+        widths = zip(self.factors, np.diff(self._starts), strict=True)
+        weight = self.weight[rows]
+        return np.vstack([summing_matrix(codes[rows], weight, k) @ values for codes, k in widths])
+
+    def solve(self, sums: Floats, squares: Floats) -> Floats:
+        """The effects that fit columns with these `sums` and weighted sums of `squares`."""
+        first, rest = np.split(sums, [len(self.mass)])
+        give = divide(1, self.mass)[:, None]
+        if not len(rest):
+            return give * first
+        rest = self._solve_rest(rest - self._links.T @ (give * first), give, squares)
+        return np.vstack([give * (first - self._links @ rest), rest])
+
+    def _solve_rest(self, left: Floats, give: Floats, squares: Floats) -> Floats:
+        links, back, overlaps = self._links, self._links.T, self._overlaps
+        diagonal = overlaps.diagonal() - links.power(2).T @ give[:, 0]
+        diagonal[diagonal < 1e-10 * overlaps.diagonal()] = 0  # within one of the first factor's
+        rough = divide(1, diagonal)[:, None]
+        left *= squares > 0  # or its sums are rounding errors, which nothing fits
+        effects, direction = np.zeros(left.shape), rough * left
+        size = (left * direction).sum(axis=0)
+        for _ in range(10 * len(diagonal) + 100):
+            unsolved = size > TOLERANCE * squares
+            if not unsolved.any():
+                break
+            moved = overlaps @ direction - back @ (give * (links @ direction))
+            step = divide(size * unsolved, (direction * moved).sum(axis=0))
+            effects += step * direction
+            left -= step * moved
+            before, size = size, (rough * left**2).sum(axis=0)
+            direction = rough * left + divide(size * unsolved, before) * direction
+        return effects

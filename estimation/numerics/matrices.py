@@ -1,0 +1,50 @@
+"""Sums over the rows of a matrix that may be sparse."""
+
+from typing import TypeAlias
+
+import numpy as np
+from scipy.sparse import csr_array, sparray
+
+from manyarms.estimation.numerics.arrays import Floats, row_blocks
+
+Matrix: TypeAlias = Floats | csr_array
+
+
+def dense(matrix: Matrix) -> Floats:
+    return matrix.toarray() if isinstance(matrix, sparray) else matrix
+
+
+def weighted(matrix: Matrix, weight: Floats) -> Matrix:
+    """Each row times its weight."""
+    if not isinstance(matrix, csr_array):
+        return matrix * weight[:, None]
+    data = matrix.data * np.repeat(weight, np.diff(matrix.indptr))
+    return csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def cross(left: Matrix, right: Matrix, weight: Floats) -> Floats:
+    """left' diag(weight) right."""
+    if isinstance(left, csr_array):
+        return dense(weighted(left, weight).T @ right)
+    if isinstance(right, csr_array):
+        return (weighted(right, weight).T @ left).T
+    total = np.zeros((left.shape[1], right.shape[1]))
+    for rows in row_blocks(len(weight), left.shape[1], 100_000 + 2_000 * left.shape[1]):
+        total += (left[rows].T * weight[rows]) @ right[rows]
+    return total
+
+
+def squares(matrix: Matrix, weight: Floats, centre: Floats | float = 0.0) -> Floats:
+    """Each column's weighted sum of squares about `centre`."""
+    centre = np.broadcast_to(centre, matrix.shape[1])
+    if isinstance(matrix, csr_array):
+        squared = csr_array((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
+        raw = weight @ squared
+        total = raw - centre * (2 * (weight @ matrix) - centre * weight.sum())
+        for j in np.flatnonzero(total < 1e-4 * raw):  # its digits have cancelled
+            total[j] = weight @ (dense(matrix[:, [j]])[:, 0] - centre[j]) ** 2
+        return total
+    total = np.zeros(len(centre))
+    for rows in row_blocks(*matrix.shape):
+        total += weight[rows] @ (matrix[rows] - centre) ** 2
+    return total

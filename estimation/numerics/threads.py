@@ -1,0 +1,40 @@
+"""Share out work that NumPy and SciPy would do on one core."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+MOST_THREADS = min(os.cpu_count() or 1, 4)  # memory, not arithmetic, is the limit beyond that
+SHARES = 2  # of work in which each thread holds large sums of its own
+WORTH_SHARING = 1_000_000  # cells; with fewer, starting threads costs more than it saves
+Given = TypeVar("Given")
+Made = TypeVar("Made")
+_TURN = threading.Lock()  # limits that overlapped would restore each other's
+
+
+def in_threads(work: Callable[[Given], Made], items: Iterable[Given], cells: int) -> list[Made]:
+    """The results in order, so that their sum is the same however many cores there are.
+
+    `cells` is about how many numbers all the work touches. It must not itself call this.
+    """
+    if cells < WORTH_SHARING:
+        return list(map(work, items))
+    with (
+        _TURN,
+        libraries().limit(limits=1, user_api="blas"),
+        ThreadPoolExecutor(MOST_THREADS) as pool,
+    ):
+        return list(pool.map(work, items))
+
+
+@cache
+def libraries() -> ThreadpoolController:
+    """Finding them takes milliseconds, which a small fit would notice."""
+    import scipy.linalg  # noqa: F401 (it has a BLAS of its own)
+
+    return ThreadpoolController()

@@ -1,1 +1,0 @@
-"""Levels over several periods: each is fitted alone, and then they borrow from each other."""

@@ -1,1 +1,0 @@
-"""Borrowing strength: a prior fitted to all the levels, and each level's posterior."""

@@ -1,0 +1,117 @@
+"""Empirical Bayes for levels (Morris 1983): what is shrunk, and its posterior from the baseline."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.families.sampling import EventErrors
+from manyarms.estimation.inference.baseline import Baseline
+from manyarms.estimation.inference.levels import LevelErrors
+from manyarms.estimation.inference.shared import Reference, split_dominant
+from manyarms.estimation.inference.table import ALPHA
+from manyarms.estimation.numerics.arrays import Floats, Ints
+from manyarms.estimation.options import Options
+from manyarms.estimation.shrinkage.fit import Estimates, fit_prior
+from manyarms.estimation.shrinkage.posterior import Posterior
+from manyarms.estimation.shrinkage.scales import scale_for
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """The estimates less their centres, in a `unit` that makes one period's like another's."""
+
+    gap: Floats
+    centre: Floats
+    noise: Floats
+    common: float  # the variance of what all the centres share
+    lasting: Floats
+    unit: float
+
+
+class EmpiricalBayes:
+    """A prior fitted to all the levels. An error that moves them all alike is left out of it."""
+
+    def __init__(
+        self, sample: Sample, errors: LevelErrors, baseline: Baseline, options: Options
+    ) -> None:
+        known, share, shared = sample.level_covariates, sample.shares, errors.shared
+        assert known is not None
+        k, self._common = len(share), 0.0
+        self._kept, apart = np.ones(k), baseline
+        if options.from_parent:
+            # Less their mean, siblings' true effects have this much of their spread left.
+            siblings = Reference.of(share, known.parent)
+            self._kept = np.sqrt((1 - siblings.pull) ** 2 + siblings.noise_of_others(np.ones(k)))
+            values = (known.values - siblings.mean(known.values)) / self._kept[:, None]
+            known = replace(known, values=values, parent=None)
+        else:
+            everyone = Reference.of(share)
+            centre, pairing = everyone.mean(errors.own.effect), shared.pairing(everyone)
+            apart = Baseline(centre, pairing, np.zeros(k), shared.against(everyone))
+            if not isinstance(options.chosen_baseline, str):
+                luck = float(share @ ((1 - pairing) * errors.own.variance))
+                model = np.sum((share @ shared.loadings) ** 2)
+                self._common = max(luck, 0) + model + errors.population_variance
+
+        own = errors.own.less(apart.value, apart.scale, apart.added)
+        self._offset, self._scale = apart.value - baseline.value, scale_for(own, errors.typical)
+        # A test may change its scale from year to year, and its rows' spread shows that.
+        self._unit = float(np.sqrt(errors.diagnostics["residual_variance"]) or 1)
+        least, stretch = 1e-12 * float(sample.outcome.var()), self._kept**-2
+        if isinstance(own, EventErrors):
+            self._unit, least = 1.0, 1e-12 * min(float(np.median(self._scale.variance)), 1)
+        typical = np.maximum(self._scale.typical, least) * stretch
+        variance = np.maximum(self._scale.variance, least) * stretch
+        loadings = apart.loadings * (self._scale.slope / self._kept)[:, None]
+        dominant, rest = split_dominant(loadings, typical)
+        other = (rest**2).sum(axis=1)
+        self._estimates = Estimates(
+            effect=self._scale.forward(own.effect) / self._kept,
+            variance=variance * (1 - errors.lasting) + other,
+            typical=typical + other,
+            lasting=variance * errors.lasting,
+            loadings=dominant,
+        )
+        self._prior, self.diagnostics = fit_prior(self._estimates, known), {}
+        if options.level_covariates:
+            self.diagnostics["explained_by_level_covariates"] = self._prior.by_covariates
+        if known.parent is not None:
+            self.diagnostics["explained_by_parent"] = self._prior.by_parent
+
+    def posterior(self) -> Posterior:
+        """On the variance-stabilising scale, as is every posterior that is passed in."""
+        return self._prior.posterior(self._estimates)
+
+    def posterior_if(self, effect: Floats, rows: Floats) -> Posterior:
+        """If these `effect`s came from this share of each level's `rows`."""
+        stabilised = self._scale.forward(effect - self._offset) / self._kept
+        estimates = replace(
+            self._estimates,
+            effect=np.where(rows > 1e-9, stabilised, self._estimates.effect),
+            variance=self._estimates.variance / np.maximum(rows, 1e-9),
+        )
+        return self._prior.posterior(estimates)
+
+    def gaps(self) -> Gaps:
+        estimates, centres, unit = self._estimates, self._prior.centres, self._unit
+        return Gaps(
+            gap=(estimates.effect - centres.mean - centres.error) / unit,
+            centre=centres.mean / unit,
+            noise=(estimates.variance + centres.error_variance) / unit**2,
+            common=float(centres.variance.min()) / unit**2,
+            lasting=estimates.lasting / unit**2,
+            unit=unit,
+        )
+
+    def ranks(self, stabilised: Posterior) -> tuple[Ints, Ints]:
+        return self._as_effects(stabilised).rank_interval(ALPHA)
+
+    def from_baseline(self, stabilised: Posterior) -> Posterior:
+        """From the baseline's estimate. If a level is the baseline, its effect is still in."""
+        posterior = self._as_effects(stabilised)
+        return replace(posterior, variances=posterior.variances + self._common)
+
+    def _as_effects(self, stabilised: Posterior) -> Posterior:
+        posterior = self._scale.back(stabilised.scaled(self._kept))
+        return replace(posterior, means=posterior.means + self._offset[:, None])
