@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-quick test-browser lint bench bench-intervals constraints
+.PHONY: demo test test-quick test-browser lint bench bench-intervals mutants constraints
 
 demo: .venv/has-chem97
 	$(BIN)/manyarms demo chem97
@@ -10,7 +10,7 @@ test: lint
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 test-quick: .venv/has-test
-	$(BIN)/pytest -q -n 2 -m 'not coverage' tests/estimation
+	$(BIN)/pytest -q -n 2 -m 'not coverage' tests/formulas tests/estimation
 
 # Needs Chromium on the PATH.
 test-browser: .venv/has-test
@@ -35,6 +35,11 @@ bench-intervals: .venv/has-chem97
 	$(BIN)/python benchmarks/crossed.py
 	$(BIN)/python benchmarks/real_schools.py
 	$(BIN)/python benchmarks/chem97.py
+
+mutants: .venv/has-test
+	rm -f build/mutants.pickle
+	$(BIN)/python benchmarks/mutants.py mechanisms
+	$(BIN)/python benchmarks/mutants.py random
 
 constraints: $(BIN)/uv
 	$(BIN)/uv pip compile -q pyproject.toml --all-extras --universal --python-version 3.11 \

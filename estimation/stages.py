@@ -7,7 +7,7 @@ Stages 2 and 3 take each part alone, and stage 4 brings them together.
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -16,21 +16,19 @@ from manyarms.estimation.checks.control import with_control
 from manyarms.estimation.checks.diagnostics import finish
 from manyarms.estimation.checks.periods import over_periods
 from manyarms.estimation.data.folds import split_folds
-from manyarms.estimation.data.parts import (
-    Key,
-    Timeline,
-    check_any_fitted,
-    options_by_outcome,
-    split_periods,
-)
+from manyarms.estimation.data.parts import Key, Timeline, options_by_outcome, split_periods
 from manyarms.estimation.data.preparation import check_columns, prepare, usable_frame
+from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.estimators import estimator_for
 from manyarms.estimation.estimators.contract import Nuisances, Part, Scores
 from manyarms.estimation.estimators.levels.periods import fit_periods
 from manyarms.estimation.families import choose_family
 from manyarms.estimation.families.plain import Family
-from manyarms.estimation.nuisance.completion import complete
+from manyarms.estimation.nuisance.calibration import calibrate
+from manyarms.estimation.nuisance.censoring import with_pseudo_outcome
+from manyarms.estimation.nuisance.imputation import with_imputations
+from manyarms.estimation.nuisance.linearisation import linearise
 from manyarms.estimation.numerics.threads import MOST_THREADS, libraries
 from manyarms.estimation.options import Options, validated
 from manyarms.estimation.result import Result
@@ -127,24 +125,41 @@ def regress(parts: Parts, scores: Mapping[Key, Scores]) -> Result:
 
 def _add_parts(parts: Parts, frame: pd.DataFrame, family: Family, fewest: int) -> None:
     def part(rows: pd.DataFrame) -> Part:
-        sample, rows = prepare(rows, options, family, fewest)
+        sample, rows = prepare(rows, family, fewest)
         if sample.is_comparable:
-            sample = complete(sample, rows, family, options)
+            sample = _complete(sample, rows, family)
         return Part(sample, split_folds(sample, options), family, options)
 
     options = family.options
     if options.period is None:
         parts.by_key[Key(options.outcome)] = part(frame)
         return
-    frame, set_aside = usable_frame(frame, options, family)
+    frame, set_aside = usable_frame(frame, family)
     timeline, periods = split_periods(frame, set_aside, options)
     for label, rows in periods.items():
         try:
             parts.by_key[Key(options.outcome, label)] = part(frame.iloc[rows])
         except InputError as error:
             timeline.failed[label] = error
-    check_any_fitted(timeline, timeline.failed)
+    timeline.check_any_fitted(timeline.failed)
     parts.timelines[options.outcome] = timeline
+
+
+def _complete(sample: Sample, frame: pd.DataFrame, family: Family) -> Sample:
+    """The steps of stage 1 that need a model. Each is fitted on all the rows."""
+    options, sample = family.options, replace(sample, units=family.units(sample))
+    if options.protocol == "crossfit":
+        sample = with_imputations(sample, frame[options.covariates])
+    if calibration := calibrate(sample, frame, options):
+        warnings = (*sample.warnings, *calibration.warnings)
+        sample = replace(sample, covariates=calibration.covariates, warnings=warnings)
+    if (follow_up := family.follow_up(frame)) and follow_up[1].any():
+        sample = with_pseudo_outcome(sample, *follow_up)
+    if calibration:
+        sample = replace(sample, calibration_error=calibration.error(sample))
+    if options.scale == "log" and options.chosen_kind == "vector":
+        sample = linearise(sample, family)
+    return sample
 
 
 def _result(parts: Parts, scores: Mapping[Key, Scores], outcome: str) -> Result:

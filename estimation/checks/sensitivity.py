@@ -11,7 +11,8 @@ from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.estimators.contract import Effects
 from manyarms.estimation.inference.table import ALPHA
 from manyarms.estimation.nuisance.projection import Projection
-from manyarms.estimation.numerics.arrays import Floats, Ints, divide, summing_matrix, thinned
+from manyarms.estimation.numerics.arrays import Floats, Ints, divide, thinned
+from manyarms.estimation.numerics.matrices import summing_matrix
 
 ROWS_TO_RANK_ON = 20_000  # plenty to tell the strongest covariate
 MOST_COMPONENTS, MOST_COVARIATES = 10, 4  # the clearest and the likeliest; each costs a refit

@@ -73,6 +73,11 @@ def refuse(rows: Mask, problem: str) -> None:
         raise InputError(f"{problem} in {where}. Correct them, or make them missing.")
 
 
+def refuse_unless_counts(values: Floats, what: str) -> None:
+    refuse(values < 0, f"{what} is negative")
+    refuse(np.abs(values - np.round(values)) > 1e-6, f"{what} is a count, but is not whole")
+
+
 def lookalikes(labels: Iterable[str]) -> list[list[str]]:
     """Sets of labels that differ only in case, spacing, or the style of quotes and dashes."""
     alike = defaultdict(list)

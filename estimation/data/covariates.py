@@ -1,21 +1,15 @@
 """Turn covariates of any type into numbers that the models can use."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from manyarms.estimation.data import suspects
 from manyarms.estimation.data.columns import as_numbers, encode_labels, holds_numbers
 from manyarms.estimation.data.limits import check_limit, check_memory
-from manyarms.estimation.data.suspects import (
-    ID_NAME,
-    alike_labels,
-    code_like,
-    missing_codes,
-    numbers_as_text,
-)
 from manyarms.estimation.errors import Caution, InputError, counted
 from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, Rows, row_blocks
 
@@ -146,7 +140,7 @@ def _encode(column: pd.Series, outcome: Floats, is_label: bool) -> _Encoded:
         days = (column - column.min()) / pd.Timedelta(days=1)
         return _encode_numbers(as_numbers(days, "covariate"), name, [])
     if _is_record_id(column):
-        cause = next(_text_suspects(*encode_labels(column), name), None)
+        cause = next(suspects.numbers_as_text(*encode_labels(column), name), None)
         raise InputError(
             cause
             or f'Covariate "{name}" differs in every row, like a record id. '
@@ -155,7 +149,10 @@ def _encode(column: pd.Series, outcome: Floats, is_label: bool) -> _Encoded:
     if not holds_numbers(column):
         return _encode_category(column, is_label)
     values = as_numbers(column, "covariate")
-    notes = [*missing_codes(values, "Covariate", name), *code_like(values, name, outcome)]
+    notes = [
+        *suspects.missing_codes(values, "Covariate", name),
+        *suspects.code_like(values, name, outcome),
+    ]
     return _encode_numbers(values, name, notes)
 
 
@@ -175,22 +172,18 @@ def _encode_numbers(values: Floats, name: str, notes: list[Caution]) -> _Encoded
 
 def _encode_category(column: pd.Series, is_label: bool) -> _Encoded:
     name, (codes, labels) = str(column.name), encode_labels(column)
-    notes = [] if is_label else list(_text_suspects(codes, labels, name))
+    notes = [] if is_label else list(suspects.numbers_as_text(codes, labels, name))
     if missing := int((codes < 0).sum()):
         where = f'Covariate "{name}" is missing in {counted(missing, "rows")}'
         text = f"{where}. They are kept, as a category of their own."
         notes.append(Caution("missing covariate", text, name))
         codes = np.where(codes < 0, len(labels), codes)
-    notes += alike_labels(labels, "Covariate", name)
+    notes += suspects.alike_labels(labels, "Covariate", name)
     counts, parts = np.bincount(codes), [codes]
     if len(counts) <= MOST_INDICATORS:
         parts = [codes == code for code in range(len(counts)) if code != counts.argmax()]
     cause = f'absorbed by "{name}": no value of it is shared with the levels that are compared'
     return _Encoded(parts, notes, Grouping(name, codes, cause))
-
-
-def _text_suspects(codes: Ints, labels: list[str], name: str) -> Iterator[Caution]:
-    return numbers_as_text(labels, np.bincount(codes[codes >= 0]), name)
 
 
 def _is_record_id(column: pd.Series) -> bool:
@@ -202,7 +195,9 @@ def _is_record_id(column: pd.Series) -> bool:
         values = column.to_numpy(dtype=float, na_value=np.nan)
         if not np.isfinite(values[:1000]).all() or (values[:1000] % 1).any():
             return False
-        if np.ptp(values) >= DENSEST_IDS * len(values) and not ID_NAME.search(str(column.name)):
+        if np.ptp(values) >= DENSEST_IDS * len(values) and not suspects.ID_NAME.search(
+            str(column.name)
+        ):
             return False
     return bool(column.is_unique)
 

@@ -29,6 +29,11 @@ class Timeline:
     warnings: list[Caution]
     failed: dict[str, InputError] = field(default_factory=dict)
 
+    def check_any_fitted(self, failed: dict[str, InputError]) -> None:
+        if len(failed) == len(self.time):
+            error = failed[first := next(iter(self.time))]
+            raise InputError(f"No period can be fitted. In {first}: {error}", error.private)
+
 
 def options_by_outcome(options: Options) -> list[Options]:
     """The study's own, then any control's: not adjusted for itself, and with no follow-up."""
@@ -65,9 +70,3 @@ def split_periods(
     }
     time = dict(zip(found.labels, found.time.tolist(), strict=True))
     return Timeline(time, sizes, cluster, set_aside, found.warnings), rows
-
-
-def check_any_fitted(timeline: Timeline, failed: dict[str, InputError]) -> None:
-    if len(failed) == len(timeline.time):
-        error = failed[first := next(iter(timeline.time))]
-        raise InputError(f"No period can be fitted. In {first}: {error}", error.private)

@@ -26,6 +26,7 @@ FEWEST_SPARE_ROWS = 5  # beyond one for each level; fewer can show nothing of th
 class OutcomeReader(Protocol):
     """What the encoding needs of the outcome's family, where these are described."""
 
+    options: Options
     may_be_totals: bool
 
     def faults(self, frame: pd.DataFrame) -> dict[str, Mask]: ...
@@ -34,35 +35,33 @@ class OutcomeReader(Protocol):
 
 
 def prepare(
-    frame: pd.DataFrame, options: Options, family: OutcomeReader, fewest: int = 0
+    frame: pd.DataFrame, family: OutcomeReader, fewest: int = 0
 ) -> tuple[Sample, pd.DataFrame]:
     """The sample, and its rows of the frame.
 
     Components that under `fewest` rows have, or lack, are adjusted for and not estimated.
     """
-    usable, set_aside = usable_frame(frame, options, family)
-    sample, usable = _encode(usable, options, family, fewest)
-    lost = _lost_levels(frame, sample, options) if set_aside else []
+    usable, set_aside = usable_frame(frame, family)
+    sample, usable = _encode(usable, family, fewest)
+    lost = _lost_levels(frame, sample, family.options) if set_aside else []
     return replace(sample, set_aside=set_aside, warnings=(*lost, *sample.warnings)), usable
 
 
-def usable_frame(
-    frame: pd.DataFrame, options: Options, family: OutcomeReader
-) -> tuple[pd.DataFrame, dict[str, int]]:
+def usable_frame(frame: pd.DataFrame, family: OutcomeReader) -> tuple[pd.DataFrame, dict[str, int]]:
     """The options' columns in the rows that can be used, and how many others there are, and why."""
     # Views of the columns, since frame[columns] would copy a wide table.
-    frame = pd.DataFrame({name: frame[name] for name in options.columns}, copy=False)
-    usable, set_aside = usable_rows(frame, options, family)
+    frame = pd.DataFrame({name: frame[name] for name in family.options.columns}, copy=False)
+    usable, set_aside = usable_rows(frame, family)
     if not usable.all():
         frame = frame[usable]
-    _check_enough(len(frame), set_aside, options)
+    _check_enough(len(frame), set_aside, family.options)
     return frame, set_aside
 
 
 def _encode(
-    frame: pd.DataFrame, options: Options, family: OutcomeReader, fewest: int = 0
+    frame: pd.DataFrame, family: OutcomeReader, fewest: int = 0
 ) -> tuple[Sample, pd.DataFrame]:
-    outcome, size = family.read(frame)
+    options, (outcome, size) = family.options, family.read(frame)
     if outcome.min() == outcome.max():
         raise InputError(
             f'The outcome "{options.outcome}" is constant, so there is nothing to explain.'
@@ -104,11 +103,11 @@ def _encode(
     known, notes = encode_level_covariates(frame, levels, sample.weight, options)
     if options.from_parent and len(lost := known.only_children):
         cause = f'absorbed by its parent: no other level has the same "{options.parent}"'
-        return _without_levels(frame, sample, lost, cause, options, family)
+        return _without_levels(frame, sample, lost, cause, family)
     if options.protocol == "crossfit":
         lost, cause = find_uncompared(levels, groupings, options)
         if len(lost):
-            return _without_levels(frame, sample, lost, cause, options, family)
+            return _without_levels(frame, sample, lost, cause, family)
     n, k = len(frame), len(levels.labels)
     sample = replace(
         sample,
@@ -121,15 +120,10 @@ def _encode(
 
 
 def _without_levels(
-    frame: pd.DataFrame,
-    sample: Sample,
-    lost: Ints,
-    cause: str,
-    options: Options,
-    family: OutcomeReader,
+    frame: pd.DataFrame, sample: Sample, lost: Ints, cause: str, family: OutcomeReader
 ) -> tuple[Sample, pd.DataFrame]:
     """The sample of the other levels, in which more may turn out to be cut off."""
-    levels = sample.levels
+    levels, options = sample.levels, family.options
     observed = levels.means(sample.outcome, sample.weight)
     uncompared = [Uncompared(levels.labels[j], levels.size[j], observed[j], cause) for j in lost]
     if len(lost) < len(levels.labels):
@@ -138,19 +132,17 @@ def _without_levels(
         frame = frame[~np.isin(levels.code, lost)]
         try:
             _check_enough(len(frame), {}, options)
-            sample, frame = _encode(frame, options, family)
+            sample, frame = _encode(frame, family)
         except InputError as error:
             lead = f"{counted(len(lost), 'levels')} cannot be compared ({cause}). Among the rest: "
             raise InputError(f"{lead}{error}", error.private) from None
     return replace(sample, uncompared=(*uncompared, *sample.uncompared)), frame
 
 
-def usable_rows(
-    frame: pd.DataFrame, options: Options, family: OutcomeReader
-) -> tuple[Mask, dict[str, int]]:
+def usable_rows(frame: pd.DataFrame, family: OutcomeReader) -> tuple[Mask, dict[str, int]]:
     """Which rows can be used, and how many of the others there are by their first reason."""
-    faults = missing_roles(frame, options) | family.faults(frame)
-    if (name := options.sample_weight) is not None:
+    faults = missing_roles(frame, family.options) | family.faults(frame)
+    if (name := family.options.sample_weight) is not None:
         weight = as_numbers(frame[name], "sample weight")
         refuse(weight < 0, f'The sample weight "{name}" is negative')
         faults["no sample weight, or zero"] = ~(weight > 0)

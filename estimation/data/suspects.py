@@ -119,14 +119,14 @@ def _jumps(code: np.ndarray, outcome: Floats) -> bool:
     return bool(clear and (typical - noise) / (2 * weight.mean()) > DISORDER * spread / len(code))
 
 
-def numbers_as_text(labels: Sequence[str], counts: np.ndarray, name: str) -> Iterator[Caution]:
+def numbers_as_text(codes: Ints, labels: Sequence[str], name: str) -> Iterator[Caution]:
     """Measurements that a few words turned into labels."""
     if len(labels) < 10:
         return
     numbers = pd.to_numeric(pd.Series(labels), errors="coerce").to_numpy(float)
     words = np.isnan(numbers)
     if words.sum() <= 3 and np.mean(numbers[~words] % 1 > 0) > (0.25 if not words.any() else -1):
-        rows = int(counts[: len(labels)][words].sum())
+        rows = int(words[codes[codes >= 0]].sum())
         cause = f"{rows:,} rows hold something else" if rows else "they are stored as text"
         text = (
             f'Covariate "{name}" holds numbers, but {cause}, so each value is taken as a category. '

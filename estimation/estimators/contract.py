@@ -11,6 +11,7 @@ from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import Caution
 from manyarms.estimation.families.plain import Family
+from manyarms.estimation.nuisance.outcome import Nuisances
 from manyarms.estimation.numerics.arrays import Floats, Ints
 from manyarms.estimation.options import Options
 from manyarms.estimation.sparse.tuning import Fit
@@ -24,10 +25,6 @@ class Part:
     folds: Folds
     family: Family
     options: Options
-
-
-class Nuisances:
-    """From stage 2: the models that were trained without one fold, or their predictions for it."""
 
 
 @dataclass(frozen=True)

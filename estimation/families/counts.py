@@ -1,32 +1,114 @@
-"""Events over some time at risk: the log link, and a negative binomial test.
+"""Events over some time at risk: the log link, and a mid-p negative binomial test.
 
 A row's count of mean m has variance linear m + square m^2, which spans the quasi-Poisson and
 negative binomial models (Cameron and Trivedi 1986). For the direct estimand, a level's observed
 over expected multiplies everyone's rate.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import nnls
+from scipy.special import betainc, gammaincinv, ndtr, rel_entr
 
-from manyarms.estimation.data.columns import refuse
+from manyarms.estimation.data.columns import refuse, refuse_unless_counts
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.families.links import LOG
-from manyarms.estimation.families.negative_binomial import CountErrors
-from manyarms.estimation.families.plain import (
-    Family,
-    FamilyErrors,
-    LevelMeans,
-    refuse_unless_counts,
-)
-from manyarms.estimation.families.sampling import moderated
+from manyarms.estimation.families.plain import Family, FamilyErrors, LevelMeans
+from manyarms.estimation.families.sampling import EventErrors, moderated
 from manyarms.estimation.numerics.arrays import Floats, Mask, divide
 
 REWEIGHTINGS = 4  # of the regression for the variance, whose weights depend on its result
 LIKELY_SPREAD = 0.1  # variance of the levels' own dispersions, assumed only to weight them
 LEAST_OWN = 0.5  # of the others' dispersion: a quiet level has more likely missed a long tail
+LEAST_DISPERSION = 1e-9  # which is Poisson's distribution, for any count that could occur
+MOST_SHARPENED = 1.5  # Tuned: a mean of few rows can be next to nothing, which no lognormal allows
+RELATIVE_DISPERSIONS = (1e-4, 1e3)  # as good as Poisson's variance, and as good as a gamma's
+
+
+@dataclass(frozen=True)
+class CountErrors(EventErrors):
+    """effect = events unit - origin, with variance unit mean + dispersion mean^2 + added."""
+
+    events: Floats
+    unit: Floats
+    dispersion: Floats
+    origin: Floats
+    df: Floats | float = np.inf
+    added: Floats | float = 0.0
+
+    link = LOG
+
+    @property
+    def effect(self) -> Floats:
+        return self.events * self.unit - self.origin
+
+    @property
+    def inside(self) -> Floats:
+        return np.maximum(self.events, 0.5) * self.unit
+
+    @property
+    def variance(self) -> Floats:
+        return self.unit * self.inside + self.dispersion * self.inside**2 + self.added
+
+    def _shape_at(self, mean: Floats) -> Floats:
+        return 1 / np.maximum(self.dispersion + self.added / mean**2, LEAST_DISPERSION)
+
+    def less(self, baseline: Floats, scale: Floats, added: Floats) -> Self:
+        scale = np.maximum(scale, 1e-6)
+        return replace(
+            self,
+            events=self.events / scale,
+            unit=self.unit * scale,
+            dispersion=self.dispersion * scale,
+            origin=self.origin + baseline,
+            added=added,
+        )
+
+    def median(self, share: Floats) -> float:
+        """Skewed noise pulls the median down and not the mean, so smoothing stops at the mean."""
+        least = -10 * float(np.max(np.abs(self.effect) + self.origin + self.std_error))
+        most = max(super().median(share), float(share @ self.effect))
+        return self.smoothed_median(share, least, most)
+
+    def upper_tail(self, mean: Floats) -> Floats:
+        mean = np.maximum(mean, 1e-12 * self.unit)
+        expected, shape = mean / self.unit, self._shape_at(mean)
+        share = expected / (expected + shape)
+        at_least = np.where(self.events > 1e-9, betainc(self.events + 1e-12, shape, share), 1.0)
+        return (at_least + betainc(self.events + 1, shape, share)) / 2
+
+    def test(self, mean: Floats) -> tuple[Floats, Mask]:
+        """The negative binomial's frailty is a gamma. Costs have a longer tail, so the upper one
+        is at least that of a lognormal with the same dispersion."""
+        upper, log_variance = self.upper_tail(mean), np.log1p(self.dispersion + LEAST_DISPERSION)
+        gap = np.log(np.maximum(self.events / np.maximum(mean / self.unit, 1e-12), 1))
+        lognormal = (gap > 0) * ndtr(-(gap + log_variance / 2) / np.sqrt(log_variance))
+        tail = np.maximum(np.minimum(upper, 1 - upper), lognormal)
+        return 2 * self.studentised(tail), upper < 0.5
+
+    def likelihood(self, mean: Floats) -> tuple[Floats, Floats, Floats]:
+        """A long-tailed mean's log varies less than a gamma's of the same variance. Taking it for a
+        gamma would mistake real differences for noise, so the shape is a lognormal's log's."""
+        events, expected, origin = self.events, mean / self.unit, self.variance_function()[0]
+        shape = self._shape_at((origin + events * self.unit) / 2)
+        shape = np.minimum(1 / np.log1p(1 / shape) + 0.5, MOST_SHARPENED * shape)
+        deviance = rel_entr(events, expected)
+        deviance -= (events + shape) * np.log1p((events - expected) / (expected + shape))
+        damping = shape / (shape + expected) / mean
+        return 2 * deviance, (events - expected) * damping, damping / self.unit
+
+    def variance_function(self) -> tuple[Floats, float]:
+        origin = np.maximum(self.origin, 1e-9 * self.unit)
+        relative = np.median(self.dispersion * origin / self.unit)
+        return origin, float(np.clip(relative, *RELATIVE_DISPERSIONS))
+
+
+def jeffreys_limit(alpha: float) -> float:
+    """The lower limit of a Poisson mean with no events, where zero would have no logarithm."""
+    return float(gammaincinv(0.5, alpha / 2))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.data.columns import as_numbers, refuse
+from manyarms.estimation.data.columns import as_numbers
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.families.links import IDENTITY
 from manyarms.estimation.families.sampling import MeanErrors
@@ -96,8 +96,3 @@ class Family:
 
     def column(self, frame: pd.DataFrame, name: str | None) -> Floats:
         return as_numbers(frame[name], "outcome" if name == self.options.outcome else "column")
-
-
-def refuse_unless_counts(values: Floats, what: str) -> None:
-    refuse(values < 0, f"{what} is negative")
-    refuse(np.abs(values - np.round(values)) > 1e-6, f"{what} is a count, but is not whole")

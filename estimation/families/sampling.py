@@ -89,6 +89,14 @@ class EventErrors(InvertedTest, MeanErrors):
     def upper_tail(self, mean: Floats) -> Floats:
         """P(more events than seen) + P(as many) / 2 at this true rate: Lancaster's (1961) mid-p."""
 
+    @abstractmethod
+    def likelihood(self, mean: Floats) -> tuple[Floats, Floats, Floats]:
+        """The deviance, the score and the information, at this true rate."""
+
+    @abstractmethod
+    def variance_function(self) -> tuple[Floats, float]:
+        """(u, c) such that a rate of m u has a variance proportional to m + c m^2."""
+
     def smoothed_median(self, share: Floats, least: float, most: float) -> float:
         """The value that the levels are as likely to be above as below, but at most `most`.
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.data.columns import refuse
+from manyarms.estimation.data.columns import refuse, refuse_unless_counts
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.families.binary import Binary
-from manyarms.estimation.families.plain import LevelMeans, refuse_unless_counts
+from manyarms.estimation.families.plain import LevelMeans
 from manyarms.estimation.numerics.arrays import Floats, Mask, divide
 
 

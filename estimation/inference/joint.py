@@ -1,5 +1,7 @@
 """Whether the levels differ at all."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import fdtrc
 
@@ -8,15 +10,25 @@ from manyarms.estimation.inference.shared import Reference, SharedError, split_d
 from manyarms.estimation.numerics.arrays import Floats
 
 
-def joint_p_value(estimate: Floats, noise: Sandwich, shared: SharedError) -> float:
+def joint_p_value(
+    estimate: Floats,
+    noise: Sandwich,
+    shared: SharedError,
+    free: Floats | float,
+    known: Floats | None,
+) -> float:
     """The levels' scatter over what their own residuals say that it should be, as an F test.
 
     With equal variances this is the analysis of variance. Otherwise the two sides still have
     equal means, whatever the noise is like, and Box's (1954) degrees of freedom match their spread.
+    `free` multiplies the variances. They are `known` where each level is one row.
     """
+    if known is not None:
+        noise = replace(noise, variance=known, own=known, typical=known)
+        noise = replace(noise, own_df=np.full(len(known), 1e9), pooled_df=1e9)
     precision = 1 / noise.typical
     reference, root = Reference.of(precision), np.sqrt(precision)
-    pull, scale = reference.pull, precision * shared.pairing(reference)
+    pull, scale = reference.pull, free * precision * shared.pairing(reference)
 
     # A pattern that one poorly known slope could explain would drown the rest, so leave it out.
     parts = split_dominant(shared.against(reference), noise.typical)

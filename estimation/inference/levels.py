@@ -23,8 +23,6 @@ from manyarms.estimation.inference.shared import Reference, SharedError
 from manyarms.estimation.nuisance.refit import Refit
 from manyarms.estimation.numerics.arrays import Floats, divide, group_sums
 
-KNOWN = 1e9  # degrees of freedom of a variance that follows from a level's size
-
 
 @dataclass(frozen=True)
 class Influence:
@@ -63,33 +61,26 @@ def level_errors(sample: Sample, family: Family, influence: Influence) -> LevelE
     k, base = len(share), levels.shares_within(sample.weight)
     residual = (1 - influence.propensity) * influence.residual
     trace = trace_errors(sample, model, weight)
-    slopes_df = np.zeros(k) + influence.slopes_df
-    noise = level_sandwich(sample, weight, residual, trace.leverage, slopes_df)
-    loadings, crossed = trace.loadings(noise.correlation)
-    shared, scale = SharedError(loadings, noise.totals), np.ones(k) * influence.kept
+    noise = level_sandwich(sample, weight, residual, trace.leverage, influence.slopes_df)
+    shared = SharedError(trace.loadings(noise.correlation), noise.totals)
+    scale: Floats = np.ones(k)
     if not influence.direct:  # an excess is already a contrast, and its score ignores m's error
-        scale *= shared.pairing(Reference.of(share))
-        shared, crossed = SharedError(np.empty((k, 0))), 0 * crossed
+        scale = influence.kept * shared.pairing(Reference.of(share))
+        shared = SharedError(np.empty((k, 0)))
 
     extra = influence.imbalance + influence.others * (share @ noise.design_effect)
     extra += levels.sums(base**2) * np.mean(np.square(sample.calibration_error))
     extra += sample.imputation_variance
     rounding = (1e-12 * np.abs(sample.outcome).max()) ** 2  # all that an exact fit leaves
-    variance, own, typical = (
-        scale * (part + extra + rounding)
-        for part in (noise.variance + crossed, noise.own, noise.typical)
-    )
-    lone = replace(
-        noise.singletons, scale=(np.sqrt(scale[noise.singletons.level]) * noise.singletons.scale)
-    )
+    whole = noise.moved(scale, extra + rounding)
+    shape = whole.df, whole.skew, whole.pooled_df, whole.singletons
+    student = StudentErrors(influence.estimate, whole.variance, *shape)
     means = LevelMeans(
-        sandwich=StudentErrors(
-            influence.estimate, variance, noise.df, scale * noise.skew, noise.pooled_df, lone
-        ),
+        sandwich=student,
         weight=weight,
         influence=weight * (1 - influence.propensity),
         design_effect=noise.design_effect,
-        extra=extra + crossed,
+        extra=extra,
         scale=scale,
         expected=influence.expected,
         prognosis=model.inside,
@@ -99,18 +90,11 @@ def level_errors(sample: Sample, family: Family, influence: Influence) -> LevelE
         direct=influence.direct,
     )
     found = family.errors(sample, means)
-
-    tested = replace(noise, variance=variance, own=own, typical=typical)
-    if sample.has_totals:
-        known = found.null_variance
-        tested = replace(noise, variance=known, own=known, typical=known)
-        tested = replace(tested, own_df=np.full(k, KNOWN), pooled_df=KNOWN)
-    if not influence.direct:  # the excesses sum to zero, which the test allows for itself
-        tested = replace(
-            tested, variance=tested.variance / (1 - share), own=tested.own / (1 - share)
-        )
+    known = found.null_variance if sample.has_totals else None
+    # Excesses sum to zero, which the joint test allows for itself.
+    free = 1.0 if influence.direct else 1 / (1 - share)
     diagnostics = {
-        "joint_p_value": joint_p_value(influence.estimate, tested, shared),
+        "joint_p_value": joint_p_value(influence.estimate, whole, shared, free, known),
         "residual_variance": noise.pooled,
         "cluster_correlation": noise.correlation,
     }
@@ -119,15 +103,14 @@ def level_errors(sample: Sample, family: Family, influence: Influence) -> LevelE
     # deviations are widened to stand for it too.
     shared = replace(shared, loadings=np.reshape(found.gain, (-1, 1)) * shared.loadings)
     from_model = (shared.against(Reference.of(levels.size)) ** 2).sum(axis=1)
-    widening = scale * divide(1, noise.kept, 1.0) * (1 + divide(extra, noise.variance))
-    widening *= 1 + divide(from_model, variance)
+    widening = divide(whole.variance + from_model, noise.variance, 1) * divide(1, noise.kept, 1)
     centred = residual - levels.sums(weight * residual)[levels.code]
     return LevelErrors(
         own=found.errors,
         null_variance=found.null_variance * found.gain**2,
         shared=shared,
-        typical=divide(typical, variance, 1.0),
-        lasting=influence.lasting / found.null_variance,
+        typical=divide(whole.typical, whole.variance, 1.0),
+        lasting=divide(influence.lasting, found.null_variance),
         population_variance=_variance_of_mean(sample, model.prognosis) * influence.direct,
         deviation=divide(weight, base) * centred * np.sqrt(widening)[levels.code],
         model_df=float(trace.leverage.rows.sum()),

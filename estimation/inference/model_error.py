@@ -14,7 +14,8 @@ from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import Caution
 from manyarms.estimation.inference.sandwich import Leverage
 from manyarms.estimation.nuisance.refit import Refit
-from manyarms.estimation.numerics.arrays import Floats, Rows, divide, summing_matrix, whole_groups
+from manyarms.estimation.numerics.arrays import Floats, Rows, divide, whole_groups
+from manyarms.estimation.numerics.matrices import summing_matrix
 from manyarms.estimation.numerics.threads import SHARES, in_threads
 
 WEAK = 20  # times more of a covariate's variance between levels than within them: a warning
@@ -25,15 +26,13 @@ class Trace:
     """Of the refit's r modes of error."""
 
     gap: Floats  # (k, r) each level's weighted mean of a mode, less everyone's
-    tilt: Floats  # (k, r) the part of that gap that the weights made
     noise: Floats  # (r,) each mode's variance, if rows are independent
     clumping: Floats  # (r,) what it would be multiplied by if a cluster's rows were copies
     leverage: Leverage
 
-    def loadings(self, correlation: float) -> tuple[Floats, Floats]:
-        """The gaps in units of error, and twice their covariance with each level's own error."""
-        variance = self.noise * (1 - correlation + correlation * self.clumping)
-        return self.gap * np.sqrt(variance), np.maximum(-2 * (self.gap * self.tilt) @ variance, 0)
+    def loadings(self, correlation: float) -> Floats:
+        """The gaps in units of error, where a cluster's rows have this correlation."""
+        return self.gap * np.sqrt(self.noise * (1 - correlation + correlation * self.clumping))
 
 
 def trace_errors(sample: Sample, model: Refit, weight: Floats) -> Trace:
@@ -80,14 +79,13 @@ def trace_errors(sample: Sample, model: Refit, weight: Floats) -> Trace:
             apart, together = typical[rows] @ sizes, (sums**2).sum(axis=0)
         return np.array([noise, mass[rows] @ sizes, apart, together])
 
-    parts: Sequence[Rows] = (
-        blocks if independent is None else whole_groups(independent, blocks[0].stop)
-    )
+    parts: Sequence[Rows] = blocks
+    if independent is not None:
+        parts = whole_groups(independent, blocks[0].stop)
     noise, length, apart, together = np.sum(in_threads(spread, parts, n * r), axis=0)
     scale = levels.sums(weight * model.slope)[:, None]
     return Trace(
         gap=scale * (reached - overall / everyone.sum()),
-        tilt=scale * (reached - centre),
         noise=divide(noise, length),
         clumping=divide(together, apart, 1.0),
         leverage=Leverage(of_rows, of_rows if cells.code is None else of_cells),

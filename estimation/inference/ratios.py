@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.families.negative_binomial import CountErrors, jeffreys_limit
+from manyarms.estimation.families.counts import CountErrors, jeffreys_limit
 from manyarms.estimation.families.sampling import Errors, moderated
 from manyarms.estimation.families.student import StudentErrors
 from manyarms.estimation.nuisance.linearisation import LEAST_POISSON

@@ -10,7 +10,8 @@ by a prior fitted to all the levels, and the two degrees of freedom add up (Smyt
     variance_a = moderated own_a * sum_i w_i^2 * the design effect of the clusters.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy.optimize import brentq
@@ -60,12 +61,20 @@ class Sandwich:
     correlation: float  # within a cluster
     pooled: float  # a single row's variance
 
+    def moved(self, scale: Floats, added: Floats) -> Self:
+        """With each variance v turned into scale (v + added)."""
+        variance, own, typical = scale * (np.array([self.variance, self.own, self.typical]) + added)
+        lone, skew = self.singletons, scale * self.skew
+        lone = replace(lone, scale=np.sqrt(scale[lone.level]) * lone.scale)
+        moved = replace(self, variance=variance, own=own, typical=typical)
+        return replace(moved, skew=skew, singletons=lone)
+
 
 def level_sandwich(
-    sample: Sample, weight: Floats, residual: Floats, leverage: Leverage, slopes_df: Floats
+    sample: Sample, weight: Floats, residual: Floats, leverage: Leverage, slopes_df: Floats | float
 ) -> Sandwich:
     """Of sum_i weight_i residual_i in each level, whose own slopes have taken `slopes_df`."""
-    levels, cells, k = sample.levels, sample.cells, len(slopes_df)
+    levels, cells, k = sample.levels, sample.cells, len(sample.levels.labels)
     assert cells is not None
     level, count = cells.level, np.bincount(cells.level, minlength=k)
     centred = residual - levels.sums(weight * residual)[levels.code]

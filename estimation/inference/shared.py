@@ -7,7 +7,8 @@ from scipy.sparse import csr_array
 
 from manyarms.estimation.families.sampling import moderated
 from manyarms.estimation.inference.sandwich import PRIOR_DF
-from manyarms.estimation.numerics.arrays import Floats, Ints, divide, group_sums, summing_matrix
+from manyarms.estimation.numerics.arrays import Floats, Ints, divide, group_sums
+from manyarms.estimation.numerics.matrices import summing_matrix
 
 DOMINANT = 10  # times a level's own variance, over all levels: such an error shows in the estimates
 

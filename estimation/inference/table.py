@@ -7,7 +7,7 @@ import pandas as pd
 
 from manyarms.estimation.data.columns import natural_order
 from manyarms.estimation.families.sampling import Errors
-from manyarms.estimation.numerics.arrays import Floats, Mask
+from manyarms.estimation.numerics.arrays import Floats, Ints, Mask
 
 ALPHA = 0.05  # of the intervals, and the false discovery rate of the flags
 
@@ -71,21 +71,20 @@ def confine(
     }
 
 
-def assemble(columns: Mapping[str, object], sort: bool) -> pd.DataFrame:
+def assemble(
+    columns: Mapping[str, object], sort: bool, partial: tuple[Ints, Mapping] | None = None
+) -> pd.DataFrame:
     """The columns in their fixed order. Those that do not apply are there, and empty.
 
-    Any others, which an option has added, follow them.
+    Any that an option has added follow them. `partial` holds columns for only some positions.
     """
-    table = pd.DataFrame(columns).reindex(columns=list(dict.fromkeys([*COLUMNS, *columns])))
+    table = pd.DataFrame(columns)
+    table = table if partial is None else table.join(pd.DataFrame(partial[1], index=partial[0]))
+    table = table.reindex(columns=list(dict.fromkeys([*COLUMNS, *table])))
     table["flag"] = table["flag"].astype("str").fillna("not estimable")
     if sort:
         table = table.take(natural_order(table["treatment"].tolist()))
     return table.reset_index(drop=True)
-
-
-def spread_over(kept: np.ndarray, columns: Mapping[str, object]) -> dict[str, pd.Series]:
-    """Columns that exist only for the `kept` positions, ready to be aligned with the rest."""
-    return {name: pd.Series(values, index=kept) for name, values in columns.items()}
 
 
 def join_notes(notes: Sequence[tuple[Mask, str]], first: Sequence[str]) -> list[str]:

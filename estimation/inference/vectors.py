@@ -13,14 +13,8 @@ import numpy as np
 from manyarms.estimation.families.sampling import moderated
 from manyarms.estimation.families.student import StudentErrors
 from manyarms.estimation.inference.sandwich import PRIOR_DF, cluster_correlation, skew_slope
-from manyarms.estimation.numerics.arrays import (
-    Floats,
-    Ints,
-    Rows,
-    row_blocks,
-    summing_matrix,
-    whole_groups,
-)
+from manyarms.estimation.numerics.arrays import Floats, Ints, Rows, row_blocks, whole_groups
+from manyarms.estimation.numerics.matrices import summing_matrix
 from manyarms.estimation.numerics.threads import in_threads
 
 CELLS = 500_000  # in a block of rows

@@ -26,8 +26,8 @@ def most_prognostic(
     return order, order[covariates.continuous[order]]
 
 
-def product(these: Floats, those: Floats, most: float = LARGEST_PRODUCT) -> Floats:
-    return np.clip(these * those, -most, most)
+def product(these: Floats, those: Floats) -> Floats:
+    return np.clip(these * those, -LARGEST_PRODUCT, LARGEST_PRODUCT)
 
 
 def spline_basis(covariates: Covariates, outcome: Floats, first: Floats | None = None) -> Floats:
@@ -43,8 +43,8 @@ def spline_basis(covariates: Covariates, outcome: Floats, first: Floats | None =
         part, columns = np.ascontiguousarray(dense[rows].T), [first[rows].T]
         for j, its in knots.items():
             columns.append(SPLINE_SCALE * np.abs(part[j] - its[:, None]))
-            columns.append(SQUARE_SCALE * product(part[j], part[j], 25))
-        columns += [PRODUCT_SCALE * product(part[i], part[j], 25) for i, j in pairs]
+            columns.append(SQUARE_SCALE * product(part[j], part[j]))
+        columns += [PRODUCT_SCALE * product(part[i], part[j]) for i, j in pairs]
         basis[rows] = np.vstack(columns).T
     return basis
 

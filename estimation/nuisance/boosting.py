@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from manyarms.estimation.nuisance.linear import WithinLoss
+from manyarms.estimation.nuisance.linear import LinearFit, WithinLoss
 from manyarms.estimation.numerics.arrays import Floats, Ints, divide
 
 MOST_ROWS = 400_000  # more rows cost time and no longer improve the effects
 FEWEST_ROWS, FEWEST_TUNING_ROWS = 200, 10  # with fewer, trees would find only noise
 TUNING_SHARE, MOST_TUNING_ROWS = 6, 20_000  # one row in so many decides when to stop
 MOST_TREES, PATIENCE = 300, 8  # it stops that many trees after its best, long before the limit
+ROWS_FOR_BINS = (5_000, 20_000)  # Tuned: a tenth of the rows place the cuts, within these
 FIRST_TREES = 10  # which hold the strongest splits, and so name the regions
 RATE, RATE_WITH_EVENTS = 0.25, 0.15  # Tuned: high, since a linear fit has done most of the work
 ROOT_ROWS_PER_LEAF, LEAVES = 12, (4, 31)  # Tuned: trees grow with the root of the rows
@@ -29,14 +30,9 @@ NO_TREES = Trees(lambda features: np.zeros(len(features)), [])
 
 
 def boost(
-    features: Floats,
-    loss: WithinLoss,
-    predictor: Floats,
-    intercept: Floats,
-    cluster: Ints | None,
-    seed: int,
+    features: Floats, loss: WithinLoss, linear: LinearFit, cluster: Ints | None, seed: int
 ) -> Trees:
-    """Fit trees to what `predictor` leaves.
+    """Fit trees to what the `linear` fit leaves.
 
     The level intercepts are refitted before every tree. Fitted once beforehand, they would
     keep the part of f that a level's unusual case mix explains.
@@ -61,8 +57,8 @@ def boost(
     tuning = tuning[train.sums(train.weight)[loss.level[tuning]] > 0]
     if len(tuning) < FEWEST_TUNING_ROWS:
         return NO_TREES
-    test, start, test_start = loss.take(tuning), predictor[rows], predictor[tuning]
-    intercept = intercept.copy()
+    test, start, test_start = loss.take(tuning), linear.predictor[rows], linear.predictor[tuning]
+    intercept = linear.intercept.copy()
     losses: list[float] = []
     test_trees = np.zeros(len(tuning))
     centres: list[float] = []
@@ -115,7 +111,7 @@ def _settings(rows: int, curved: bool, seed: int) -> dict[str, Any]:
         "min_data_in_leaf": LEAF_ROWS,
         "min_sum_hessian_in_leaf": LEAF_EVENTS if curved else 1e-3,
         "lambda_l2": LEAF_EVENTS,
-        "bin_construct_sample_cnt": int(np.clip(rows // 10, 5_000, 20_000)),
+        "bin_construct_sample_cnt": int(np.clip(rows // 10, *ROWS_FOR_BINS)),
         "feature_pre_filter": False,
         "force_row_wise": True,
         "deterministic": True,

@@ -8,15 +8,18 @@ whose mean is the risk if either G or Q is right (Robins and Rotnitzky 1992). Ea
 own share censored at each time, so with no covariates this is Kaplan and Meier's estimate.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from manyarms.estimation.data.components import Components
 from manyarms.estimation.data.levels import Levels
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import Caution, counted
-from manyarms.estimation.nuisance.hazards import Hazard, fit_hazard
+from manyarms.estimation.families.links import LOG
+from manyarms.estimation.nuisance.basis import MOST_SQUARES, SQUARE_SCALE, most_prognostic, product
+from manyarms.estimation.nuisance.linear import WithinLoss, fit_linear
 from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, divide, group_sums
 
 MOST_EXITS = 32  # the times of censoring are rounded to so many, as each costs a pass over the rows
@@ -25,6 +28,46 @@ FEW_FOLLOWED = 0.2  # of those who have no event by the horizon; fewer get a war
 # Bounds on a row's hazard of censoring over its level's, and on its chance of staying, which keep
 # one row from deciding a level's estimate, or its variance.
 MOST_RELATIVE, MOST_RELATIVE_IN_VARIANCE, LEAST_STAYING = 20, 5, 1e-3
+ROUNDS = 2  # of the baseline and the slopes, after which they hardly move
+WIDEST = 6  # log hazard ratio, so that no one row makes up a risk set
+EVENTS_PER_COLUMN = 10  # with fewer, the slopes would be noise (Peduzzi et al. 1995)
+
+
+@dataclass(frozen=True)
+class Hazard:
+    relative: Floats  # (n,) from the row's covariates
+    of_level: Floats  # (k,)
+    times: Floats  # each distinct one, in order
+    cumulative: Floats  # the baseline hazard up to and including each
+
+    def by(self, times: Floats) -> Floats:
+        return np.append(0, self.cumulative)[np.searchsorted(self.times, times, side="right")]
+
+
+def fit_hazard(sample: Sample, level: Ints, time: Floats, ended: Mask) -> Hazard:
+    """Proportional hazards (Cox 1972) with a shrunken effect for each level, as Poisson regression
+    on the covariates, the squares of those that matter most, and a vector's components."""
+    times, moment = np.unique(time, return_inverse=True)
+    dense, weight = sample.covariates.dense, sample.weight
+    curved = dense[:, most_prognostic(sample.covariates, sample.outcome)[1][:MOST_SQUARES]]
+    dense = np.hstack([dense, SQUARE_SCALE * (product(curved, curved) - 1)])
+    room, components = ended.sum() / EVENTS_PER_COLUMN - dense.shape[1], None
+    if isinstance(sample.treatment, Components) and room >= len(sample.treatment.kept):
+        components = sample.treatment.standardised()
+    covariates = replace(sample.covariates, dense=dense if room >= 0 else dense[:, :0])
+    relative: Floats = np.ones(len(time))
+    of_level = np.ones(level.max() + 1)
+
+    def baseline() -> Floats:
+        at_risk = group_sums(moment, weight * relative * of_level[level])[::-1].cumsum()[::-1]
+        return (group_sums(moment, weight * ended) / at_risk).cumsum()
+
+    for _ in range(ROUNDS):
+        exposure = baseline()[moment]
+        loss = WithinLoss(divide(ended, exposure), weight * exposure, level, len(of_level), LOG)
+        fit = fit_linear(covariates, loss, components=components)
+        relative, of_level = np.exp(np.clip(fit.predictor, -WIDEST, WIDEST)), np.exp(fit.intercept)
+    return Hazard(relative, of_level, times, baseline())
 
 
 def with_pseudo_outcome(sample: Sample, time: Floats, censored: Mask) -> Sample:

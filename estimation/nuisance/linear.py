@@ -3,14 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from manyarms.estimation.data.covariates import Covariates
 from manyarms.estimation.families.links import IDENTITY, Link
-from manyarms.estimation.numerics.arrays import Floats, Ints, divide, group_sums, summing_matrix
-from manyarms.estimation.numerics.matrices import Matrix, cross, dense
+from manyarms.estimation.numerics.absorb import Absorber
+from manyarms.estimation.numerics.arrays import Floats, Ints, divide, group_sums
+from manyarms.estimation.numerics.matrices import Matrix, cross
 
 LONGEST_STEP = 1.0  # of Newton's on a curved link, which can overshoot from further away
+MOST_STEPS, SETTLED = 25, 1e-5  # the fit stops once a step gains less than this share of the loss
+LEAST_RIDGE = 1e-3  # rows, which only decide what levels and categories could share either way
+RIDGES = (0.1, 1e4)  # rows: from all but no shrinkage of a category, to all but leaving it out
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,8 @@ class WithinLoss:
 
     @property
     def ridge(self) -> float:
-        """A level with no events would send its intercept to minus infinity."""
+        """A level with no events would send its intercept to minus infinity, so each has a
+        standard normal prior, as do the slopes."""
         return 1.0 if self.link.curved else 0.0
 
     def take(self, rows: Ints) -> "WithinLoss":
@@ -58,111 +62,73 @@ class LinearFit:
     category_effects: tuple[Floats, ...]  # (n,) each: the part of the predictor from one category
 
 
-class _Design:
-    """The dense columns and components, then an indicator for each value of each category."""
-
-    def __init__(self, covariates: Covariates, components: Matrix | None) -> None:
-        self.blocks: list[Matrix] = [covariates.dense]
-        self.blocks += [] if components is None else [components]
-        self.categories = covariates.categories
-        self._ends = np.cumsum([block.shape[1] for block in self.blocks])
-        self.widths = [self._ends[-1], *(int(codes.max()) + 1 for codes in self.categories)]
-
-    def category_effects(self, slope: Floats) -> tuple[Floats, ...]:
-        parts = np.split(slope, np.cumsum(self.widths)[:-1])[1:]
-        return tuple(part[codes] for part, codes in zip(parts, self.categories, strict=True))
-
-    def times(self, slope: Floats) -> Floats:
-        parts = zip(self.blocks, np.split(slope, self._ends), strict=False)
-        first, *rest = (block @ part for block, part in parts)
-        return sum([*rest, *self.category_effects(slope)], first)
-
-    def transposed(self, values: Floats) -> Floats:
-        sums = (group_sums(codes, values) for codes in self.categories)
-        return np.concatenate([*(values @ block for block in self.blocks), *sums])
-
-
 def fit_linear(
     covariates: Covariates, loss: WithinLoss, shrink: bool = True, components: Matrix | None = None
 ) -> LinearFit:
-    """Newton's method, which for squared loss ends after one step.
+    """Newton's method with step halving, which for squared loss ends after one step.
 
     Shrunken category effects predict new rows better, and keep a curved link's fit finite.
     """
-    design = _Design(covariates, components)
+    blocks = [covariates.dense, *([] if components is None else [components])]
+    factors = [loss.level, *covariates.categories]
     mean = loss.weight @ loss.outcome / loss.weight.sum()
-    offset = float(loss.link.predictor(mean))
-    ridge = np.full(design.widths[0], loss.ridge)
-    for codes, width in zip(design.categories, design.widths[1:], strict=True):
-        rows = _category_ridge(codes, loss) if shrink else 1e-3
-        rows *= float(loss.link.slope(mean))
-        ridge = np.append(ridge, np.full(width, max(rows, loss.ridge)))
+    offset, information = float(loss.link.predictor(mean)), float(loss.link.slope(mean))
+    rows = [_category_ridge(codes, loss) if shrink else LEAST_RIDGE for codes in factors[1:]]
+    ridges = [loss.ridge, *(max(each * information, loss.ridge) for each in rows)]
+    # The coefficients are each block's slopes, the intercepts, and each category's effects.
+    widths = [*(block.shape[1] for block in blocks), *(int(codes.max()) + 1 for codes in factors)]
+    penalty = np.repeat([*[loss.ridge] * len(blocks), *ridges], widths)
 
-    def objective(slope: Floats, intercept: Floats) -> float:
-        fit = loss.total(offset + design.times(slope) + intercept[loss.level])
-        return float(fit + (ridge @ slope**2 + loss.ridge * intercept @ intercept) / 2)
+    def unpacked(coefficients: Floats) -> LinearFit:
+        parts = np.split(coefficients, np.cumsum(widths)[:-1])
+        intercept, *effects = parts[len(blocks) :]
+        each = tuple(its[codes] for its, codes in zip(effects, factors[1:], strict=True))
+        slopes = (block @ part for block, part in zip(blocks, parts, strict=False))
+        return LinearFit(sum([*slopes, *each], np.array(offset)), intercept, each)
 
-    slope, intercept = _newton_step(design, loss, ridge, offset, None, np.zeros(loss.levels))
-    if loss.link.curved:
-        step, lift = slope, intercept
-        slope, intercept = np.zeros_like(step), np.zeros_like(lift)
-        before = objective(slope, intercept)
-        for _ in range(25):
-            while (after := objective(slope + step, intercept + lift)) > before + 1e-9:
-                step, lift = step / 2, lift / 2
-            slope, intercept = slope + step, intercept + lift
-            if before - after < 1e-5 * abs(before):
-                break
-            # What all levels share belongs in the offset, which has no penalty.
-            offset, intercept = offset + intercept.mean(), intercept - intercept.mean()
-            before = objective(slope, intercept)
-            step, lift = _newton_step(design, loss, ridge, offset, slope, intercept)
-    return LinearFit(offset + design.times(slope), intercept, design.category_effects(slope))
+    def objective(coefficients: Floats) -> tuple[float, Floats]:
+        fit = unpacked(coefficients)
+        predictor = fit.predictor + fit.intercept[loss.level]
+        return loss.total(predictor) + float(penalty @ coefficients**2) / 2, predictor
+
+    coefficients, predictor = np.zeros(len(penalty)), np.full(len(loss.level), offset)
+    before = loss.total(predictor) if loss.link.curved else 0.0
+    for _ in range(MOST_STEPS):
+        residual, curvature = loss.newton(predictor)
+        absorber = Absorber(loss.level, covariates.categories, curvature, ridges)
+        step = _newton_step(blocks, absorber, residual, loss.ridge, penalty * coefficients)
+        if not loss.link.curved:
+            return unpacked(step)
+        while (after := objective(coefficients + step))[0] > before + 1e-9:
+            step /= 2
+        coefficients, predictor = coefficients + step, after[1]
+        if before - after[0] < SETTLED * abs(before):
+            break
+        # What all levels share belongs in the offset, which has no penalty.
+        intercept = unpacked(coefficients).intercept  # a view
+        offset, before = offset + intercept.mean(), after[0]
+        before -= loss.ridge * len(intercept) * intercept.mean() ** 2 / 2
+        intercept -= intercept.mean()
+    return unpacked(coefficients)
 
 
 def _newton_step(
-    design: _Design,
-    loss: WithinLoss,
-    ridge: Floats,
-    offset: float,
-    slope: Floats | None,
-    intercept: Floats,
-) -> tuple[Floats, Floats]:
-    """Solve for the slopes with the intercepts eliminated, then for the intercepts."""
-    if slope is None:
-        slope, predictor = np.zeros(len(ridge)), np.full(len(loss.outcome), offset)
-    else:
-        predictor = offset + design.times(slope) + intercept[loss.level]
-    residual, curvature = loss.newton(predictor)
-    give = divide(1, loss.sums(curvature) + loss.ridge)
-    lift = give * (loss.sums(residual) - loss.ridge * intercept)
-    pull = design.transposed(residual - curvature * lift[loss.level]) - ridge * slope
-
-    blocks, p = design.blocks, design.widths[0]
-    adding = summing_matrix(loss.level, curvature, loss.levels)
-    sums = np.hstack([dense(adding @ block) for block in blocks])
+    blocks: list[Matrix], absorber: Absorber, residual: Floats, ridge: float, restraint: Floats
+) -> Floats:
+    """Solve for the slopes with the factors absorbed. `restraint` is the penalty's gradient."""
+    curvature = absorber.weight
     gram = np.block([[cross(left, right, curvature) for right in blocks] for left in blocks])
-    gram += np.diag(ridge[:p]) - (sums.T * give) @ sums
-    values, vectors = np.linalg.eigh(gram)
+    pull = [*(residual @ x for x in blocks), *(group_sums(x, residual) for x in absorber.factors)]
+    of_slopes, of_effects = np.split(np.concatenate(pull) - restraint, [len(gram)])
+    sums = np.hstack([absorber.sums(block) for block in blocks])
+    squares = np.append(gram.diagonal(), residual @ residual / curvature.mean())
+    solved = absorber.solve(np.column_stack([sums, of_effects]), squares)
+    absorbed, lift = solved[:, :-1], solved[:, -1]
+    values, vectors = np.linalg.eigh(gram + ridge * np.eye(len(gram)) - sums.T @ absorbed)
     # A direction that does not vary within the training levels gets no slope.
-    varies = values > 1e-9 * curvature.sum()
-    inverse = (vectors[:, varies] / values[varies]) @ vectors[:, varies].T
-    if not design.categories:
-        step = inverse @ pull
-        return step, lift - give * (sums @ step)
-
-    def product(direction: Floats) -> Floats:
-        moved = design.times(direction)
-        moved -= (give * loss.sums(curvature * moved))[loss.level]
-        return design.transposed(curvature * moved) + ridge * direction
-
-    diagonal = (design.transposed(curvature) + ridge)[p:]
-    shape = (len(pull), len(pull))
-    rough = LinearOperator(
-        shape, lambda v: np.append(inverse @ v[:p], v[p:] / diagonal), dtype=float
-    )
-    step = cg(LinearOperator(shape, product, dtype=float), pull, rtol=1e-6, maxiter=300, M=rough)[0]
-    return step, lift - give * loss.sums(curvature * design.times(step))
+    give = divide(1, values * (values > 1e-9 * curvature.sum()))
+    slopes = vectors @ (give * ((of_slopes - lift @ sums) @ vectors))
+    return np.append(slopes, lift - absorbed @ slopes)
 
 
 def _category_ridge(codes: Ints, loss: WithinLoss) -> float:
@@ -176,4 +142,4 @@ def _category_ridge(codes: Ints, loss: WithinLoss) -> float:
     seen = np.count_nonzero(mass)
     noise = (weight @ residual**2 - between) / max(total - seen, 1)
     signal = (between - seen * noise) / max(total - mass @ mass / total, 1)
-    return unit * (float(np.clip(noise / signal, 0.1, 1e4)) if signal > 0 else 1e4)
+    return unit * (float(np.clip(noise / signal, *RIDGES)) if signal > 0 else RIDGES[1])

@@ -16,7 +16,6 @@ from manyarms.estimation.families.plain import Family
 from manyarms.estimation.nuisance.basis import spline_basis
 from manyarms.estimation.nuisance.linear import WithinLoss, fit_linear
 from manyarms.estimation.numerics.arrays import Floats
-from manyarms.estimation.options import Options
 
 EVENTS_PER_CURVE = 50  # with fewer, the pilot's splines would add more noise than they remove
 LEAST_POISSON = 0.05  # of Poisson's variance, where events are all but certain
@@ -24,10 +23,10 @@ REWEIGHTINGS = 3  # of the regression for the variance, whose weights depend on 
 WIDEST = 7.0  # how far the pilot's log mean may stray from the overall one
 
 
-def linearise(sample: Sample, family: Family, options: Options) -> Sample:
+def linearise(sample: Sample, family: Family) -> Sample:
     covariates, mass = sample.covariates, sample.weight * sample.units
     columns = [covariates.dense]
-    if options.outcome_model != "linear":
+    if family.options.outcome_model != "linear":
         curves = spline_basis(covariates, sample.outcome * sample.precision)
         if mass @ sample.outcome > EVENTS_PER_CURVE * curves.shape[1]:
             columns.append(curves - curves.mean(axis=0))

@@ -10,11 +10,15 @@ from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.nuisance.boosting import boost
 from manyarms.estimation.nuisance.linear import LinearFit, WithinLoss, fit_linear
 from manyarms.estimation.nuisance.regions import Gains, region_gains
-from manyarms.estimation.numerics.arrays import Floats, Ints, divide
+from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, divide
 from manyarms.estimation.options import Options
 
 BACKFITS = 2  # rounds between the intercepts and a user's model; each costs a fit of it
 NEAREST_END = 20  # times nearer than the mean to an end of the scale, which its prediction may pass
+
+
+class Nuisances:
+    """From stage 2: the models that were trained without one fold, or their predictions for it."""
 
 
 @dataclass(frozen=True)
@@ -29,53 +33,32 @@ class Prediction:
 
 
 def predict_outcome(
-    covariates: Covariates, loss: WithinLoss, rows: Ints, options: Options
+    sample: Sample, loss: WithinLoss, training: Mask, rows: Ints, options: Options
 ) -> Prediction:
-    """Train f on the rows that have weight in `loss`, and return it at `rows`.
+    """f at `rows`, fitted within levels so that it does not take in their effects.
 
-    f is fitted within levels, or it would swallow the effects of levels with an unusual case mix.
-    That leaves its offset free, so it is set to put the average level's intercept at zero.
+    Its curves see only the `training` rows. Its linear part sees all that count in `loss`: the
+    refit undoes what that overfits, which it could not if each fold had its own.
     """
-    return _add_curves(covariates, loss, fit_linear(covariates, loss), None, rows, options)
-
-
-def predict_held_out(sample: Sample, loss: WithinLoss, rows: Ints, options: Options) -> Prediction:
-    """f at `rows`. Its linear part sees all the rows, and its curves all but these.
-
-    The linear part is refitted on all rows in the end, which undoes whatever it overfits here.
-    That would fail if each fold had its own, as the refit has one effect for each category.
-    """
-    linear = linear_start(sample.covariates, loss)
-    weight = loss.weight.copy()
-    weight[rows] = 0
-    training = replace(loss, weight=weight)
-    return _add_curves(sample.covariates, training, linear, sample.cluster, rows, options)
-
-
-def linear_start(covariates: Covariates, loss: WithinLoss) -> LinearFit:
-    linear = fit_linear(covariates, loss, shrink=loss.link.curved)
-    # A shrunken effect holds its rows' own outcomes, which trees would learn to read from it.
-    return replace(linear, category_effects=()) if loss.link.curved else linear
-
-
-def _add_curves(
-    covariates: Covariates,
-    loss: WithinLoss,
-    linear: LinearFit,
-    cluster: Ints | None,
-    rows: Ints,
-    options: Options,
-) -> Prediction:
+    covariates = sample.covariates
+    linear = linear_start(covariates, loss, shrink=options.protocol == "paper")
     features, start = covariates.dense, linear.predictor[rows]
     if linear.category_effects:
         features = np.column_stack([features, *linear.category_effects])
     if options.outcome_model == "linear" or not features.shape[1]:
         return Prediction(start, np.zeros(len(rows)))
+    loss = replace(loss, weight=loss.weight * training)
     if options.outcome_model == "boosting":
-        trees = boost(features, loss, linear.predictor, linear.intercept, cluster, options.seed)
+        trees = boost(features, loss, linear, sample.cluster, options.seed)
         regions = region_gains(trees.first, covariates.dense.shape[1])
         return Prediction(start, trees.predict(features[rows]), regions)
     return Prediction(start, _predict_own_model(features, loss, linear, rows, options) - start)
+
+
+def linear_start(covariates: Covariates, loss: WithinLoss, shrink: bool = False) -> LinearFit:
+    linear = fit_linear(covariates, loss, shrink or loss.link.curved)
+    # A shrunken effect holds its rows' own outcomes, which trees would learn to read from it.
+    return replace(linear, category_effects=()) if loss.link.curved else linear
 
 
 def fit_copy(model: Any, features: Floats, target: np.ndarray, weight: Floats, seed: int) -> Any:

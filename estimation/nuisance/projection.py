@@ -13,16 +13,9 @@ from scipy.linalg import solve_triangular
 
 from manyarms.estimation.data.covariates import Covariates
 from manyarms.estimation.numerics.absorb import Absorber
-from manyarms.estimation.numerics.arrays import (
-    Floats,
-    Ints,
-    Rows,
-    divide,
-    pivoted_cholesky,
-    row_blocks,
-)
+from manyarms.estimation.numerics.arrays import Floats, Ints, Rows, divide, row_blocks
 from manyarms.estimation.numerics.design import Design
-from manyarms.estimation.numerics.matrices import Matrix, dense
+from manyarms.estimation.numerics.matrices import Matrix, cross, dense, pivoted_cholesky, squares
 from manyarms.estimation.numerics.threads import SHARES, in_threads
 
 NO_VARIANCE, ROUNDING = 1e-9, 1e-12  # as shares of a column's own variance
@@ -79,11 +72,11 @@ class Projection:
         """The share of each column's sum of squares that a fit would take."""
         return self._solve(*self._moments(values))[1]
 
-    def fit_design(self, design: Design, squares: Floats) -> tuple[Coefficients, Floats]:
+    def fit_design(self, design: Design, total: Floats) -> tuple[Coefficients, Floats]:
         """Both of those, for a design with these weighted sums of squares."""
         others = [self._dense, self._optional, self.absorber.indicators]
         *products, sums = design.products(others, self.weight)
-        return self._solve(np.vstack(products), sums, squares)
+        return self._solve(np.vstack(products), sums, total)
 
     def predict(self, fit: Coefficients, rows: Rows = slice(None)) -> Floats:
         """(rows, m) fitted values, without the levels' intercepts."""
@@ -103,14 +96,14 @@ class Projection:
             values[rows] -= self.predict(fit, rows) + fit.effects[self.level[rows]]
         return fit
 
-    def residual(self, design: Design, squares: Floats) -> tuple[Design, Floats]:
-        """What the fit leaves of a design whose rows are not scaled, and of its `squares`."""
-        fit, explained = self.fit_design(design, squares)
+    def residual(self, design: Design, total: Floats) -> tuple[Design, Floats]:
+        """What the fit leaves of a design whose rows are not scaled, and of its `total` squares."""
+        fit, explained = self.fit_design(design, total)
         slopes = np.split(fit.slopes, [self._dense.shape[1]])
         design = design.less(self.absorber.indicators, fit.effects)
         for columns, its in zip((self._dense, self._optional), slopes, strict=True):
             design = design.less(columns, its) if len(its) else design
-        return design, squares * np.where(explained < 1 - ROUNDING, 1 - explained, 0)
+        return design, total * np.where(explained < 1 - ROUNDING, 1 - explained, 0)
 
     @cached_property
     def signs(self) -> Ints:
@@ -162,27 +155,15 @@ class Projection:
             sums += self.absorber.sums(block, rows)
         return gram, sums
 
-    def _solve(
-        self, products: Floats, sums: Floats, squares: Floats
-    ) -> tuple[Coefficients, Floats]:
+    def _solve(self, products: Floats, sums: Floats, total: Floats) -> tuple[Coefficients, Floats]:
         pull = self._basis.T @ (products - self._absorbed.T @ sums)
-        slopes, effects = self._basis @ pull, self.absorber.solve(sums, squares)
-        explained = divide((pull**2).sum(axis=0) + (effects * sums).sum(axis=0), squares)
+        slopes, effects = self._basis @ pull, self.absorber.solve(sums, total)
+        explained = divide((pull**2).sum(axis=0) + (effects * sums).sum(axis=0), total)
         return Coefficients(slopes, effects - self._absorbed @ slopes), explained
 
     def _moments(self, values: Floats) -> tuple[Floats, Floats, Floats]:
-        m = values.shape[1]
-        products, sums = np.zeros((self.width, m)), np.zeros((self.absorber.width, m))
-        squares = np.zeros(m)
-        for rows in self.blocks(values.shape[1]):
-            block = np.asarray(values[rows], float)
-            weighted = block * self.weight[rows, None]
-            products += np.vstack(
-                [each[rows].T @ weighted for each in (self._dense, self._optional)]
-            )
-            sums += self.absorber.sums(block, rows)
-            squares += np.einsum("ij,ij->j", weighted, block)
-        return products, sums, squares
+        products = [cross(values, each, self.weight).T for each in (self._dense, self._optional)]
+        return np.vstack(products), self.absorber.sums(values), squares(values, self.weight)
 
 
 def _plain_basis(within: Floats, between: Floats, total: Floats, p: int) -> tuple[Floats, Floats]:

@@ -10,10 +10,10 @@ from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.families.links import Link
 from manyarms.estimation.nuisance.linear import LONGEST_STEP, WithinLoss
-from manyarms.estimation.nuisance.outcome import Prediction, linear_start, predict_held_out
+from manyarms.estimation.nuisance.outcome import Prediction, linear_start, predict_outcome
 from manyarms.estimation.nuisance.projection import Projection
 from manyarms.estimation.nuisance.regions import with_regions
-from manyarms.estimation.numerics.arrays import Floats, Ints, divide
+from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, divide
 from manyarms.estimation.options import Options
 
 MOST_STRAY = 4  # times nearer to an end of the scale than before the refit, which can pass it
@@ -40,11 +40,12 @@ class LevelModel:
         is_used = options.score != "ipw"
         self.covariates = sample.covariates if is_used else Covariates.none(len(level))
 
-    def train(self, rows: Ints) -> Prediction | None:
-        """f at `rows`, or None if it has no part that needs cross-fitting."""
+    def train(self, held_out: Mask) -> Prediction | None:
+        """f at those rows, or None if it has no part that needs cross-fitting."""
         if self.options.outcome_model == "linear" or self.covariates.empty:
             return None
-        return predict_held_out(self.sample, self.loss, rows, self.options)
+        rows = np.flatnonzero(held_out)
+        return predict_outcome(self.sample, self.loss, ~held_out, rows, self.options)
 
     def gather(self, folds: Folds, parts: Sequence[Prediction | None]) -> Floats:
         """The folds' predictions on the outcome's scale."""

@@ -9,12 +9,7 @@ from manyarms.estimation.errors import InputError
 from manyarms.estimation.nuisance.basis import Ridge, plain_basis, spline_basis
 from manyarms.estimation.nuisance.density import TreatmentDensity, fit_density
 from manyarms.estimation.nuisance.linear import WithinLoss
-from manyarms.estimation.nuisance.outcome import (
-    Prediction,
-    fit_copy,
-    predict_held_out,
-    predict_outcome,
-)
+from manyarms.estimation.nuisance.outcome import Nuisances, Prediction, fit_copy, predict_outcome
 from manyarms.estimation.nuisance.projection import Projection
 from manyarms.estimation.nuisance.stepwise import stepwise
 from manyarms.estimation.numerics.arrays import Floats, Ints
@@ -25,9 +20,7 @@ LARGEST_PILOT = 200  # components, for the same reason
 
 
 @dataclass(frozen=True)
-class VectorModels:
-    """Predictions for some rows, from models trained on others."""
-
+class VectorNuisances(Nuisances):
     # (m, k) E[A|X] less the mean of A, which keeps single precision enough. None if the
     # projection on all rows is left to model it.
     expected: Floats | None
@@ -38,7 +31,7 @@ class VectorModels:
 
 def train_vector(
     sample: Sample, weight: Floats, rows: Ints, options: Options
-) -> tuple[VectorModels, TreatmentDensity | None]:
+) -> tuple[VectorNuisances, TreatmentDensity | None]:
     """Train on the rows with `weight` and predict for `rows`."""
     components, covariates = sample.components, sample.covariates
     treatment = components.values
@@ -74,7 +67,7 @@ def train_vector(
             density = fit_density(components.rows(seen), expected_seen, components.binary)
             ratio = density.ratio(components.rows(rows), expected)
         expected = (expected - sample.mean(treatment)).astype(np.float32)
-    return VectorModels(expected, outcome, pilot, ratio), density
+    return VectorNuisances(expected, outcome, pilot, ratio), density
 
 
 def _prognosis(
@@ -84,11 +77,9 @@ def _prognosis(
     start: Floats = np.zeros(len(target))
     if options.outcome_model == "boosting":
         start = ridge.predict(ridge.fit(target[:, None]), slice(None))[:, 0]
-    loss = WithinLoss(target - start, weight, np.zeros(len(target), int), 1)
-    if options.protocol == "paper":
-        rest = predict_outcome(sample.covariates, loss, rows, options)
-    else:
-        rest = predict_held_out(sample, replace(loss, weight=sample.weight), rows, options)
+    seen = weight if options.protocol == "paper" else sample.weight  # by the linear part
+    loss = WithinLoss(target - start, seen, np.zeros(len(target), int), 1)
+    rest = predict_outcome(sample, loss, weight > 0, rows, options)
     return replace(rest, curve=start[rows] + rest.curve)
 
 
@@ -101,12 +92,10 @@ def _own_model(
         dose = components.labels[components.kept[np.argmin(components.binary)]]
         raise InputError(f'propensity_model is a classifier, so it cannot model the dose "{dose}".')
     features, wanted = plain_basis(sample.covariates), np.concatenate([rows, seen])
-    expected = np.empty((len(wanted), len(components.kept)))
+    known, expected = features[training], np.empty((len(wanted), len(components.kept)))
     for j, on in enumerate(components.rows(training).T):
         expected[:, j] = np.average(on, weights=weight[training])
         if np.ptp(on) and features.shape[1]:
-            model = fit_copy(
-                options.propensity_model, features[training], on, weight[training], options.seed
-            )
+            model = fit_copy(options.propensity_model, known, on, weight[training], options.seed)
             expected[:, j] = model.predict_proba(features[wanted])[:, 1]
     return expected[: len(rows)], expected[len(rows) :]

@@ -9,14 +9,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array, diags_array, vstack
 
-from manyarms.estimation.numerics.arrays import (
-    Floats,
-    Ints,
-    Rows,
-    divide,
-    group_sums,
-    summing_matrix,
-)
+from manyarms.estimation.numerics.arrays import Floats, Ints, Rows, divide, group_sums
+from manyarms.estimation.numerics.matrices import Matrix, dense, summing_matrix
 
 TOLERANCE = 1e-16  # of a column's sum of squares
 
@@ -59,11 +53,11 @@ class Absorber:
         stored = np.ones(columns.size), columns.ravel(), ends
         return csr_array(stored, shape=(len(columns), self.width))
 
-    def sums(self, values: Floats, rows: Rows = slice(None)) -> Floats:
+    def sums(self, values: Matrix, rows: Rows = slice(None)) -> Floats:
         """The weighted sums of (rows, m) values, for each value of each factor."""
         widths = zip(self.factors, np.diff(self._starts), strict=True)
         weight = self.weight[rows]
-        return np.vstack([summing_matrix(codes[rows], weight, k) @ values for codes, k in widths])
+        return np.vstack([dense(summing_matrix(x[rows], weight, k) @ values) for x, k in widths])
 
     def solve(self, sums: Floats, squares: Floats) -> Floats:
         """The effects that fit columns with these `sums` and weighted sums of `squares`."""

@@ -4,8 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.linalg.lapack import dpstrf
-from scipy.sparse import csc_array
 
 Floats = NDArray[np.floating]  # double precision, unless a docstring says single
 Ints = NDArray[np.integer]
@@ -18,14 +16,9 @@ def group_sums(group: Ints, values: Floats | Ints | Mask, count: int = 0) -> Flo
     return np.bincount(group, weights=values, minlength=count).astype(float, copy=False)
 
 
-def summing_matrix(group: Ints, weight: Floats, count: int) -> csc_array:
-    """The sparse (count, n) matrix whose product with an (n, p) array gives weighted sums."""
-    return csc_array((weight, group, np.arange(len(group) + 1)), shape=(count, len(group)))
-
-
 def divide(top: ArrayLike, bottom: ArrayLike, otherwise: float = 0.0) -> Floats:
     """top / bottom, and `otherwise` where the bottom is not positive."""
-    out = np.full(np.broadcast(top, bottom).shape, otherwise)
+    out = np.full(np.broadcast(top, bottom).shape, otherwise, float)
     return np.divide(top, bottom, out=out, where=np.greater(bottom, 0))
 
 
@@ -50,11 +43,3 @@ def whole_groups(group: Ints, rows: int) -> list[Ints]:
     ends = np.bincount(group).cumsum()
     cuts = np.unique(ends[np.searchsorted(ends, np.arange(rows, len(group), rows))])
     return np.split(group_order(group), cuts[cuts < len(group)])
-
-
-def pivoted_cholesky(gram: Floats, least: float) -> tuple[Floats, Ints, Ints]:
-    """Take columns while one has more than `least` left: their upper factor, they, and the rest."""
-    if gram.diagonal().max(initial=0) <= least:
-        return np.empty((0, 0)), np.empty(0, int), np.arange(len(gram))
-    root, order, rank, _ = dpstrf(gram, tol=least)
-    return np.triu(root[:rank, :rank]), order[:rank] - 1, order[rank:] - 1

@@ -1,17 +1,23 @@
-"""Sums over the rows of a matrix that may be sparse."""
+"""Sums over the rows of a matrix that may be sparse, and the factor of their product."""
 
 from typing import TypeAlias
 
 import numpy as np
-from scipy.sparse import csr_array, sparray
+from scipy.linalg.lapack import dpstrf
+from scipy.sparse import csc_array, csr_array, sparray
 
-from manyarms.estimation.numerics.arrays import Floats, row_blocks
+from manyarms.estimation.numerics.arrays import Floats, Ints, row_blocks
 
 Matrix: TypeAlias = Floats | csr_array
 
 
 def dense(matrix: Matrix) -> Floats:
     return matrix.toarray() if isinstance(matrix, sparray) else matrix
+
+
+def summing_matrix(group: Ints, weight: Floats, count: int) -> csc_array:
+    """The sparse (count, n) matrix whose product with an (n, p) array gives weighted sums."""
+    return csc_array((weight, group, np.arange(len(group) + 1)), shape=(count, len(group)))
 
 
 def weighted(matrix: Matrix, weight: Floats) -> Matrix:
@@ -48,3 +54,11 @@ def squares(matrix: Matrix, weight: Floats, centre: Floats | float = 0.0) -> Flo
     for rows in row_blocks(*matrix.shape):
         total += weight[rows] @ (matrix[rows] - centre) ** 2
     return total
+
+
+def pivoted_cholesky(gram: Floats, least: float) -> tuple[Floats, Ints, Ints]:
+    """Take columns while one has more than `least` left: their upper factor, they, and the rest."""
+    if gram.diagonal().max(initial=0) <= least:
+        return np.empty((0, 0)), np.empty(0, int), np.arange(len(gram))
+    root, order, rank, _ = dpstrf(gram, tol=least)
+    return np.triu(root[:rank, :rank]), order[:rank] - 1, order[rank:] - 1

@@ -10,7 +10,8 @@ from typing import Self
 import numpy as np
 
 from manyarms.estimation.data.level_covariates import LevelCovariates
-from manyarms.estimation.numerics.arrays import Floats, Ints, divide, group_sums, summing_matrix
+from manyarms.estimation.numerics.arrays import Floats, Ints, divide, group_sums
+from manyarms.estimation.numerics.matrices import summing_matrix
 
 
 @dataclass(frozen=True)

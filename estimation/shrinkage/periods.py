@@ -1,19 +1,27 @@
-"""Line up the periods' estimates by level, and shrink each towards the others."""
+"""A level's effects across periods are normal: a part lasts, a part drifts, and a part passes.
 
-from collections.abc import Sequence
+    correlation(t, t') = lasting + drifting persistence^|t - t'| + passing 1(t = t')
+
+That is a parametric form of the drift in Chetty, Friedman and Rockoff (2014).
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import minimize
 from scipy.sparse import csr_array
+from scipy.special import expit, softmax
 
-from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, divide
-from manyarms.estimation.shrinkage.drift import Conditional, Record, Shape, fit_shape
+from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, divide, thinned
 from manyarms.estimation.shrinkage.empirical_bayes import Gaps
 from manyarms.estimation.shrinkage.posterior import Posterior
 from manyarms.estimation.shrinkage.priors import candidate_priors
 
 LEAST_EIGENVALUE = 0.05  # of the periods' noise, whose correlations are estimated pair by pair
+LEVELS_TO_FIT_ON = 3_000  # plenty for four parameters
+BOUNDS = [(-12, 5), *[(-8, 8)] * 3]  # on the log variance and the shape's logits: as good as none
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,95 @@ class Linked:
     has_others: Mask
 
 
+@dataclass(frozen=True)
+class Shape:
+    """Shares of the effects' variance."""
+
+    lasting: float
+    drifting: float
+    passing: float
+    persistence: float  # the correlation of the drifting part from one period to the next
+
+    def correlation(self, these: Floats, those: Floats) -> Floats:
+        lag = np.abs(these[:, None] - those)
+        return self.lasting + self.drifting * self.persistence**lag + self.passing * (lag == 0)
+
+
+@dataclass(frozen=True)
+class Record:
+    """Each level's estimates, less their centres."""
+
+    gap: Floats  # (k, T)
+    variance: Floats  # (k, T) of the noise; infinite where the level has no estimate
+    time: Floats  # (T,)
+    alike: Floats  # (T, T) the correlation of a level's noise, where periods share clusters
+
+    def only(self, periods: Mask) -> "Record":
+        parts = self.gap[:, periods], self.variance[:, periods], self.time[periods]
+        return Record(*parts, self.alike[np.ix_(periods, periods)])
+
+    def whitener(self) -> Floats:
+        """(k, T, T): makes each level's noise independent, with variance 1."""
+        seen, one = np.isfinite(self.variance), np.eye(len(self.time))
+        scale = one / np.sqrt(self.variance)[:, None]
+        if np.array_equal(self.alike, one):
+            return scale
+        alike = np.where(seen[:, None] & seen[..., None], self.alike, one)
+        return np.linalg.solve(np.linalg.cholesky(alike), scale)
+
+
+class Conditional:
+    """The likelihood and the posterior for any variance of the effects, from one decomposition."""
+
+    def __init__(self, record: Record, shape: Shape) -> None:
+        white = record.whitener()
+        correlation = shape.correlation(record.time, record.time)
+        values, vectors = np.linalg.eigh(white @ correlation @ white.mT)
+        self._values, self._turn = np.maximum(values, 0), vectors.mT @ white
+        self._scores = (self._turn @ record.gap[..., None])[..., 0]
+        self._record, self._shape = record, shape
+
+    def log_likelihood(self, variances: Floats) -> Floats:
+        """(k, d), less a constant for each level."""
+        total = 1 + self._values[..., None] * variances
+        return -(np.log(total) + self._scores[..., None] ** 2 / total).sum(axis=1) / 2
+
+    def moments(self, time: float, variances: Floats) -> tuple[Floats, Floats]:
+        """(k, d) means and variances of the effect at this time."""
+        links = self._turn @ self._shape.correlation(self._record.time, np.array([time]))[:, 0]
+        give = variances / (1 + self._values[..., None] * variances)
+        means = ((links * self._scores)[:, None] @ give)[:, 0]
+        return means, np.maximum(variances * (1 - ((links**2)[:, None] @ give)[:, 0]), 0)
+
+
+def fit_shape(record: Record) -> Shape:
+    """The likeliest, by marginal likelihood.
+
+    A weak prior keeps the three shares off zero, where few levels or periods would often put one.
+    """
+    some = thinned(len(record.gap), LEVELS_TO_FIT_ON)
+    record = replace(record, gap=record.gap[some], variance=record.variance[some])
+    white, seen = record.whitener(), np.isfinite(record.variance)
+    scores, one = white @ record.gap[..., None], np.eye(len(record.time))
+    unit = float(np.median(record.variance[seen]) + np.mean(record.gap[seen] ** 2)) / 4
+
+    def cost(point: Floats) -> float:
+        shape = _shape(point[1:])
+        covariance = unit * np.exp(point[0]) * shape.correlation(record.time, record.time)
+        total = one + white @ covariance @ white.mT
+        fit = np.linalg.slogdet(total)[1].sum() + np.sum(scores * np.linalg.solve(total, scores))
+        shares = np.log([shape.lasting, shape.drifting, shape.passing]).sum()
+        prior = shares + point[0] / 2 + 2 * np.log(shape.persistence * (1 - shape.persistence))
+        return fit / 2 - prior
+
+    return _shape(minimize(cost, np.zeros(4), method="L-BFGS-B", bounds=BOUNDS, tol=1e-8).x[1:])
+
+
+def _shape(point: Floats) -> Shape:
+    lasting, drifting, passing = softmax([point[0], point[1], 0])
+    return Shape(lasting, drifting, passing, float(expit(point[2])))
+
+
 class Course:
     """Each level's posterior in one period, given any set of periods.
 
@@ -44,34 +141,17 @@ class Course:
     """
 
     def __init__(self, record: Record) -> None:
-        self._record, seen = record, np.isfinite(record.variance)
-        self.shape, variance, others = fit_shape(record)
-        self._whole = Conditional(record, self.shape)
+        self._record, self.shape, seen = record, fit_shape(record), np.isfinite(record.variance)
         priors = candidate_priors(record.gap[seen], record.variance[seen] / len(record.time))
         priors = priors.only(~priors.mixing[priors.shift != 0].any(axis=0))
-        probability, _ = priors.weigh_likelihood(self._whole.log_likelihood(priors.variance))
-        self._priors = priors.only(probability > 1e-9)
-        self._chances = self._weigh(self._whole)
-        self._likeliest = np.array([variance])
-        self._others = [Conditional(record, shape) for shape in others]
+        likelihood = Conditional(record, self.shape).log_likelihood(priors.variance)
+        self._priors = priors.only(priors.weigh_likelihood(likelihood)[0] > 1e-9)
 
-    def given_all(self, time: float) -> Posterior:
-        """Widened for the error in the shape."""
-        moments = self._whole.moments(time, self._priors.variance)
-        posterior = Posterior.merged(self._chances, *moments, self._priors.family)
-        mean, variance = self._whole.moments(time, self._likeliest)
-        others = np.array([each.moments(time, self._likeliest) for each in self._others])
-        added = np.mean((others[:, 0] - mean) ** 2 + others[:, 1] - variance, axis=0)
-        wider = 1 + np.maximum(added, 0) / variance
-        return replace(posterior, variances=posterior.variances * wider)
-
-    def given(self, periods: Mask, time: float) -> Posterior:
-        part = Conditional(self._record.only(periods), self.shape)
-        moments = part.moments(time, self._priors.variance)
-        return Posterior.merged(self._weigh(part), *moments, self._priors.family)
-
-    def _weigh(self, conditional: Conditional) -> Floats:
-        return self._priors.weigh_likelihood(conditional.log_likelihood(self._priors.variance))[1]
+    def given(self, periods: Mask, times: Iterable[float]) -> list[Posterior]:
+        part, priors = Conditional(self._record.only(periods), self.shape), self._priors
+        chance = priors.weigh_likelihood(part.log_likelihood(priors.variance))[1]
+        moments = (part.moments(time, priors.variance) for time in times)
+        return [Posterior.merged(chance, *each, priors.family) for each in moments]
 
 
 def link(periods: Sequence[Period]) -> tuple[list[Linked], Shape]:
@@ -86,13 +166,13 @@ def link(periods: Sequence[Period]) -> tuple[list[Linked], Shape]:
         variance[own, t] = each.noise + each.common
         variance[own[period.absorbed], t] = np.inf
     course = Course(Record(gap, variance, time, _noise_correlation(periods, rows)))
-    seen, linked = np.isfinite(variance), []
+    given_all, seen, linked = course.given(np.isfinite(time), time), np.isfinite(variance), []
 
     for t, own in enumerate(rows):
         # The period's centre has an error of its own, which the other periods know nothing of.
         each = periods[t].gaps
         share = (each.common / (each.noise + each.common))[:, None]
-        found = course.given_all(time[t]).take(own)
+        found = given_all[t].take(own)
         means = each.centre[:, None] + found.means + share * (each.gap[:, None] - found.means)
         variances = (1 - share) ** 2 * found.variances + share * each.noise[:, None]
         posteriors = [Posterior(found.weight, means, variances + each.lasting[:, None])]
@@ -100,7 +180,7 @@ def link(periods: Sequence[Period]) -> tuple[list[Linked], Shape]:
         following = time[t + 1] if t + 1 < len(time) else time[t] + 1
         for known, when in ((time <= time[t], following), (time != time[t], time[t])):
             carried = divide(lift[own] @ known, seen[own] @ (1.0 * known)) + each.centre.mean()
-            found = course.given(known, when).take(own)
+            found = course.given(known, [when])[0].take(own)
             posteriors.append(replace(found, means=found.means + carried[:, None]))
         posterior, forecast, others = (x.scaled(np.full(len(own), each.unit)) for x in posteriors)
         has_others = np.delete(seen[own], t, axis=1).any(axis=1)

@@ -16,6 +16,7 @@ from manyarms.estimation.numerics.threads import in_threads
 WIDTHS, COARSE_STEP = 61, 5  # of normals, a few percent apart; mixtures take every fifth
 # They run from a share of the smaller standard errors to a multiple of the largest effect.
 SMALLER, NARROWEST, WIDEST, MOST_SPAN = 0.1, 1 / 12, 3, 1e4
+FLAT_UP_TO = 4  # times the estimates' own variance, beyond which belief in a variance falls away
 ALIKE_NARROWEST = 0.25  # of those standard errors: any narrower is as good as equal
 # Tuned: belief before the data. To say that most levels are exactly equal narrows their intervals
 # to almost nothing, so it must take strong evidence.
@@ -84,9 +85,8 @@ def candidate_priors(effect: Floats, variance: Floats) -> Priors:
     gap, error = np.abs(effect - np.median(effect)), np.sqrt(np.quantile(variance, SMALLER))
     widest = WIDEST * max(gap.max(), error)
     width = np.geomspace(max(NARROWEST * error, widest / MOST_SPAN), widest, WIDTHS)
-    # Flat in the variance, up to the scatter of the estimates themselves. With few levels that
-    # keeps a chance agreement between them from narrowing every interval (Morris 1983).
-    plausible = width**2 / (1 + width**2 / (4 * max(np.mean(gap**2), error**2))) ** 2
+    # Flat in the variance, so that a few levels' chance agreement narrows no interval (Morris 1983)
+    plausible = width**2 / (1 + width**2 / (FLAT_UP_TO * max(np.mean(gap**2), error**2))) ** 2
     parts = [(0.0, each**2, 1 + (each > error / 2) + (each > error)) for each in width]
     parts.append((0.0, 0.0, 0))
     mixtures, belief = [{j: 1.0} for j in range(WIDTHS)], list(NORMAL * plausible / plausible.sum())

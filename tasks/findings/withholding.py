@@ -38,7 +38,7 @@ def withhold(
     if not len(rows):
         return frame, pd.DataFrame(columns=names)
     cell = compound_labels(keys.iloc[rows])[0]
-    people = usable_rows(frame, options, choose_family(frame, options))[0]
+    people = usable_rows(frame, choose_family(frame, options))[0]
     if options.trials is not None:  # each is a person, or as good as one
         people = np.where(people, frame[options.trials], 0)
     small = (np.bincount(cell, people[rows]) < fewest)[cell]

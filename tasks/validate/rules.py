@@ -93,7 +93,7 @@ def stop_on_failure(results: list[CheckResult], where: str) -> None:
 
 def set_aside(frame: pd.DataFrame, study: Study, options: Options) -> tuple[Mask, dict[str, int]]:
     """Which rows can be used, and how many of the others there are by their first reason."""
-    usable, reasons = usable_rows(frame, options, choose_family(frame, options))
+    usable, reasons = usable_rows(frame, choose_family(frame, options))
     grouped = has_group(frame, study)
     if lost := int((usable & ~grouped).sum()):
         reasons["no group"] = lost

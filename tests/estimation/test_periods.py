@@ -7,7 +7,7 @@ from scipy.stats import multivariate_normal
 
 from manyarms.estimation import InputError, estimate
 from manyarms.estimation.data.periods import encode_periods
-from manyarms.estimation.shrinkage.drift import Conditional, Record, Shape
+from manyarms.estimation.shrinkage.periods import Conditional, Record, Shape
 
 ROLES = {"outcome": "y", "treatment": "school", "covariates": ["prior"], "outcome_model": "linear"}
 

@@ -40,7 +40,7 @@ def train(part: Part, fold: int) -> DirectNuisances:
     if options.chosen_weighting == "propensity":
         ratio = propensity_ratio(sample, sample.weight * (part.folds.fold != fold), rows, options)
     model = LevelModel(sample, sample.levels.code, part.family.link, options)
-    return DirectNuisances(model.train(rows), ratio)
+    return DirectNuisances(model.train(part.folds.fold == fold), ratio)
 
 
 def score(part: Part, nuisances: Sequence[DirectNuisances]) -> LevelScores:

@@ -23,7 +23,8 @@ from manyarms.estimation.nuisance.outcome import Prediction
 from manyarms.estimation.nuisance.propensity import Propensity, fit_propensity
 from manyarms.estimation.nuisance.propensity_terms import has_large_levels
 from manyarms.estimation.nuisance.refit import MOST_STRAY, LevelModel, Refit
-from manyarms.estimation.numerics.arrays import Floats, Ints, divide, summing_matrix
+from manyarms.estimation.numerics.arrays import Floats, Ints, divide
+from manyarms.estimation.numerics.matrices import summing_matrix
 
 LEAST_SHARED = 0.01  # the chance that a level's people go elsewhere, relative to anyone's
 
@@ -46,7 +47,7 @@ def train(part: Part, fold: int) -> IndirectNuisances:
     """The propensity needs no large category, since the refit absorbs those exactly."""
     sample, weight = part.sample, part.sample.weight * (part.folds.fold != fold)
     propensity = fit_propensity(sample, sample.covariates.dense, weight, part.options)
-    return IndirectNuisances(_pooled_model(part).train(part.folds.rows(fold)), propensity)
+    return IndirectNuisances(_pooled_model(part).train(part.folds.fold == fold), propensity)
 
 
 def score(part: Part, nuisances: Sequence[IndirectNuisances]) -> LevelScores:

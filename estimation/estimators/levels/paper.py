@@ -17,7 +17,7 @@ from manyarms.estimation.families.student import StudentErrors
 from manyarms.estimation.inference.baseline import find_baseline
 from manyarms.estimation.inference.sandwich import PRIOR_DF
 from manyarms.estimation.inference.shared import SharedError
-from manyarms.estimation.inference.table import assemble, inference_columns, join_notes, spread_over
+from manyarms.estimation.inference.table import assemble, inference_columns, join_notes
 from manyarms.estimation.nuisance.linear import WithinLoss
 from manyarms.estimation.nuisance.outcome import predict_outcome
 from manyarms.estimation.nuisance.propensity import propensity_ratio
@@ -49,7 +49,7 @@ def train(part: Part, fold: int) -> PaperNuisances:
     intercept: Floats = np.zeros(len(levels.labels))
     if options.score != "ipw":
         loss = WithinLoss(sample.outcome, first, levels.code, len(intercept))
-        prognosis = predict_outcome(sample.covariates, loss, everyone, options).whole
+        prognosis = predict_outcome(sample, loss, first > 0, everyone, options).whole
         intercept = divide(levels.sums(first * (sample.outcome - prognosis)), levels.sums(first))
     share = levels.sums(first) / first.sum()
     inverse = divide(propensity_ratio(sample, first, everyone, options), share[levels.code])
@@ -135,8 +135,7 @@ def fit(part: Part, scores: PaperScores) -> Effects:
         "observed": levels.sums(sample.outcome) / levels.size,
         "note": join_notes(notes, [""] * len(share)),
     }
-    inference = spread_over(kept, inference_columns(errors, ranked=True))
-    table = assemble(spread_over(np.arange(len(share)), columns) | inference, sort=True)
+    table = assemble(columns, sort=True, partial=(kept, inference_columns(errors, ranked=True)))
     return Effects(table, value, fits, method, scores.diagnostics)
 
 

@@ -5,7 +5,7 @@ from dataclasses import astuple
 
 import numpy as np
 
-from manyarms.estimation.data.parts import Timeline, check_any_fitted
+from manyarms.estimation.data.parts import Timeline
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.estimators.contract import Effects, Part, Scores
 from manyarms.estimation.estimators.levels import uncompared
@@ -31,7 +31,7 @@ def fit_periods(
                 effects[label] = uncompared.fit(part, scores)
         except InputError as error:  # such as a baseline level that skips this period
             failed[label] = error
-    check_any_fitted(timeline, failed)
+    timeline.check_any_fitted(failed)
     if len(fits) < 2:
         return effects | {label: fit.effects() for label, fit in fits.items()}, failed, {}
 

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
-from manyarms.estimation.families.negative_binomial import jeffreys_limit
+from manyarms.estimation.families.counts import jeffreys_limit
 from manyarms.estimation.families.sampling import Errors
 from manyarms.estimation.inference.baseline import Baseline
 from manyarms.estimation.inference.table import ALPHA

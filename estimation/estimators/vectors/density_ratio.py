@@ -12,12 +12,8 @@ import numpy as np
 
 from manyarms.estimation.estimators.contract import Estimator, Part
 from manyarms.estimation.estimators.vectors import effects
-from manyarms.estimation.estimators.vectors.scores import (
-    CrossFit,
-    VectorNuisances,
-    VectorScores,
-    train,
-)
+from manyarms.estimation.estimators.vectors.scores import CrossFit, VectorScores, train
+from manyarms.estimation.nuisance.vectors import VectorNuisances
 from manyarms.estimation.numerics.matrices import squares
 
 ORDINARY = 0.99  # the quantile at which ratios are winsorised to find their typical size

@@ -16,15 +16,10 @@ from manyarms.estimation.families.links import LOG
 from manyarms.estimation.families.sampling import Errors
 from manyarms.estimation.inference.joint import reliability
 from manyarms.estimation.inference.ratios import ratio_errors
-from manyarms.estimation.inference.table import (
-    assemble,
-    confine,
-    inference_columns,
-    join_notes,
-    spread_over,
-)
+from manyarms.estimation.inference.table import assemble, confine, inference_columns, join_notes
 from manyarms.estimation.inference.vectors import vector_errors
-from manyarms.estimation.numerics.arrays import Floats, Ints, divide, pivoted_cholesky
+from manyarms.estimation.numerics.arrays import Floats, Ints, divide
+from manyarms.estimation.numerics.matrices import pivoted_cholesky
 from manyarms.estimation.numerics.threads import in_threads
 from manyarms.estimation.sparse.risk import SINGULAR, Risk, Risks
 from manyarms.estimation.sparse.subset import is_exact
@@ -125,15 +120,9 @@ def component_table(
         notes[components.kept[position]] = cause
     on_off = np.isin(everything, components.kept[components.binary])
     fewest = np.minimum(components.size, len(sample.outcome) - components.size)
-    named = {
-        "treatment": components.labels,
-        "n": components.size,
-        "note": join_notes(
-            [(on_off & (fewest < FEW_ROWS), "fewer than ten rows on, or off")], notes
-        ),
-    }
-    columns = spread_over(everything, named) | spread_over(components.kept[estimated], figures)
-    table = assemble(columns, sort=False)
+    notes = join_notes([(on_off & (fewest < FEW_ROWS), "fewer than ten rows on, or off")], notes)
+    named = {"treatment": components.labels, "n": components.size, "note": notes}
+    table = assemble(named, sort=False, partial=(components.kept[estimated], figures))
     return table.assign(effective_n=table["effective_n"].clip(upper=table["n"]))
 
 

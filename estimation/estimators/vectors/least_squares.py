@@ -11,14 +11,15 @@ from scipy.sparse import csr_array, lil_array
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.estimators.vectors.scores import VectorScores
 from manyarms.estimation.inference.vectors import Influence
-from manyarms.estimation.numerics.arrays import Floats, Ints, pivoted_cholesky
-from manyarms.estimation.numerics.matrices import weighted
+from manyarms.estimation.numerics.arrays import Floats, Ints
+from manyarms.estimation.numerics.matrices import pivoted_cholesky, weighted
 from manyarms.estimation.sparse.risk import SINGULAR, Risk
 from manyarms.estimation.sparse.subset import forward_selection
 
 ROWS_PER_EFFECT = 2  # with fewer, least squares would more than double each variance
 ROWS_PER_CONTROL = 4  # which leaves rows for each component's own relatives, and for the noise
 ROUNDS, ADDED_EACH_ROUND = 3, 10  # of a component's relatives, as the noise that is left falls
+LEAST_LEFT = 1e-3  # of a component's variance, or a near copy would let every other one in
 MARGIN = 4  # on the squared t of a relative, beyond 2 log k, since k selections are made
 
 
@@ -74,7 +75,7 @@ def _double_selection(unit: Risk, controls: list[int], n: int) -> csr_array:
         others, own = [column for column in controls if column != j], Risk(unit.gram[j], unit.gram)
         for _ in range(ROUNDS):
             left = 1 + own.value(own.minimiser(np.array(others, int)))
-            least = max(float(left), 1e-3) * (2 * np.log(k) + MARGIN) / n
+            least = max(float(left), LEAST_LEFT) * (2 * np.log(k) + MARGIN) / n
             grown = forward_selection(own, others, len(others) + ADDED_EACH_ROUND, least, barred=j)
             if len(grown) == len(others):
                 break

@@ -13,13 +13,9 @@ import numpy as np
 
 from manyarms.estimation.estimators.contract import Estimator, Part
 from manyarms.estimation.estimators.vectors import effects
-from manyarms.estimation.estimators.vectors.scores import (
-    CrossFit,
-    VectorNuisances,
-    VectorScores,
-    train,
-)
+from manyarms.estimation.estimators.vectors.scores import CrossFit, VectorScores, train
 from manyarms.estimation.nuisance.projection import Projection
+from manyarms.estimation.nuisance.vectors import VectorNuisances
 from manyarms.estimation.numerics.arrays import Floats, Ints
 from manyarms.estimation.numerics.design import Design
 from manyarms.estimation.numerics.matrices import squares

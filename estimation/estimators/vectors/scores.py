@@ -5,19 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from manyarms.estimation.estimators.contract import Nuisances, Part, Scores
+from manyarms.estimation.estimators.contract import Part, Scores
 from manyarms.estimation.estimators.vectors.adjustment import absorbed_components, adjustment
-from manyarms.estimation.nuisance.vectors import VectorModels, train_vector
+from manyarms.estimation.nuisance.vectors import VectorNuisances, train_vector
 from manyarms.estimation.numerics.arrays import Floats, Ints, row_blocks
 from manyarms.estimation.numerics.design import Design, centred
 from manyarms.estimation.numerics.matrices import squares
 
 WORST_LOSS = 2  # of one component's variance, so that a rare one does not make the diagnostic
-
-
-@dataclass(frozen=True)
-class VectorNuisances(Nuisances):
-    models: VectorModels
 
 
 @dataclass(frozen=True)
@@ -38,9 +33,7 @@ class VectorScores(Scores):
 
 def train(part: Part, fold: int) -> VectorNuisances:
     weight = part.sample.weight * (part.folds.fold != fold)
-    return VectorNuisances(
-        train_vector(part.sample, weight, part.folds.rows(fold), part.options)[0]
-    )
+    return train_vector(part.sample, weight, part.folds.rows(fold), part.options)[0]
 
 
 class CrossFit:
@@ -48,7 +41,7 @@ class CrossFit:
 
     def __init__(self, part: Part, nuisances: Sequence[VectorNuisances]) -> None:
         sample, folds, components = part.sample, part.folds, part.sample.components
-        self.part, self.models = part, [each.models for each in nuisances]
+        self.part, self.models = part, nuisances
         self.mean = mean = sample.mean(components.values)
         self.treatment = centred(components.values, mean, components.spread)
         self.total = squares(components.values, sample.weight, mean)
