@@ -4,7 +4,7 @@ A cell is the rows that a level has in one cluster, or else one row. With centre
 
     own_a = sum over cells of (sum_i w_i e_i)^2 / the same sum expected of noise with variance 1,
 
-whose denominator allows for what the model has fitted (Bell and McCaffrey 2002). It is moderated
+whose denominator allows for what was fitted (compare Bell and McCaffrey 2002). It is moderated
 by a prior fitted to all the levels, and the two degrees of freedom add up (Smyth 2004). Then
 
     variance_a = moderated own_a * sum_i w_i^2 * the design effect of the clusters.

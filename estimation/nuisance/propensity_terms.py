@@ -1,4 +1,4 @@
-"""Propensities as further columns of the outcome model (Bang and Robins 2005).
+"""Propensities as further columns of the outcome model (compare Bang and Robins 2005).
 
 A level's bias is the covariance of f's error with its propensity. Regressing on the propensities
 makes that zero, at a cost of noise that is small and known. Levels with a like case mix have like

@@ -1,6 +1,6 @@
 """Best subset: a sort for a diagonal G, enumeration for small k, and a search beyond.
 
-The search is forward selection with swaps (Hazimeh and Mazumder 2020), and may miss the best.
+The search is forward selection with swaps (Miller 2002), and may miss the best.
 """
 
 from collections.abc import Iterator, Sequence
