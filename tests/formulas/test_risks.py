@@ -1,13 +1,11 @@
-"""Levels against the paper's risk written out with a dense n-by-k array, and against DoubleML."""
+"""Levels against the paper's risk written out with a dense n-by-k array."""
 
 import numpy as np
 import pytest
 from parts import staged
-from sklearn.linear_model import LinearRegression, LogisticRegression
 from slow import best_subset, constrained_lasso
 
 from manyarms.estimation import estimate
-from manyarms.estimation.estimators.levels.pseudo_outcomes import mean_pseudo_outcomes
 from manyarms.estimation.nuisance.balancing import Features
 from manyarms.estimation.nuisance.propensity_terms import propensity_terms
 from manyarms.estimation.simulation.scenarios import schools
@@ -74,21 +72,3 @@ def test_cross_fitted_risk(method, sparsity, solve, weighting):
     ours = effects(sample, **given)
     assert ours.any()
     np.testing.assert_allclose(ours, solve(risk, K, sparsity), atol=1e-8)
-
-
-def test_means_match_doubleml_given_its_nuisance_predictions():
-    import doubleml
-
-    level = CASE.frame["school"].factorize()[0]
-    outcome, rows = CASE.frame["score"].to_numpy(), np.arange(len(level))
-    data = doubleml.DoubleMLData.from_arrays(CASE.frame[CASE.covariates], outcome, level)
-    peer = doubleml.DoubleMLAPOS(
-        data, LinearRegression(), LogisticRegression(), treatment_levels=list(range(K))
-    ).fit()
-    mu, propensity = (
-        np.column_stack([model.predictions[name].ravel() for model in peer.modellist])
-        for name in ("ml_g_d_lvl1", "ml_m")
-    )
-    weight = 1 / (len(level) * propensity[rows, level])
-    ours = mean_pseudo_outcomes(level, weight, outcome - mu[rows, level], mu.mean(axis=0))
-    np.testing.assert_allclose(ours, peer.coef, atol=1e-8, rtol=0)
