@@ -13,6 +13,7 @@ from level_records import (
 )
 from parts import sample_of, staged
 from scipy import linalg, special, stats
+from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LogisticRegression
 
 from manyarms.estimation import estimate
@@ -102,6 +103,14 @@ def test_propensity_weights_are_the_share_over_the_propensity_out_of_fold(design
         close(ours.ratio, np.divide(share, own, out=np.ones(len(own)), where=seen.any(axis=1)))
         unseen += (~seen.any(axis=1)).sum()
     assert unseen
+
+
+def test_a_propensity_of_zero_gives_a_ratio_of_a_million():
+    frame, options = records(sizes=(20, 40))
+    model = DummyClassifier(strategy="most_frequent")
+    part, nuisances, _ = staged(frame, **options, propensity_model=model)
+    ratio = part.folds.gather([each.ratio for each in nuisances])
+    close(ratio, np.where(frame["a"] == "L00", 1e6, 2 / 3))
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,11 @@ from scipy import optimize, stats
 from manyarms.estimation import estimate
 from manyarms.estimation.inference.joint import reliability
 from manyarms.estimation.inference.model_error import trace_errors
-from manyarms.estimation.inference.sandwich import level_sandwich, variance_prior
+from manyarms.estimation.inference.sandwich import (
+    cluster_correlation,
+    level_sandwich,
+    variance_prior,
+)
 from manyarms.estimation.inference.shared import split_dominant
 
 STUDIES = [("plain", design) for design in DESIGNS]
@@ -52,6 +56,26 @@ def test_the_sandwich_allows_for_leverage_and_is_moderated(family, design):
 def test_the_variance_prior_matches_the_moments_of_the_logs(own, df):
     own, df = np.array(own, float), np.array(df, float)
     close(variance_prior(own, df, 1.5), slow.smyth_prior(own, df, 1.5))
+
+
+def test_residuals_that_keep_under_a_twentieth_of_their_variance_say_nothing():
+    frame, options = records(sizes=[11] * 4)
+    part, _, scores = staged(frame, **options | {"covariates": []})
+    sample, weight, residual = part.sample, scores.influence.weight, scores.influence.residual
+    leverage = trace_errors(sample, scores.influence.model, weight).leverage
+    ours = level_sandwich(sample, weight, residual, leverage, np.array([0, 9.3, 9.6, 11]))
+    all_close(ours, {"kept": [1, 0.07, 0, 0], "own_df": [10, 0.7, 0, 0]})
+
+
+@pytest.mark.parametrize(
+    "spent_between, spent, known",
+    [(0, 3.3, True), (0, 3.7, False), (1.3, 1.3, True), (1.7, 1.7, False)],
+)
+def test_a_correlation_needs_half_a_degree_of_freedom_on_each_side(spent_between, spent, known):
+    """Four pairs in two levels have two degrees of freedom between cells, and four within."""
+    values, cell = np.array([3, 3.1, -3, -3.1, 2, 2.1, -2, -2.1]), np.arange(8) // 2
+    ours = cluster_correlation(values, cell, np.array([0, 0, 1, 1]), spent_between, spent)
+    assert ours > 0.9 if known else ours == 0
 
 
 def box_test(effect, noise, free):
