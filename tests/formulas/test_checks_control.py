@@ -11,7 +11,7 @@ from manyarms.estimation import estimate
     "seed, signal, bias, options",
     [
         (1, 0, 0, {"cluster": "site", "sample_weight": "weight"}),
-        (2, 2, 0.2, {}),
+        (2, 2, 0.3, {}),
         (3, 2, -1, {}),
     ],
 )
@@ -19,6 +19,8 @@ def test_the_slope_its_error_and_the_warning(seed, signal, bias, options):
     frame, rng = level_records(seed=seed), np.random.default_rng(seed)
     effect, (luck, more) = signal * frame["funding"], rng.normal(size=(2, 600))
     frame = frame.assign(y=effect + frame["x"] + luck, earlier=bias * effect + 0.6 * luck + more)
+    if seed == 2:
+        frame.loc[::10, "earlier"] = np.nan
     result, tables = (
         estimate(frame, **LEVELS | {"folds": 2} | options, control_outcome="earlier"),
         [],
@@ -27,7 +29,9 @@ def test_the_slope_its_error_and_the_warning(seed, signal, bias, options):
         part, _, scores, alone = fitted(
             frame, **LEVELS | {"folds": 2} | options | {"outcome": name}
         )
-        frame[f"{name} left"] = part.sample.weight * (frame[name] - scores.fitted)
+        frame.loc[part.sample.rows, f"{name} left"] = part.sample.weight * (
+            part.sample.outcome - scores.fitted
+        )
         tables.append(alone.table)
     units = frame.groupby(["site", "level"] if options else frame.index)[
         ["y left", "earlier left"]

@@ -167,3 +167,12 @@ def test_a_vectors_strongest_covariate_has_the_largest_partial_r_squared():
         table["robustness_value"],
         robustness_values(table["unshrunk"] / table["std_error"], 600 - 8),
     )
+
+
+def test_a_period_that_cannot_be_fitted_keeps_its_levels_and_their_rows():
+    frame = level_records(200, 4).assign(year=2021)
+    frame.loc[[0, 198, 199], "year"] = 2020
+    result = estimate(frame, **LEVELS, folds=2, period="year")
+    lost = result.table[result.table["note"] == "its period cannot be fitted"]
+    assert lost[["treatment", "n"]].to_numpy().tolist() == [["0", 1], ["3", 2]]
+    assert codes_of(result) == ["one period", "period not fitted"]

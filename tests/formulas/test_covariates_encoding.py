@@ -135,3 +135,11 @@ def test_levels_outside_the_largest_linked_set_or_the_baselines_take_no_part(bas
     assert list(np.flatnonzero(result.table["flag"] == "not estimable")) == list(lost)
     close(result.table["effect"].dropna(), rest.table["effect"])
     assert "covariate set aside" in codes_of(result)
+
+
+def test_a_covariate_is_set_aside_for_its_own_reason_and_only_if_no_row_varies():
+    frame = level_records(1100).assign(none=np.nan, same=1.0, late=1.0 * (np.arange(1100) == 1050))
+    sample = sample_of(frame, **LEVELS | {"covariates": ["none", "same", "funding", "late"]})
+    reasons = ["missing in every row", "does not vary", "constant within levels"]
+    assert all(why in str(each) for why, each in zip(reasons, sample.warnings, strict=True))
+    assert sample.covariates.names == ("late",)

@@ -1,5 +1,7 @@
 """Levels of one row each: the spread between ordinary ones, and the test that allows for it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -25,12 +27,13 @@ def hospitals(k, spread):
 
 def test_a_gap_is_split_between_the_spread_and_the_levels_luck_in_the_likeliest_way():
     events, expected, own = hospitals(12, 0.6)
+    own = replace(own, df=25)
     ours, p_values = OverdispersedErrors(own, Overdispersion(0.3, 9)), []
     for seen, mean in zip(events, expected, strict=True):
         log = brentq(lambda x, seen=seen, mean=mean: seen - mean * np.exp(x) - x / 0.09, -9, 9)
         count = stats.poisson(mean * np.exp(log))
         z = np.array([stats.norm.isf(count.sf(seen) + count.pmf(seen) / 2), log / 0.3])
-        df = 9 * (z @ z / z[1] ** 2) ** 2
+        df = 1 / ((z[1] ** 2 / (z @ z)) ** 2 / 9 + 1 / 25)
         p_values.append(2 * stats.t.sf(np.sqrt(abs(z @ np.abs(z))), df))
     close(ours.p_values(), p_values, 1e-4)  # Poisson's is a negative binomial of shape 1e9
     close(ours.variance, (events + (0.3 * events) ** 2) / expected**2, 1e-7)

@@ -131,3 +131,8 @@ def test_likely_ranks_count_the_others_above_with_the_scatter_of_coin_tosses():
         low = middle - np.hypot(middle - best, z * tosses[0] ** 0.5)
         expected.append([low, middle + np.hypot(worst - middle, z * tosses[2] ** 0.5)])
     np.testing.assert_array_equal(posterior.rank_interval(0.05), np.clip(expected, 1, 60).round().T)
+
+
+def test_levels_that_are_far_apart_have_their_own_ranks_alone():
+    posterior = Posterior(np.ones((5, 1)), -np.arange(5.0)[:, None], np.full((5, 1), 1e-4))
+    close(posterior.rank_interval(0.05), [range(1, 6)] * 2)

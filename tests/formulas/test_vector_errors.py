@@ -12,6 +12,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from manyarms.estimation.inference.sandwich import cluster_correlation
+from manyarms.estimation.inference.vectors import Influence, vector_errors
 
 SINGLE = 2e-4  # the influences are summed in single precision
 
@@ -153,11 +154,23 @@ def test_effects_on_a_bounded_outcome_are_cut_to_what_it_allows():
     frame = vector_records(80)
     frame["b"] = 1.0 * (np.arange(80) < 3)
     frame["d"] = frame["x"] + 0.02 * frame["z"]
-    frame["event"] = np.where(frame["b"], 1, frame["event"])
+    frame["event"] = 2 + 3 * np.where(frame["b"], 1, frame["event"])
     table = fitted(frame, **VECTOR | {"outcome": "event", "covariates": ["x"], "folds": 2})[
         -1
     ].table
     rare, dose = table.iloc[1], frame["d"] - frame["d"].mean()
     close(rare["ci_high"], rare["unshrunk"])  # all its rows have the event, so it can do no more
-    steepest = np.polyfit(dose, 1.0 * (dose > 0), 1)[0]
+    steepest = np.polyfit(dose, 3.0 * (dose > 0), 1)[0]
     close(table.iloc[3][["ci_low", "ci_high"]], [-steepest, steepest])
+
+
+def test_columns_that_are_constant_within_clusters_cost_clusters():
+    rng, cluster = np.random.default_rng(9), np.repeat(np.arange(12), 10)
+    influence = np.c_[rng.choice([-1, 1], (12, 2)), np.eye(12)[0] + 0.01][cluster]
+    residual = rng.gamma(2, size=120) + rng.normal(size=12)[cluster] - 2
+    leverage, single = np.array([0, 0.7, 0.1]), influence.astype(np.float32)
+    given = Influence(np.zeros(3), np.ones(3), single.__getitem__, residual, 3, 2, leverage)
+    ours = vector_errors(given, cluster)
+    expected = dense_errors(influence, residual, cluster, 3, 2, leverage)[:4]
+    close([ours.own.variance, ours.own.df, ours.own.skew, ours.effective_n], expected, SINGLE)
+    assert ours.own.df[0] < 9 and ours.own.df[2] < 1.1
