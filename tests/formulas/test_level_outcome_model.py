@@ -20,6 +20,7 @@ from manyarms.estimation.nuisance.linear import fit_linear
 from manyarms.estimation.nuisance.outcome import Prediction
 from manyarms.estimation.nuisance.projection import Projection
 from manyarms.estimation.nuisance.refit import LevelModel
+from manyarms.estimation.numerics.design import centred
 
 STUDIES = [
     ("plain", "weights"),
@@ -194,6 +195,11 @@ def test_mixtures_of_optional_columns_are_left_out_if_four_times_more_between_le
     ours.residualise(left)
     close(left[:, 0], y - fitted)
     assert ours.df == columns.shape[1]
+
+    both = np.c_[y, x[:, 0]]  # as a design, of which the second column has nothing left
+    design, squares = ours.residual(centred(both, np.zeros(2), np.ones(2)), weight @ both**2)
+    close(design.rows(), np.c_[y - fitted, 0 * y])
+    assert squares[1] == 0 and squares[0] == pytest.approx(weight @ (y - fitted) ** 2)
 
 
 @pytest.mark.parametrize("design", ["weights", "category weights"])
