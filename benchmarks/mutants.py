@@ -72,10 +72,16 @@ def mutant_of(name: str, path: Path, source: str, first: int, last: int) -> Muta
             if not isinstance(node, ast.FunctionDef | ast.ClassDef):
                 end = node.body[0].lineno - 1 if hasattr(node, "body") else node.end_lineno
                 lines |= set(range(node.lineno, end + 1)) if first <= end else set()
+            elif isinstance(node, ast.ClassDef) and _is_field(node, first):
+                lines |= set(range(1, tree.body[-1].end_lineno))
             if isinstance(node, ast.Assign) and node in tree.body:
                 named = {x.id for x in ast.walk(node.targets[0]) if isinstance(x, ast.Name)}
                 lines |= {x.lineno for x in ast.walk(tree) if getattr(x, "id", None) in named}
     return Mutant(name, path, lines, source)
+
+
+def _is_field(node: ast.ClassDef, line: int) -> bool:
+    return any(x.lineno == line and not isinstance(x, ast.FunctionDef) for x in node.body)
 
 
 def mechanisms(word: str) -> Iterator[Mutant]:

@@ -173,7 +173,9 @@ def _exits(times: Floats) -> tuple[Floats, Ints]:
     middle = (np.cumsum(counts) - counts / 2) / len(times)
     span = (distinct - distinct[0]) / np.ptp(distinct)  # so that no group is long, either
     group = pd.factorize(((middle + span) * MOST_EXITS / 2).astype(int))[0]
-    return group_sums(group, counts * distinct) / group_sums(group, counts), group[which]
+    first = distinct[np.unique(group, return_index=True)[1]]  # so that a lone time is not rounded
+    later = group_sums(group, counts * (distinct - first[group])) / group_sums(group, counts)
+    return first + later, group[which]
 
 
 def _few_followed(event: Mask, censored: Mask, cut_short: Mask) -> list[Caution]:

@@ -62,7 +62,7 @@ def _variance(
     for _ in range(REWEIGHTINGS):
         scaled = parts / variance[:, None]
         surplus = (relative**2 - parts @ least) / variance
-        sizes = least + nnls(scaled.T @ scaled, scaled.T @ surplus)[0] + 1e-9
+        sizes = least + nnls(scaled, surplus)[0] + 1e-9
         least[0] = falling.mean() * family.event_size(sample, expected, sizes[1])
         sizes = np.maximum(sizes, least)
         variance = parts @ sizes

@@ -25,7 +25,7 @@ def has_large_levels(sample: Sample) -> bool:
 
 def _kinds(sample: Sample) -> int:
     size = sample.levels.size
-    return int(min(len(size), MOST_KINDS, size @ (size / size.sum()) / ROWS_PER_KIND))
+    return int(min(len(size), MOST_KINDS, size @ size / size.sum() / ROWS_PER_KIND))
 
 
 def propensity_terms(sample: Sample, features: Features) -> Floats:

@@ -9,7 +9,7 @@ from formula_records import LEVELS, VECTOR, close, indicators, level_records, ve
 from parts import sample_of
 from scipy.optimize import minimize
 
-from manyarms.estimation.nuisance.censoring import fit_hazard, with_pseudo_outcome
+from manyarms.estimation.nuisance.censoring import _exits, fit_hazard, with_pseudo_outcome
 
 
 def followed(frame, options=LEVELS, leaving=1.0, digits=9):
@@ -130,3 +130,10 @@ def test_each_rows_pseudo_outcome_and_its_added_variance(leaving, digits):
         "follow-up ends early"
     ]
     assert leaving != 3 or f"{reached:.1%}" in str(ours.warnings[0])
+
+
+def test_a_time_of_censoring_that_stands_alone_is_not_rounded():
+    """Or rounding would decide whether an event at that very time comes first."""
+    lone = np.array([0.7, 1.1, 2.3, 3.3, 5.9])
+    times = np.concatenate([np.linspace(0, 0.1, 200), np.repeat(lone, [3, 7, 3, 11, 3])])
+    assert set(lone) <= set(_exits(times)[0])

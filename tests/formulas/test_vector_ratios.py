@@ -34,9 +34,6 @@ def test_the_working_outcome_weights_and_variances_are_those_of_one_poisson_step
     close(sample.weight, size * mean / np.mean(size * mean))
 
     poisson = np.maximum(1 - mean / most, 0.05) / (size * mean)
-    if most == 1:  # a 0/1 outcome is no noisier than its events imply
-        close(sample.linearised.poisson, poisson * mean**2, 1e-6)
-        return
     parts, variance = np.c_[poisson, np.ones(600)], poisson / poisson.mean() + 1
     for least in (0, 1, 1):
         fit = lsq_linear(
