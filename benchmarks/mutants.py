@@ -34,6 +34,7 @@ from crossings import crossings
 
 ROOT = Path(__file__).resolve().parents[1]
 SOURCE, TESTS = ROOT / "estimation", ["tests/formulas", "tests/estimation"]
+ARGUMENTS = ["-qx", "-p", "no:cacheprovider", "-m", "not coverage"]  # those of `make test-quick`
 SURVEY = ROOT / "build" / "mutants.pickle"  # remove it when the code or the tests change
 SECONDS = 600  # after which a mutant is taken to hang
 OPPOSITES = [
@@ -185,7 +186,7 @@ class Watcher:
 
     def run(self) -> "Watcher":
         files = TESTS if self.wanted is None else {x.split("::")[0] for x in self.wanted}
-        pytest.main(["-qx", "-p", "no:cacheprovider", *(str(ROOT / x) for x in files)], [self])
+        pytest.main([*ARGUMENTS, *(str(ROOT / x) for x in files)], [self])
         return self
 
     def pytest_collection_modifyitems(self, items: list[pytest.Item]) -> None:
@@ -236,10 +237,12 @@ def main(kind: str, *arguments: str) -> None:
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         if not SURVEY.exists():
             both = pool.map(forked, [partial(survey, run) for run in (run_crossings, run_tests)])
+            if None in (surveys := list(both)):
+                raise SystemExit("The code fails without any mutant.")
             SURVEY.parent.mkdir(exist_ok=True)
-            SURVEY.write_bytes(pickle.dumps(list(both)))
+            SURVEY.write_bytes(pickle.dumps(surveys))
         results, tests = pickle.loads(SURVEY.read_bytes())
-        mutants, count = mechanisms(*arguments or [""]), None
+        mutants, count = mechanisms("".join(arguments)), None
         if kind == "random":
             count, seed = map(int, [*arguments, *("100", "0")[len(arguments) :]])
             mutants = (x for x, _ in zip(random_mutants(seed), range(4 * count), strict=False))
