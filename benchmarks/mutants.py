@@ -22,6 +22,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,7 @@ SOURCE, TESTS = ROOT / "estimation", ["tests/formulas", "tests/estimation"]
 ARGUMENTS = ["-qx", "-p", "no:cacheprovider", "-m", "not coverage"]  # those of `make test-quick`
 SURVEY = ROOT / "build" / "mutants.pickle"  # remove it when the code or the tests change
 SECONDS = 600  # after which a mutant is taken to hang
+DRAWS = 15  # for each mutant wanted, since only about one in eight changes a result
 OPPOSITES = [
     *((ast.Add, ast.Sub), (ast.Mult, ast.Div), (ast.Lt, ast.GtE), (ast.Gt, ast.LtE)),
     *((ast.Eq, ast.NotEq), (ast.And, ast.Or), (ast.BitAnd, ast.BitOr)),
@@ -245,7 +247,7 @@ def main(kind: str, *arguments: str) -> None:
         mutants, count = mechanisms("".join(arguments)), None
         if kind == "random":
             count, seed = map(int, [*arguments, *("100", "0")[len(arguments) :]])
-            mutants = (x for x, _ in zip(random_mutants(seed), range(4 * count), strict=False))
+            mutants = islice(random_mutants(seed), DRAWS * count)
         judge = partial(verdict, results=results if count else None, tests=tests)
         caught = []
         for mutant, future in [(each, pool.submit(judge, each)) for each in mutants]:
