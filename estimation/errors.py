@@ -1,6 +1,6 @@
 """Errors and warnings about the input, and phrases for their messages."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Self
 
@@ -48,6 +48,12 @@ def counted(count: int, plural: str) -> str:
         return f"{count:,} {plural}"
     noun, *rest = plural.split()
     return " ".join(["1", noun.removesuffix("s"), *(SINGULAR.get(word, word) for word in rest)])
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    """Such as "a, b and c", or "a, b and 7 more"."""
+    *first, last = names if len(names) <= most else [*names[:most], f"{len(names) - most:,} more"]
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:

@@ -47,7 +47,8 @@ class Options(BaseModel):
         default="dr", description="The pseudo-outcome: doubly robust, weights only or model only."
     )
     weighting: Literal["balancing", "propensity", "residual", "ratio"] | None = Field(
-        default=None, description="Levels: balancing or propensity. Vectors: residual or ratio."
+        default=None,
+        description="Levels: balancing or propensity. Vectors: balancing, residual or ratio.",
     )
     outcome_model: Any = Field(default="boosting", description="The outcome regression.")
     propensity_model: Any = Field(default="logistic", description="The treatment model.")
@@ -56,7 +57,7 @@ class Options(BaseModel):
         description="What effects are measured from: median, mean, parent, number or level.",
     )
     estimand: Literal["direct", "indirect"] = Field(
-        default="direct", description="Each level on everyone, or on its own people."
+        default="direct", description="The effect on everyone, or on those who have the treatment."
     )
     protocol: Literal["crossfit", "paper"] = Field(
         default="crossfit", description="Cross-fitting, or the paper's three-way split as printed."
@@ -165,7 +166,7 @@ class Options(BaseModel):
         if self.weighting:
             return self.weighting
         if self.chosen_kind == "vector":
-            return "ratio" if paper or self.score != "dr" else "residual"
+            return "ratio" if paper or self.score != "dr" else "balancing"
         own_model = not isinstance(self.propensity_model, str)
         return "propensity" if paper or own_model or self.estimand == "indirect" else "balancing"
 

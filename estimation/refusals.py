@@ -64,14 +64,15 @@ def _clashes(options: "Options") -> Iterator[str]:
         yield "sparsity needs method lasso (it bounds the L1 norm) or subset (the count)."
     if options.method == "subset" and options.sparsity is not None and options.sparsity % 1:
         yield "With method subset, sparsity is a count and must be a whole number."
-    if (weighting in ("residual", "ratio")) != vector:
+    if weighting in (("propensity",) if vector else ("residual", "ratio")):
         yield f"weighting {weighting} does not apply to a treatment of kind {options.chosen_kind}."
-    if weighting == "balancing" and not isinstance(options.propensity_model, str):
+    if weighting == "balancing" and not vector and not isinstance(options.propensity_model, str):
         yield "weighting balancing uses no propensity_model. Choose weighting propensity."
-    if weighting == "residual" and options.score != "dr":
-        yield f"score {options.score} needs weighting ratio; residual has only the dr score."
-    if indirect and (options.score != "dr" or weighting == "balancing"):
-        yield "estimand indirect has one score: dr, with weighting propensity."
+    if vector and weighting != "ratio" and options.score != "dr":
+        yield f"score {options.score} needs weighting ratio; {weighting} has only the dr score."
+    needed = "balancing" if vector else "propensity"
+    if indirect and (options.score != "dr" or weighting != needed):
+        yield f"estimand indirect has one score: dr, with weighting {needed}."
     if options.reference and not vector:
         yield "reference is for vectors. To compare levels with one of them, set baseline."
     shrinkage = [
@@ -81,7 +82,6 @@ def _clashes(options: "Options") -> Iterator[str]:
     level_label = isinstance(options.baseline, str) and options.baseline not in ("median", "mean")
     for given, name in [
         (options.method == "bayes", "method bayes"),
-        (indirect, "estimand indirect"),
         (options.level_weights != "rows", "level_weights"),
         *shrinkage,
         (options.period is not None, "period"),
@@ -122,8 +122,8 @@ def _outcome_problems(options: "Options") -> Iterator[str]:
     if options.duration is not None and options.duration in options.covariates:
         yield f'The duration "{options.duration}" is part of the outcome, not a covariate.'
     if options.scale == "log" and options.chosen_kind == "vector":
-        if options.chosen_weighting != "residual":
-            yield "For a vector, scale log has one score: dr, with weighting residual."
+        if options.chosen_weighting == "ratio":
+            yield "For a vector, scale log has one score: dr, with weighting balancing or residual."
         if isinstance(options.baseline, float):
             yield "For a vector, scale log estimates the baseline. Remove baseline."
 

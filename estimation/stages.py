@@ -28,6 +28,7 @@ from manyarms.estimation.families.plain import Family
 from manyarms.estimation.nuisance.calibration import calibrate
 from manyarms.estimation.nuisance.censoring import with_pseudo_outcome
 from manyarms.estimation.nuisance.imputation import with_imputations
+from manyarms.estimation.nuisance.indices import with_indices
 from manyarms.estimation.nuisance.linearisation import linearise
 from manyarms.estimation.numerics.threads import MOST_THREADS, libraries
 from manyarms.estimation.options import Options, validated
@@ -159,6 +160,8 @@ def _complete(sample: Sample, frame: pd.DataFrame, family: Family) -> Sample:
         sample = replace(sample, calibration_error=calibration.error(sample))
     if options.scale == "log" and options.chosen_kind == "vector":
         sample = linearise(sample, family)
+    if options.outcome_model == "boosting" and options.protocol == "crossfit":
+        sample = with_indices(sample)
     return sample
 
 

@@ -31,6 +31,7 @@ def finish(part: Part, effects: Effects) -> Result:
         warnings = [*sample.warnings, *effects.warnings, *_warnings(part, effects, figures)]
         is_probability = isinstance(part.family.link, Logit)
         facts = {"outcome": "probability" if is_probability else "number", **strongest}
+        facts |= effects.facts
     result = Result(
         table=effects.table,
         baseline=float(effects.baseline),

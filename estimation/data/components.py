@@ -61,27 +61,33 @@ class _Component:
     on: Ints | None = None  # the rows that have it
     dose: Floats | None = None  # or else each row's
     note: str = ""
+    amounts: Floats | None = None  # a listed dose, in the rows that have it
+
+    @property
+    def is_binary(self) -> bool:
+        return self.dose is None and self.amounts is None
 
     @cached_property
     def size(self) -> int:
         return len(self.on) if self.on is not None else int(np.sum(self.dose != 0))
 
     def varies(self, n: int) -> bool:
-        return 0 < self.size < n if self.dose is None else bool(np.ptp(self.dose))
+        return 0 < self.size < n or (self.size == n and bool(np.ptp(self.filled()[1])))
 
     def filled(self) -> tuple[Ints, Floats]:
         """The rows in which it is not zero, and its values there."""
         if self.dose is not None:
             return (rows := np.flatnonzero(self.dose)), self.dose[rows]
         assert self.on is not None
-        return self.on, np.ones(len(self.on))
+        return self.on, np.ones(len(self.on)) if self.amounts is None else self.amounts
 
     def between(self, start: int, stop: int) -> Floats:
         if self.dose is not None:
             return self.dose[start:stop]
         assert self.on is not None
         values = np.zeros(stop - start)
-        values[self.on[slice(*np.searchsorted(self.on, [start, stop]))] - start] = 1
+        within = slice(*np.searchsorted(self.on, [start, stop]))
+        values[self.on[within] - start] = 1 if self.amounts is None else self.amounts[within]
         return values
 
 
@@ -137,7 +143,7 @@ def encode_components(
         notes=notes,
         kept=kept,
         values=values,
-        binary=np.array([parts[j].dose is None for j in kept]),
+        binary=np.array([parts[j].is_binary for j in kept]),
         mean=(mean := share @ values),
         spread=np.sqrt(squares(values, share, mean)),
         withheld=withheld,
@@ -194,9 +200,13 @@ def _encode_lists(
             f'"{column.name}" holds lists, so it has no reference: each item is compared with '
             "not having it."
         )
-    rows, notes = rows_of_items(column)
-    prefix = "" if is_alone else f"{column.name}="
-    return [_Component(f"{prefix}{item}", on) for item, on in rows.items()], notes
+    (items, notes), prefix = rows_of_items(column), "" if is_alone else f"{column.name}="
+    parts = []
+    for label, item in items.items():
+        given = slice(None) if item.doses is None else item.doses != 0
+        amounts = None if item.doses is None else item.doses[given]
+        parts.append(_Component(f"{prefix}{label}", item.rows[given], amounts=amounts))
+    return parts, notes
 
 
 def _encode(column: pd.Series, reference: object) -> list[_Component]:

@@ -42,7 +42,8 @@ def split_folds(sample: Sample, options: Options) -> Folds:
     if isinstance(sample.treatment, Levels) and not paper:
         stratum = sample.treatment.code
     rng, together = np.random.default_rng(options.seed), sample.cluster
-    if together is None and options.chosen_weighting == "residual" and sample.covariates.categories:
+    is_projected = options.chosen_kind == "vector" and options.chosen_weighting != "ratio"
+    if together is None and is_projected and sample.covariates.categories:
         together = _small_groups(max(sample.covariates.categories, key=np.max))
     return deal(stratum, together, PAPER_FOLDS if paper else options.folds, rng)
 

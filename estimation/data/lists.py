@@ -1,4 +1,7 @@
-"""Columns whose cells are lists, such as each patient's drugs."""
+"""Columns whose cells are lists, such as each patient's drugs, with or without their doses."""
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -6,11 +9,27 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pandas.api.types import is_scalar
 
-from manyarms.estimation.data.columns import encode_labels, natural_order
+from manyarms.estimation.data.columns import LARGEST, encode_labels, natural_order
 from manyarms.estimation.data.limits import check_limit
 from manyarms.estimation.data.suspects import alike_labels
 from manyarms.estimation.errors import Caution, InputError, counted
-from manyarms.estimation.numerics.arrays import Ints, group_order
+from manyarms.estimation.numerics.arrays import Floats, Ints, group_order
+
+
+@dataclass(frozen=True)
+class Item:
+    rows: Ints  # that list it, in order
+    doses: Floats | None  # in each, if the list has doses
+
+
+def is_dosed(kind: pa.DataType) -> bool:
+    """Whether a list's items are pairs, of a name and then a dose."""
+    pair = kind.value_type
+    return (
+        pa.types.is_struct(pair)
+        and len(pair) == 2
+        and not any(pa.types.is_nested(x.type) for x in pair)
+    )
 
 
 def is_list_type(kind: pa.DataType) -> bool:
@@ -24,7 +43,7 @@ def holds_lists(column: pd.Series) -> bool:
     if column.dtype != object:
         return False
     first = next((cell for cell in column if not is_scalar(cell) or pd.notna(cell)), None)
-    return isinstance(first, list | set | frozenset | np.ndarray)
+    return isinstance(first, list | set | frozenset | dict | np.ndarray)
 
 
 def lists_misplaced(name: str) -> str:
@@ -34,45 +53,69 @@ def lists_misplaced(name: str) -> str:
     )
 
 
-def rows_of_items(column: pd.Series) -> tuple[dict[str, Ints], list[Caution]]:
-    """The rows that list each item, in the items' natural order, and what to say of them."""
+def rows_of_items(column: pd.Series) -> tuple[dict[str, Item], list[Caution]]:
+    """Each item, in their natural order, and what to say of them."""
     name, lists = f'Treatment "{column.name}"', _as_arrow(column)
-    code, labels = encode_labels(pc.list_flatten(lists).to_pandas(types_mapper=pd.ArrowDtype))
+    names, doses = pc.list_flatten(lists), None
+    if is_dosed(lists.type):
+        names, doses = (pc.struct_field(names, j) for j in (0, 1))
+    code, labels = encode_labels(names.to_pandas(types_mapper=pd.ArrowDtype))
     check_limit("components", len(labels), name)
     row = pc.list_parent_indices(lists).to_numpy().astype(np.int32)
     if "" in labels:
         code = np.where(code == labels.index(""), -1, code)
     if not (named := code >= 0).any():
         raise InputError(f"{name} lists nothing in any row.")
-    if blanks := int((~named).sum()):
-        row, code = row[named], code[named]
-    parts = np.split(row[group_order(code)], np.bincount(code, minlength=len(labels)).cumsum()[:-1])
-    rows = {
-        labels[j]: parts[j][np.diff(parts[j], prepend=-1) > 0]
-        for j in natural_order(labels)
-        if labels[j]
-    }
+    blanks, row, code = int((~named).sum()), row[named], code[named]
+    amounts = None if doses is None else _doses(doses.filter(named), name)
+    places = np.split(group_order(code), np.bincount(code, minlength=len(labels)).cumsum()[:-1])
+    items = {}
+    for j in filter(labels.__getitem__, natural_order(labels)):
+        first = np.flatnonzero(np.diff(rows := row[places[j]], prepend=-1))
+        own = None if amounts is None else np.add.reduceat(amounts[places[j]], first)
+        items[labels[j]] = Item(rows[first], own)
     notes = {}
     if empty := int((np.bincount(row, minlength=len(column)) == 0).sum()):
         notes["empty"] = f"lists nothing in {counted(empty, 'rows')}. They count as having none."
     if blanks:
         notes["blank"] = f"lists a missing value {blanks:,} times, which counts as nothing."
-    if repeats := len(row) - sum(map(len, rows.values())):
-        notes["repeated"] = f"repeats an item in its row {repeats:,} times. Each counts once."
+    if repeats := len(row) - sum(len(item.rows) for item in items.values()):
+        fate = "Each counts once." if doses is None else "Their doses are added."
+        notes["repeated"] = f"repeats an item in its row {repeats:,} times. {fate}"
     about = str(column.name)
     said = [Caution(f"{kind} items", f"{name} {text}", about) for kind, text in notes.items()]
-    return rows, [*said, *alike_labels(rows, "Treatment", about)]
+    return items, [*said, *alike_labels(items, "Treatment", about)]
+
+
+def _doses(doses: pa.Array, name: str) -> Floats:
+    if pa.types.is_string(doses.type) or pa.types.is_large_string(doses.type):
+        raise InputError(f"{name} lists doses that are text. Give each name first, then a number.")
+    values = doses.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    if unknown := np.count_nonzero(~(np.abs(values) < LARGEST)):
+        raise InputError(
+            f"{name} lists an item with a missing or infinite dose {unknown:,} times. Fill them "
+            "in, or leave out those rows."
+        )
+    return values
+
+
+def _as_list(cell: Any) -> Any:
+    if isinstance(cell, dict):
+        return [{"name": name, "dose": dose} for name, dose in cell.items()]
+    return cell if is_scalar(cell) else list(cell)
 
 
 def _as_arrow(column: pd.Series) -> pa.Array:
     if column.dtype == object:
-        cells = [cell if is_scalar(cell) else list(cell) for cell in column]
+        cells = [_as_list(cell) for cell in column]
         if any(isinstance(cell, str) for cell in cells):
             raise InputError(f'Treatment "{column.name}" mixes lists and text. Make each a list.')
     try:
         lists = pa.array(cells if column.dtype == object else column, from_pandas=True)
     except pa.ArrowException:
         lists = None
-    if lists is None or pa.types.is_nested(lists.type.value_type):
-        raise InputError(f'Treatment "{column.name}" must list only text, or only numbers.')
+    if lists is None or (pa.types.is_nested(lists.type.value_type) and not is_dosed(lists.type)):
+        raise InputError(
+            f'Treatment "{column.name}" must list only text, or only numbers, or names with doses.'
+        )
     return lists

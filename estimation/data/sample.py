@@ -12,7 +12,7 @@ from manyarms.estimation.data.covariates import Covariates
 from manyarms.estimation.data.level_covariates import LevelCovariates
 from manyarms.estimation.data.levels import Levels
 from manyarms.estimation.errors import Caution
-from manyarms.estimation.numerics.arrays import Floats, Ints, Mask
+from manyarms.estimation.numerics.arrays import Floats, Ints, Rows
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,9 @@ class Sample:
     # (n,) the part of the outcome that noisy scores would predict, and their calibration does not
     calibration_error: Floats | float = 0.0
     imputation_variance: Floats | float = 0.0  # (k,) what missing covariates add to a level's
-    level_notes: tuple[tuple[Mask, str], ...] = ()  # (k,) which levels each note is for
+    followed: Floats | None = None  # (k,) of the hazard, if some levels' follow-up ends early
+    unfollowed: dict[int, str] = field(default_factory=dict)  # components, and their notes
+    indices: Floats | None = None  # (p, d) sums of the dense covariates that trees may cut too
     linearised: Pilot | None = None  # for a vector's ratios
     set_aside: dict[str, int] = field(default_factory=dict)
     cells: Cells | None = None  # for levels, unless none of them can be compared
@@ -65,6 +67,11 @@ class Sample:
     def shares(self) -> Floats:
         """(k,) each level's share of the weight: the paper's varpi."""
         return self.levels.sums(self.weight) / len(self.weight)
+
+    def cut_on(self, rows: Rows = slice(None)) -> Floats:
+        """The columns that the trees cut, and so that their regions are of."""
+        dense = self.covariates.dense[rows]
+        return dense if self.indices is None else np.hstack([dense, dense @ self.indices])
 
     @property
     def noisiness(self) -> Floats | float:

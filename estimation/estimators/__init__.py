@@ -2,7 +2,7 @@
 
 from manyarms.estimation.estimators.contract import Estimator, Nuisances, Part, Scores
 from manyarms.estimation.estimators.levels import direct, indirect, paper, uncompared
-from manyarms.estimation.estimators.vectors import density_ratio, partially_linear
+from manyarms.estimation.estimators.vectors import average, density_ratio, partially_linear
 from manyarms.estimation.estimators.vectors import paper as paper_vectors
 
 # The first that applies is chosen.
@@ -10,6 +10,7 @@ ESTIMATORS: list[Estimator] = [
     uncompared.ESTIMATOR,
     paper.ESTIMATOR,
     paper_vectors.ESTIMATOR,
+    average.ESTIMATOR,
     indirect.ESTIMATOR,
     direct.ESTIMATOR,
     partially_linear.ESTIMATOR,

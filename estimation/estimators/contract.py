@@ -55,6 +55,7 @@ class Effects:
     method: str = "none"
     diagnostics: dict[str, float] = field(default_factory=dict)
     warnings: Sequence[Caution] = ()
+    facts: dict[str, str] = field(default_factory=dict)
     forecast: Forecast | None = None
     # For the sensitivity analysis: (n,) the outcome apart from the treatment, the root mean square
     # of what the covariates moved the levels by, and a vector's residual degrees of freedom.

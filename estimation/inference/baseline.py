@@ -12,6 +12,7 @@ import numpy as np
 
 from manyarms.estimation.errors import InputError, did_you_mean
 from manyarms.estimation.families.sampling import Errors, MeanErrors
+from manyarms.estimation.inference.follow_up import BoundedErrors
 from manyarms.estimation.inference.overdispersion import OverdispersedErrors, Overdispersion
 from manyarms.estimation.inference.shared import Reference, SharedError
 from manyarms.estimation.numerics.arrays import Floats, Ints
@@ -29,6 +30,7 @@ class Baseline:
     added: Floats  # (k,) from the other levels' noise
     loadings: Floats  # (k, r) on the errors of the outcome model
     overdispersion: Overdispersion | None = None  # if a flag means unusual among the levels
+    followed: Floats | None = None  # the share of the hazard, if some follow-up ends early
 
     def difference(self, means: MeanErrors) -> MeanErrors:
         return means.less(self.value, self.scale, self.added + (self.loadings**2).sum(axis=1))
@@ -36,6 +38,8 @@ class Baseline:
     def effects(self, means: MeanErrors) -> Errors:
         """Each level's `unshrunk`, with its standard error, interval and test."""
         errors = self.difference(means)
+        if self.followed is not None:
+            return BoundedErrors(errors, self.followed)
         return OverdispersedErrors(errors, self.overdispersion) if self.overdispersion else errors
 
 

@@ -52,7 +52,6 @@ class LevelErrors:
     lasting: Floats  # (k,) the share of its variance that would recur with the same case mix
     population_variance: float  # of the mean of f, which matters only beside a given baseline
     deviation: Floats  # (n,) each row's pseudo-outcome less its level's estimate
-    model_df: float
     diagnostics: dict[str, float]
 
 
@@ -113,7 +112,6 @@ def level_errors(sample: Sample, family: Family, influence: Influence) -> LevelE
         lasting=divide(influence.lasting, found.null_variance),
         population_variance=_variance_of_mean(sample, model.prognosis) * influence.direct,
         deviation=divide(weight, base) * centred * np.sqrt(widening)[levels.code],
-        model_df=float(trace.leverage.rows.sum()),
         diagnostics=diagnostics | found.diagnostics,
     )
 

@@ -32,6 +32,7 @@ class Influence:
     effects_df: int  # that the effects took from the residuals
     covariates_df: float  # likewise
     leverage: Floats  # (k,) the share of each one's sandwich that fitting the covariates hides
+    extra: Floats | float = 0.0  # (k,) variance that is not from the residuals
 
 
 @dataclass(frozen=True)
@@ -77,9 +78,10 @@ def vector_errors(influence: Influence, cluster: Ints | None) -> VectorErrors:
     variance = moderated(own, units, typical, prior_df) * (df + 1) / df
     skew = skew_slope(residual * np.sqrt(n / spare), sums.rows, (units - 1) / df)
     skew *= size * sums.cubes / sums.total
-    errors = StudentErrors(influence.estimate, variance * size**2, np.minimum(df, most), skew)
+    variance, typical = (each * size**2 + influence.extra for each in (variance, typical))
+    errors = StudentErrors(influence.estimate, variance, np.minimum(df, most), skew)
     summary = {"residual_variance": pooled, "cluster_correlation": correlation}
-    return VectorErrors(errors, typical * size**2, sums.rows, summary)
+    return VectorErrors(errors, typical, sums.rows, summary)
 
 
 def _sum_powers(influence: Influence, cluster: Ints | None, correlation: float) -> _Sums:

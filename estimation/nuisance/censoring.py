@@ -21,6 +21,7 @@ from manyarms.estimation.families.links import LOG
 from manyarms.estimation.nuisance.basis import MOST_SQUARES, SQUARE_SCALE, most_prognostic, product
 from manyarms.estimation.nuisance.linear import WithinLoss, fit_linear
 from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, divide, group_sums
+from manyarms.estimation.numerics.matrices import Matrix, dense, summing_matrix
 
 MOST_EXITS = 32  # the times of censoring are rounded to so many, as each costs a pass over the rows
 FEWEST_STAYING = 0.1  # of the share uncensored overall; fewer cannot stand in for a level
@@ -44,17 +45,42 @@ class Hazard:
         return np.append(0, self.cumulative)[np.searchsorted(self.times, times, side="right")]
 
 
+@dataclass(frozen=True)
+class FollowUp:
+    time: Floats  # (n,)
+    censored: Mask  # (n,)
+    exits: Floats  # the times at which rows are censored
+    last: Ints  # (n,) the last of them at which each row could be
+
+    def ends(self, members: Matrix, weight: Floats, lacking: bool = False) -> Ints:
+        """The exit after which next to nobody stays, or the number of exits if there is none.
+
+        That is for each group of the (n, k) `members`, or else for those who are `lacking` in it.
+        """
+        count = len(self.exits)
+
+        def by_exit(each: Floats) -> Floats:
+            adding = summing_matrix(self.last + 1, each, count + 1)
+            own, everyone = dense(adding @ members)[1:], adding.sum(axis=1)[1:, None]
+            return np.hstack([everyone, everyone - own if lacking else own])
+
+        there, gone = by_exit(weight)[::-1].cumsum(axis=0)[::-1], by_exit(weight * self.censored)
+        staying = np.cumprod(1 - divide(gone, there * (there > 1e-9 * there[0, 0])), axis=0)
+        too_few = staying[:, 1:] < FEWEST_STAYING * staying[:, :1]
+        return np.where(too_few.any(axis=0), too_few.argmax(axis=0), count)
+
+
 def fit_hazard(sample: Sample, level: Ints, time: Floats, ended: Mask) -> Hazard:
     """Proportional hazards (Cox 1972) with a shrunken effect for each level, as Poisson regression
     on the covariates, the squares of those that matter most, and a vector's components."""
     times, moment = np.unique(time, return_inverse=True)
-    dense, weight = sample.covariates.dense, sample.weight
-    curved = dense[:, most_prognostic(sample.covariates, sample.outcome)[1][:MOST_SQUARES]]
-    dense = np.hstack([dense, SQUARE_SCALE * (product(curved, curved) - 1)])
-    room, components = ended.sum() / EVENTS_PER_COLUMN - dense.shape[1], None
+    columns, weight = sample.covariates.dense, sample.weight
+    curved = columns[:, most_prognostic(sample.covariates, sample.outcome)[1][:MOST_SQUARES]]
+    columns = np.hstack([columns, SQUARE_SCALE * (product(curved, curved) - 1)])
+    room, components = ended.sum() / EVENTS_PER_COLUMN - columns.shape[1], None
     if isinstance(sample.treatment, Components) and room >= len(sample.treatment.kept):
         components = sample.treatment.standardised()
-    covariates = replace(sample.covariates, dense=dense if room >= 0 else dense[:, :0])
+    covariates = replace(sample.covariates, dense=columns if room >= 0 else columns[:, :0])
     relative: Floats = np.ones(len(time))
     of_level = np.ones(level.max() + 1)
 
@@ -76,27 +102,33 @@ def with_pseudo_outcome(sample: Sample, time: Floats, censored: Mask) -> Sample:
         level = sample.treatment.code
     events = fit_hazard(sample, level, time, event)
     censoring = fit_hazard(sample, level, time, censored).relative
-    outcome, inflation, cut_short = _augmented(sample, level, time, censored, events, censoring)
+    exits, which = _exits(time[censored])
+    # The exits at which each row could be censored. An event at the same time comes first.
+    last = np.where(event, np.searchsorted(exits, time), len(exits)) - 1
+    last[censored] = which
+    follow_up = FollowUp(time, censored, exits, last)
+    outcome, inflation, followed = _augmented(sample, level, follow_up, events, censoring)
+    unfollowed = _unfollowed(sample, follow_up) if isinstance(sample.treatment, Components) else {}
+    warnings = _few_followed(event, censored, followed < 1, len(unfollowed))
     return replace(
         sample,
         outcome=outcome,
         precision=1 / inflation,
-        warnings=(*sample.warnings, *_few_followed(event, censored, cut_short)),
-        level_notes=((cut_short, "follow-up ends early: later risk is carried over"),),
+        warnings=(*sample.warnings, *warnings),
+        followed=followed if (followed < 1).any() else None,
+        unfollowed=unfollowed,
     )
 
 
 def _augmented(
-    sample: Sample, level: Ints, time: Floats, censored: Mask, events: Hazard, censoring: Floats
-) -> tuple[Floats, Floats, Mask]:
-    """The pseudo-outcomes, what censoring multiplies their variances by, and the (k,) levels whose
-    later risk comes from the event's model alone. `censoring` is each row's relative hazard."""
-    exits, which = _exits(time[censored])
-    # The exits at which each row could be censored. An event at the same time comes first.
-    last = np.where(sample.outcome == 1, np.searchsorted(exits, time), len(exits)) - 1
-    last[censored] = which
+    sample: Sample, level: Ints, follow_up: FollowUp, events: Hazard, censoring: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The pseudo-outcomes, what censoring multiplies their variances by, and the (k,) share of the
+    hazard that each level was followed for. `censoring` is each row's relative hazard."""
+    time, censored = follow_up.time, follow_up.censored
+    exits, last = follow_up.exits, follow_up.last
     k, weight = level.max() + 1, sample.weight
-    end = _ends_of_follow_up(level, last, censored, weight, len(exits))
+    end = follow_up.ends(summing_matrix(level, np.ones(len(level)), k).T, weight)
     cut = last >= end[level]
     last, censored = np.minimum(last, end[level]), censored | cut
 
@@ -124,29 +156,26 @@ def _augmented(
         added += unharmed * later * (1 - stays) / smooth
     outcome += sample.outcome * ~cut / staying
 
-    cut_short = end < len(exits)
-    if cut_short.any():
-        until = np.append(exits, np.inf)[end]
+    until = np.append(exits, np.inf)[end]
+    unseen = 1 - divide(events.by(until), whole, 1.0)
+    if (cut_short := end < len(exits)).any():
         seen = events.by(np.minimum(time, until[level]))
-        unseen = 1 - divide(events.by(until), whole, 1.0)
         carried = _carried_variance(sample, level, events, rate * whole, rate * seen, unseen)
         beyond = np.clip(carried[level] - unharmed * (1 - unharmed), 0, added)
         added = np.where(cut_short[level], beyond, added)
-    return outcome, 1 + divide(added, unharmed * (1 - unharmed)), cut_short
+    followed = np.minimum(1 - unseen, 1 - 1e-9 * cut_short)
+    return outcome, 1 + divide(added, unharmed * (1 - unharmed)), followed
 
 
-def _ends_of_follow_up(level: Ints, last: Ints, censored: Mask, weight: Floats, exits: int) -> Ints:
-    """The exit after which next to nobody stays at each level, or `exits` if there is none."""
-    k, cell = level.max() + 1, level * (exits + 1) + last + 1
-    ending, gone = (
-        group_sums(cell, each, k * (exits + 1)).reshape(k, -1)[:, 1:]
-        for each in (weight, weight * censored)
-    )
-    there = ending[:, ::-1].cumsum(axis=1)[:, ::-1]
-    staying = np.cumprod(1 - divide(gone, there), axis=1)
-    overall = np.cumprod(1 - divide(gone.sum(axis=0), there.sum(axis=0)))
-    too_few = staying < FEWEST_STAYING * overall
-    return np.where(too_few.any(axis=1), too_few.argmax(axis=1), exits)
+def _unfollowed(sample: Sample, follow_up: FollowUp) -> dict[int, str]:
+    """The components whose effect would rest on time that nobody was followed for."""
+    components, exits, notes = sample.components, len(follow_up.exits), {}
+    having = components.values != 0
+    for whom, lacking in (("has", False), ("lacks", True)):
+        ends = follow_up.ends(having, sample.weight, lacking)
+        for j in np.flatnonzero(ends < exits).tolist():
+            notes[j] = f"follow-up ends early: next to nobody who {whom} it reaches the horizon"
+    return notes
 
 
 def _carried_variance(
@@ -178,7 +207,7 @@ def _exits(times: Floats) -> tuple[Floats, Ints]:
     return first + later, group[which]
 
 
-def _few_followed(event: Mask, censored: Mask, cut_short: Mask) -> list[Caution]:
+def _few_followed(event: Mask, censored: Mask, cut_short: Mask, unfollowed: int) -> list[Caution]:
     warnings = []
     if (share := np.sum(~event & ~censored) / np.sum(~event)) < FEW_FOLLOWED:
         text = (
@@ -188,8 +217,15 @@ def _few_followed(event: Mask, censored: Mask, cut_short: Mask) -> list[Caution]
         warnings.append(Caution("few followed", text))
     if count := int(cut_short.sum()):
         text = (
-            f"{counted(count, 'levels follow')} next to nobody to the horizon. The later risk "
-            "there is the other levels', times the hazard ratio seen until then."
+            f"{counted(count, 'levels follow')} next to nobody to the horizon. The later "
+            "risk there is the other levels', times the hazard ratio seen until then. "
+            "Their intervals and flags assume nothing about it."
+        )
+        warnings.append(Caution("follow-up ends early", text))
+    if unfollowed:
+        text = (
+            f"{counted(unfollowed, 'components are')} not estimable: next to nobody with, or "
+            "without, each such one is followed to the horizon. An earlier horizon may serve."
         )
         warnings.append(Caution("follow-up ends early", text))
     return warnings

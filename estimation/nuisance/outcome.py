@@ -42,7 +42,8 @@ def predict_outcome(
     """
     covariates = sample.covariates
     linear = linear_start(covariates, loss, shrink=options.protocol == "paper")
-    features, start = covariates.dense, linear.predictor[rows]
+    features, start = sample.cut_on(), linear.predictor[rows]
+    columns = features.shape[1]
     if linear.category_effects:
         features = np.column_stack([features, *linear.category_effects])
     if options.outcome_model == "linear" or not features.shape[1]:
@@ -50,7 +51,7 @@ def predict_outcome(
     loss = replace(loss, weight=loss.weight * training)
     if options.outcome_model == "boosting":
         trees = boost(features, loss, linear, sample.cluster, options.seed)
-        regions = region_gains(trees.first, covariates.dense.shape[1])
+        regions = region_gains(trees.first, columns)
         return Prediction(start, trees.predict(features[rows]), regions)
     return Prediction(start, _predict_own_model(features, loss, linear, rows, options) - start)
 

@@ -145,6 +145,11 @@ class Projection:
         noise = self.signs[:, :DRAWS_TO_COUNT] / np.sqrt(self.weight)[:, None]
         return len(noise) * float(self.explained(noise).mean())
 
+    def out_of_sample(self, error: Floats) -> Floats:
+        """In new rows, by generalised cross-validation (Craven and Wahba 1979)."""
+        n = len(self.weight)
+        return error * (n / max(n - self.df, 1)) ** 2
+
     def _own_moments(self, share: int) -> tuple[Floats, Floats]:
         gram, sums = np.zeros((self.width, self.width)), np.zeros((self.absorber.width, self.width))
         for rows in list(self.blocks(0))[share::SHARES]:

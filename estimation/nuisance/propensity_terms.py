@@ -9,7 +9,7 @@ import numpy as np
 
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.nuisance.balancing import Features
-from manyarms.estimation.nuisance.propensity import fit_discriminants
+from manyarms.estimation.nuisance.multinomial import fit_discriminants
 from manyarms.estimation.numerics.arrays import Floats, row_blocks, thinned
 from manyarms.estimation.numerics.threads import in_threads
 

@@ -77,7 +77,8 @@ class LevelModel:
         weight, working = sample.weight * curvature, (sample.outcome - fitted) / curvature
         if extras is not None:
             regions = [part.regions for part in parts if part]
-            extras = with_regions(extras, regions, sample, working, weight, level)
+            offset = link.predictor(first)
+            extras = with_regions(extras, regions, sample, working, weight, level, offset)
         projection = Projection(self.covariates, weight, extras, level)
         fit = projection.fit(working[:, None])
         step = np.concatenate([projection.predict(fit, at)[:, 0] for at in projection.blocks(1)])

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.nuisance.indices import sharpened
 from manyarms.estimation.nuisance.projection import Projection
 from manyarms.estimation.nuisance.stepwise import stepwise
-from manyarms.estimation.numerics.arrays import Floats, Ints, thinned
+from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, thinned
 
-Cut = tuple[int, float, bool]  # a dense column, a threshold, and whether the region lies above it
+Cut = tuple[int, float, bool]  # a column, a threshold, and whether the region lies above it
 Region = tuple[Cut, ...]
 Gains = dict[Region, float]
 
@@ -50,8 +51,13 @@ def with_regions(
     target: Floats,
     weight: Floats,
     level: Ints | None = None,
+    offset: Floats | None = None,
 ) -> Floats:
-    """`columns`, and the indicators of the regions that clearly predict `target` beyond them."""
+    """`columns`, and the indicators of the regions that clearly predict `target` beyond them.
+
+    If the trees' fit has been taken off the target, that is the `offset`. An edge that they have
+    blurred can replace their version only if it gets a slope too, so it is then a column.
+    """
     total: Gains = defaultdict(float)
     for fold in gains:
         for region, gain in fold.items():
@@ -60,15 +66,39 @@ def with_regions(
     if not candidates:
         return columns
     rows = thinned(len(target), ROWS_TO_CHOOSE_ON)
-    some = sample.covariates.take(rows)
-    cluster = None if sample.cluster is None else sample.cluster[rows]
-    both = np.column_stack([*_indicators(candidates, some.dense), target[rows]])
-    within = None if level is None else level[rows]
-    Projection(some, weight[rows], columns[rows], within).residualise(both)
-    both *= np.sqrt(weight[rows])[:, None]
-    chosen = np.flatnonzero(stepwise(both[:, :-1], both[:, -1], MOST_REGIONS, cluster))
-    regions = _indicators([candidates[j] for j in chosen], sample.covariates.dense)
-    return np.column_stack([columns, *regions])
+    some, within = sample.covariates.take(rows), None if level is None else level[rows]
+
+    def chosen(indicators: list[Mask], beside: Floats) -> Ints:
+        both = np.column_stack([*indicators, target[rows]])
+        Projection(some, weight[rows], beside, within).residualise(both)
+        both *= np.sqrt(weight[rows])[:, None]
+        cluster = None if sample.cluster is None else sample.cluster[rows]
+        return np.flatnonzero(stepwise(both[:, :-1], both[:, -1], MOST_REGIONS, cluster))
+
+    whole, offsets = (target, []) if offset is None else (target + offset, [offset - offset.mean()])
+    if edges := _edges(
+        sample, candidates, rows, whole, Projection(some, weight[rows], None, within)
+    ):
+        beside = np.column_stack([columns[rows], *(each[rows] for each in offsets)])
+        if clear := [edges[j] for j in chosen([edge[rows] for edge in edges], beside)]:
+            columns = np.column_stack([columns, *offsets, *clear])
+    regions = chosen(_indicators(candidates, sample.cut_on(rows)), columns[rows])
+    return np.column_stack(
+        [columns, *_indicators([candidates[j] for j in regions], sample.cut_on())]
+    )
+
+
+def _edges(
+    sample: Sample, candidates: list[Region], rows: slice, target: Floats, projection: Projection
+) -> list[Mask]:
+    """One side of each index's strongest cut, once that is sharpened."""
+    dense, edges = sample.covariates.dense, []
+    for j, index in enumerate(() if sample.indices is None else sample.indices.T, dense.shape[1]):
+        cuts = (x[0][1] for x in candidates if len(x) == 1 and x[0][0] == j)
+        if (cut := next(cuts, None)) is not None:
+            edge = sharpened(np.append(-cut, index), dense[rows], target[rows], projection)
+            edges += [] if edge is None else [dense @ edge[1:] > -edge[0]]
+    return edges
 
 
 def _indicators(regions: Sequence[Region], dense: Floats) -> list[np.ndarray]:

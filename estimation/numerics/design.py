@@ -72,7 +72,7 @@ class Design:
                     product += cross(other[rows], block, weight[rows])
             return products
 
-        blocks = list(self._blocks(len(weight)))
+        blocks = list(self.blocks())
         shares = in_threads(of_share, range(min(SHARES, len(blocks))), self.cells)
         return [np.sum(parts, axis=0) for parts in zip(*shares, strict=True)]
 
@@ -80,7 +80,7 @@ class Design:
         """D'target and D'D, over some rows."""
         k = self.shape[1]
         linear, gram = np.zeros(k), np.zeros((k, k))
-        for part in self._blocks(len(rows)):
+        for part in self.blocks(len(rows)):
             block = self.rows(rows[part])
             linear += target[rows[part]] @ block
             gram += block.T @ block
@@ -91,7 +91,8 @@ class Design:
         single = mix.astype(np.float32)
         return lambda rows: (self.rows(rows) * unit).astype(np.float32) @ single
 
-    def _blocks(self, rows: int) -> Iterator[slice]:
+    def blocks(self, rows: int | None = None) -> Iterator[slice]:
+        rows = self.shape[0] if rows is None else rows
         return row_blocks(rows, self.shape[1], 100_000 + 1_000 * self.shape[1])
 
 

@@ -81,6 +81,19 @@ class Risks:
         )
         return cls(Risk(b / total, g / total), splits)
 
+    def moved(self, columns: Ints, steps: Floats) -> "Risks":
+        """With the minimisers of those columns moved by the sum of (splits, columns) `steps`."""
+
+        def by(risk: Risk, step: Floats) -> Risk:
+            return Risk(risk.linear + step @ risk.gram[columns], risk.gram)
+
+        whole = steps.sum(axis=0)
+        splits = (
+            Split(by(x.train, (whole - own) / (1 - x.share)), by(x.test, own / x.share), x.share)
+            for x, own in zip(self.splits, steps, strict=True)
+        )
+        return Risks(by(self.whole, whole), tuple(splits))
+
     @classmethod
     def held_out(cls, fitting: Risk, tuning: Risk) -> "Risks":
         """The paper's scheme: fit on the second fold and choose on the third."""

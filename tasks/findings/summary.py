@@ -50,6 +50,8 @@ def answer(findings: Findings) -> list[str]:
         fitted = f"{count:,} groups of {groups} were fitted separately."
         sentences.append(fitted if count > 1 else f"There is only one group of {groups}.")
         sentences += _questions(findings, words)
+        if findings.options.chosen_kind == "vector":
+            sentences.append(_for_whom(findings.options))
     else:
         sentences += about_fit(next(iter(findings.results.values())), findings)
     return [*sentences, row_count(findings)]
@@ -126,6 +128,8 @@ def about_fit(result: Result, findings: Findings) -> list[str]:
             *_about_pooling(result, options, words),
         ]
         sentences += _question(result, words)
+    else:
+        sentences += [_for_whom(options), *_differing(result, options)]
     if "share_lasting" in figures:
         sentences.append(
             f"Over {figures['periods']:.0f} periods, {figures['share_lasting']:.0%} of the spread "
@@ -140,6 +144,25 @@ def about_fit(result: Result, findings: Findings) -> list[str]:
             "the intervals hold it."
         )
     return sentences
+
+
+def _for_whom(options: Options) -> str:
+    """Which question a vector's effects answer."""
+    if options.estimand == "indirect":
+        return "Each is the average effect on those who have the component."
+    if options.chosen_weighting == "residual":
+        return "Each is an average that weights people by how unpredictable their treatment is."
+    return "Each is the average effect if everyone were given the component."
+
+
+def _differing(result: Result, options: Options) -> list[str]:
+    if (names := result.facts.get("differing")) is None:
+        return []
+    other = "direct" if options.estimand == "indirect" else "indirect"
+    return [
+        f"For {names}, the effect on those who have it clearly differs from that on everyone. "
+        f'Estimand "{other}" gives the other one.'
+    ]
 
 
 def _question(result: Result, words: Wording) -> list[str]:

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from manyarms.estimation.data.lists import is_list_type
+from manyarms.estimation.data.lists import is_dosed, is_list_type
 from manyarms.sql import statement
 from manyarms.tasks.ingest.analysis_table import build_table
 from manyarms.tasks.ingest.engine import OFFLINE, as_frame
@@ -118,9 +118,13 @@ def _with_catalogues(source: Source) -> list[Path]:
 def _table_digest(records: pa.Table) -> str:
     digest = hashlib.sha256()
     for column in records.columns:
-        is_list = is_list_type(column.type)
-        for part in (
-            (pc.list_value_length(column), pc.list_flatten(column)) if is_list else [column]
-        ):
+        parts = [column]
+        if is_list_type(column.type):
+            items = pc.list_flatten(column)
+            parts = [
+                pc.list_value_length(column),
+                *(items.flatten() if is_dosed(column.type) else [items]),
+            ]
+        for part in parts:
             digest.update(pd.util.hash_pandas_object(part.to_pandas(), index=False).to_numpy())
     return digest.hexdigest()

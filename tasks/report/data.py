@@ -85,7 +85,7 @@ def page_data(findings: Findings) -> dict[str, Any]:
         "places": places | {"": usual},
         "words": asdict(words) | {"size": study.exposure or study.trials},
         "adjusted": bool(study.covariates),
-        "indirect": study.estimand == "indirect",
+        "indirect": study.estimand == "indirect" and study.chosen_kind == "levels",
         "levels": study.chosen_kind == "levels",
     }
 

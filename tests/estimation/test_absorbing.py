@@ -72,7 +72,8 @@ def test_a_vector_matches_pyfixest_with_a_category_absorbed_and_clusters():
     frame = drugs.assign(y=y, x=x, patient=patient, diagnosis=diagnosis.astype(str))
     for cluster in ("patient", "diagnosis"):
         roles = {"treatment": list(drugs), "covariates": ["x", "diagnosis"], "cluster": cluster}
-        table = estimate(frame, outcome="y", outcome_model="linear", **roles).table
+        roles |= {"outcome_model": "linear", "weighting": "residual"}
+        table = estimate(frame, outcome="y", **roles).table
         formula = f"y ~ {' + '.join(drugs)} + x | diagnosis"
         peer = pyfixest.feols(formula, frame, vcov={"CRV1": cluster}, fixef_rm="none")
         np.testing.assert_allclose(table["unshrunk"], peer.coef()[:5], atol=1e-6)

@@ -32,7 +32,7 @@ def test_the_robustness_value_is_what_a_confounder_would_need():
     rng, frame = np.random.default_rng(0), pupils(0)
     frame["a"], frame["b"] = 1.0 * (rng.normal(size=4000) < frame["x"]), rng.normal(size=4000)
     frame["y"] += 0.3 * frame["a"]
-    result = estimate(frame, **ROLES | {"treatment": ["a", "b"]})
+    result = estimate(frame, **ROLES | {"treatment": ["a", "b"], "weighting": "residual"})
     row, freedom = result.table.iloc[0], 4000 - 5
     spare = abs(row["unshrunk"] / row["std_error"]) / np.sqrt(freedom)
     spare -= t.ppf(0.975, freedom - 1) / np.sqrt(freedom - 1)

@@ -106,7 +106,8 @@ def test_log_ratios_of_a_vector_match_poisson_regression():
     frame = FRAME.join(drugs := drugs.add_prefix("drug"))
     mean = frame["days"] * np.exp(0.5 * frame["x"] + drugs @ [0.5, -0.4, 0] - 2)
     frame["infections"] = rng.poisson(mean)
-    result = fit("infections", frame, treatment=list(drugs), exposure="days", scale="log")
+    options = {"exposure": "days", "scale": "log", "weighting": "residual"}
+    result = fit("infections", frame, treatment=list(drugs), **options)
     design = sm.add_constant(frame[[*drugs, "x"]])
     peer = sm.GLM(frame["infections"], design, sm.families.Poisson(), exposure=frame["days"]).fit()
     np.testing.assert_allclose(result.table["unshrunk"], peer.params[list(drugs)], atol=2e-3)

@@ -77,6 +77,7 @@ def test_rare_drugs_match_least_squares(clustered):
         treatment=["drugs"],
         covariates=case.covariates,
         outcome_model="linear",
+        weighting="residual",
         cluster="pair" if clustered else None,
     ).table
     errors = {"cov_type": "cluster", "cov_kwds": {"groups": frame["pair"]}}
@@ -165,9 +166,8 @@ def test_many_withheld_drugs_are_still_adjusted_for():
     rare = {f"rare_{j}": np.isin(frame.index, [takers[j], 3000 + j % 38]) for j in range(40)}
     frame = pd.concat([frame, pd.DataFrame(rare)], axis=1)
     harmed = frame.assign(recovery=frame["recovery"] - 50 * frame[list(rare)].sum(axis=1))
-    options = Options(
-        outcome="recovery", treatment=[*case.treatment, *rare], outcome_model="linear"
-    )
+    roles = {"outcome": "recovery", "treatment": [*case.treatment, *rare]}
+    options = Options(**roles, outcome_model="linear", weighting="residual")
     families = choose_families(frame, options)
     before, after = (run_stages(each, options, families, 5).table for each in (frame, harmed))
     assert before["note"][30:].eq("withheld").all()

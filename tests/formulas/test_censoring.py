@@ -123,7 +123,7 @@ def test_each_rows_pseudo_outcome_and_its_added_variance(leaving, digits):
     ours = with_pseudo_outcome(sample, time, censored)
     close(ours.outcome, outcome, 1e-7)
     close(1 / ours.precision, 1 + added / (risk * (1 - risk)), 1e-7)
-    assert list(ours.level_notes[0][0]) == list(np.isfinite(ends))
+    assert list(ours.followed < 1) == list(np.isfinite(ends))
     reached = np.mean(time[~event] == 1)
     assert (reached < 0.2) == (leaving == 3) and reached < 0.4
     assert [x.code for x in ours.warnings] == ["few followed"] * (leaving == 3) + [

@@ -85,12 +85,13 @@ def test_trees_fit_what_the_linear_fit_leaves_out_of_fold(family, design, sizes)
     sample, training = part.sample, part.folds.fold != 2
     loss = WithinLoss(sample.outcome, sample.weight, sample.levels.code, len(sizes))
     start = fit_linear(sample.covariates, replace(loss, link=part.family.link), family != "plain")
-    x = np.column_stack([sample.covariates.dense, *start.category_effects])
+    x = np.column_stack([sample.cut_on(), *start.category_effects])
     curve, first = slow_trees(sample, family, x, start, training, 3)
     assert curve.std() > 0.3
     close(ours.prognosis.linear, start.predictor[~training])
     close(ours.prognosis.curve, curve[~training], 1e-6)  # LightGBM's gradients are single
-    assert ours.prognosis.regions == pytest.approx(region_gains(first, 3), rel=1e-4)  # and gains
+    gains = region_gains(first, sample.cut_on().shape[1])
+    assert ours.prognosis.regions == pytest.approx(gains, rel=1e-4)  # and so are its gains
 
 
 @pytest.mark.parametrize("rows, has_trees", [(49, False), (50, True)])

@@ -19,7 +19,7 @@ from sklearn.linear_model import LogisticRegression
 from manyarms.estimation import estimate
 from manyarms.estimation.nuisance.balancing import Features
 from manyarms.estimation.nuisance.linear import WithinLoss, fit_linear
-from manyarms.estimation.nuisance.propensity import fit_discriminants
+from manyarms.estimation.nuisance.multinomial import fit_discriminants
 from manyarms.estimation.nuisance.propensity_terms import propensity_terms
 
 SINGLE = 2e-5  # the built-in model's odds, and the propensity terms, are in single precision
@@ -153,7 +153,7 @@ def test_the_excess_is_the_covariance_of_the_level_with_the_outcome_given_x(fami
     columns["ratio"] = np.nan if family == "plain" else observed / expected
     all_close(by_level(result, sample), columns | {"unshrunk": observed - expected})
     loss = np.log((at @ (s @ at))[own > 0] / len(y) / own[own > 0]).mean()
-    mse = np.average(residual**2, weights=s)
+    mse = np.average(residual**2, weights=s) / (1 - model.projection.df / len(y)) ** 2
     all_close(result.diagnostics, {"propensity_loss": loss, "outcome_mse": mse})
 
 

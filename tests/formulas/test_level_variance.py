@@ -131,7 +131,6 @@ def test_a_levels_errors_add_the_sandwich_the_imbalance_and_the_shared_error(des
         "lasting": influence.lasting / noise.whole,
         "population_variance": pulls @ same @ pulls if estimand == "direct" else 0,
         "deviation": tilt * centred * (at @ np.sqrt(widening)),
-        "model_df": noise.trace.rows.sum(),
     }
     all_close(ours, expected)
     free = 1 if estimand == "direct" else 1 / (1 - sample.shares)

@@ -187,7 +187,7 @@ def test_a_level_is_the_mean_prognosis_plus_its_weighted_residuals(family, desig
     assert list(table["note"].str.contains("extrapolation")) == list(extrapolated)
     diagnostics |= {name: np.mean(at @ values) for name, values in imbalance.items()}
     diagnostics |= {
-        "outcome_mse": s @ (y - fitted) ** 2 / (len(y) - len(size) - scores.errors.model_df),
+        "outcome_mse": s @ (y - fitted) ** 2 * len(y) / (len(y) - model.projection.df) ** 2,
         "largest_weight": np.max(w * (at @ size)),
         "share_negative_weights": np.mean(w < 0),
         "share_extrapolated": np.mean(at @ extrapolated),

@@ -62,3 +62,15 @@ def test_on_off_columns_take_a_byte_a_row(tmp_path, suffix):
     assert table["d_c"].to_pylist() == [1, None, 0]
     declared = read(path, treatment="d_*", missing_values={"d_a": [1]})[0]
     assert declared["d_a"] == [0, None, 0]
+
+
+def test_a_long_table_carries_doses(tmp_path):
+    (query,) = re.findall(r"```sql\n(.*?)```", HOW_TO.read_text(), re.DOTALL)
+    text = "patient,drug,dose\n1,007,2.5\n1,7,10\n2,7,5\n2,7,20\n"
+    files = {"patients": "patient,score\n1,5\n2,6\n3,7\n", "prescriptions": text}
+    joined = f"SELECT * FROM patients LEFT JOIN ({query}) USING (patient) ORDER BY patient"
+    table, _ = queried(tmp_path, joined, files, treatment=["drugs"])
+    pairs = [sorted(tuple(item.values()) for item in row) for row in table["drugs"]]
+    assert pairs == [[("007", 2.5), ("7", 10)], [("7", 5), ("7", 20)], []]
+    with pytest.raises(InputError, match="second part is not a number"):
+        queried(tmp_path, joined.replace(": dose", ": 'high'"), files, treatment=["drugs"])

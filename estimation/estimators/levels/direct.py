@@ -70,9 +70,8 @@ def score(part: Part, nuisances: Sequence[DirectNuisances]) -> LevelScores:
     errors = level_errors(sample, part.family, influence)
 
     within = residual - levels.means(residual, sample.weight)[levels.code]
-    spare = max(len(within) - len(everyone) - errors.model_df, 1)
     extrapolated, summary = _overlap(sample, balanced)
-    diagnostics["outcome_mse"] = float(sample.weight @ within**2 / spare)
+    diagnostics["outcome_mse"] = float(model.projection.out_of_sample(sample.mean(within**2)))
     return LevelScores(
         fitted=sample.outcome - within,
         diagnostics=diagnostics | summary,

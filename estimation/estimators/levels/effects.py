@@ -177,8 +177,11 @@ class LevelFit:
             *([] if family.may_be_totals else few_rows),
             (self.scores.extrapolated, "extrapolation: its intake is unlike the population"),
             ((self.scores.columns["observed"] <= 0) & family.has_events, "no events"),
-            *self.sample.level_notes,
         ]
+        if self.sample.followed is not None:
+            notes += [
+                (self.sample.followed < 1, "follow-up ends early: later risk is carried over")
+            ]
         return join_notes(notes, [""] * len(size))
 
     def _warnings(self) -> list[Caution]:
@@ -213,6 +216,12 @@ def _baseline(part: Part, scores: LevelScores) -> Baseline:
     parent = sample.level_covariates.parent if sample.level_covariates else None
     labels, choice = sample.levels.labels, options.chosen_baseline
     found = find_baseline(options, labels, sample.shares, errors.own, errors.shared, parent)
+    found, named = replace(found, followed=sample.followed), options.baseline_level(labels)
+    if sample.followed is not None and named is not None and sample.followed[named] < 1:
+        raise InputError(
+            f'The baseline "{labels[named]}" follows next to nobody to the horizon. Choose another '
+            "baseline, or an earlier horizon."
+        )
     if isinstance(choice, str):
         return found
     least, most = part.family.bounds(sample.outcome)

@@ -88,7 +88,7 @@ def score(part: Part, nuisances: Sequence[IndirectNuisances]) -> LevelScores:
     return LevelScores(
         fitted=influence.fitted,
         diagnostics={
-            "outcome_mse": float(sample.mean(residual**2)),
+            "outcome_mse": float(model.projection.out_of_sample(sample.mean(residual**2))),
             "propensity_loss": float(loss),
         },
         influence=influence,

@@ -10,9 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from manyarms.estimation.errors import Caution, listed
 from manyarms.estimation.estimators.contract import Estimator, Part
 from manyarms.estimation.estimators.vectors import effects
 from manyarms.estimation.estimators.vectors.scores import CrossFit, VectorScores, train
+from manyarms.estimation.nuisance.assignment import fit_assignment
 from manyarms.estimation.nuisance.vectors import VectorNuisances
 from manyarms.estimation.numerics.matrices import squares
 
@@ -41,7 +43,25 @@ def score(part: Part, nuisances: Sequence[VectorNuisances]) -> VectorScores:
         "share_bounded": float(np.mean(ratio > bound)),
         "effective_share": float(1 / np.mean(weight**2)),
     }
-    return replace(scores, diagnostics=scores.diagnostics | summary)
+    warnings = _uneven_doses(cross_fit, scores)
+    return replace(scores, diagnostics=scores.diagnostics | summary, warnings=warnings)
+
+
+def _uneven_doses(cross_fit: CrossFit, scores: VectorScores) -> list[Caution]:
+    """The density gives a dose one variance, and its weights are wrong if that is not so."""
+    sample, components = cross_fit.part.sample, cross_fit.part.sample.components
+    doses = ~components.binary & ~np.isin(np.arange(len(components.kept)), list(scores.absorbed))
+    if sample.covariates.empty or not doses.any() or cross_fit.part.options.score == "plugin":
+        return []
+    uneven = fit_assignment(sample, cross_fit.features(), cross_fit.projected, doses).which
+    if not len(uneven):
+        return []
+    names = listed([components.labels[j] for j in components.kept[uneven]])
+    text = (
+        f'The spread of {names} seems to depend on the covariates, which weighting "ratio" does '
+        'not allow for. If effects vary too, it is biased. Prefer weighting "balancing".'
+    )
+    return [Caution("uneven doses", text)]
 
 
 ESTIMATOR = Estimator(

@@ -1,6 +1,6 @@
 """Stage 4 for vectors: the sparse fits, the unshrunk effects and the table."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ from scipy.linalg import cho_solve
 
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.errors import Caution
+from manyarms.estimation.errors import Caution, listed
 from manyarms.estimation.estimators.contract import Effects, Forecast, Part
 from manyarms.estimation.estimators.vectors.least_squares import least_squares, needs_debiasing
 from manyarms.estimation.estimators.vectors.scores import VectorScores
@@ -41,10 +41,10 @@ def fit(part: Part, scores: VectorScores) -> Effects:
     n, k = scores.design.shape
 
     risks = vector_risks(scores, part.folds)
+    selected = fit_subset(risks).effects if needs_debiasing(n, k) else np.ones(k)
+    influence = least_squares(sample, scores, risks.whole, np.flatnonzero(selected))
+    risks, influence = scores.corrected(part, free, risks, influence)
     fits = fit_sparse(risks, options.method, options.sparsity)
-    is_forced = options.method == "subset" and options.sparsity is not None
-    tuned = fit_subset(risks) if is_forced else fits["subset"]  # intervals must not depend on s
-    influence = least_squares(sample, scores, risks.whole, np.flatnonzero(tuned.effects))
     found = vector_errors(influence, sample.cluster)
     errors: Errors = found.own
     if pilot := sample.linearised:
@@ -55,7 +55,8 @@ def fit(part: Part, scores: VectorScores) -> Effects:
 
     # Entangled components stay in the fit, since together they are a confounder of the others.
     tangled = {} if needs_debiasing(n, k) else _entangled(risks.whole, sample, free)
-    shown = ~np.isin(free, list(tangled))
+    lost = lost | tangled | sample.unfollowed
+    shown = ~np.isin(free, list(lost))
     figures = {name: fits[name].effects for name in ("lasso", "subset")}
     figures |= {"effect": fits[method].effects, "effective_n": found.effective_n}
     if options.score == "plugin":
@@ -73,14 +74,17 @@ def fit(part: Part, scores: VectorScores) -> Effects:
         "reliability": reliability(statistic, np.ones(k), np.ones(k)),
         "debiased": needs_debiasing(n, k),
     }
+    labels = [sample.components.labels[j] for j in sample.components.kept]
+    differing = [labels[j] for j in scores.differing if j not in lost]
     return Effects(
-        table=component_table(sample, free[shown], figures, lost | tangled),
+        table=component_table(sample, free[shown], figures, lost, scores.notes),
         baseline=_baseline(part, scores, free, fits[method].effects),
         fits=fits,
         method=method,
         diagnostics=diagnostics,
         warnings=_warnings(part, scores),
         forecast=_forecast(part, scores, risks),
+        facts={"differing": listed(differing)} if differing else {},
         untreated=sample.outcome - scores.piloted,
         residual_df=n - influence.effects_df - influence.covariates_df,
     )
@@ -111,11 +115,18 @@ def _baseline(part: Part, scores: VectorScores, free: Ints, effects: Floats) -> 
 
 
 def component_table(
-    sample: Sample, estimated: Ints, figures: Mapping[str, np.ndarray], lost: Mapping[int, str]
+    sample: Sample,
+    estimated: Ints,
+    figures: Mapping[str, np.ndarray],
+    lost: Mapping[int, str],
+    remarks: Iterable[tuple[int, str]] = (),
 ) -> pd.DataFrame:
     """One row per component. `estimated` and `lost` hold positions among the kept ones."""
     components = sample.components
     everything, notes = np.arange(len(components.labels)), list(components.notes)
+    for position, remark in remarks:
+        at = components.kept[position]
+        notes[at] = f"{notes[at]}; {remark}" if notes[at] else remark
     for position, cause in lost.items():
         notes[components.kept[position]] = cause
     on_off = np.isin(everything, components.kept[components.binary])
@@ -185,9 +196,11 @@ def _forecast(part: Part, scores: VectorScores, risks: Risks) -> Forecast | None
 def _warnings(part: Part, scores: VectorScores) -> list[Caution]:
     if part.options.score == "plugin":
         return [Caution("no intervals", PLUGIN_WARNING)]
-    share = scores.diagnostics.get("effective_share", 1.0)
-    text = (
-        f"The ratio weights leave {share:.1%} of the rows effective, so the estimates lean on "
-        'the outcome model and the intervals are unreliable. Prefer weighting "residual".'
-    )
-    return [Caution("few effective rows", text)] if share < FEW_EFFECTIVE else []
+    warnings = list(scores.warnings)
+    if (share := scores.diagnostics.get("effective_share", 1.0)) < FEW_EFFECTIVE:
+        text = (
+            f"The ratio weights leave {share:.1%} of the rows effective, so the estimates lean on "
+            'the outcome model and the intervals are unreliable. Prefer weighting "balancing".'
+        )
+        warnings.append(Caution("few effective rows", text))
+    return warnings

@@ -7,7 +7,7 @@ weighted by the variance of A given X.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,20 +23,37 @@ from manyarms.estimation.numerics.matrices import squares
 MOST_TRIALS, TRIAL_CELLS = 32, 1_000_000  # the fewer the rows, the more is hidden, and the noisier
 
 
+@dataclass(frozen=True)
+class Residuals:
+    design: Design  # A - E[A|X]
+    left: Floats  # (k,) its weighted sums of squares
+    target: Floats  # (n,) Y - E[Y|X]
+
+
 def score(part: Part, nuisances: Sequence[VectorNuisances]) -> VectorScores:
-    sample, cross_fit = part.sample, CrossFit(part, nuisances)
-    projection, design, left = cross_fit.projection, cross_fit.projected, cross_fit.left
-    mean_outcome = float(sample.mean(sample.outcome))
-    target = sample.outcome - mean_outcome
+    cross_fit = CrossFit(part, nuisances)
+    return scores_of(cross_fit, residuals(cross_fit))
+
+
+def residuals(cross_fit: CrossFit) -> Residuals:
+    sample, projection = cross_fit.part.sample, cross_fit.projection
+    design, left = cross_fit.projected, cross_fit.left
+    target = sample.outcome - sample.mean(sample.outcome)
     if cross_fit.models[0].expected is not None:  # from the user's own model
         design, moved = cross_fit.less_expected()
         design, left = projection.residual(design, squares(design.values, sample.weight))
         target -= moved
     projection.residualise(target[:, None])
+    return Residuals(design, left, target)
+
+
+def scores_of(cross_fit: CrossFit, found: Residuals) -> VectorScores:
+    sample, projection = cross_fit.part.sample, cross_fit.projection
+    mean, error = float(sample.mean(sample.outcome)), projection.out_of_sample(found.left)
     return replace(
-        cross_fit.scores(design, target, mean_outcome, left),
+        cross_fit.scores(found.design, found.target, mean, error),
         covariates_df=projection.df,
-        leverage=_leverage(projection, design, left, sample.cluster),
+        leverage=_leverage(projection, found.design, found.left, sample.cluster),
     )
 
 

@@ -1,18 +1,24 @@
 """What a vector's estimators share on the way to a pseudo-outcome and a design."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
+from manyarms.estimation.errors import Caution
 from manyarms.estimation.estimators.contract import Part, Scores
 from manyarms.estimation.estimators.vectors.adjustment import absorbed_components, adjustment
+from manyarms.estimation.inference.vectors import Influence
+from manyarms.estimation.nuisance.balancing import Features
 from manyarms.estimation.nuisance.vectors import VectorNuisances, train_vector
 from manyarms.estimation.numerics.arrays import Floats, Ints, row_blocks
 from manyarms.estimation.numerics.design import Design, centred
 from manyarms.estimation.numerics.matrices import squares
+from manyarms.estimation.sparse.risk import Risks
 
 WORST_LOSS = 2  # of one component's variance, so that a rare one does not make the diagnostic
+FARTHEST = 4  # standard deviations; a slope carried out to one wild value would swamp an average
 
 
 @dataclass(frozen=True)
@@ -26,8 +32,17 @@ class VectorScores(Scores):
     absorbed: dict[int, str]  # the components that the covariates determine, and which do
     covariates_df: float
     leverage: Floats  # (k,) the share of each one's sandwich that fitting the covariates hides
+    notes: list[tuple[int, str]] = field(default_factory=list)  # by position among the kept
+    warnings: list[Caution] = field(default_factory=list)
+    differing: list[int] = field(default_factory=list)  # whose takers' effect is not everyone's
 
-    def only(self, which: Ints) -> "VectorScores":
+    def corrected(
+        self, part: Part, free: Ints, risks: Risks, influence: Influence
+    ) -> tuple[Risks, Influence]:
+        """A last step from least squares on the `free` components, if the estimator has one."""
+        return risks, influence
+
+    def only(self, which: Ints) -> Self:
         return replace(self, design=self.design.only(which), leverage=self.leverage[which])
 
 
@@ -55,6 +70,20 @@ class CrossFit:
         self.projection = adjustment(part, predictions, sample.outcome - self.piloted)
         self.projected, self.left = self.projection.residual(self.treatment, self.total)
 
+    def features(self) -> Floats:
+        """(n, q) what effects may vary with: a constant, and the balancing features, centred."""
+        features, n = Features(self.part.sample, self.prognosis), len(self.prognosis)
+        values = features.at(np.arange(n))
+        np.clip(plain := values[:, : features.plain], -FARTHEST, FARTHEST, out=plain)
+        return np.column_stack([np.ones(n), values - self.part.sample.mean(values)])
+
+    def propensities(self) -> Floats | None:
+        """(n, k) from the user's own model, if there is one."""
+        if isinstance(self.part.options.propensity_model, str):
+            return None
+        given = self.treatment.rows() - self.less_expected()[0].rows() + self.mean
+        return given.astype(np.float32)
+
     def less_expected(self) -> tuple[Design, Floats]:
         """A less the folds' own E[A|X], which is never sparse; and the pilot's effect of that."""
         (n, k), given = self.treatment.shape, self.treatment
@@ -70,7 +99,7 @@ class CrossFit:
     def scores(
         self, design: Design, target: Floats, mean_outcome: float, left: Floats
     ) -> VectorScores:
-        """From a centred `target`. The treatment's model has `left` these sums of squares."""
+        """From a centred `target`. The treatment's model leaves these squares out of sample."""
         sample, baseline = self.part.sample, self.part.options.baseline
         if isinstance(baseline, float):
             # A known intercept adds one fact: mean(Y) = psi_0 + mean(A)'psi.
@@ -79,7 +108,7 @@ class CrossFit:
         return VectorScores(
             fitted=self.prognosis + self.piloted,
             diagnostics={
-                "outcome_mse": float(sample.mean(self.residual**2)),
+                "outcome_mse": self._outcome_error(),
                 "propensity_loss": float(np.mean(np.minimum(left / self.total, WORST_LOSS))) - 1,
             },
             design=design.scaled(root),
@@ -90,3 +119,9 @@ class CrossFit:
             covariates_df=1.0,
             leverage=np.zeros(len(left)),
         )
+
+    def _outcome_error(self) -> float:
+        """The pilot and the curves are out of fold. The projection redoes the linear part."""
+        sample, residual = self.part.sample, self.residual.copy()
+        self.projection.residualise(residual[:, None])
+        return float(self.projection.out_of_sample(sample.mean(residual**2)))

@@ -1,11 +1,15 @@
 """Load a vector's components without widening them: lists, and columns of 0 and 1."""
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from manyarms.estimation.data.lists import is_list_type
+from manyarms.estimation.data.lists import is_dosed, is_list_type
 from manyarms.estimation.errors import InputError
 from manyarms.tasks.ingest.columns.cells import Cells, Column, stacked
+
+TEXT = pa.large_string()
+NUMBER_TESTS = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
 
 
 def is_listed(column: Column) -> bool:
@@ -13,23 +17,42 @@ def is_listed(column: Column) -> bool:
 
 
 def load_lists(column: Column) -> pa.ChunkedArray:
-    """Lists of text, as the items are labels."""
+    """Lists of text, as the items are labels; or of such labels with their doses."""
     return stacked([_as_labels(cells) for cells in column.cells])
 
 
 def _as_labels(cells: Cells) -> pa.ChunkedArray:
     where, raw = f'{cells.part.where}: column "{cells.name}"', cells.raw
+    if is_list_type(raw.type) and is_dosed(raw.type):
+        return _with_doses(raw.combine_chunks(), where)
     if not is_list_type(raw.type) or pa.types.is_nested(raw.type.value_type):
         raise InputError(f"{where} must hold lists of names or codes, but holds {raw.type}.")
-    if pa.types.is_floating(raw.type.value_type):
-        items = pc.list_flatten(raw)
-        if pc.any(pc.not_equal(pc.floor(items), items)).as_py():
-            raise InputError(
-                f"{where} lists decimal numbers, so codes such as 1.1 and 1.10 may have merged. "
-                "List them as text."
-            )
-        raw = raw.cast(pa.large_list(pa.int64()))
-    return raw.cast(pa.large_list(pa.large_string()))
+    return raw.cast(pa.large_list(_whole(pc.list_flatten(raw), where))).cast(pa.large_list(TEXT))
+
+
+def _with_doses(raw: pa.Array, where: str) -> pa.ChunkedArray:
+    names, doses = (pc.struct_field(pc.list_flatten(raw), j) for j in (0, 1))
+    if not any(test(doses.type) for test in NUMBER_TESTS):
+        raise InputError(
+            f"{where} lists pairs whose second part is not a number. Give each name first and then "
+            "its dose, as in list({'drug': drug, 'dose': dose::DOUBLE})."
+        )
+    parts = [names.cast(_whole(names, where)).cast(TEXT), doses.cast(pa.float64(), safe=False)]
+    ends = np.append(0, np.cumsum(pc.list_value_length(raw).fill_null(0)))
+    pairs = pa.StructArray.from_arrays(parts, ["name", "dose"])
+    return pa.chunked_array([pa.LargeListArray.from_arrays(ends, pairs)])
+
+
+def _whole(items: pa.Array, where: str) -> pa.DataType:
+    """The type through which the items become text."""
+    if not pa.types.is_floating(items.type):
+        return items.type
+    if pc.any(pc.not_equal(pc.floor(items), items)).as_py():
+        raise InputError(
+            f"{where} lists decimal numbers, so codes such as 1.1 and 1.10 may have merged. "
+            "List them as text."
+        )
+    return pa.int64()
 
 
 def stored_switches(column: Column) -> pa.ChunkedArray | None:

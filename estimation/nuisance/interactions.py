@@ -1,0 +1,107 @@
+"""How components' effects vary with the features z: tau_j(x) = theta_j + z'gamma_j.
+
+The slopes of all components are fitted together, by ridge regression with the covariates projected
+out. Each component's have a normal prior of their own, whose variance is found by moments.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.nuisance.assignment import fitting_rows, second_moments
+from manyarms.estimation.nuisance.overlap import Weights
+from manyarms.estimation.nuisance.projection import Projection
+from manyarms.estimation.numerics.arrays import Floats, divide
+from manyarms.estimation.numerics.matrices import Matrix, cross
+
+TOLERANCE, MOST_STEPS = 1e-4, 100  # of conjugate gradients; what they leave is far below the noise
+
+
+@dataclass(frozen=True)
+class Interactions:
+    """Of g components on p features, without the constant."""
+
+    slopes: Floats  # (g, p) gamma
+    prior: Floats  # (g,) the variance of each slope
+    noise: Floats  # (g,) of the outcome, where the component varies
+    centre: Floats  # (g, p) the features' mean there, which is whom least squares speaks for
+    information: Floats  # (g, p, p) their sums of products there, about that
+
+    def gain(self, gap: Floats) -> Floats:
+        """(g, p): gap'gamma is estimated by this, times the sums of residual (z - centre) Y."""
+        prior, noise = self.prior[:, None, None], self.noise[:, None, None]
+        system = prior * self.information + noise * np.eye(gap.shape[1])
+        return np.linalg.solve(system, prior * gap[..., None])[..., 0]
+
+
+def fit_interactions(
+    sample: Sample, weights: Weights, squares: Floats, projection: Projection, rest: Floats
+) -> Interactions:
+    """`rest` is what constant effects leave, and `squares` are those of the weights' residual."""
+    features, weight = weights.assignment.features, sample.weight
+    rows = fitting_rows(len(rest), len(squares))
+    mass = weights.assignment.at(rows)[1] * weight[rows, None].astype(np.float32)
+    total = mass.sum(axis=0, dtype=float)
+    moments = second_moments(features[rows], mass) * (squares / total)[:, None, None]
+    centre = moments[:, 0, 1:] / moments[:, 0, :1]
+    information = moments[:, 1:, 1:] - moments[:, 1:, :1] * centre[:, None]
+    noise = (weight * rest**2)[rows] @ mass / total + 1e-20 * sample.outcome.var()
+
+    pull = weights.residual.products([features * rest[:, None]], weight)[0].T
+    surplus = ((pull[:, 1:] - pull[:, :1] * centre) ** 2).sum(axis=1)
+    surplus -= noise * np.trace(information, axis1=1, axis2=2)
+    prior = divide(np.maximum(surplus, 0), (information**2).sum(axis=(1, 2)))
+
+    slopes, varying = np.zeros(centre.shape), np.flatnonzero(prior)
+    if len(varying):
+        penalty = np.outer(noise / (prior + 1e-300), np.arange(features.shape[1]) > 0)[varying]
+        values = sample.components.values[:, weights.assignment.which[varying]]
+        terms = Terms(values, features, weight, projection)
+        slopes[varying] = _ridge(terms, rest, moments[varying], penalty)[:, 1:]
+    return Interactions(slopes, prior, noise, centre, information)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Each component, centred, times each feature. Their coefficients are a (g, q) array."""
+
+    values: Matrix
+    features: Floats
+    weight: Floats
+    projection: Projection
+
+    def times(self, coefficients: Floats) -> Floats:
+        """(n,), with the covariates projected out."""
+        mean = self.weight @ self.values / len(self.weight)
+        fitted = np.vecdot(self.values @ coefficients - mean @ coefficients, self.features)
+        self.projection.residualise(fitted[:, None])
+        return fitted
+
+    def products(self, residual: Floats) -> Floats:
+        """(g, q), with a residual of the covariates."""
+        mean, weight = self.weight @ self.values / len(self.weight), self.weight * residual
+        return cross(self.features, self.values, weight).T - np.outer(mean, weight @ self.features)
+
+
+def _ridge(terms: Terms, target: Floats, moments: Floats, penalty: Floats) -> Floats:
+    """Conjugate gradients, in units in which each component's own terms are orthonormal."""
+    shape = penalty.shape
+    diagonal = penalty + 1e-5 * moments[:, :1, 0]  # the moments are in single precision
+    root = np.linalg.inv(np.linalg.cholesky(moments + diagonal[:, None] * np.eye(shape[1])))
+
+    def coefficients(units: Floats) -> Floats:
+        return (units.reshape(shape)[:, None] @ root)[:, 0]
+
+    def in_units(products: Floats) -> Floats:
+        return (root @ products[..., None]).ravel()
+
+    def curvature(units: Floats) -> Floats:
+        each = coefficients(units)
+        return in_units(terms.products(terms.times(each)) + penalty * each)
+
+    system = LinearOperator((penalty.size, penalty.size), curvature, dtype=float)
+    return coefficients(
+        cg(system, in_units(terms.products(target)), rtol=TOLERANCE, maxiter=MOST_STEPS)[0]
+    )

@@ -1,0 +1,131 @@
+"""Whom a component's figure is for, and the weights that carry its effect over to them.
+
+    alpha_j(A, X) = (A_j - E[A_j | X]) t_j(X) / v_j(X)
+
+where t says how much each kind of row counts in the target. The weights are bounded. Where that
+leaves out many rows, the target is the rest (Crump et al. 2009), and a note says so.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.nuisance.assignment import Assignment, fitting_rows
+from manyarms.estimation.numerics.arrays import Floats, Mask, Rows, divide, group_sums
+from manyarms.estimation.numerics.design import Design
+from manyarms.estimation.numerics.matrices import cross, dense
+
+# A weight may reach the larger of a bound, and a multiple of the root of the rows that carry the
+# component. That grows, so its bias vanishes (Ionides 2008).
+LEAST_BOUND, BOUND = 5, 0.5
+# Shares of the target that lie beyond the bound. Over the first the outcome model stands in for
+# them, with a note. Over the second that would be too far to reach, and they are left out.
+FEW_BEYOND, MANY_BEYOND = 0.03, 0.15
+MISSED = 5  # takers that the model expects where there are none, which chance would seldom give
+
+
+@dataclass(frozen=True)
+class Weights:
+    """Of the g components of an assignment, each up to a constant."""
+
+    assignment: Assignment
+    residual: Design  # (n, g) A less its projection on the covariates
+    logistic: Mask  # (g,) whose propensity predicts them as well as that projection does
+    counts: Floats  # (2, g) in the target, for a row without the component and with it
+    floor: Floats  # (g,) on v / t
+    support: Floats  # (2, g) the mean responses between which the component is seen to vary
+
+    def inverse(self, mean: Floats, variance: Floats) -> Floats:
+        """t / v, bounded."""
+        off, on = self.counts.astype(np.float32)
+        counts = off + (on - off) * mean
+        counts *= (self.support[0] <= mean) & (mean <= self.support[1])
+        return counts / np.maximum(variance, self.floor.astype(np.float32) * counts + 1e-30)
+
+    def at(self, rows: Rows) -> tuple[Floats, Floats]:
+        """(rows, g) alpha, and the residuals of A, in single precision."""
+        mean, variance = self.assignment.at(rows)
+        centred = residual = self.residual.rows(rows).astype(np.float32)
+        if self.logistic.any():
+            given = dense(self.residual.values[rows].astype(np.float32))
+            centred = np.where(self.logistic, given - mean, residual)
+        return centred * self.inverse(mean, variance), residual
+
+
+@dataclass(frozen=True)
+class Targets:
+    mean: Floats  # (q, g) of the features, over those whom each figure is for
+    rows: Floats  # (g,) how many they are
+    takers: Floats  # (q, g) the same mean, over those who have an on/off component
+    notes: dict[int, str]  # by position among all the components
+
+
+def fit_weights(
+    sample: Sample, assignment: Assignment, residual: Design, counts: Floats, df: float
+) -> tuple[Weights, Targets]:
+    """`residual` is of the assignment's components, from a projection that took `df`."""
+    components, which, binary = sample.components, assignment.which, assignment.binary
+    n, features = len(sample.weight), assignment.features
+    rows = fitting_rows(n, len(which))
+    share, (mean, variance) = sample.weight[rows] / sample.weight[rows].sum(), assignment.at(rows)
+    size = components.size[components.kept[which]]
+    bound = np.maximum(
+        BOUND * np.sqrt(np.where(binary, np.minimum(size, n - size), size)), LEAST_BOUND
+    )
+    target = counts[0] + (counts[1] - counts[0]) * (share @ mean)
+
+    # A propensity that is right leaves no bias, whatever the outcome model. But only the
+    # projection absorbs categories, or follows a step.
+    given = dense(components.values[rows][:, which].astype(np.float32))
+    logistic = binary & (assignment.given is None) & (not assignment.categories)
+    if logistic.any():
+        projected = share @ residual.rows(rows) ** 2
+        logistic &= share @ (given - mean) ** 2 < projected * (1 + 2 * df / n)
+    is_on = given != 0
+    support = np.array([_least(mean, is_on, mean), -_least(-mean, ~is_on, 1 - mean)])
+    support[1, ~binary] = np.inf
+    floor = share @ variance / target / bound
+    weights = Weights(assignment, residual, logistic, counts, floor, support)
+
+    having = cross(features, components.values[:, which], sample.weight)
+    sums = counts[0] * (sample.weight @ features)[:, None] + (counts[1] - counts[0]) * having
+    centre, notes = sums / sums[0], {}
+    reached = variance * weights.inverse(mean, variance) * share[:, None].astype(np.float32)
+    within = reached.sum(axis=0, dtype=float) / target
+    for j in np.flatnonzero(within < 1 - FEW_BEYOND):
+        mostly = _told_apart_by(sample, rows, reached[:, j] / share, share)
+        whom = "rows" if counts[0, j] else "those who have it"
+        note = f"it hardly varies in {1 - within[j]:.0%} of {whom}{mostly}, so its figure"
+        notes[int(which[j])] = f"{note} leans on the model for them"
+        if within[j] < 1 - MANY_BEYOND:
+            notes[int(which[j])] = f"{note} is for the other {within[j]:.0%}"
+            centre[:, j] = reached[:, j] @ features[rows] / reached[:, j].sum()
+    return weights, Targets(centre, n * target * within, divide(having, having[0]), notes)
+
+
+def _least(order: Floats, seen: Mask, chance: Floats) -> Floats:
+    """The lowest `order` among the rows that are `seen`, if those below it were clearly missed.
+
+    A smooth model blurs a sharp rule, and gives a chance to people who have none.
+    """
+    least = np.where(seen, order, np.inf).min(axis=0)
+    expected = divide((chance * (order < least)).sum(axis=0), chance.sum(axis=0)) * seen.sum(axis=0)
+    return np.where(expected > MISSED, least, -np.inf).astype(np.float32)
+
+
+def _told_apart_by(sample: Sample, rows: slice, reached: Floats, share: Floats) -> str:
+    """A phrase that names the covariate which explains most of who is `reached`."""
+    covariates, gap = sample.covariates.take(rows), reached - share @ reached
+    pull = (share * gap) @ covariates.dense
+    explained = [*divide(pull**2, share @ covariates.dense**2)]
+    for codes in covariates.categories:
+        mass = group_sums(codes, share)
+        chance = np.count_nonzero(mass) / len(share) * (share @ gap**2)
+        explained.append(divide(group_sums(codes, share * gap) ** 2, mass).sum() - chance)
+    for j in np.argsort(explained)[::-1]:
+        if (name := covariates.names[j]) not in sample.components.withheld:
+            if j < len(pull) and covariates.continuous[j]:
+                return f' (mainly those with {"lower" if pull[j] > 0 else "higher"} "{name}")'
+            return f' (told apart mainly by "{name}")'
+    return ""

@@ -1,0 +1,160 @@
+"""A vector's default: each component's effect on everyone, or on those who have it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
+
+from manyarms.estimation import InputError, estimate
+
+ROLES = {"outcome": "y", "treatment": ["a", "b"], "covariates": ["x", "z"]}
+
+
+def patients(chance, effect, untreated=lambda x: x, seed=0, n=30_000):
+    """Drug a has this `chance` and `effect` at each x. Drug b is given at random, and is inert."""
+    rng = np.random.default_rng(seed)
+    x, z, noise = rng.uniform(-2, 2, n), rng.normal(size=n), rng.normal(0, 0.5, n)
+    a, b = 1.0 * (rng.random(n) < chance(x)), 1.0 * (rng.random(n) < 0.3)
+    return pd.DataFrame({"x": x, "z": z, "a": a, "b": b, "y": untreated(x) + a * effect(x) + noise})
+
+
+def to_the_ill(x):
+    return expit(x - 2)
+
+
+def first_row(frame, **options):
+    return estimate(frame, **ROLES | {"outcome_model": "linear"} | options).table.iloc[0]
+
+
+def errors_off(row, truth):
+    return abs(row["unshrunk"] - truth) / row["std_error"]
+
+
+@pytest.mark.parametrize(
+    "chance, effect, untreated",
+    [
+        # No feature spans this effect, nor any spline this outcome. The propensity is a logit.
+        (to_the_ill, lambda x: 1 + 2 * (x > 1.3) + 0 * x, lambda x: np.sin(7 * x)),
+        # This propensity is no logit, but the effect is linear.
+        (
+            lambda x: np.where((x > 1.2) | (np.abs(x + 1) < 0.2), 0.5, 0.04),
+            lambda x: 1 + x,
+            np.copy,
+        ),
+    ],
+    ids=["the outcome's model is wrong", "the treatment's model is wrong"],
+)
+def test_one_right_model_is_enough(chance, effect, untreated):
+    off, plain = [], []
+    for seed in range(4):
+        frame = patients(chance, effect, untreated, seed)
+        row, truth = first_row(frame), effect(frame["x"]).mean()
+        off.append((row["unshrunk"] - truth) / row["std_error"])
+        plain.append(errors_off(first_row(frame, weighting="residual"), truth))
+    assert abs(np.mean(off)) < 1.25  # 2.5 standard errors of a mean of four
+    assert min(plain) > 8
+
+
+@pytest.mark.parametrize("model", ["logistic", LogisticRegression()], ids=str)
+def test_each_estimand_has_its_own_people_and_the_difference_is_pointed_out(model):
+    frame = patients(to_the_ill, lambda x: 1 + x)
+    truths = {"direct": frame["x"].mean(), "indirect": frame["x"][frame["a"] == 1].mean()}
+    for estimand, truth in truths.items():
+        result = estimate(
+            frame, **ROLES, estimand=estimand, propensity_model=model, outcome_model="linear"
+        )
+        row = result.table.iloc[0]
+        assert errors_off(row, 1 + truth) < 3
+        assert row[["lasso", "subset"]].tolist() == pytest.approx([row["unshrunk"]] * 2, abs=0.02)
+        assert result.baseline == pytest.approx(frame["x"].mean(), abs=0.02)
+        assert result.facts["differing"] == "a" and "clearly higher for those" in row["note"]
+    assert "differing" not in estimate(patients(to_the_ill, np.ones_like), **ROLES).facts
+
+
+def test_where_treatment_is_random_it_is_least_squares():
+    frame = patients(lambda x: 0.2, lambda x: 1 + x, n=4000)
+    tables = (estimate(frame, **ROLES, weighting=x).table for x in ("balancing", "residual"))
+    pd.testing.assert_frame_equal(*tables)
+
+
+def test_a_doses_spread_is_allowed_for_or_warned_of():
+    rng, frame = np.random.default_rng(0), patients(to_the_ill, np.zeros_like)
+    frame["a"] = 50 + np.exp(frame["x"] / 2) * rng.normal(size=len(frame))
+    frame["y"] += (frame["a"] - 50) * (1 + frame["x"] / 2)
+    assert errors_off(first_row(frame), 1 + frame["x"].mean() / 2) < 3
+    assert errors_off(first_row(frame, weighting="residual"), 1) > 10
+    even = frame.assign(a=rng.normal(size=len(frame)))
+    for rows, said in ((frame, True), (even, False)):
+        warnings = estimate(rows[:3000], **ROLES, weighting="ratio").warnings
+        assert any("The spread of a seems" in each for each in warnings) == said
+    with pytest.raises(InputError, match='"a" is a dose'):
+        first_row(frame[:500], estimand="indirect")
+
+
+def test_a_ratio_is_of_everyones_means():
+    rng, frame = (
+        np.random.default_rng(0),
+        patients(lambda x: expit(x - 0.5), np.zeros_like, n=60_000),
+    )
+    untreated, ratio = np.exp(frame["x"] / 2), np.exp(0.8 + 0.2 * frame["x"])
+    frame["y"] = rng.poisson(untreated * ratio ** frame["a"])
+    for estimand, weight in (("direct", untreated), ("indirect", untreated * frame["a"])):
+        row = first_row(frame, scale="log", estimand=estimand)
+        assert errors_off(row, np.log(np.average(ratio, weights=weight))) < 3
+
+
+@pytest.mark.parametrize(
+    "covariate, named", [("x", 'mainly those with lower "x"'), ("band", 'mainly by "band"')]
+)
+def test_a_figure_says_whom_it_is_for_when_some_never_get_the_drug(covariate, named):
+    frame = patients(lambda x: 0.3 * (x > 0), lambda x: 1 + 1.0 * (x > 0), np.zeros_like)
+    frame["band"] = np.floor(10 * frame["x"]).astype(str)
+    result = estimate(frame, **ROLES | {"covariates": [covariate, "z"]})
+    row = result.table.iloc[0]
+    assert named in row["note"] and "its figure is for the other 5" in row["note"]
+    assert errors_off(row, 2) < 3
+    assert any("next to never given" in warning for warning in result.warnings)
+    assert result.table["note"][1] == ""
+
+
+def test_a_few_who_never_get_the_drug_are_not_extrapolated_to_in_silence():
+    frame = patients(lambda x: 0.3 * (x > -1.7), np.ones_like)
+    row = first_row(frame.assign(z=1.0 * (frame["x"] > -1.7)))
+    assert 'by "z"), so its figure leans on the model for them' in row["note"]
+
+
+def test_an_effect_that_varies_by_diagnosis_is_averaged_over_them():
+    frame = patients(lambda x: np.where(np.sin(9 * x) > 0, 0.4, 0.05), lambda x: np.sin(9 * x) > 0)
+    frame["band"] = np.floor(9 * frame["x"] / np.pi * 4).astype(str)
+    truth = np.mean(np.sin(9 * frame["x"]) > 0)
+    assert errors_off(first_row(frame, covariates=["x", "band"]), truth) < 3
+    assert errors_off(first_row(frame, covariates=["x", "band"], weighting="residual"), truth) > 10
+
+
+def test_a_wild_value_does_not_widen_everyones_interval():
+    frame = patients(lambda x: expit(x - 3), lambda x: 1 + x, n=8000)
+    frame["z"] = np.random.default_rng(1).poisson(0.2 + 0.3 * frame["a"])
+    wild = frame.assign(z=frame["z"].mask(frame.index == frame["a"].argmin(), 60))
+    tame, found = (first_row(x, estimand="indirect")["std_error"] for x in (frame, wild))
+    assert found < 1.3 * tame
+
+
+def test_the_standard_error_is_the_spread_over_samples():
+    rows = pd.DataFrame(
+        first_row(patients(to_the_ill, lambda x: 1 + x, seed=s, n=2500)) for s in range(40)
+    )
+    assert np.std((rows["unshrunk"] - 1) / rows["std_error"]) == pytest.approx(1, abs=0.28)
+    assert abs(rows["unshrunk"].mean() - 1) < 3 * rows["unshrunk"].sem()
+
+
+def test_listed_doses_give_the_table_of_their_columns():
+    rng, frame = np.random.default_rng(0), patients(to_the_ill, np.ones_like, n=1500)
+    frame[["a", "b"]] *= rng.choice([5, 10, 20], (1500, 2))
+    listed = [{drug: row[drug] for drug in "ab" if row[drug]} for row in frame.to_dict("records")]
+    wide = estimate(frame, **ROLES).table
+    long = estimate(frame.assign(drugs=listed), **ROLES | {"treatment": ["drugs"]}).table
+    pd.testing.assert_frame_equal(long, wide)
+    listed[0] = {"a": None}
+    with pytest.raises(InputError, match="missing or infinite dose 1 times"):
+        estimate(frame.assign(drugs=listed), **ROLES | {"treatment": ["drugs"]})
