@@ -22,8 +22,11 @@ def measure(seed: int, **fixed: str) -> dict[str, object]:
     truth = pd.Series(0.0, table.index)
     if "baseline" in design.options:
         table, truth = table.drop("0"), truth.drop("0")
-    if design.means is not None:
-        means, base = design.means[table.index], design.means["0"]
+    if design.truth is not None and isinstance(design.options["treatment"], list):
+        truth = design.truth[table.index]
+        figures = {"working": truth.between(table["ci_low"], table["ci_high"])[truth != 0].mean()}
+    elif design.truth is not None:
+        means, base = design.truth[table.index], design.truth["0"]
         if "baseline" not in design.options:
             # The median is itself estimated, and only the differences between levels are judged.
             base = result.baseline
@@ -36,14 +39,20 @@ def measure(seed: int, **fixed: str) -> dict[str, object]:
 def main(runs: str = "400", first: str = "1000") -> None:
     seeds = range(int(first), int(first) + int(runs))
     each = pd.DataFrame(Parallel(-1)(delayed(measure)(seed) for seed in seeds))
+    each = each.reindex(columns=[*INGREDIENTS, "coverage", "working", "own", "flagged"])
     print_header(
-        "Designs", "Runs", "Coverage", "Of the effect's own interval", "Placebos with a flag"
+        "Designs",
+        "Runs",
+        "Coverage",
+        "Of drugs that work",
+        "Of the effect's own interval",
+        "Placebos with a flag",
     )
     groups = [
         (f"{name}: {value}", rows) for name in INGREDIENTS for value, rows in each.groupby(name)
     ]
     for title, rows in [("All", each), *groups]:
-        means = rows[["coverage", "own", "flagged"]].mean()
+        means = rows[["coverage", "working", "own", "flagged"]].mean()
         print_row(title, str(len(rows)), *("" if np.isnan(x) else f"{x:.1%}" for x in means))
 
 

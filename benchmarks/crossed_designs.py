@@ -12,11 +12,17 @@ from manyarms.estimation.numerics.arrays import Floats
 INGREDIENTS = {
     "outcome": ["plain", "0/1", "counts", "trials", "survival", "costs"],
     "scale": ["difference", "log"],
-    "treatment": ["levels", "levels, indirect", "levels, named baseline", "vector"],
+    "treatment": [
+        "levels",
+        "levels, indirect",
+        "levels, named baseline",
+        "vector",
+        "vector, indirect",
+    ],
     "size": ["many small", "medium", "few large"],
-    "effects": ["none", "real"],
+    "effects": ["none", "real", "varying"],
     "score": ["exact", "noisy"],
-    "shape": ["linear", "curved"],
+    "shape": ["linear", "curved", "threshold"],
     "clusters": ["none", "wards"],
     "weights": ["none", "sampling"],
 }
@@ -30,7 +36,7 @@ class Design:
     frame: pd.DataFrame
     options: dict[str, Any]
     ingredients: dict[str, str]
-    means: pd.Series | None  # each level's mean outcome if everyone went there
+    truth: pd.Series | None  # a level's mean outcome if everyone went there, or a drug's effect
 
 
 def crossed_design(seed: int, **fixed: str) -> Design:
@@ -38,8 +44,11 @@ def crossed_design(seed: int, **fixed: str) -> Design:
     chosen = {name: str(rng.choice(values)) for name, values in INGREDIENTS.items()} | fixed
     if chosen["outcome"] in ("plain", "costs"):
         chosen["scale"] = "log" if chosen["outcome"] == "costs" else "difference"
-    if chosen["treatment"] in ("levels, indirect", "vector"):  # whose truth is otherwise not known
+    if chosen["treatment"] == "levels, indirect":  # whose truth is otherwise not known
         chosen["effects"] = "none"
+    if chosen["shape"] == "threshold":  # on the true score, which a noisy one could not show
+        chosen["score"] = "exact"
+    is_vector, varies = chosen["treatment"].startswith("vector"), chosen["effects"] == "varying"
     n, k = SIZES[chosen["size"]]
     appeal = rng.gamma(3, size=k)
     level = rng.choice(k, n, p=np.sort(appeal)[::-1] / appeal.sum())
@@ -50,14 +59,27 @@ def crossed_design(seed: int, **fixed: str) -> Design:
     if chosen["shape"] == "curved":
         risk += 0.4 * (age > 0.8) + 0.3 * np.tanh(2 * severity)
     risk += 0.3 * rng.normal(size=40 * k)[ward] * (chosen["clusters"] == "wards")
-    effect = 0.3 * rng.normal(size=k) * (chosen["effects"] == "real")
+    referred = (0.8 * severity + 0.6 * age > 0.7) * (chosen["shape"] == "threshold")
+    risk += 0.8 * referred
+    # Each level's or drug's effect, and its slope on age. Four drugs have one.
+    count = DRUGS if is_vector else k
+    effect, slope = rng.normal(size=(2, count)) * [
+        [0.3 * (chosen["effects"] != "none")],
+        [0.25 * varies],
+    ]
+    given = np.eye(k, dtype=bool)[level]
+    if is_vector:
+        effect[4:] = slope[4:] = 0
+        pull = 0.6 * severity + 0.5 * age + 1.2 * referred
+        given = rng.random((n, DRUGS)) < expit(pull[:, None] + rng.uniform(-4.5, -1.5, DRUGS))
+    own = given @ effect + given @ slope * age
 
     frame = pd.DataFrame(
         {"level": level.astype(str), "ward": ward, "severity": severity, "age": age}
     )
     options: dict[str, Any] = {"outcome": "y", "treatment": "level", "scale": chosen["scale"]}
     options["covariates"] = ["severity", "age"]
-    size = _add_outcome(frame, options, chosen["outcome"], risk + effect[level], level, rng)
+    size = _add_outcome(frame, options, chosen["outcome"], risk + own, level, rng)
     if chosen["score"] == "noisy":
         frame["error"] = 0.3 + 0.12 * np.abs(severity)
         frame["severity"] += frame["error"] * rng.normal(size=n)
@@ -67,17 +89,26 @@ def crossed_design(seed: int, **fixed: str) -> Design:
     if chosen["weights"] == "sampling":
         frame["weight"], options["sample_weight"] = rng.lognormal(0, 0.4, n), "weight"
         size = size * frame["weight"].to_numpy()
-    if chosen["treatment"] == "vector":
-        given = rng.random((n, DRUGS)) < expit(0.6 * severity[:, None] + rng.uniform(-4, -1, DRUGS))
+    options |= {"estimand": "indirect"} if chosen["treatment"].endswith("indirect") else {}
+    options |= {"baseline": "level:0"} if chosen["treatment"].endswith("baseline") else {}
+    if is_vector:
         options["treatment"] = [f"drug {j}" for j in range(DRUGS)]
         frame[options["treatment"]] = given
-    options |= {
-        "levels, indirect": {"estimand": "indirect"},
-        "levels, named baseline": {"baseline": "level:0"},
-    }.get(chosen["treatment"], {})
-    means = [np.average(_mean(chosen["outcome"], risk + each), weights=size) for each in effect]
-    truth = pd.Series(means, np.arange(k).astype(str)) if chosen["effects"] == "real" else None
-    return Design(frame, options, chosen, truth)
+
+    def true_value(j: int) -> float:
+        its = effect[j] + slope[j] * age
+        if not is_vector:
+            return np.average(_mean(chosen["outcome"], risk + its), weights=size)
+        without, whom = risk + own - given[:, j] * its, given[:, j] if "estimand" in options else 1
+        on, off = (
+            np.average(_mean(chosen["outcome"], x), weights=size * whom)
+            for x in (without + its, without)
+        )
+        return np.log(on / off) if chosen["scale"] == "log" else on - off
+
+    labels = options["treatment"] if is_vector else np.arange(k).astype(str)
+    truth = pd.Series([true_value(j) for j in range(count)], labels)
+    return Design(frame, options, chosen, None if chosen["effects"] == "none" else truth)
 
 
 def _mean(outcome: str, score: Floats) -> Floats:
