@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-quick test-browser lint bench bench-intervals mutants constraints
+.PHONY: demo test test-quick test-stress test-browser lint bench bench-intervals mutants constraints
 
 demo: .venv/has-chem97
 	$(BIN)/manyarms demo chem97
@@ -11,6 +11,9 @@ test: lint
 
 test-quick: .venv/has-test
 	$(BIN)/pytest -q -n 2 -m 'not coverage' tests/formulas tests/estimation
+
+test-stress: .venv/has-test
+	$(BIN)/pytest -q -m stress
 
 # Needs Chromium on the PATH.
 test-browser: .venv/has-test

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 
 import pandas as pd
 import psutil
+import pytest
 from records import FLAGS, MANYARMS, ROLES, free_port, manyarms, pupils, wait_for
 from stores import estimates, flow_run, mlflow_client, mlflow_runs, run_folders
 
@@ -30,6 +31,7 @@ def until(process, step):
     raise AssertionError("".join(said))
 
 
+@pytest.mark.stress
 def test_kills_in_three_steps_leave_no_trace_in_the_result(tmp_path, connected, prefect_url):
     frame, data = pupils(150_000, 100), tmp_path / "maths.csv"
     frame.to_csv(data, index=False)
@@ -58,6 +60,7 @@ def test_kills_in_three_steps_leave_no_trace_in_the_result(tmp_path, connected, 
     assert not list(tmp_path.glob("scratch/active/*"))
 
 
+@pytest.mark.stress
 def test_three_runs_at_once_in_an_empty_workspace(data, tmp_path, alone):
     processes = [start(data, alone) for _ in range(3)]
     said = [process.communicate() for process in processes]

@@ -75,6 +75,7 @@ def test_a_schedule_publishes_and_tells_of_a_failure(data, tmp_path, alone):
     assert "nothing is there to start it" in manyarms("status", cwd=tmp_path, env=alone).stdout
 
 
+@pytest.mark.stress
 def test_a_restart_resumes_the_schedule_and_frees_its_slot(data, tmp_path, connected, prefect_url):
     api, study = httpx.Client(base_url=prefect_url), STUDY + '[schedule]\ncron = "0 6 1 1 *"'
     deployment = lambda: api.get("/deployments/name/manyarms/maths").json()  # noqa: E731

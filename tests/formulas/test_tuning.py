@@ -98,3 +98,13 @@ def test_the_paper_tunes_the_plain_bound_on_its_third_fold(gram, top):
     bounds = np.r_[0, 2.5 * np.geomspace(1e-3, top, 50)].clip(max=2.5)
     close(fit.curve[:, 0], bounds[: len(fit.curve)])
     close([*fit.effects, fit.risk], [2, -0.5, 4.5 - 2 * 1.5 * 4.5])
+
+
+def test_an_effect_that_is_zero_but_for_rounding_leaves_the_thresholds_as_they_are():
+    """The level that is the median baseline has one."""
+
+    def curve(first):
+        linear = np.outer([1, 1.1, 0.9], [first, 1, -2, 4])
+        return fit_lasso(Risks.from_fold_sums(linear, np.ones((3, 4)), np.ones(3))).curve[:, 0]
+
+    close(curve(1e-16), curve(0))
