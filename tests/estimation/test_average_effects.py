@@ -72,6 +72,13 @@ def test_each_estimand_has_its_own_people_and_the_difference_is_pointed_out(mode
     assert "differing" not in estimate(patients(to_the_ill, np.ones_like), **ROLES).facts
 
 
+def test_the_weights_mend_what_the_features_cannot_span_for_the_lasso_too():
+    frame = patients(lambda x: expit(1.2 * x - 1.5), lambda x: 3 + x**3, n=40_000)
+    row = first_row(frame)
+    assert errors_off(row, 3 + (frame["x"] ** 3).mean()) < 3
+    assert row[["lasso", "subset"]].tolist() == pytest.approx([row["unshrunk"]] * 2, abs=0.02)
+
+
 def test_where_treatment_is_random_it_is_least_squares():
     frame = patients(lambda x: 0.2, lambda x: 1 + x, n=4000)
     tables = (estimate(frame, **ROLES, weighting=x).table for x in ("balancing", "residual"))

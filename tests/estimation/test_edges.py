@@ -7,7 +7,9 @@ from parts import staged
 from sklearn.linear_model import LogisticRegression
 
 from manyarms.estimation import InputError, estimate
+from manyarms.estimation.nuisance.indices import sharpened
 from manyarms.estimation.nuisance.multinomial import fit_discriminants, fit_logit
+from manyarms.estimation.nuisance.projection import Projection
 
 COVARIATES = ["x0", "x1", "x2"]
 
@@ -22,6 +24,18 @@ def test_an_edge_across_the_covariates_is_followed(kind):
     roles = {"outcome": "y", "treatment": "a", "kind": kind, "covariates": COVARIATES}
     table = estimate(frame, **roles).table
     assert (table["unshrunk"].abs() < 0.03).all() and (table["q_value"] > 0.05).all()
+
+
+def test_a_rough_edge_is_turned_to_where_the_outcome_steps():
+    rng, n = np.random.default_rng(0), 4000
+    frame = pd.DataFrame(rng.normal(size=(n, 5)), columns=[*COVARIATES, "y", "a"])
+    sample = staged(frame, outcome="y", treatment=["a"], covariates=COVARIATES)[0].sample
+    x, rough = sample.covariates.dense, np.array([-0.35, 0.65, -0.65, 0.45])
+    ill = x @ [0.6, -0.7, 0.4] > 0.4
+    projection = Projection(sample.covariates, sample.weight, None, None)
+    edge = sharpened(rough, x, 3 * ill + rng.normal(0, 0.3, n), projection)
+    before, after = (np.mean((x @ each[1:] > -each[0]) != ill) for each in (rough, edge))
+    assert after < before / 10
 
 
 def cohort(late_ratio, seed=0, n=12_000):
