@@ -1,12 +1,16 @@
 """A vector's default: each component's effect on everyone, or on those who have it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
+from parts import staged
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 from manyarms.estimation import InputError, estimate
+from manyarms.estimation.estimators.vectors import average
 
 ROLES = {"outcome": "y", "treatment": ["a", "b"], "covariates": ["x", "z"]}
 
@@ -139,12 +143,51 @@ def test_an_effect_that_varies_by_diagnosis_is_averaged_over_them():
     assert errors_off(first_row(frame, covariates=["x", "band"], weighting="residual"), truth) > 10
 
 
-def test_a_wild_value_does_not_widen_everyones_interval():
-    frame = patients(lambda x: expit(x - 3), lambda x: 1 + x, n=8000)
-    frame["z"] = np.random.default_rng(1).poisson(0.2 + 0.3 * frame["a"])
-    wild = frame.assign(z=frame["z"].mask(frame.index == frame["a"].argmin(), 60))
-    tame, found = (first_row(x, estimand="indirect")["std_error"] for x in (frame, wild))
-    assert found < 1.3 * tame
+def scores_of(frame):
+    return staged(frame, **ROLES, outcome_model="linear")[2]
+
+
+def test_a_wild_value_is_cut_before_a_slope_is_carried_out_to_it():
+    frame = patients(to_the_ill, lambda x: 1 + x, n=4000)
+    frame.loc[0, "z"] = 500
+    linear = scores_of(frame).weights.assignment.features[:, 1:4]
+    assert 3.9 < np.abs(linear).max() < 4.1
+
+
+def test_weights_are_bounded_and_use_the_logits_own_residual():
+    frame = patients(lambda x: expit(2.5 * x - 3), np.ones_like, n=4000)
+    weights, bound = scores_of(frame).weights, np.sqrt(frame["a"].sum()) / 2
+    mean, variance = weights.assignment.at(slice(None))
+    inverse = weights.inverse(mean, variance)
+    assert inverse.max() * variance.mean() == pytest.approx(bound, rel=1e-3)
+    alpha = (frame[["a"]] - mean) * inverse
+    np.testing.assert_allclose(weights.at(slice(None))[0], alpha, atol=1e-3)
+
+
+def test_a_figure_for_the_rest_aims_at_those_whom_the_bounded_weights_reach():
+    scores = scores_of(patients(lambda x: expit(4 * x - 3), np.ones_like, n=4000))
+    mean, variance = scores.weights.assignment.at(slice(None))
+    reached = (scores.weights.inverse(mean, variance) * variance)[:, 0]
+    rest = np.average(scores.weights.assignment.features, axis=0, weights=reached)
+    np.testing.assert_allclose(scores.targets.mean[:, 0], rest, atol=1e-4)
+    assert rest[2] > 0.2
+
+
+def test_the_bias_that_shrunken_slopes_may_leave_is_in_the_noise(monkeypatch):
+    """With a narrow prior the slopes cross none of the gap, which then costs prior times gap²."""
+    frame = patients(lambda x: expit(2.5 * x - 3), np.ones_like, n=4000)
+    fit = average.fit_interactions
+
+    def variance(prior):
+        def fixed(*arguments):
+            found = fit(*arguments)
+            return replace(found, prior=0 * found.prior + prior, noise=0 * found.noise + 1e12)
+
+        monkeypatch.setattr(average, "fit_interactions", fixed)
+        return first_row(frame)["std_error"] ** 2
+
+    none, some, twice = map(variance, (0, 10, 20))
+    assert some > 1.01 * none and twice - some == pytest.approx(some - none, rel=0.01)
 
 
 def test_the_standard_error_is_the_spread_over_samples():
