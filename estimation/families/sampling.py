@@ -82,6 +82,21 @@ class InvertedTest(Errors):
         return np.minimum(lower, self.effect), np.maximum(upper, self.effect)
 
 
+class Retested(InvertedTest):
+    """The same rates as `own`, under another test."""
+
+    def __init__(self, own: InvertedTest) -> None:
+        self.own, self.link, self.origin = own, own.link, own.origin
+
+    @property
+    def effect(self) -> Floats:
+        return self.own.effect
+
+    @property
+    def inside(self) -> Floats:
+        return self.own.inside
+
+
 class EventErrors(InvertedTest, MeanErrors):
     df: Floats | float  # finite where the variance rests on few rows or clusters
 

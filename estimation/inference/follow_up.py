@@ -6,23 +6,16 @@ the risk is at least what it was when follow-up ended, and may be anything above
 
 import numpy as np
 
-from manyarms.estimation.families.sampling import InvertedTest, MeanErrors
+from manyarms.estimation.families.sampling import InvertedTest, MeanErrors, Retested
 from manyarms.estimation.numerics.arrays import Floats, Mask
 
 
-class BoundedErrors(InvertedTest):
+class BoundedErrors(Retested):
     def __init__(self, own: MeanErrors, followed: Floats) -> None:
         """`followed` is the share of the cumulative hazard that each level was followed for."""
         assert isinstance(own, InvertedTest)
-        self.own, self.followed, self.link, self.origin = own, followed, own.link, own.origin
-
-    @property
-    def effect(self) -> Floats:
-        return self.own.effect
-
-    @property
-    def inside(self) -> Floats:
-        return self.own.inside
+        super().__init__(own)
+        self.followed = followed
 
     @property
     def variance(self) -> Floats:

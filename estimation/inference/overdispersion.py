@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtri, stdtr
 
-from manyarms.estimation.families.sampling import EventErrors, InvertedTest, MeanErrors
+from manyarms.estimation.families.sampling import EventErrors, MeanErrors, Retested
 from manyarms.estimation.numerics.arrays import Floats, Mask, divide
 
 FEWEST_LEVELS = 10  # fewer cannot show what is ordinary
@@ -28,18 +28,13 @@ class Overdispersion:
     df: float  # on which it rests
 
 
-class OverdispersedErrors(InvertedTest):
+class OverdispersedErrors(Retested):
+    own: EventErrors
+
     def __init__(self, own: MeanErrors, between: Overdispersion) -> None:
         assert isinstance(own, EventErrors)
-        self.own, self.between, self.link, self.origin = own, between, own.link, own.origin
-
-    @property
-    def effect(self) -> Floats:
-        return self.own.effect
-
-    @property
-    def inside(self) -> Floats:
-        return self.own.inside
+        super().__init__(own)
+        self.between = between
 
     @property
     def variance(self) -> Floats:
