@@ -8,17 +8,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from manyarms.estimation.errors import InputError
+    from manyarms.estimation.entry import estimate
+    from manyarms.estimation.errors import InputError, StudyWarning
     from manyarms.estimation.result import Result
     from manyarms.estimation.sparse.general import sparse_regression
-    from manyarms.estimation.stages import estimate
 
-__all__ = ["InputError", "Result", "estimate", "sparse_regression"]
+__all__ = ["InputError", "Result", "StudyWarning", "estimate", "sparse_regression"]
 
 _HOMES = {
     "InputError": "errors",
     "Result": "result",
-    "estimate": "stages",
+    "StudyWarning": "errors",
+    "estimate": "entry",
     "sparse_regression": "sparse.general",
 }
 

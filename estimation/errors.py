@@ -1,10 +1,17 @@
 """Errors and warnings about the input, and phrases for their messages."""
 
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Self
 
 SINGULAR = {"are": "is", "have": "has", "follow": "follows", "their": "its"}
+# The codes of the warnings that put every figure in doubt, and of those that only keep the books.
+GRAVE = {"control shows bias", "unadjusted", "group failed"}
+BOOKKEEPING = {
+    *("missing covariate", "missing level covariate", "missing measurement error"),
+    *("several parents", "no parent", "one period", "not sparse", "empty items", "blank items"),
+}
 
 
 class InputError(ValueError):
@@ -26,6 +33,10 @@ class InputError(ValueError):
         return message
 
 
+class StudyWarning(UserWarning):
+    """Something about the data or the fit that may change a decision."""
+
+
 class Caution(str):
     """A warning's text, with what programs need to know of it, so that none reads the text."""
 
@@ -40,6 +51,33 @@ class Caution(str):
 
     def __reduce__(self) -> tuple[type[Self], tuple[str, str, str, bool]]:
         return type(self), (self.code, str(self), self.about, self.publishable)
+
+    @property
+    def is_bookkeeping(self) -> bool:
+        return self.code in BOOKKEEPING
+
+
+def in_order(cautions: Iterable[Caution]) -> list[Caution]:
+    """What may change a decision comes first, and bookkeeping last. Each is there once."""
+    return sorted(dict.fromkeys(cautions), key=lambda x: (x.code not in GRAVE) + x.is_bookkeeping)
+
+
+def said_once(parts: Mapping[str, Sequence[Caution]], noun: str) -> list[Caution]:
+    """Of groups' or periods' cautions. One that recurs is given for the last that has it."""
+    alike: dict[tuple[str, str], dict[str, Caution]] = defaultdict(dict)
+    for label, cautions in parts.items():
+        for caution in cautions:
+            alike[caution.code, caution.about][label] = caution
+    told = []
+    for (code, about), by_part in alike.items():
+        *earlier, label = by_part
+        text = str(by_part[label])
+        if len(by_part) < len(parts) or len(set(by_part.values())) > 1:
+            text = (
+                f"{noun} {label}{f' (likewise {listed(earlier, 12)})' if earlier else ''}: {text}"
+            )
+        told.append(Caution(code, text, about, all(x.publishable for x in by_part.values())))
+    return told
 
 
 def counted(count: int, plural: str) -> str:

@@ -74,6 +74,9 @@ class Options(BaseModel):
     cluster: str | list[str] | None = Field(
         default=None, description="Rows that share this column, or all of these, may be correlated."
     )
+    second_cluster: str | None = Field(
+        default=None, description="Rows that share either this or cluster may be correlated."
+    )
     sample_weight: str | None = Field(default=None, description="A column of sampling weights.")
     measurement_error: dict[str, Annotated[FiniteFloat, Field(ge=0)] | str] = Field(
         default={}, description="A covariate's standard error of measurement: a column or a number."
@@ -96,11 +99,24 @@ class Options(BaseModel):
     horizon: Annotated[FiniteFloat, Field(gt=0)] | None = Field(
         default=None, description="With duration: effects are on the risk by this time."
     )
+    competing: str | None = Field(
+        default=None,
+        description="With duration: 1 if it ended in an event that rules the outcome out.",
+    )
+    overdispersion: bool = Field(
+        default=True, description="With false, counts are Poisson and trials binomial."
+    )
     scale: Literal["difference", "log"] = Field(
         default="difference", description="Effects as differences, or as logs of ratios of means."
     )
     control_outcome: str | None = Field(
         default=None, description="An outcome that the treatment cannot have caused, to show bias."
+    )
+    flag_by: Literal["q_value", "p_value"] = Field(
+        default="q_value", description="A level is flagged where this column is under alpha."
+    )
+    alpha: float = Field(
+        default=0.05, gt=0, lt=1, description="The threshold for a flag. Intervals stay at 95%."
     )
     folds: int = Field(default=5, ge=2, le=100, description="Folds for fitting and tuning.")
     seed: int = Field(default=0, ge=0, lt=2**31, description="Seeds every random choice.")
@@ -114,6 +130,11 @@ class Options(BaseModel):
         return [self.cluster] if isinstance(self.cluster, str) else self.cluster or []
 
     @property
+    def all_cluster_columns(self) -> list[str]:
+        second = [] if self.second_cluster is None else [self.second_cluster]
+        return [*self.cluster_columns, *second]
+
+    @property
     def quantity_columns(self) -> list[str]:
         """The columns that must hold numbers."""
         errors = [each for each in self.measurement_error.values() if isinstance(each, str)]
@@ -122,7 +143,7 @@ class Options(BaseModel):
 
     @property
     def _sizes(self) -> list[str]:
-        named = (self.sample_weight, self.exposure, self.trials, self.duration)
+        named = (self.sample_weight, self.exposure, self.trials, self.duration, self.competing)
         return [name for name in named if name is not None]
 
     @property
@@ -133,7 +154,13 @@ class Options(BaseModel):
     def needed_columns(self) -> list[str]:
         """The columns without which a row cannot be used."""
         period = [] if self.period is None else [self.period]
-        return [self.outcome, *self.treatment_columns, *self.cluster_columns, *self._sizes, *period]
+        return [
+            self.outcome,
+            *self.treatment_columns,
+            *self.all_cluster_columns,
+            *self._sizes,
+            *period,
+        ]
 
     @property
     def columns(self) -> list[str]:

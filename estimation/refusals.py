@@ -1,6 +1,6 @@
 """Combinations of options that make no sense. Each is refused by name, and never ignored."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from manyarms.estimation.errors import did_you_mean
@@ -17,6 +17,16 @@ OUTCOME_OPTIONS = ("exposure", "trials", "duration")
 def problems(options: "Options") -> Iterator[str]:
     for check in (_model_problems, _column_problems, _outcome_problems, _noise_problems, _clashes):
         yield from check(options)
+
+
+def group_problems(options: "Options", by: Sequence[str]) -> Iterator[str]:
+    for name in by:
+        if name in (options.outcome, *options.treatment_columns):
+            yield f'"{name}" is the outcome or a treatment, so it cannot be in by.'
+        if name == options.period:
+            yield f'"{name}" is the period, so it cannot be in by.'
+        if by.count(name) > 1:
+            yield f'"{name}" is in by twice. Remove one.'
 
 
 def _model_problems(options: "Options") -> Iterator[str]:
@@ -43,8 +53,12 @@ def _column_problems(options: "Options") -> Iterator[str]:
             if name in roles:
                 yield f'Column "{name}" is given as {roles[name]} and as {role}. Remove one.'
             roles[name] = role
-    if options.outcome in (*options.cluster_columns, options.sample_weight):
+    if options.outcome in (*options.all_cluster_columns, options.sample_weight):
         yield f'The outcome "{options.outcome}" cannot also be the cluster or the sample weight.'
+    if options.second_cluster is not None and not options.cluster_columns:
+        yield "second_cluster needs cluster, which names the first."
+    if options.second_cluster is not None and [options.second_cluster] == options.cluster_columns:
+        yield f'"{options.second_cluster}" is both cluster and second_cluster. Remove one.'
     for name in options.shrinkage_columns:
         if name == options.outcome or [name] == options.treatment_columns:
             yield f'"{name}" is {roles[name]}, so it cannot be a level covariate or the parent.'
@@ -115,7 +129,18 @@ def _outcome_problems(options: "Options") -> Iterator[str]:
         yield f"{' and '.join(given)} are different types of outcome. Give one of them."
     if (options.duration is None) != (options.horizon is None):
         yield "duration and horizon go together. Give both."
-    for name in (*given, "period", "control_outcome"):
+    if options.competing is not None and options.duration is None:
+        yield "competing needs duration and horizon: it says how the follow-up ended."
+    if options.competing is not None and options.competing in (
+        *options.covariates,
+        options.duration,
+    ):
+        yield f'The competing event "{options.competing}" can have no other role.'
+    if not options.overdispersion and options.exposure is None and options.trials is None:
+        yield "overdispersion is for counts and trials. Give exposure or trials, or remove it."
+    if not options.overdispersion and options.chosen_kind == "vector":
+        yield "overdispersion false is for levels. A vector's errors come from its residuals."
+    for name in (*given, "competing", "period", "control_outcome"):
         column = getattr(options, name)
         if column in (options.outcome, *options.treatment_columns):
             yield f'"{column}" is the outcome or a treatment, so it cannot also be {name}.'

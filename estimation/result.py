@@ -2,10 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from manyarms.estimation.errors import Caution
+from manyarms.estimation.display import as_html, as_text, draw
+from manyarms.estimation.errors import Caution, InputError, in_order
+
+if TYPE_CHECKING:
+    from manyarms.estimation.inference.audit import Audit
 
 # Every diagnostic, with its meaning. A result holds those that apply to it.
 DIAGNOSTICS = {
@@ -78,7 +83,10 @@ DIAGNOSTICS = {
 }
 
 
-@dataclass(frozen=True)
+ADDED_OVER_GROUPS = ("rows", "treatments", "flagged_above", "flagged_below", "control_flagged")
+
+
+@dataclass(frozen=True, repr=False)
 class Result:
     """Estimates, with what is needed to judge them. docs/outputs.md describes each part."""
 
@@ -90,8 +98,50 @@ class Result:
     set_aside: dict[str, int]  # reason -> rows
     warnings: tuple[str, ...]
     facts: dict[str, str] = field(default_factory=dict)  # for the report, such as a name
-    cautions: tuple[Caution, ...] = field(default=(), repr=False)  # `warnings`, with their codes
+    cautions: tuple[Caution, ...] = ()  # `warnings`, with their codes
+    audit: "Audit | None" = field(default=None, compare=False)
+
+    def summary(self) -> str:
+        """The answer, the largest effects and the warnings."""
+        return as_text(self)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Each effect with its interval, on a matplotlib Axes, which is returned."""
+        return draw(self, ax)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        """Each record that was used: what was `expected` of it at the baseline, its `weight`, and
+        its `contribution`, which sums to its level's `unshrunk`. It is made on request."""
+        return self._audit("rows").rows(self.table)
+
+    @property
+    def adjustments(self) -> pd.DataFrame:
+        """What each covariate adds on the way from a level's raw mean to its adjusted one."""
+        return self._audit("adjustments").adjustments(self.table)
+
+    def compare(self, first: object, second: object) -> pd.Series:
+        """The first level's `unshrunk` less the second's, without the error that they share.
+
+        With `by` or `period`, name a level by a tuple of its group, its period and its label.
+        """
+        return self._audit("compare").compare(self.table, first, second)
+
+    def _audit(self, wanted: str) -> "Audit":
+        if self.audit is None:
+            raise InputError(
+                f"This result has no {wanted}. That needs a treatment with levels that can be "
+                'compared, protocol "crossfit", and a result made by this version.'
+            )
+        return self.audit
 
 
 def warned(result: Result, cautions: Sequence[Caution]) -> Result:
+    cautions = in_order(cautions)
     return replace(result, warnings=tuple(map(str, cautions)), cautions=tuple(cautions))

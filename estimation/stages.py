@@ -1,20 +1,20 @@
-"""The four stages, and `estimate`, which calls them in turn. The flow calls the same four.
+"""The four stages. `estimate` calls them in turn, and the flow calls the same four as tasks.
 
 A study is a collection of parts: one for each period, of the outcome and of any control outcome.
-Stages 2 and 3 take each part alone, and stage 4 brings them together.
+Each stage takes each part alone, and only the levels' figures meet at the end.
 """
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import pandas as pd
 
-from manyarms.estimation.checks.control import with_control
+from manyarms.estimation.checks.control import TAKES_TIME, luck_of, takes_time, with_control
 from manyarms.estimation.checks.diagnostics import finish
-from manyarms.estimation.checks.periods import over_periods
+from manyarms.estimation.checks.periods import over_periods, with_shrunken
+from manyarms.estimation.checks.regression import regression_effects
 from manyarms.estimation.data.folds import split_folds
 from manyarms.estimation.data.parts import Key, Timeline, options_by_outcome, split_periods
 from manyarms.estimation.data.preparation import check_columns, prepare, usable_frame
@@ -22,16 +22,16 @@ from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.estimators import estimator_for
 from manyarms.estimation.estimators.contract import Nuisances, Part, Scores
-from manyarms.estimation.estimators.levels.periods import fit_periods
+from manyarms.estimation.estimators.levels.periods import Unlinked, link_periods
 from manyarms.estimation.families import choose_family
-from manyarms.estimation.families.plain import Family
+from manyarms.estimation.families.plain import Ending, Family
 from manyarms.estimation.nuisance.calibration import calibrate
 from manyarms.estimation.nuisance.censoring import with_pseudo_outcome
 from manyarms.estimation.nuisance.imputation import with_imputations
 from manyarms.estimation.nuisance.indices import with_indices
 from manyarms.estimation.nuisance.linearisation import linearise
 from manyarms.estimation.numerics.threads import MOST_THREADS, libraries
-from manyarms.estimation.options import Options, validated
+from manyarms.estimation.options import Options
 from manyarms.estimation.result import Result
 
 
@@ -42,21 +42,13 @@ class Parts:
     timelines: dict[str, Timeline] = field(default_factory=dict)  # by outcome, with periods
 
 
-def estimate(
-    frame: pd.DataFrame,
-    *,
-    outcome: str,
-    treatment: str | Sequence[str],
-    covariates: Sequence[str] = (),
-    **options: Any,
-) -> Result:
-    """Estimate the effect of each level or component of `treatment` on `outcome`.
+@dataclass(frozen=True)
+class Fitted:
+    """One part's result, and what the other parts need of it."""
 
-    docs/options.md lists the options. Raises InputError if they or the data cannot be used.
-    """
-    named = {"outcome": outcome, "treatment": treatment, "covariates": covariates}
-    checked = validated(Options, named | options)
-    return run_stages(frame, checked, choose_families(frame, checked))
+    result: Result
+    unlinked: Unlinked | None
+    luck: pd.DataFrame | None  # beside a control outcome
 
 
 def run_stages(
@@ -114,24 +106,58 @@ def build_pseudo_outcomes(
     }
 
 
-def regress(parts: Parts, scores: Mapping[Key, Scores]) -> Result:
-    """Stage 4: the sparse regression, with shrinkage, inference and checks."""
-    outcome, control = parts.options.outcome, parts.options.control_outcome
-    result = _result(parts, scores, outcome)
-    if control is None:
+def fit_parts(parts: Parts, scores: Mapping[Key, Scores]) -> dict[Key, Fitted | InputError]:
+    """Stage 4: each part's sparse regression, with its inference and checks."""
+    fitted: dict[Key, Fitted | InputError] = {}
+    for key, part in parts.by_key.items():
+        try:
+            effects = estimator_for(part).fit(part, scores[key])
+        except InputError as error:  # such as a baseline level that skips this period
+            if key.period is None:
+                raise
+            fitted[key] = error
+            continue
+        has_control = parts.options.control_outcome is not None
+        luck = luck_of(part.sample, scores[key].fitted) if has_control else None
+        fitted[key] = Fitted(finish(part, effects), effects.unlinked, luck)
+    return fitted
+
+
+def combine(
+    options: Options, timelines: Mapping[str, Timeline], fitted: Mapping[Key, Fitted | InputError]
+) -> Result:
+    """The end of stage 4, where the periods and the control outcome meet."""
+    result = _result(options.outcome, timelines, fitted)
+    if (control := options.control_outcome) is None:
         return result
-    scored = {key: (part.sample, scores[key].fitted) for key, part in parts.by_key.items()}
-    return with_control(result, _result(parts, scores, control), control, scored)
+    luck = {
+        key: x.luck for key, x in fitted.items() if isinstance(x, Fitted) and x.luck is not None
+    }
+    pairs = [(key, Key(control, key.period)) for key in luck if key.outcome != control]
+    both = [(luck[own], luck[other]) for own, other in pairs if other in luck]
+    return with_control(result, _result(control, timelines, fitted), control, both)
+
+
+def regress(parts: Parts, scores: Mapping[Key, Scores]) -> Result:
+    return combine(parts.options, parts.timelines, fit_parts(parts, scores))
 
 
 def _add_parts(parts: Parts, frame: pd.DataFrame, family: Family, fewest: int) -> None:
+    options, whole = family.options, frame
+
     def part(rows: pd.DataFrame) -> Part:
         sample, rows = prepare(rows, family, fewest)
+        regression, facts = None, {}
+        if options.outcome != parts.options.outcome:
+            facts = {TAKES_TIME: "yes"} if takes_time(whole.loc[sample.rows], parts.options) else {}
         if sample.is_comparable:
-            sample = _complete(sample, rows, family)
-        return Part(sample, split_folds(sample, options), family, options)
+            ending = family.follow_up(rows)
+            if options.outcome == parts.options.outcome:
+                regression = regression_effects(sample, family, ending)
+            sample = _complete(sample, rows, family, ending)
+        made = Part(sample, split_folds(sample, options), family, options, None, regression, facts)
+        return replace(made, start=estimator_for(made).start(made))
 
-    options = family.options
     if options.period is None:
         parts.by_key[Key(options.outcome)] = part(frame)
         return
@@ -146,7 +172,7 @@ def _add_parts(parts: Parts, frame: pd.DataFrame, family: Family, fewest: int) -
     parts.timelines[options.outcome] = timeline
 
 
-def _complete(sample: Sample, frame: pd.DataFrame, family: Family) -> Sample:
+def _complete(sample: Sample, frame: pd.DataFrame, family: Family, ending: Ending | None) -> Sample:
     """The steps of stage 1 that need a model. Each is fitted on all the rows."""
     options, sample = family.options, replace(sample, units=family.units(sample))
     if options.protocol == "crossfit":
@@ -154,8 +180,8 @@ def _complete(sample: Sample, frame: pd.DataFrame, family: Family) -> Sample:
     if calibration := calibrate(sample, frame, options):
         warnings = (*sample.warnings, *calibration.warnings)
         sample = replace(sample, covariates=calibration.covariates, warnings=warnings)
-    if (follow_up := family.follow_up(frame)) and follow_up[1].any():
-        sample = with_pseudo_outcome(sample, *follow_up)
+    if ending:
+        sample = with_pseudo_outcome(sample, ending, options.competing)
     if calibration:
         sample = replace(sample, calibration_error=calibration.error(sample))
     if options.scale == "log" and options.chosen_kind == "vector":
@@ -165,14 +191,24 @@ def _complete(sample: Sample, frame: pd.DataFrame, family: Family) -> Sample:
     return sample
 
 
-def _result(parts: Parts, scores: Mapping[Key, Scores], outcome: str) -> Result:
-    if (timeline := parts.timelines.get(outcome)) is None:
-        part = parts.by_key[Key(outcome)]
-        return finish(part, estimator_for(part).fit(part, scores[Key(outcome)]))
-    keys = {label: Key(outcome, label) for label in timeline.time if label not in timeline.failed}
-    periods = {label: (parts.by_key[key], scores[key]) for label, key in keys.items()}
-    effects, failed, shape = fit_periods(timeline, periods)
-    results = {x: finish(periods[x][0], effects[x]) for x in periods if x not in failed}
+def _result(
+    outcome: str, timelines: Mapping[str, Timeline], fitted: Mapping[Key, Fitted | InputError]
+) -> Result:
+    if (timeline := timelines.get(outcome)) is None:
+        only = fitted[Key(outcome)]
+        assert isinstance(only, Fitted)
+        return only.result
+    each = {x: timeline.failed.get(x) or fitted[Key(outcome, x)] for x in timeline.time}
+    failed = {label: x for label, x in each.items() if isinstance(x, InputError)}
+    timeline.check_any_fitted(failed)
+    fits = {label: x for label, x in each.items() if isinstance(x, Fitted)}
+    columns, shape = link_periods(
+        timeline.time, {k: x.unlinked for k, x in fits.items() if x.unlinked}
+    )
+    results = {
+        k: with_shrunken(x.result, columns[k]) if k in columns else x.result
+        for k, x in fits.items()
+    }
     return over_periods(timeline, results, failed, shape)
 
 

@@ -3,21 +3,21 @@
 The treatment cannot have caused it, so effects on it are bias.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.data.levels import Levels
-from manyarms.estimation.data.parts import Key
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import Caution
 from manyarms.estimation.inference.table import join_notes
 from manyarms.estimation.numerics.arrays import Floats, divide
+from manyarms.estimation.options import Options
 from manyarms.estimation.result import Result, warned
 
 SHOWS_BIAS = "control shows bias"  # the code of its warning
+TAKES_TIME = "takes time"  # a fact of the control's result
 MARK = "flagged on the control outcome too"
 MARK_ALONE = "flagged on the control outcome"
 CLEAR_SLOPE = 2.58  # standard errors, which chance passes one time in a hundred
@@ -25,16 +25,16 @@ CLEAR_SPREAD = 2  # standard errors; with less, a slope on the effects would be 
 
 
 def with_control(
-    result: Result, control: Result, name: str, fitted: Mapping[Key, tuple[Sample, Floats]]
+    result: Result, control: Result, name: str, luck: Iterable[tuple[pd.DataFrame, pd.DataFrame]]
 ) -> Result:
-    """`fitted` holds each part of both outcomes, with its outcome model's predictions."""
+    """`luck` holds both outcomes' in each period."""
     keys = list(result.table.loc[:, :"treatment"])
     own, other = result.table, result.table[keys].merge(control.table, how="left")
     flagged = other["flag"].isin(["above", "below"]).to_numpy()
     too = own["flag"].isin(["above", "below"]).to_numpy()
     marks = [(flagged & too, MARK), (flagged & ~too, MARK_ALONE)]
     figures = {"control_flagged": float(flagged.sum())}
-    figures |= _slope(own, other, _noise_correlation(name, fitted))
+    figures |= _slope(own, other, _noise_correlation(luck))
 
     signs = [f"it flags {flagged.sum():,} of {len(own):,}"] * bool(flagged.any())
     slope, error = figures.get("control_slope", 0), figures.get("control_slope_error", 0)
@@ -44,11 +44,19 @@ def with_control(
         f'The control outcome "{name}" shows bias: {" and ".join(signs)}. No treatment can have '
         "caused that, so something that the covariates miss is in the effects too."
     )
+    verdict = "shows bias" if signs else "shows none"
+    if signs and control.facts.get(TAKES_TIME):
+        verdict = "cannot tell"
+        text = (
+            f'The control outcome "{name}" differs: {" and ".join(signs)}. But it grows with the '
+            "follow-up, so differences in how long people are followed may be the cause, and not "
+            "bias. A control that was settled before the follow-up began would tell."
+        )
     result = replace(
         result,
         table=own.assign(note=join_notes(marks, own["note"].fillna(""))),
         diagnostics=result.diagnostics | figures,
-        facts=result.facts | {"control": "shows bias" if signs else "shows none"},
+        facts=result.facts | {"control": verdict},
     )
     return warned(result, [Caution(SHOWS_BIAS, text), *result.cautions]) if signs else result
 
@@ -75,21 +83,30 @@ def _slope(own: pd.DataFrame, other: pd.DataFrame, correlation: float) -> dict[s
     }
 
 
-def _noise_correlation(control: str, fitted: Mapping[Key, tuple[Sample, Floats]]) -> float:
+def luck_of(sample: Sample, fitted: Floats) -> pd.DataFrame:
+    """Each row's weighted residual, and the cell of rows that it may be correlated with."""
+    cell = np.arange(len(fitted)) if sample.cluster is None else sample.cluster
+    if sample.cells is not None and sample.cells.code is not None:
+        cell = sample.cells.code
+    return pd.DataFrame(
+        {"luck": sample.weight * (sample.outcome - fitted), "cell": cell}, sample.rows
+    )
+
+
+def takes_time(frame: pd.DataFrame, options: Options) -> bool:
+    """Whether the control outcome clearly grows with the follow-up, as an event during it would."""
+    if options.duration is None:
+        return False
+    both = frame[[options.duration, options.control_outcome]].astype(float).dropna()
+    varies = len(both) > 2 and (both.std() > 0).all()
+    return bool(varies and both.rank().corr().iloc[0, 1] * np.sqrt(len(both)) > CLEAR_SLOPE)
+
+
+def _noise_correlation(pairs: Iterable[tuple[pd.DataFrame, pd.DataFrame]]) -> float:
     """The two outcomes are of the same people, so a level that is lucky in one is in the other."""
     products = np.zeros((2, 2))
-    for key, (sample, _) in fitted.items():
-        if key.outcome == control or (paired := Key(control, key.period)) not in fitted:
-            continue
-        own, other = (
-            pd.Series(its.weight * (its.outcome - predicted), its.rows)
-            for its, predicted in (fitted[key], fitted[paired])
-        )
-        both = pd.concat([own, other.reindex(own.index, fill_value=0.0)], axis=1)
-        if sample.cluster is not None:
-            has_levels = isinstance(sample.treatment, Levels)
-            both = both.groupby(
-                [sample.cluster, *([sample.levels.code] if has_levels else [])]
-            ).sum()
-        products = products + both.to_numpy().T @ both.to_numpy()
+    for own, other in pairs:
+        both = own["luck"], other["luck"].reindex(own.index, fill_value=0.0)
+        sums = np.array([np.bincount(own["cell"], each) for each in both])
+        products = products + sums @ sums.T
     return float(divide(products[0, 1], np.sqrt(products[0, 0] * products[1, 1])))

@@ -1,5 +1,7 @@
 """Diagnostics and warnings that every estimator shares, and the finished result."""
 
+import re
+
 import numpy as np
 
 from manyarms.estimation.checks.sensitivity import with_sensitivity
@@ -7,11 +9,18 @@ from manyarms.estimation.data.levels import Levels
 from manyarms.estimation.errors import Caution
 from manyarms.estimation.estimators.contract import Effects, Forecast, Part
 from manyarms.estimation.families.links import Logit
+from manyarms.estimation.inference.audit import Audit
+from manyarms.estimation.options import Options
 from manyarms.estimation.result import DIAGNOSTICS, Result, warned
 from manyarms.estimation.sparse.tuning import tuning_table
 
 DENSE_SHARE, FEWEST_FOR_DENSE = 0.4, 10  # a lasso that keeps more, of so many, found no sparsity
 FEWEST_FORECASTS, LEAST_FORECAST = 6, 0.01  # with less of the spread forecast, a slope is noise
+UNADJUSTED = "unadjusted"  # the code of its warning
+EXPECTED = re.compile(r"expect|predict|^exp(_|$)|^e$", re.IGNORECASE)
+NEAR_ONE = (
+    2  # events over an exposure that is not whole, within this factor of 1, mark it as expected
+)
 
 
 def finish(part: Part, effects: Effects) -> Result:
@@ -27,20 +36,25 @@ def finish(part: Part, effects: Effects) -> Result:
     warnings = [*effects.warnings, *sample.warnings]
     if effects.fits:
         effects, strongest = with_sensitivity(sample, effects)
+        table = effects.table
         figures |= _of_fits(part, effects) | effects.diagnostics
         warnings = [*sample.warnings, *effects.warnings, *_warnings(part, effects, figures)]
         is_probability = isinstance(part.family.link, Logit)
         facts = {"outcome": "probability" if is_probability else "number", **strongest}
         facts |= effects.facts
+    if part.regression is not None:
+        usual = part.regression.reindex(table["treatment"]).to_numpy()
+        table = table.assign(regression=np.where(table["unshrunk"].isna(), np.nan, usual))
     result = Result(
-        table=effects.table,
+        table=table,
         baseline=float(effects.baseline),
         diagnostics=known_diagnostics(figures),
         method=effects.method,
         tuning=tuning_table(effects.fits),
         set_aside=sample.set_aside,
         warnings=(),
-        facts=facts,
+        facts=facts | part.facts | _about(part.options),
+        audit=Audit({(): effects.trace}) if effects.trace else None,
     )
     return warned(result, warnings)
 
@@ -63,6 +77,11 @@ def forecast_slope(forecast: Forecast | None, name: str = "forecast_slope") -> d
     slope = float(weight @ (predicted * seen) / spread)
     influence = np.bincount(forecast.unit, weight * predicted * (seen - slope * predicted)) / spread
     return {name: slope, f"{name}_error": float(np.linalg.norm(influence))}
+
+
+def _about(options: Options) -> dict[str, str]:
+    """What a result needs to describe itself."""
+    return {"name": options.outcome, "kind": options.chosen_kind, "scale": options.scale}
 
 
 def _of_fits(part: Part, effects: Effects) -> dict[str, float]:
@@ -92,8 +111,24 @@ def _of_fits(part: Part, effects: Effects) -> dict[str, float]:
     return figures
 
 
+def _is_unadjusted(part: Part) -> bool:
+    """An exposure that is an expected count has the adjustment in it."""
+    sample, exposure = part.sample, part.options.exposure
+    if not isinstance(sample.treatment, Levels) or not sample.covariates.empty:
+        return False
+    near_one = 1 / NEAR_ONE < sample.mean(sample.outcome) < NEAR_ONE
+    is_whole = not np.any(np.mod(sample.precision, 1))
+    return exposure is None or not (EXPECTED.search(exposure) or (near_one and not is_whole))
+
+
 def _warnings(part: Part, effects: Effects, figures: dict[str, float]) -> list[Caution]:
     n, k, warnings = len(part.sample.outcome), len(effects.fits["lasso"].effects), []
+    if _is_unadjusted(part):
+        text = (
+            "These ratings are not adjusted: there are no covariates. Any difference between the "
+            "levels' people is counted as an effect, unless they were assigned at random."
+        )
+        warnings.append(Caution(UNADJUSTED, text))
     if not figures["looks_sparse"] and effects.method in ("lasso", "subset"):
         text = (
             f"The effects do not look sparse: the lasso keeps {figures['nonzero_lasso']:,} of "

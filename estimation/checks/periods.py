@@ -1,6 +1,5 @@
 """One result from the periods' own, and the check that each is predicted by the others."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -9,8 +8,9 @@ import pandas as pd
 
 from manyarms.estimation.checks.diagnostics import forecast_slope, known_diagnostics
 from manyarms.estimation.data.parts import Timeline
-from manyarms.estimation.errors import Caution, InputError
+from manyarms.estimation.errors import Caution, InputError, said_once
 from manyarms.estimation.estimators.contract import Forecast
+from manyarms.estimation.inference.audit import Audit
 from manyarms.estimation.inference.table import PREDICTIONS, assemble, q_values
 from manyarms.estimation.result import Result, warned
 
@@ -23,6 +23,13 @@ COMBINED = {
     **dict.fromkeys(("effective_n_min", "looks_sparse"), "min"),
     **dict.fromkeys(("largest_weight", "too_few_rows"), "max"),
 }
+
+
+def with_shrunken(result: Result, columns: pd.DataFrame) -> Result:
+    """`columns` are by label. A level that is not estimable gets none."""
+    table = result.table
+    known = columns.reindex(table["treatment"]).set_axis(table.index)
+    return replace(result, table=table.assign(**known.mask(table["unshrunk"].isna(), axis=0)))
 
 
 def over_periods(
@@ -57,8 +64,15 @@ def over_periods(
         **{name: x for name, x in latest.diagnostics.items() if name in OF_LATEST},
     }
     diagnostics = known_diagnostics(figures)
+    audits = {label: each.audit for label, each in results.items() if each.audit}
+    traces = {
+        (x, *key): trace for x, audit in audits.items() for key, trace in audit.traces.items()
+    }
     result = replace(latest, table=table, diagnostics=diagnostics, set_aside=timeline.set_aside)
-    return warned(result, [*warnings, *_warnings(results)])
+    result = replace(result, audit=Audit(traces) if traces else None)
+    return warned(
+        result, [*warnings, *said_once({k: x.cautions for k, x in results.items()}, "Period")]
+    )
 
 
 def _combined(results: list[Result]) -> dict[str, float]:
@@ -88,20 +102,3 @@ def _prediction_check(table: pd.DataFrame) -> dict[str, float]:
         spread = np.cov(predicted, seen, aweights=weight)
         found["other_periods_correlation"] = spread[0, 1] / np.sqrt(spread[0, 0] * spread[1, 1])
     return found
-
-
-def _warnings(results: Mapping[str, Result]) -> list[Caution]:
-    """A warning that recurs with other figures is given once, for its latest period."""
-    alike: dict[tuple[str, str], dict[str, Caution]] = defaultdict(dict)
-    for label, result in results.items():
-        for warning in result.cautions:
-            alike[warning.code, warning.about][label] = warning
-    told = []
-    for (code, about), by_period in alike.items():
-        *earlier, label = by_period
-        text = str(by_period[label])
-        if len(by_period) < len(results) or len(set(by_period.values())) > 1:
-            likewise = f" (likewise {', '.join(earlier)})" * bool(earlier)
-            text = f"Period {label}{likewise}: {text}"
-        told.append(Caution(code, text, about))
-    return told

@@ -6,13 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import stdtrit
 
-from manyarms.estimation.data.levels import Levels
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.estimators.contract import Effects
 from manyarms.estimation.inference.table import ALPHA
 from manyarms.estimation.nuisance.projection import Projection
 from manyarms.estimation.numerics.arrays import Floats, Ints, divide, thinned
-from manyarms.estimation.numerics.matrices import summing_matrix
 
 ROWS_TO_RANK_ON = 20_000  # plenty to tell the strongest covariate
 MOST_COMPONENTS, MOST_COVARIATES = 10, 4  # the clearest and the likeliest; each costs a refit
@@ -20,15 +18,17 @@ MOST_COMPONENTS, MOST_COVARIATES = 10, 4  # the clearest and the likeliest; each
 
 def with_sensitivity(sample: Sample, effects: Effects) -> tuple[Effects, dict[str, str]]:
     """Also return the name of the strongest covariate, as a fact for the report."""
-    table, untreated = effects.table, effects.untreated
-    if untreated is None:
-        return effects, {}
-    if isinstance(sample.treatment, Levels):
+    table, untreated, found = effects.table, effects.untreated, None
+    if effects.adjustment is not None and (shares := effects.moved_by) is not None:
         # Each interval's distance from zero, in units of what the covariates did to the levels.
         distance = np.maximum(np.maximum(table["ci_low"], -table["ci_high"]), 0)
         table = table.assign(hidden_gap=distance / (effects.adjustment or np.nan))
-        found = _strongest_for_levels(sample, untreated, effects.adjustment)
-    else:
+        if effects.adjustment:
+            found = (
+                shares.idxmax(),
+                {"strongest_gap": shares.max(), "adjustment": effects.adjustment},
+            )
+    elif untreated is not None:
         statistic = (table["unshrunk"] / table["std_error"]).to_numpy(float)
         table = table.assign(robustness_value=robustness_values(statistic, effects.residual_df))
         clearest = np.argsort(table["p_value"].to_numpy(float)[sample.components.kept])
@@ -48,28 +48,6 @@ def robustness_values(statistic: Floats, df: float) -> Floats:
     spare = np.maximum(size - critical, 0)
     ordinary = (np.sqrt(spare**4 + 4 * spare**2) - spare**2) / 2
     return np.where(size > 1 / critical, (size**2 - critical**2) / (1 + size**2), ordinary)
-
-
-def _strongest_for_levels(
-    sample: Sample, prognosis: Floats, adjustment: float
-) -> tuple[str, dict[str, float]] | None:
-    """The covariate that moved the levels most, and its share of all that they were moved."""
-    levels, covariates = sample.levels, sample.covariates
-    if not adjustment:
-        return None
-    rows = thinned(len(prognosis), ROWS_TO_RANK_ON)
-    projection = Projection(covariates.take(rows), sample.weight[rows])
-    fit = projection.fit(prognosis[rows, None])
-    means = summing_matrix(levels.code, levels.shares_within(sample.weight), len(levels.labels))
-    parts = list((means @ covariates.dense * fit.slopes[:, 0]).T)
-    absorbed = projection.absorber.parts(fit.effects)[1:]
-    for codes, effects in zip(covariates.categories, absorbed, strict=True):
-        parts.append(means @ np.append(effects[:, 0], 0)[np.minimum(codes, len(effects))])
-    names, each = np.array(covariates.names), np.array(parts)
-    moved = {name: each[names == name].sum(axis=0).std() for name in covariates.names}
-    name = max(moved, key=moved.__getitem__)
-    share = float(divide(moved[name], (means @ prognosis).std()))
-    return name, {"strongest_gap": share, "adjustment": adjustment}
 
 
 def _strongest_for_vector(

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
+from manyarms.estimation.data.columns import encode_labels
 from manyarms.estimation.data.covariates import Grouping
 from manyarms.estimation.data.levels import SEPARATOR, Levels, compound_labels
 from manyarms.estimation.errors import Caution, InputError
@@ -13,6 +15,7 @@ from manyarms.estimation.numerics.arrays import Floats, Ints, group_sums
 from manyarms.estimation.options import Options
 
 FEW_CLUSTERS = 30  # the usual point under which sandwich variances are no longer trusted
+CROSSED = 1.5  # pairs for each value; with fewer, one column is nested but for a few who move
 
 
 @dataclass(frozen=True)
@@ -32,22 +35,60 @@ class Cells:
         return self.code if self.cluster is None else self.cluster[self.code]
 
 
-def encode_clusters(frame: pd.DataFrame, options: Options) -> tuple[Ints | None, list[Caution]]:
-    if not options.cluster_columns:
-        return None, []
-    cluster, labels = compound_labels(frame[list(dict.fromkeys(options.cluster_columns))])
-    name, count = SEPARATOR.join(options.cluster_columns), len(labels)
+@dataclass(frozen=True)
+class Clusters:
+    # (n,) codes: none; or the one way's; or each of two ways', and then their intersection's
+    ways: list[Ints]
+    names: list[str]
+    keys: Ints | None  # each of the first way's clusters, as any period would name it
+    warnings: list[Caution]
+
+
+def encode_clusters(frame: pd.DataFrame, options: Options) -> Clusters:
+    second = [] if options.second_cluster is None else [options.second_cluster]
+    columns = [list(dict.fromkeys(each)) for each in (options.cluster_columns, second) if each]
+    encoded = [compound_labels(frame[each]) for each in columns]
+    ways, names = [code for code, _ in encoded], [SEPARATOR.join(each) for each in columns]
+    warnings = [x for way in zip(ways, names, strict=True) for x in _check_count(*way, options)]
+    if second:
+        ways.append(pd.factorize(ways[0] * (ways[1].max() + 1) + ways[1])[0])
+        names.append(SEPARATOR.join(names))
+    elif ways:
+        warnings += _crossed(frame[columns[0]], options)
+    keys = None
+    if ways and options.period is not None:
+        keys = pd.util.hash_array(np.array(encoded[0][1], object))
+    return Clusters(ways, names, keys, warnings)
+
+
+def _check_count(cluster: Ints, name: str, options: Options) -> list[Caution]:
+    count, effective = int(cluster.max()) + 1, effective_count(cluster)
     if count < (fewest := options.fewest_units):
         raise InputError(f'"{name}" has {count} clusters, and at least {fewest} are needed.')
-    effective = effective_count(cluster)
     if count >= FEW_CLUSTERS and effective >= FEW_CLUSTERS / 2:
-        return cluster, []
+        return []
     unequal = f", so unequal that they count as {effective:.0f}" * bool(effective < count / 2)
     text = (
         f'"{name}" has only {count:,} clusters{unequal}. With so few clusters the intervals have '
         "few degrees of freedom, so they are wide, and less sure than usual."
     )
-    return cluster, [Caution("few clusters", text, name)]
+    return [Caution("few clusters", text, name)]
+
+
+def _crossed(frame: pd.DataFrame, options: Options) -> list[Caution]:
+    """Warn of two columns that could each be a cluster, if neither lies within the other."""
+    codes = {str(x): encode_labels(column)[0] for x, column in frame.items() if frame.shape[1] > 1}
+    codes = {name: its for name, its in codes.items() if its.max() + 1 >= options.fewest_units}
+    for (first, these), (second, those) in combinations(codes.items(), 2):
+        pairs = len(pd.unique(these * (those.max() + 1) + those))
+        if pairs > CROSSED * (max(these.max(), those.max()) + 1):
+            text = (
+                f'"{first}" and "{second}" are crossed, and only rows that share both are taken '
+                f'to be correlated. If sharing either is enough, set cluster to "{first}" and '
+                f'second_cluster to "{second}".'
+            )
+            return [Caution("crossed clusters", text, first)]
+    return []
 
 
 def effective_count(cluster: Ints) -> float:
@@ -56,16 +97,12 @@ def effective_count(cluster: Ints) -> float:
     return float(size.sum() ** 2 / (size @ size))
 
 
-def find_cells(
-    levels: Levels, cluster: Ints | None, groupings: Sequence[Grouping], options: Options
-) -> Cells:
-    if cluster is None:
-        return Cells(levels.code)
+def find_cells(levels: Levels, cluster: Ints, groupings: Sequence[Grouping], name: str) -> Cells:
     k = len(levels.labels)
     code, pairs = pd.factorize(cluster * k + levels.code)
     if len(pairs) == k:
         raise InputError(
-            f'Every level lies within one cluster of "{SEPARATOR.join(options.cluster_columns)}", '
+            f'Every level lies within one cluster of "{name}", '
             "so a cluster's luck cannot be told from a level's effect. Cluster on something "
             "finer, or not at all."
         )

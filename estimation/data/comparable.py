@@ -32,6 +32,7 @@ class Uncompared:
     rows: int
     observed: float
     cause: str
+    where: Ints  # its rows' positions in the study's frame
 
 
 def find_uncompared(

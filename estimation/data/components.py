@@ -1,5 +1,6 @@
 """Encode a vector treatment as doses, on/off components and indicators."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,7 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csc_array, csr_array
 
-from manyarms.estimation.data.columns import as_numbers, as_text, encode_labels, holds_numbers
+from manyarms.estimation.data.columns import (
+    as_numbers,
+    as_text,
+    encode_labels,
+    holds_numbers,
+    natural_order,
+)
 from manyarms.estimation.data.covariates import MOST_INDICATORS
 from manyarms.estimation.data.dependence import dependent_columns
 from manyarms.estimation.data.limits import check_limit, check_memory
@@ -92,23 +99,30 @@ class _Component:
 
 
 def encode_components(
-    frame: pd.DataFrame, options: Options, fewest: int = 0
+    columns: Iterable[pd.Series],
+    n: int,
+    options: Options,
+    fewest: int = 0,
+    people: Floats | None = None,
 ) -> tuple[Components, list[Caution]]:
-    """A component that fewer than `fewest` rows have, or lack, is withheld."""
-    check_limit("components", frame.shape[1], "The treatment")
-    n = len(frame)
+    """What fewer than `fewest` have, or lack, is withheld. Each row is so many `people`."""
+    check_limit("components", width := len(options.treatment_columns), "The treatment")
+    everyone = n if people is None else people.sum()
     warnings: list[Caution] = []
     parts: list[_Component] = []
     small: list[bool] = []
-    for name, column in frame.items():
+    for column in columns:
         if holds_lists(column):
-            own, said = _encode_lists(column, options, is_alone=frame.shape[1] == 1)
-            rests, warnings = [n - part.size for part in own], warnings + said
+            own, said = _encode_lists(column, options, is_alone=width == 1)
+            warnings += said
         else:
-            own = _encode(column, options.reference.get(str(name)))
-            rests = [n - sum(part.size for part in own)] * len(own)  # whom they are compared with
+            own = _encode(column, options.reference.get(str(column.name)))
+        have = np.array([x.size if people is None else people[x.filled()[0]].sum() for x in own])
+        rest = everyone - (
+            have if holds_lists(column) else have.sum()
+        )  # whom they are compared with
         parts += own
-        small += [p.size < fewest or 0 < rest < fewest for p, rest in zip(own, rests, strict=True)]
+        small += list((have < fewest) | ((rest > 0) & (rest < fewest)))
         check_limit("components", len(parts), "The treatment")
     size, notes = np.array([part.size for part in parts]), [part.note for part in parts]
     check_memory(_needed(n, size, options), "The vector treatment")
@@ -248,4 +262,7 @@ def _reference_code(name: str, codes: Ints, labels: list[str], reference: object
             raise InputError(f'The reference "{wanted}" does not occur in "{name}".{hint}')
         return labels.index(wanted)
     off = [code for code, label in enumerate(labels) if label.strip().casefold() in OFF_WORDS]
-    return off[0] if len(labels) == 2 and len(off) == 1 else int(np.bincount(codes).argmax())
+    order = natural_order(labels)  # which settles a tie
+    return (
+        off[0] if len(labels) == 2 and len(off) == 1 else order[np.bincount(codes)[order].argmax()]
+    )

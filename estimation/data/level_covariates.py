@@ -5,7 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.data.columns import as_numbers, encode_labels, holds_numbers, is_missing
+from manyarms.estimation.data.columns import (
+    as_numbers,
+    encode_labels,
+    holds_numbers,
+    is_missing,
+    natural_order,
+)
 from manyarms.estimation.data.levels import Levels
 from manyarms.estimation.data.suspects import missing_codes
 from manyarms.estimation.errors import Caution, InputError, counted
@@ -32,7 +38,7 @@ def encode_level_covariates(
 ) -> tuple[LevelCovariates, list[Caution]]:
     blocks: list[Floats] = []
     notes: list[Caution] = []
-    for name in options.level_covariates:
+    for name in sorted(options.level_covariates):
         means = _level_means(frame[name], levels, weight, notes)
         spread = np.sqrt(means.var(axis=0).sum())
         if spread > 1e-9 * np.abs(means).max(initial=0):
@@ -79,7 +85,7 @@ def _level_means(column: pd.Series, levels: Levels, weight: Floats, notes: list[
 
 
 def _parents(column: pd.Series, levels: Levels, notes: list[Caution]) -> Ints:
-    """The value that most of a level's rows have; of equals, the one that it has first."""
+    """The value that most of a level's rows have; of equals, the first in natural order."""
     name, known, k = str(column.name), ~is_missing(column), len(levels.labels)
     code, labels = encode_labels(column[known])
     if len(labels) < 2:
@@ -89,7 +95,7 @@ def _parents(column: pd.Series, levels: Levels, notes: list[Caution]) -> Ints:
     pair, pairs = pd.factorize(levels.code[known] * len(labels) + code)
     level, value = np.divmod(pairs, max(len(labels), 1))
     parent = len(labels) + np.arange(k)
-    commonest_last = np.argsort(-np.bincount(pair), kind="stable")[::-1]
+    commonest_last = np.lexsort((-np.argsort(natural_order(labels))[value], np.bincount(pair)))
     parent[level[commonest_last]] = value[commonest_last]
     if several := int((np.bincount(level) > 1).sum()):
         text = f'{counted(several, "levels have")} rows in more than one "{name}". '

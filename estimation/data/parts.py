@@ -24,7 +24,6 @@ class Timeline:
 
     time: dict[str, float]
     sizes: dict[str, pd.Series]  # rows, by level
-    cluster: pd.Series | None  # each row's, with the same codes in every period
     set_aside: dict[str, int]
     warnings: list[Caution]
     failed: dict[str, InputError] = field(default_factory=dict)
@@ -49,6 +48,9 @@ def options_by_outcome(options: Options) -> list[Options]:
         "baseline": None if isinstance(options.baseline, float) else options.baseline,
         "duration": None,
         "horizon": None,
+        "competing": None,
+        "flag_by": "q_value",  # by any other rule, chance alone would seem to show bias
+        "alpha": Options.model_fields["alpha"].default,
     }
     return [own, own.model_copy(update=changes)]
 
@@ -59,9 +61,6 @@ def split_periods(
     """Also return each period's rows of the frame, all of which must be usable."""
     found = encode_periods(frame[options.period])
     level, labels = compound_labels(frame[options.treatment_columns])
-    cluster = None
-    if names := list(dict.fromkeys(options.cluster_columns)):
-        cluster = pd.Series(compound_labels(frame[names])[0], frame.index)
     members = np.split(group_order(found.code), np.cumsum(np.bincount(found.code))[:-1])
     rows = dict(zip(found.labels, members, strict=True))
     sizes = {
@@ -69,4 +68,4 @@ def split_periods(
         for period, own in rows.items()
     }
     time = dict(zip(found.labels, found.time.tolist(), strict=True))
-    return Timeline(time, sizes, cluster, set_aside, found.warnings), rows
+    return Timeline(time, sizes, set_aside, found.warnings), rows

@@ -1,12 +1,13 @@
 """Choose the usable rows of a frame and encode them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.data.clusters import encode_clusters, find_cells
+from manyarms.estimation.data.clusters import Cells, encode_clusters, find_cells
 from manyarms.estimation.data.columns import as_numbers, is_missing, refuse
 from manyarms.estimation.data.comparable import Uncompared, find_uncompared
 from manyarms.estimation.data.components import Components, encode_components
@@ -14,10 +15,11 @@ from manyarms.estimation.data.covariates import encode_covariates, with_columns
 from manyarms.estimation.data.level_covariates import encode_level_covariates
 from manyarms.estimation.data.levels import MOST_LEVELS, Levels, encode_levels
 from manyarms.estimation.data.lists import holds_lists, lists_misplaced
+from manyarms.estimation.data.order import canonical_order
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.data.suspects import missing_codes
 from manyarms.estimation.errors import Caution, InputError, counted, did_you_mean
-from manyarms.estimation.numerics.arrays import Floats, Ints, Mask
+from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, group_order
 from manyarms.estimation.options import Options
 
 FEWEST_SPARE_ROWS = 5  # beyond one for each level; fewer can show nothing of the noise
@@ -61,25 +63,36 @@ def usable_frame(frame: pd.DataFrame, family: OutcomeReader) -> tuple[pd.DataFra
 def _encode(
     frame: pd.DataFrame, family: OutcomeReader, fewest: int = 0
 ) -> tuple[Sample, pd.DataFrame]:
-    options, (outcome, size) = family.options, family.read(frame)
+    options, given_frame = family.options, frame
+    order, is_vector = canonical_order(frame, options), options.chosen_kind == "vector"
+    # A vector's columns are put in order one at a time, since there may be thousands.
+    wide = {*options.treatment_columns} - {*options.all_cluster_columns, *options.quantity_columns}
+    frame = (frame.drop(columns=list(wide)) if is_vector else frame).take(order)
+    outcome, size = family.read(frame)
     if outcome.min() == outcome.max():
         raise InputError(
             f'The outcome "{options.outcome}" is constant, so there is nothing to explain.'
         )
     treatment: Levels | Components
     totals = family.may_be_totals and not (options.trials and np.all(size == 1))
-    if options.chosen_kind == "levels":
-        treatment, notes = encode_levels(frame[options.treatment_columns], totals)
+    if is_vector:
+        names, people = options.treatment_columns, size if options.trials else None
+        columns = (pd.Series(given_frame[x].array.take(order), name=x, copy=False) for x in names)
+        treatment, notes = encode_components(columns, len(order), options, fewest, people)
     else:
-        treatment, notes = encode_components(frame[options.treatment_columns], options, fewest)
+        treatment, notes = encode_levels(frame[options.treatment_columns], totals)
     levels = treatment if isinstance(treatment, Levels) else None
     covariates, groupings, more = encode_covariates(
-        frame[options.covariates], outcome, levels.code if levels else None, options.cluster_columns
+        frame[sorted(options.covariates)],
+        outcome,
+        levels.code if levels else None,
+        options.all_cluster_columns,
     )
     if isinstance(treatment, Components) and treatment.withheld:
         covariates = with_columns(covariates, treatment.withheld)
     _check_no_copy_of_outcome(frame, outcome, options)
-    cluster, few = encode_clusters(frame, options)
+    clusters = encode_clusters(frame, options)
+    cluster = clusters.ways[0] if clusters.ways else None
     weight: Floats = np.ones(len(frame))
     if options.sample_weight is not None:
         weight = as_numbers(frame[options.sample_weight], "sample weight")
@@ -93,10 +106,17 @@ def _encode(
         covariates=covariates,
         weight=weight / weight.mean(),
         cluster=cluster,
-        warnings=(*notes, *missing_codes(given, "The outcome", options.outcome), *more, *few),
+        warnings=(
+            *notes,
+            *missing_codes(given, "The outcome", options.outcome),
+            *more,
+            *clusters.warnings,
+        ),
         rows=frame.index,
         precision=precision,
         units=units,
+        crossed=tuple((code, None) for code in clusters.ways[1:]),
+        cluster_keys=clusters.keys,
     )
     if levels is None:
         return sample, frame
@@ -109,9 +129,12 @@ def _encode(
         if len(lost):
             return _without_levels(frame, sample, lost, cause, family)
     n, k = len(frame), len(levels.labels)
+    ways = zip(clusters.ways, clusters.names, strict=True)
+    cells = [(code, find_cells(levels, code, groupings, name)) for code, name in ways]
     sample = replace(
         sample,
-        cells=find_cells(levels, cluster, groupings, options),
+        cells=cells[0][1] if cells else Cells(levels.code),
+        crossed=tuple(cells[1:]),
         level_covariates=known,
         has_totals=family.may_be_totals and (n - k < FEWEST_SPARE_ROWS or k > MOST_LEVELS * n),
         warnings=(*sample.warnings, *notes),
@@ -125,7 +148,10 @@ def _without_levels(
     """The sample of the other levels, in which more may turn out to be cut off."""
     levels, options = sample.levels, family.options
     observed = levels.means(sample.outcome, sample.weight)
-    uncompared = [Uncompared(levels.labels[j], levels.size[j], observed[j], cause) for j in lost]
+    where = np.split(sample.rows.to_numpy()[group_order(levels.code)], np.cumsum(levels.size))
+    uncompared = [
+        Uncompared(levels.labels[j], levels.size[j], observed[j], cause, where[j]) for j in lost
+    ]
     if len(lost) < len(levels.labels):
         if (named := options.baseline_level(levels.labels)) is not None and named in lost:
             raise InputError(f'The baseline "{levels.labels[named]}" cannot be compared: {cause}.')
@@ -159,7 +185,7 @@ def missing_roles(frame: pd.DataFrame, options: Options) -> dict[str, Mask]:
     faults = {"no outcome": np.isnan(as_numbers(frame[options.outcome], "outcome"))}
     for reason, names in (
         ("no treatment", options.treatment_columns),
-        ("no cluster", options.cluster_columns),
+        ("no cluster", options.all_cluster_columns),
         ("no period", [] if options.period is None else [options.period]),
     ):
         for name in names:
@@ -174,11 +200,9 @@ def _check_enough(rows: int, set_aside: dict[str, int], options: Options) -> Non
         raise InputError(f"Only {rows} rows can be used, and {fewest} are needed.{reasons}")
 
 
-def check_columns(frame: pd.DataFrame, options: Options) -> None:
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError(f"The data must be a pandas DataFrame, not {type(frame).__name__}.")
+def check_columns(frame: pd.DataFrame, options: Options, by: Sequence[str] = ()) -> None:
     doubled = set(frame.columns[frame.columns.duplicated()])
-    for name in options.columns:
+    for name in (*options.columns, *by):
         if name not in frame.columns:
             hint = did_you_mean(name, map(str, frame.columns))
             raise InputError(f'The data have no column "{name}".{hint}')

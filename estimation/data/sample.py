@@ -1,6 +1,7 @@
 """The usable rows of a frame, encoded."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,14 @@ class Pilot:
 
 
 @dataclass(frozen=True)
+class Followed:
+    """Of each level, when its follow-up ended."""
+
+    share: Floats  # of the cumulative hazard that had passed
+    at_risk: Floats  # of those without the event, the share that no competing event had ended
+
+
+@dataclass(frozen=True)
 class Sample:
     outcome: Floats  # (n,) Y, for each unit of the row's size if it has one
     treatment: Levels | Components  # A
@@ -40,7 +49,7 @@ class Sample:
     # (n,) the part of the outcome that noisy scores would predict, and their calibration does not
     calibration_error: Floats | float = 0.0
     imputation_variance: Floats | float = 0.0  # (k,) what missing covariates add to a level's
-    followed: Floats | None = None  # (k,) of the hazard, if some levels' follow-up ends early
+    followed: Followed | None = None  # if some levels' follow-up ends early
     unfollowed: dict[int, str] = field(default_factory=dict)  # components, and their notes
     indices: Floats | None = None  # (p, d) sums of the dense covariates that trees may cut too
     linearised: Pilot | None = None  # for a vector's ratios
@@ -48,6 +57,9 @@ class Sample:
     cells: Cells | None = None  # for levels, unless none of them can be compared
     level_covariates: LevelCovariates | None = None  # likewise
     uncompared: tuple[Uncompared, ...] = ()
+    # With a second cluster: its codes and cells, and then those of the two together.
+    crossed: tuple[tuple[Ints, Cells | None], ...] = ()
+    cluster_keys: Ints | None = None  # with periods, what names each cluster in all of them
 
     @property
     def levels(self) -> Levels:
@@ -67,6 +79,11 @@ class Sample:
     def shares(self) -> Floats:
         """(k,) each level's share of the weight: the paper's varpi."""
         return self.levels.sums(self.weight) / len(self.weight)
+
+    @property
+    def ways(self) -> list[Self]:
+        """The sample under each way of clustering."""
+        return [self, *(replace(self, cluster=code, cells=cells) for code, cells in self.crossed)]
 
     def cut_on(self, rows: Rows = slice(None)) -> Floats:
         """The columns that the trees cut, and so that their regions are of."""

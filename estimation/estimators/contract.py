@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,15 @@ from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import Caution
 from manyarms.estimation.families.plain import Family
+from manyarms.estimation.inference.audit import Trace
+from manyarms.estimation.nuisance.linear import LinearFit
 from manyarms.estimation.nuisance.outcome import Nuisances
 from manyarms.estimation.numerics.arrays import Floats, Ints
 from manyarms.estimation.options import Options
 from manyarms.estimation.sparse.tuning import Fit
+
+if TYPE_CHECKING:
+    from manyarms.estimation.estimators.levels.periods import Unlinked
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,9 @@ class Part:
     folds: Folds
     family: Family
     options: Options
+    start: LinearFit | None = None  # what the estimator fits once, for every fold
+    regression: pd.Series | None = None  # the textbook model's effects, by label
+    facts: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -57,10 +65,14 @@ class Effects:
     warnings: Sequence[Caution] = ()
     facts: dict[str, str] = field(default_factory=dict)
     forecast: Forecast | None = None
-    # For the sensitivity analysis: (n,) the outcome apart from the treatment, the root mean square
-    # of what the covariates moved the levels by, and a vector's residual degrees of freedom.
+    trace: Trace | None = None
+    unlinked: "Unlinked | None" = None  # with periods, whose shrunken columns come from them all
+    # For the sensitivity analysis. Of levels: the root mean square of what the covariates moved
+    # them by, and each covariate's share in that.
+    adjustment: float | None = None
+    moved_by: pd.Series | None = None
+    # Of a vector: (n,) the outcome apart from the treatment, and the residual degrees of freedom.
     untreated: Floats | None = None
-    adjustment: float = 0.0
     residual_df: float = 0.0
 
 
@@ -74,3 +86,4 @@ class Estimator(Generic[N, S]):
     train: Callable[[Part, int], N]  # without that fold
     score: Callable[[Part, Sequence[N]], S]  # from every fold's nuisances
     fit: Callable[[Part, S], Effects]
+    start: Callable[[Part], LinearFit | None] = lambda part: None  # in stage 1

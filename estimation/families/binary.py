@@ -149,7 +149,7 @@ class Binary(Family):
         offset = logit(overall) - slope * logit(expected)
         trials = effective_trials(expected, variance, rows)
         errors = BinomialErrors(rate, trials, offset, slope, np.zeros(k), df)
-        return FamilyErrors(errors, variance, everyone / own, diagnostics)
+        return FamilyErrors(errors, variance, everyone / own, diagnostics, slope)
 
 
 def effective_trials(expected: Floats, variance: Floats, rows: Floats) -> Floats:

@@ -144,7 +144,8 @@ class Counts(Family):
 
     def errors(self, sample: Sample, means: LevelMeans) -> FamilyErrors:
         levels, influence = sample.levels, means.influence
-        found = Dispersion(1.0, 0.0) if sample.has_totals else self._dispersion(sample, means)
+        is_poisson = sample.has_totals or not self.options.overdispersion
+        found = Dispersion(1.0, 0.0) if is_poisson else self._dispersion(sample, means)
         modelled = levels.sums(means.weight * means.prognosis)
         poisson = levels.sums(influence**2 * means.prognosis / sample.precision)
         linear = found.own * found.linear * poisson
@@ -169,9 +170,11 @@ class Counts(Family):
     def _dispersion(self, sample: Sample, means: LevelMeans) -> Dispersion:
         """Regress squared residuals, taken within levels, on the two parts of the variance."""
         levels, size = sample.levels, sample.precision
-        share = levels.shares_within(sample.weight * means.prognosis)
-        ratio = levels.sums(share * sample.outcome / means.prognosis)
-        mean = size * means.prognosis * ratio[levels.code]
+        shape = means.prognosis
+        if self.may_be_totals and not means.direct:  # that model's slopes hold the levels' effects
+            shape = np.maximum(means.fitted, 1e-3 * shape)
+        share = levels.shares_within(sample.weight * shape)
+        mean = size * shape * levels.sums(share * sample.outcome / shape)[levels.code]
         squares = (size * sample.outcome - mean) ** 2
         kept, total = np.maximum(1 - share - means.leverage, 0), levels.sums(mean)
         least = linear = self.event_size(sample, mean, 0.0)

@@ -3,15 +3,16 @@
 import numpy as np
 from scipy.special import expit, logit, xlogy
 
-from manyarms.estimation.numerics.arrays import Floats
+from manyarms.estimation.numerics.arrays import Floats, Ints, divide, group_sums
 
 WIDEST_LOGIT, WIDEST_LOG = 15.0, 80.0  # beyond these, weights vanish in rounding or overflow
+SHIFTS = 20  # of Newton's steps, which are used up only by a target at an end of the scale
 
 
 class Link:
     """The identity, with squared loss."""
 
-    curved = False
+    name, curved = "identity", False
 
     def mean(self, predictor: Floats) -> Floats:
         return predictor
@@ -30,9 +31,21 @@ class Link:
         """Kept off the ends of the scale, which it may near by no more than `factor`."""
         return mean
 
+    def shifted(self, means: Floats, group: Ints, weight: Floats, target: Floats) -> Floats:
+        """Moved on this scale, so that each group's weighted sum of them is its `target`."""
+        predictor, shift = self.predictor(means), np.zeros(len(target))
+        for _ in range(SHIFTS * self.curved):
+            means = self.mean(predictor + shift[group])
+            gap = target - group_sums(group, weight * means)
+            step = divide(gap, group_sums(group, weight * self.slope(means)))
+            shift += np.clip(step, -1, 1)
+            if np.abs(step).max() < 1e-10:
+                break
+        return means + (target - group_sums(group, weight * means))[group]
+
 
 class Logit(Link):
-    curved = True
+    name, curved = "logit", True
 
     def mean(self, predictor: Floats) -> Floats:
         return expit(np.clip(predictor, -WIDEST_LOGIT, WIDEST_LOGIT))
@@ -51,7 +64,7 @@ class Logit(Link):
 
 
 class Log(Link):
-    curved = True
+    name, curved = "log", True
 
     def mean(self, predictor: Floats) -> Floats:
         return np.exp(np.clip(predictor, -WIDEST_LOG, WIDEST_LOG))
@@ -71,3 +84,4 @@ class Log(Link):
 
 
 IDENTITY, LOGIT, LOG = Link(), Logit(), Log()
+LINKS = {link.name: link for link in (IDENTITY, LOGIT, LOG)}

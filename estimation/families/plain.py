@@ -48,6 +48,16 @@ class FamilyErrors:
     null_variance: Floats  # of the weighted mean, if the level were an average one
     gain: Floats | float = 1.0  # how far the estimate moves with the level's weighted mean
     diagnostics: dict[str, float] = field(default_factory=dict)
+    transport: Floats | float = 1.0  # how far it moves with that mean, on the link's scale
+
+
+@dataclass(frozen=True)
+class Ending:
+    """How each row's time at risk ended, unless in the outcome or at the horizon."""
+
+    time: Floats
+    censored: Mask
+    competing: Mask  # in an event that rules the outcome out
 
 
 class Family:
@@ -69,8 +79,8 @@ class Family:
         """Each row's outcome, and its size if rows differ in that: the outcome is then a rate."""
         return self.column(frame, self.options.outcome).copy(), None  # contiguous, and ours
 
-    def follow_up(self, frame: pd.DataFrame) -> tuple[Floats, Mask] | None:
-        """Each row's time at risk and whether it was censored, if the outcome takes time."""
+    def follow_up(self, frame: pd.DataFrame) -> Ending | None:
+        """If the outcome takes time."""
         return None
 
     def units(self, sample: Sample) -> float:

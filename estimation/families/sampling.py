@@ -43,6 +43,8 @@ class Errors(ABC):
 class MeanErrors(Errors):
     """Of the levels' means, from which a baseline can be found and taken off."""
 
+    df: Floats | float  # finite where the variance rests on few rows or clusters
+
     @abstractmethod
     def less(self, baseline: Floats, scale: Floats, added: Floats) -> Self:
         """Measured from `baseline`, which turns a variance v into scale v + added."""
@@ -98,8 +100,6 @@ class Retested(InvertedTest):
 
 
 class EventErrors(InvertedTest, MeanErrors):
-    df: Floats | float  # finite where the variance rests on few rows or clusters
-
     @abstractmethod
     def upper_tail(self, mean: Floats) -> Floats:
         """P(more events than seen) + P(as many) / 2 at this true rate: Lancaster's (1961) mid-p."""

@@ -9,6 +9,7 @@ import pandas as pd
 from manyarms.estimation.data.columns import as_text, refuse
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.families.binary import Binary
+from manyarms.estimation.families.plain import Ending
 from manyarms.estimation.numerics.arrays import Floats, Mask
 
 
@@ -27,7 +28,14 @@ class Survival(Binary):
         problem = f'With duration, "{outcome}" must be 0 or 1. It is not'
         refuse(np.abs(ended * (1 - ended)) > 0, problem)
         refuse(duration < 0, f'The duration "{name}" is negative')
-        return {"no duration": np.isnan(duration)}
+        other, named = self._competing(frame), f'The competing event "{self.options.competing}"'
+        refuse(np.abs(other * (1 - other)) > 0, f"{named} must be 0 or 1. It is not")
+        refuse(
+            other + ended == 2,
+            f'Only one event can end a duration. {named} and "{outcome}" are both 1',
+        )
+        unknown = np.isnan(other) & (ended == 0)
+        return {"no duration": np.isnan(duration), "no word of the competing event": unknown}
 
     def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
         duration = self.column(frame, self.options.duration)
@@ -38,6 +46,12 @@ class Survival(Binary):
             )
         return self.column(frame, self.options.outcome) * (duration <= self.horizon), None
 
-    def follow_up(self, frame: pd.DataFrame) -> tuple[Floats, Mask]:
-        time = np.minimum(self.column(frame, self.options.duration), self.horizon)
-        return time, (self.read(frame)[0] == 0) & (time < self.horizon)
+    def follow_up(self, frame: pd.DataFrame) -> Ending:
+        duration = self.column(frame, self.options.duration)
+        competing = (self._competing(frame) == 1) & (duration <= self.horizon)
+        censored = (self.read(frame)[0] == 0) & ~competing & (duration < self.horizon)
+        return Ending(np.minimum(duration, self.horizon), censored, competing)
+
+    def _competing(self, frame: pd.DataFrame) -> Floats:
+        name = self.options.competing
+        return np.zeros(len(frame)) if name is None else self.column(frame, name)

@@ -33,7 +33,7 @@ class Trials(Binary):
     ) -> tuple[Floats | float, dict[str, float]]:
         """rho is found by the method of moments, from the scatter of rows within levels."""
         trials, levels = np.asarray(sample.precision), sample.levels
-        if sample.has_totals or np.all(trials == 1):
+        if sample.has_totals or not self.options.overdispersion or np.all(trials == 1):
             return trials, {}
         share = levels.shares_within(sample.weight)
         fitted = np.clip(means.fitted, 0, 1)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from manyarms.estimation.data.sample import Followed
 from manyarms.estimation.errors import InputError, did_you_mean
 from manyarms.estimation.families.sampling import Errors, MeanErrors
 from manyarms.estimation.inference.follow_up import BoundedErrors
@@ -30,7 +31,7 @@ class Baseline:
     added: Floats  # (k,) from the other levels' noise
     loadings: Floats  # (k, r) on the errors of the outcome model
     overdispersion: Overdispersion | None = None  # if a flag means unusual among the levels
-    followed: Floats | None = None  # the share of the hazard, if some follow-up ends early
+    followed: Followed | None = None  # if some levels' follow-up ends early
 
     def difference(self, means: MeanErrors) -> MeanErrors:
         return means.less(self.value, self.scale, self.added + (self.loadings**2).sum(axis=1))

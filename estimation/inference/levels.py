@@ -18,8 +18,9 @@ from manyarms.estimation.families.sampling import MeanErrors
 from manyarms.estimation.families.student import StudentErrors
 from manyarms.estimation.inference.joint import joint_p_value
 from manyarms.estimation.inference.model_error import trace_errors
-from manyarms.estimation.inference.sandwich import level_sandwich
+from manyarms.estimation.inference.sandwich import Sandwich, level_sandwich
 from manyarms.estimation.inference.shared import Reference, SharedError
+from manyarms.estimation.inference.two_way import combined, two_way
 from manyarms.estimation.nuisance.refit import Refit
 from manyarms.estimation.numerics.arrays import Floats, divide, group_sums
 
@@ -51,6 +52,9 @@ class LevelErrors:
     typical: Floats  # (k,) the variance if the level were as noisy as the others, over its own
     lasting: Floats  # (k,) the share of its variance that would recur with the same case mix
     population_variance: float  # of the mean of f, which matters only beside a given baseline
+    transport: (
+        Floats | float
+    )  # (k,) the slope of an estimate on its level's rate, on the link's scale
     deviation: Floats  # (n,) each row's pseudo-outcome less its level's estimate
     diagnostics: dict[str, float]
 
@@ -59,9 +63,10 @@ def level_errors(sample: Sample, family: Family, influence: Influence) -> LevelE
     levels, weight, model, share = sample.levels, influence.weight, influence.model, sample.shares
     k, base = len(share), levels.shares_within(sample.weight)
     residual = (1 - influence.propensity) * influence.residual
-    trace = trace_errors(sample, model, weight)
-    noise = level_sandwich(sample, weight, residual, trace.leverage, influence.slopes_df)
-    shared = SharedError(trace.loadings(noise.correlation), noise.totals)
+    leverages, sandwiches, shared_errors = zip(
+        *(_noise(way, influence, residual) for way in sample.ways), strict=True
+    )
+    noise, shared = combined(sandwiches, shared_errors)
     scale: Floats = np.ones(k)
     if not influence.direct:  # an excess is already a contrast, and its score ignores m's error
         scale = influence.kept * shared.pairing(Reference.of(share))
@@ -85,7 +90,7 @@ def level_errors(sample: Sample, family: Family, influence: Influence) -> LevelE
         prognosis=model.inside,
         fitted=influence.fitted,
         slope=model.slope,
-        leverage=trace.leverage.rows,
+        leverage=leverages[0],
         direct=influence.direct,
     )
     found = family.errors(sample, means)
@@ -111,13 +116,22 @@ def level_errors(sample: Sample, family: Family, influence: Influence) -> LevelE
         typical=divide(whole.typical, whole.variance, 1.0),
         lasting=divide(influence.lasting, found.null_variance),
         population_variance=_variance_of_mean(sample, model.prognosis) * influence.direct,
+        transport=found.transport,
         deviation=divide(weight, base) * centred * np.sqrt(widening)[levels.code],
         diagnostics=diagnostics | found.diagnostics,
     )
 
 
+def _noise(
+    sample: Sample, influence: Influence, residual: Floats
+) -> tuple[Floats, Sandwich, SharedError]:
+    """Under one way of clustering: the rows' leverage, the levels' noise, and what they share."""
+    trace = trace_errors(sample, influence.model, influence.weight)
+    noise = level_sandwich(sample, influence.weight, residual, trace.leverage, influence.slopes_df)
+    return trace.leverage.rows, noise, SharedError(trace.loadings(noise.correlation), noise.totals)
+
+
 def _variance_of_mean(sample: Sample, values: Floats) -> float:
     parts: Floats = sample.weight * (values - sample.mean(values)) / len(values)
-    if sample.cluster is not None:
-        parts = group_sums(sample.cluster, parts)
-    return float(parts @ parts)
+    sums = [parts if x.cluster is None else group_sums(x.cluster, parts) for x in sample.ways]
+    return float(two_way([each @ each for each in sums]))

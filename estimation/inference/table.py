@@ -6,16 +6,18 @@ import numpy as np
 import pandas as pd
 
 from manyarms.estimation.data.columns import natural_order
+from manyarms.estimation.errors import InputError
 from manyarms.estimation.families.sampling import Errors
 from manyarms.estimation.numerics.arrays import Floats, Ints, Mask
+from manyarms.estimation.options import Options
 
-ALPHA = 0.05  # of the intervals, and the false discovery rate of the flags
+ALPHA = 0.05  # of the intervals
 
 PREDICTIONS = ["forecast", "other_periods"]
 # The columns that are in the units of an effect.
 EFFECTS = (
     *("effect", "effect_low", "effect_high", "unshrunk", "lasso", "subset", "bayes"),
-    *("ci_low", "ci_high", *PREDICTIONS),
+    *("ci_low", "ci_high", "regression", *PREDICTIONS),
 )
 COLUMNS = [
     *("treatment", "n", "effective_n", "effect", "mean_outcome", "unshrunk"),
@@ -23,12 +25,20 @@ COLUMNS = [
     *("std_error", "ci_low", "ci_high", "p_value", "q_value", "flag", "rank_low", "rank_high"),
     *("observed", "expected", "excess", "ratio", "imbalance_before", "imbalance_after", "note"),
     *("effect_low", "effect_high", "likely_rank_low", "likely_rank_high"),
-    *("hidden_gap", "robustness_value"),
+    *("hidden_gap", "robustness_value", "regression"),
 ]
 
 
+def check_group_names(options: Options, by: Sequence[str]) -> None:
+    added = [
+        name for name in ("exposure", "trials", "period") if getattr(options, name) is not None
+    ]
+    if clash := set(by) & {*COLUMNS, *added, *PREDICTIONS * (options.period is not None)}:
+        raise InputError(f'by names "{clash.pop()}", as the results do. Rename that column.')
+
+
 def inference_columns(
-    errors: Errors, ranked: bool, tested: Mask | slice = slice(None)
+    errors: Errors, options: Options, ranked: bool, tested: Mask | slice = slice(None)
 ) -> dict[str, np.ndarray]:
     """Only the `tested` estimates count towards the false discovery rate."""
     (low, high), p = errors.interval(ALPHA), errors.p_values()
@@ -42,7 +52,11 @@ def inference_columns(
         "ci_high": high,
         "p_value": p,
         "q_value": q,
-        "flag": np.where(q < ALPHA, side, "not distinguishable"),
+        "flag": np.where(
+            {"p_value": p, "q_value": q}[options.flag_by] < options.alpha,
+            side,
+            "not distinguishable",
+        ),
     }
     if ranked:
         # If every one of these intervals holds, so does every bound. Rank 1 is the highest.

@@ -5,14 +5,15 @@ If row i moves effect j by h_ij times its residual e_i, the sandwich (White 1980
 it is moderated towards the pooled variance, and allows for skew, as a small level's is.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from manyarms.estimation.families.sampling import moderated
 from manyarms.estimation.families.student import StudentErrors
 from manyarms.estimation.inference.sandwich import PRIOR_DF, cluster_correlation, skew_slope
+from manyarms.estimation.inference.two_way import two_way
 from manyarms.estimation.numerics.arrays import Floats, Ints, Rows, row_blocks, whole_groups
 from manyarms.estimation.numerics.matrices import summing_matrix
 from manyarms.estimation.numerics.threads import in_threads
@@ -31,7 +32,8 @@ class Influence:
     residual: Floats  # (n,)
     effects_df: int  # that the effects took from the residuals
     covariates_df: float  # likewise
-    leverage: Floats  # (k,) the share of each one's sandwich that fitting the covariates hides
+    # (ways of clustering, k) the share of each one's sandwich that fitting the covariates hides
+    leverage: Floats
     extra: Floats | float = 0.0  # (k,) variance that is not from the residuals
 
 
@@ -55,7 +57,22 @@ class _Sums:
     clumping: Floats  # how much larger the clusters' summed influences are than chance makes them
 
 
-def vector_errors(influence: Influence, cluster: Ints | None) -> VectorErrors:
+def clustered_errors(influence: Influence, ways: Sequence[Ints | None]) -> VectorErrors:
+    """Under one way of clustering, or under two and their intersection."""
+    found = [vector_errors(influence, cluster, way) for way, cluster in enumerate(ways)]
+    if len(found) == 1:
+        return found[0]
+    first, second = found[0].own, found[1].own
+    own = StudentErrors(
+        first.estimate,
+        two_way([way.own.variance for way in found]),
+        np.minimum(first.df, second.df),
+        np.where(first.variance > second.variance, first.skew, second.skew),
+    )
+    return replace(found[0], own=own, typical=two_way([way.typical for way in found]))
+
+
+def vector_errors(influence: Influence, cluster: Ints | None, way: int = 0) -> VectorErrors:
     residual, size, used = influence.residual, influence.size, influence.effects_df
     n = len(residual)
     spare = max(n - used - influence.covariates_df, 1)
@@ -69,7 +86,7 @@ def vector_errors(influence: Influence, cluster: Ints | None) -> VectorErrors:
         most = max(count - 1 - max(used * (clumping - 1) * count / n, 0), 1)
     # Fitting a column that is constant within clusters costs a cluster, not a row.
     others = (used - 1) * max(clumping, 1) / n
-    own = sums.own / np.maximum(1 - influence.leverage - others, LEAST_KEPT)
+    own = sums.own / np.maximum(1 - influence.leverage[way] - others, LEAST_KEPT)
     # Large clusters need no prior, and may hold an effect of their own that it knows nothing of.
     prior_df = np.maximum(PRIOR_DF * np.minimum(units / sums.rows, 1), 2 - units)
     df, typical = units - 1 + prior_df, pooled * sums.total

@@ -42,7 +42,7 @@ class Calibration:
 
 def calibrate(sample: Sample, frame: pd.DataFrame, options: Options) -> Calibration | None:
     covariates, notes = sample.covariates, list[Caution]()
-    names = [name for name in options.noisy_covariates if name in covariates.names]
+    names = [name for name in sorted(options.noisy_covariates) if name in covariates.names]
     if not names:
         return None
     raw = [_score(frame[name]) for name in names]

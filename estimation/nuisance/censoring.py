@@ -6,8 +6,13 @@ With G(t) the chance of being uncensored and Q(t) the risk of one still at risk 
 
 whose mean is the risk if either G or Q is right (Robins and Rotnitzky 1992). Each level has its
 own share censored at each time, so with no covariates this is Kaplan and Meier's estimate.
+
+A competing event is no censoring, since Y is then known to be 0. Q is the cumulative incidence
+under both hazards, and with no covariates the estimate is Aalen and Johansen's (1978).
 """
 
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,10 +20,12 @@ import pandas as pd
 
 from manyarms.estimation.data.components import Components
 from manyarms.estimation.data.levels import Levels
-from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.data.sample import Followed, Sample
 from manyarms.estimation.errors import Caution, counted
 from manyarms.estimation.families.links import LOG
+from manyarms.estimation.families.plain import Ending
 from manyarms.estimation.nuisance.basis import MOST_SQUARES, SQUARE_SCALE, most_prognostic, product
+from manyarms.estimation.nuisance.competing import differing_rates
 from manyarms.estimation.nuisance.linear import WithinLoss, fit_linear
 from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, divide, group_sums
 from manyarms.estimation.numerics.matrices import Matrix, dense, summing_matrix
@@ -46,6 +53,29 @@ class Hazard:
 
 
 @dataclass(frozen=True)
+class Incidence:
+    """Each row's course under the outcome's hazard, and under any competing event's."""
+
+    level: Ints
+    events: Hazard
+    competing: Hazard | None
+
+    def course(self, times: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """At each time: the chance of having had the outcome, and of having had neither event."""
+        hazards = [each for each in (self.events, self.competing) if each]
+        rates = [each.relative * each.of_level[self.level] for each in hazards]
+        risk, free = np.zeros(len(self.level)), np.ones(len(self.level))
+        for steps in np.diff([each.by(times) for each in hazards], prepend=0).T:
+            own, *other = (rate * step for rate, step in zip(rates, steps, strict=True))
+            ending = free * -np.expm1(-sum(other, own))
+            risk, free = (
+                risk + (ending * divide(own, own + other[0]) if other else ending),
+                free - ending,
+            )
+            yield risk, free
+
+
+@dataclass(frozen=True)
 class FollowUp:
     time: Floats  # (n,)
     censored: Mask  # (n,)
@@ -70,6 +100,13 @@ class FollowUp:
         return np.where(too_few.any(axis=0), too_few.argmax(axis=0), count)
 
 
+def cumulative_hazard(moment: Ints, risk: Floats, events: Floats) -> Floats:
+    """Breslow's (1974), at each distinct time. `moment` is each row's place among those."""
+    return divide(
+        group_sums(moment, events), group_sums(moment, risk)[::-1].cumsum()[::-1]
+    ).cumsum()
+
+
 def fit_hazard(sample: Sample, level: Ints, time: Floats, ended: Mask) -> Hazard:
     """Proportional hazards (Cox 1972) with a shrunken effect for each level, as Poisson regression
     on the covariates, the squares of those that matter most, and a vector's components."""
@@ -85,8 +122,7 @@ def fit_hazard(sample: Sample, level: Ints, time: Floats, ended: Mask) -> Hazard
     of_level = np.ones(level.max() + 1)
 
     def baseline() -> Floats:
-        at_risk = group_sums(moment, weight * relative * of_level[level])[::-1].cumsum()[::-1]
-        return (group_sums(moment, weight * ended) / at_risk).cumsum()
+        return cumulative_hazard(moment, weight * relative * of_level[level], weight * ended)
 
     for _ in range(ROUNDS):
         exposure = baseline()[moment]
@@ -96,35 +132,49 @@ def fit_hazard(sample: Sample, level: Ints, time: Floats, ended: Mask) -> Hazard
     return Hazard(relative, of_level, times, baseline())
 
 
-def with_pseudo_outcome(sample: Sample, time: Floats, censored: Mask) -> Sample:
+def with_pseudo_outcome(sample: Sample, ending: Ending, name: str | None = None) -> Sample:
+    """`name` is that of the competing event."""
+    time, censored = ending.time, ending.censored
     level, event = np.zeros(len(time), int), sample.outcome == 1
     if isinstance(sample.treatment, Levels):
         level = sample.treatment.code
-    events = fit_hazard(sample, level, time, event)
+    competing = (
+        fit_hazard(sample, level, time, ending.competing) if ending.competing.any() else None
+    )
+    if competing and level.any():
+        moment, relative = np.searchsorted(competing.times, time), competing.relative
+        usual = cumulative_hazard(
+            moment, sample.weight * relative, sample.weight * ending.competing
+        )
+        said = differing_rates(sample, ending.competing, relative * usual[moment], str(name))
+        sample = replace(sample, warnings=(*sample.warnings, *said))
+    if not censored.any():
+        return sample
+    incidence = Incidence(level, fit_hazard(sample, level, time, event), competing)
     censoring = fit_hazard(sample, level, time, censored).relative
     exits, which = _exits(time[censored])
     # The exits at which each row could be censored. An event at the same time comes first.
-    last = np.where(event, np.searchsorted(exits, time), len(exits)) - 1
+    last = np.where(event | ending.competing, np.searchsorted(exits, time), len(exits)) - 1
     last[censored] = which
     follow_up = FollowUp(time, censored, exits, last)
-    outcome, inflation, followed = _augmented(sample, level, follow_up, events, censoring)
+    outcome, inflation, followed = _augmented(sample, level, follow_up, incidence, censoring)
     unfollowed = _unfollowed(sample, follow_up) if isinstance(sample.treatment, Components) else {}
-    warnings = _few_followed(event, censored, followed < 1, len(unfollowed))
+    warnings = _few_followed(event, censored, followed.share < 1, len(unfollowed))
     return replace(
         sample,
         outcome=outcome,
         precision=1 / inflation,
         warnings=(*sample.warnings, *warnings),
-        followed=followed if (followed < 1).any() else None,
+        followed=followed if (followed.share < 1).any() else None,
         unfollowed=unfollowed,
     )
 
 
 def _augmented(
-    sample: Sample, level: Ints, follow_up: FollowUp, events: Hazard, censoring: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """The pseudo-outcomes, what censoring multiplies their variances by, and the (k,) share of the
-    hazard that each level was followed for. `censoring` is each row's relative hazard."""
+    sample: Sample, level: Ints, follow_up: FollowUp, incidence: Incidence, censoring: Floats
+) -> tuple[Floats, Floats, Followed]:
+    """The pseudo-outcomes, what censoring multiplies their variances by, and how far each level was
+    followed. `censoring` is each row's relative hazard."""
     time, censored = follow_up.time, follow_up.censored
     exits, last = follow_up.exits, follow_up.last
     k, weight = level.max() + 1, sample.weight
@@ -132,18 +182,18 @@ def _augmented(
     cut = last >= end[level]
     last, censored = np.minimum(last, end[level]), censored | cut
 
-    rate, whole = events.relative * events.of_level[level], events.by(np.array(np.inf))
-    unharmed = np.exp(-rate * whole)
+    ((risk, _),) = deque(incidence.course(np.append(exits, np.inf)), 1)
+    seen, still = risk.copy(), 1 - risk  # for each row, when its level's follow-up ends
     outcome, added = np.zeros((2, len(time)))
     staying, smooth = np.ones((2, len(time)))
-    for j, so_far in enumerate(events.by(exits)):
+    for j, (so_far, free) in enumerate(incidence.course(exits)):
         there, goes = weight * (last >= j), censored & (last == j)
         mass = group_sums(level, there, k)
         gone = group_sums(level[goes], weight[goes], k)
         mean = divide(group_sums(level, there * censoring, k), mass, 1.0)
         relative = np.minimum(censoring / mean[level], MOST_RELATIVE)
         stays = np.exp(relative * np.log1p(-divide(gone, mass) * (1 - 1e-12))[level])
-        later = -np.expm1(rate * (so_far - whole))  # the risk of one who is still unharmed
+        later = np.clip(divide(risk - so_far, free), 0, 1)  # the risk of one who is still at risk
 
         outcome[goes] += later[goes] / staying[goes]
         stayers = np.flatnonzero((last >= j) & ~goes)
@@ -153,18 +203,29 @@ def _augmented(
         relative = np.minimum(relative, MOST_RELATIVE_IN_VARIANCE)
         stays = np.exp(relative * np.log1p(-gone / (mass + 1))[level])
         smooth = np.maximum(smooth * stays, LEAST_STAYING)
-        added += unharmed * later * (1 - stays) / smooth
+        added += free * later * (1 - later) * (1 - stays) / smooth
+        if (end == j).any():
+            seen, still = np.where(end[level] == j, [so_far, free], [seen, still])
     outcome += sample.outcome * ~cut / staying
 
-    until = np.append(exits, np.inf)[end]
-    unseen = 1 - divide(events.by(until), whole, 1.0)
+    followed = Followed(np.ones(k), np.ones(k))
     if (cut_short := end < len(exits)).any():
-        seen = events.by(np.minimum(time, until[level]))
-        carried = _carried_variance(sample, level, events, rate * whole, rate * seen, unseen)
-        beyond = np.clip(carried[level] - unharmed * (1 - unharmed), 0, added)
+        whole, part = (-np.log1p(-np.minimum(each, 1 - 1e-12)) for each in (risk, seen))
+        share = divide(group_sums(level, weight * part), group_sums(level, weight * whole), 1.0)
+        at_risk = divide(
+            group_sums(level, weight * still), group_sums(level, weight * (1 - seen)), 1.0
+        )
+        followed = Followed(
+            np.where(cut_short, np.minimum(share, 1 - 1e-9), 1), np.round(at_risk, 9)
+        )
+        events, until = incidence.events, np.append(exits, np.inf)[end]
+        exposed = (
+            events.relative * events.of_level[level] * events.by(np.minimum(time, until[level]))
+        )
+        carried = _carried_variance(sample, level, events, whole, exposed, 1 - share)
+        beyond = np.clip(carried[level] - risk * (1 - risk), 0, added)
         added = np.where(cut_short[level], beyond, added)
-    followed = np.minimum(1 - unseen, 1 - 1e-9 * cut_short)
-    return outcome, 1 + divide(added, unharmed * (1 - unharmed)), followed
+    return outcome, 1 + divide(added, risk * (1 - risk)), followed
 
 
 def _unfollowed(sample: Sample, follow_up: FollowUp) -> dict[int, str]:

@@ -33,15 +33,19 @@ class Prediction:
 
 
 def predict_outcome(
-    sample: Sample, loss: WithinLoss, training: Mask, rows: Ints, options: Options
+    sample: Sample,
+    loss: WithinLoss,
+    training: Mask,
+    rows: Ints,
+    options: Options,
+    linear: LinearFit | None = None,
 ) -> Prediction:
     """f at `rows`, fitted within levels so that it does not take in their effects.
 
     Its curves see only the `training` rows. Its linear part sees all that count in `loss`: the
     refit undoes what that overfits, which it could not if each fold had its own.
     """
-    covariates = sample.covariates
-    linear = linear_start(covariates, loss, shrink=options.protocol == "paper")
+    linear = linear or linear_start(sample.covariates, loss, shrink=options.protocol == "paper")
     features, start = sample.cut_on(), linear.predictor[rows]
     columns = features.shape[1]
     if linear.category_effects:

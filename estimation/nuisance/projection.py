@@ -46,7 +46,7 @@ class Projection:
     ) -> None:
         optional = np.empty((len(weight), 0)) if optional is None else optional
         level = np.zeros(len(weight), int) if level is None else level
-        self._dense, self._optional = covariates.dense, optional
+        self.covariates, self._dense, self._optional = covariates, covariates.dense, optional
         self.absorber = Absorber(level, covariates.categories, weight)
         self.level, self.weight = level, weight
         self.width = self._dense.shape[1] + optional.shape[1]
@@ -60,13 +60,14 @@ class Projection:
         plain, self.between_over_within = _plain_basis(within, between, gram, self._dense.shape[1])
         extra = _optional_basis(within, between, gram, plain, optional.shape[1])
         self._basis = np.hstack([plain, extra])  # (columns, r), orthonormal once absorbed
+        self._plain = plain
 
     def blocks(self, width: int) -> Iterator[slice]:
         return row_blocks(len(self.weight), self.width + width + 4, 1_000_000)
 
-    def fit(self, values: Floats) -> Coefficients:
-        """Least squares for each column of the (n, m) values."""
-        return self._solve(*self._moments(values))[0]
+    def fit(self, values: Floats, plain: bool = False) -> Coefficients:
+        """Least squares for each column of the (n, m) values; if `plain`, on no optional one."""
+        return self._solve(*self._moments(values), self._plain if plain else None)[0]
 
     def explained(self, values: Floats) -> Floats:
         """The share of each column's sum of squares that a fit would take."""
@@ -160,9 +161,12 @@ class Projection:
             sums += self.absorber.sums(block, rows)
         return gram, sums
 
-    def _solve(self, products: Floats, sums: Floats, total: Floats) -> tuple[Coefficients, Floats]:
-        pull = self._basis.T @ (products - self._absorbed.T @ sums)
-        slopes, effects = self._basis @ pull, self.absorber.solve(sums, total)
+    def _solve(
+        self, products: Floats, sums: Floats, total: Floats, basis: Floats | None = None
+    ) -> tuple[Coefficients, Floats]:
+        basis = self._basis if basis is None else basis
+        pull = basis.T @ (products - self._absorbed.T @ sums)
+        slopes, effects = basis @ pull, self.absorber.solve(sums, total)
         explained = divide((pull**2).sum(axis=0) + (effects * sums).sum(axis=0), total)
         return Coefficients(slopes, effects - self._absorbed @ slopes), explained
 

@@ -9,7 +9,7 @@ from manyarms.estimation.data.covariates import Covariates
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.families.links import Link
-from manyarms.estimation.nuisance.linear import LONGEST_STEP, WithinLoss
+from manyarms.estimation.nuisance.linear import LONGEST_STEP, LinearFit, WithinLoss
 from manyarms.estimation.nuisance.outcome import Prediction, linear_start, predict_outcome
 from manyarms.estimation.nuisance.projection import Projection
 from manyarms.estimation.nuisance.regions import with_regions
@@ -33,19 +33,32 @@ class Refit:
 class LevelModel:
     """mu_a(x) = mean(f(x) + alpha_a), with an intercept for each value of `level`."""
 
-    def __init__(self, sample: Sample, level: Ints, link: Link, options: Options) -> None:
-        self.sample, self.options, self.link = sample, options, link
+    def __init__(
+        self,
+        sample: Sample,
+        level: Ints,
+        link: Link,
+        options: Options,
+        start: LinearFit | None = None,
+    ) -> None:
+        self.sample, self.options, self.link, self._start = sample, options, link, start
         weight = sample.weight * sample.units
         self.loss = WithinLoss(sample.outcome, weight, level, int(level.max()) + 1, link)
         is_used = options.score != "ipw"
         self.covariates = sample.covariates if is_used else Covariates.none(len(level))
+
+    def start(self) -> LinearFit | None:
+        """The linear fit on all the rows, which every fold starts from."""
+        if self.covariates.empty:
+            return None
+        return self._start or linear_start(self.covariates, self.loss)
 
     def train(self, held_out: Mask) -> Prediction | None:
         """f at those rows, or None if it has no part that needs cross-fitting."""
         if self.options.outcome_model == "linear" or self.covariates.empty:
             return None
         rows = np.flatnonzero(held_out)
-        return predict_outcome(self.sample, self.loss, ~held_out, rows, self.options)
+        return predict_outcome(self.sample, self.loss, ~held_out, rows, self.options, self.start())
 
     def gather(self, folds: Folds, parts: Sequence[Prediction | None]) -> Floats:
         """The folds' predictions on the outcome's scale."""
@@ -54,8 +67,8 @@ class LevelModel:
             predictor = folds.gather([part.linear for part in trained])
             curve = folds.gather([part.curve for part in trained])
             predictor += curve * self._stacking_weight(predictor, curve)
-        elif not self.covariates.empty:
-            predictor = linear_start(self.covariates, self.loss).predictor
+        elif start := self.start():
+            predictor = start.predictor
         return self._calibrated(predictor) if self.link.curved else predictor
 
     def refit(

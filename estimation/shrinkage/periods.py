@@ -30,9 +30,9 @@ class Period:
     labels: list[str]
     gaps: Gaps
     absorbed: list[int]  # levels whose gaps mean nothing
-    level: Ints  # (n,)
-    cluster: Ints | None  # (n,) with the same codes in every period
-    influence: Floats  # (n,) on its level, in standard errors
+    # Each cluster's influence on each level, in standard errors. It is indexed by the level, and
+    # by what names the cluster in every period.
+    luck: pd.Series | None
 
 
 @dataclass(frozen=True)
@@ -191,15 +191,18 @@ def link(periods: Sequence[Period]) -> tuple[list[Linked], Shape]:
 def _noise_correlation(periods: Sequence[Period], rows: list[Ints]) -> Floats:
     """A cluster that stays at a level brings its luck again, which must not pass as lasting."""
     count, k = len(periods), max(own.max() for own in rows) + 1
-    cells, present = [], np.zeros((k, count))
+    cells, luck, present = [], [], np.zeros((k, count))
     for t, (period, own) in enumerate(zip(periods, rows, strict=True)):
-        if period.cluster is None:
+        if period.luck is None:
             return np.eye(count)
-        cells.append(period.cluster * k + own[period.level])
+        level, cluster = (period.luck.index.get_level_values(j).to_numpy() for j in (0, 1))
+        cells.append((own[level], cluster))
+        luck.append(period.luck.to_numpy())
         present[own, t] = 1
-    cell, pairs = pd.factorize(np.concatenate(cells))
-    column = np.repeat(np.arange(count), [len(each) for each in cells])
-    totals = csr_array((np.concatenate([each.influence for each in periods]), (cell, column)))
+    level, cluster = map(np.concatenate, zip(*cells, strict=True))
+    cell, pairs = pd.factorize(pd.factorize(cluster)[0] * k + level)
+    column = np.repeat(np.arange(count), [len(each) for each in luck])
+    totals = csr_array((np.concatenate(luck), (cell, column)))
     squares = csr_array((np.ones(len(pairs)), (pairs % k, np.arange(len(pairs)))), (k, len(pairs)))
     both = (squares @ totals.power(2)).toarray().T @ present  # over the levels that have both
     correlation = divide((totals.T @ totals).toarray(), np.sqrt(both * both.T))

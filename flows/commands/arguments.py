@@ -57,6 +57,8 @@ PARSERS: dict[str, Callable[[str], Any]] = {
 
 def choices(name: str, field: FieldInfo) -> tuple[str, ...]:
     """The words that a field accepts, if it accepts nothing else."""
+    if field.annotation is bool:
+        return "true", "false"
     kinds = [field.annotation]
     if get_origin(field.annotation) is not Literal:
         kinds = [kind for kind in get_args(field.annotation) if kind is not type(None)]

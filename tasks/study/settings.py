@@ -12,6 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator, model_valida
 
 from manyarms.estimation.errors import InputError, did_you_mean
 from manyarms.estimation.options import Options, validated
+from manyarms.estimation.refusals import group_problems
 
 Code = str | int | float
 MissingValues = list[Code] | dict[str, list[Code]]
@@ -135,7 +136,7 @@ class Study(Options):
         """Columns whose values are names, however much they look like numbers."""
         levels = self.treatment_columns if self.chosen_kind == "levels" else []
         named = [name for name in (self.parent, self.period, self.display_name) if name is not None]
-        return [*levels, *self.cluster_columns, *named, *self.by, *self.categorical]
+        return [*levels, *self.all_cluster_columns, *named, *self.by, *self.categorical]
 
     @property
     def component_columns(self) -> list[str]:
@@ -170,11 +171,8 @@ class Study(Options):
             raise ValueError("display_name names levels. A vector's components are its columns.")
         if self.display_name in self.quantity_columns:
             raise ValueError(f'"{self.display_name}" holds numbers, so it cannot be display_name.')
-        for name in self.by:
-            if name in (self.outcome, *self.treatment_columns):
-                raise ValueError(f'"{name}" is the outcome or a treatment, so it cannot be in by.')
-            if name == self.period:
-                raise ValueError(f'"{name}" is the period, so it cannot be in by.')
+        for problem in group_problems(self, self.by):
+            raise ValueError(problem)
         for name in self.quantity_columns:
             if name in self.categorical:
                 raise ValueError(f'"{name}" must hold numbers, so it cannot be categorical.')

@@ -18,8 +18,18 @@ from manyarms.estimation.families.plain import Family
 ROOT = Path(__file__).parents[2]
 SOURCE = ROOT / "estimation"
 LAYERS = [
-    *("errors", "refusals", "options", "result", "numerics", "data", "families", "nuisance"),
-    *("sparse", "inference", "shrinkage", "estimators", "checks", "stages", "simulation"),
+    *(
+        "errors",
+        "refusals",
+        "options",
+        "display",
+        "result",
+        "numerics",
+        "data",
+        "families",
+        "nuisance",
+    ),
+    *("sparse", "inference", "shrinkage", "estimators", "checks", "stages", "entry", "simulation"),
 ]
 ROLES = {"outcome": "y", "treatment": "level", "outcome_model": "linear"}
 

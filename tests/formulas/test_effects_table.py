@@ -11,6 +11,7 @@ from scipy import stats
 from manyarms.estimation.estimators.levels.effects import LevelFit
 from manyarms.estimation.families.student import StudentErrors
 from manyarms.estimation.inference.table import confine, inference_columns
+from manyarms.estimation.options import Options
 from manyarms.estimation.shrinkage.posterior import Posterior
 
 RATIOS = {"outcome": "count", "exposure": "days", "scale": "log"}
@@ -19,7 +20,10 @@ RATIOS = {"outcome": "count", "exposure": "days", "scale": "log"}
 def test_flags_and_ranks_come_from_q_values_and_bonferroni_intervals():
     effect = np.linspace(-7.1, 9, 25)
     errors = StudentErrors(effect, np.ones(25), np.full(25, 30.0), np.zeros(25))
-    columns, reach = inference_columns(errors, ranked=True), stats.t.isf(0.025 / 25, 30)
+    columns, reach = (
+        inference_columns(errors, Options(outcome="y", treatment="a"), ranked=True),
+        stats.t.isf(0.025 / 25, 30),
+    )
     q = stats.false_discovery_control(2 * stats.t.sf(np.abs(effect), 30))
     close([columns["q_value"], columns["ci_high"]], [q, effect + stats.t.isf(0.025, 30)])
     flags = np.select([q >= 0.05, effect > 0], ["not distinguishable", "above"], "below")

@@ -39,8 +39,7 @@ def train(part: Part, fold: int) -> DirectNuisances:
     sample, options, rows, ratio = part.sample, part.options, part.folds.rows(fold), None
     if options.chosen_weighting == "propensity":
         ratio = propensity_ratio(sample, sample.weight * (part.folds.fold != fold), rows, options)
-    model = LevelModel(sample, sample.levels.code, part.family.link, options)
-    return DirectNuisances(model.train(part.folds.fold == fold), ratio)
+    return DirectNuisances(_model(part).train(part.folds.fold == fold), ratio)
 
 
 def score(part: Part, nuisances: Sequence[DirectNuisances]) -> LevelScores:
@@ -87,9 +86,13 @@ def score(part: Part, nuisances: Sequence[DirectNuisances]) -> LevelScores:
     )
 
 
-def _outcome_model(part: Part, predictions: list[Prediction | None]) -> tuple[Refit, Features]:
+def _model(part: Part) -> LevelModel:
     sample = part.sample
-    model = LevelModel(sample, sample.levels.code, part.family.link, part.options)
+    return LevelModel(sample, sample.levels.code, part.family.link, part.options, part.start)
+
+
+def _outcome_model(part: Part, predictions: list[Prediction | None]) -> tuple[Refit, Features]:
+    sample, model = part.sample, _model(part)
     first = model.gather(part.folds, predictions)
     features, extras = Features(sample, first), None
     if part.options.score == "dr" and has_large_levels(sample):
@@ -144,4 +147,10 @@ def _overlap(sample: Sample, balanced: Balance) -> tuple[Mask, dict[str, float]]
     }
 
 
-ESTIMATOR = Estimator(lambda part: part.options.chosen_kind == "levels", train, score, effects.fit)
+ESTIMATOR = Estimator(
+    lambda part: part.options.chosen_kind == "levels",
+    train,
+    score,
+    effects.fit,
+    lambda part: _model(part).start(),
+)

@@ -1,6 +1,5 @@
 """Stage 4 for levels: the baseline, the risk and its fits, and the table."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,23 +7,25 @@ import numpy as np
 from manyarms.estimation.data.columns import as_text
 from manyarms.estimation.errors import Caution, InputError, did_you_mean
 from manyarms.estimation.estimators.contract import Effects, Forecast, Part
+from manyarms.estimation.estimators.levels.periods import unlinked
 from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
 from manyarms.estimation.estimators.levels.scales import SCALES
+from manyarms.estimation.estimators.levels.shrunken import Shrunken
+from manyarms.estimation.estimators.levels.tracing import trace
 from manyarms.estimation.estimators.levels.uncompared import level_table, uncompared_warnings
 from manyarms.estimation.inference.baseline import Baseline, find_baseline
 from manyarms.estimation.inference.joint import reliability
 from manyarms.estimation.inference.overdispersion import fit_overdispersion
 from manyarms.estimation.inference.table import confine, inference_columns, join_notes
+from manyarms.estimation.nuisance.attribution import covariate_parts
 from manyarms.estimation.numerics.arrays import Floats, divide, group_sums
 from manyarms.estimation.options import LEVEL_PREFIX, Options
 from manyarms.estimation.shrinkage.empirical_bayes import EmpiricalBayes
-from manyarms.estimation.shrinkage.posterior import Posterior
 from manyarms.estimation.sparse.risk import Risk, Risks
 from manyarms.estimation.sparse.tuning import Fit, cross_validate, fit_sparse, fit_unpenalised
 
 COMMON_EXTRAPOLATION = 0.2  # share of the rows, beyond which the whole run gets a warning
 FEW_ROWS = 4.999  # effective ones, under which a level gets a note; five equal rows must not
-OWN_INTERVALS = ("effect_low", "effect_high", "likely_rank_low", "likely_rank_high")
 
 
 def fit(part: Part, scores: LevelScores) -> Effects:
@@ -32,7 +33,7 @@ def fit(part: Part, scores: LevelScores) -> Effects:
 
 
 class LevelFit:
-    """The baseline and the prior. With periods, the posterior then comes from all of them."""
+    """The baseline and the prior, and what follows from them."""
 
     def __init__(self, part: Part, scores: LevelScores) -> None:
         self.part, self.scores = part, scores
@@ -44,34 +45,25 @@ class LevelFit:
         if sample.has_totals:
             baseline = self._overdispersed(baseline)
         self.scale = SCALES[options.scale](baseline, scores, options.baseline_level(labels))
+        self.shrunken = Shrunken(self.bayes, self.scale, part.family.bounds(sample.outcome), None)
 
-    def posterior_means(self, stabilised: Posterior) -> Floats:
-        return self.scale.effect(self.bayes.from_baseline(stabilised))
-
-    def effects(
-        self, posterior: Posterior | None = None, more: Mapping[str, Floats] | None = None
-    ) -> Effects:
-        """`posterior` replaces this sample's own, and `more` are further columns of effects."""
+    def effects(self) -> Effects:
         sample, scores, options, scale = self.sample, self.scores, self.options, self.scale
-        posterior = posterior or self.bayes.posterior()
         errors, fits, share = scale.errors, self._fits(), self.share
-        fits["bayes"] = replace(fits["bayes"], effects=self.posterior_means(posterior))
         # It averages over sparse priors too, and with less noise than choosing between the fits.
         method = "bayes" if options.method == "auto" else options.method
-
-        least, most = self.part.family.bounds(sample.outcome)
-        figures: dict[str, np.ndarray] = {x: fits[x].effects for x in ("lasso", "subset", "bayes")}
-        figures |= {"effect": fits[method].effects, **inference_columns(errors, ranked=True)}
-        own = (*scale.interval(self.bayes.from_baseline(posterior)), *self.bayes.ranks(posterior))
-        figures |= dict(zip(OWN_INTERVALS, own, strict=True)) | dict(more or {})
-        shown = confine(figures, *scale.limits(least, most))
+        shrunken = replace(self.shrunken, other=None if method == "bayes" else fits[method].effects)
+        figures: dict[str, np.ndarray] = {x: fits[x].effects for x in ("lasso", "subset")}
+        figures |= inference_columns(errors, options, ranked=True)
+        shown = confine(figures, *scale.limits(*shrunken.bounds))
+        if options.period is None:
+            shown |= shrunken.columns(self.bayes.posterior(), {})
         effective_n = 1 / sample.levels.sums(scores.influence.weight**2)
         sizes = [name for name in ("exposure", "trials") if getattr(options, name) is not None]
         columns = {
             "treatment": sample.levels.labels,
             "n": sample.levels.size,
             "effective_n": effective_n,
-            "mean_outcome": np.clip(scale.centre + scale.back(shown["effect"]), least, most),
             **{name: sample.levels.sums(np.asarray(sample.precision)) for name in sizes},
             **shown,
             **scores.columns,
@@ -88,7 +80,8 @@ class LevelFit:
             "reliability": reliability(errors.effect, noise, share),
             "effective_share": effective_n.sum() / sample.levels.size.sum(),
         }
-        values = scale.baseline.value
+        values, prognosis = scale.baseline.value, scores.influence.model.prognosis
+        parts = covariate_parts(sample, scores.influence.model)
         return Effects(
             table=level_table(columns, scores.absorbed, sample),
             baseline=float(share @ values if options.from_parent else values[0]),
@@ -97,7 +90,10 @@ class LevelFit:
             diagnostics=diagnostics,
             warnings=[*uncompared_warnings(sample), *self._warnings()],
             forecast=None if sample.has_totals else self._forecast(),
-            untreated=scores.influence.model.prognosis,
+            trace=trace(self.part, scores, scale, shown["unshrunk"], parts),
+            unlinked=None if options.period is None else unlinked(self.part, scores, shrunken),
+            moved_by=parts.std(ddof=0)
+            / (sample.levels.means(prognosis, sample.weight).std() or np.inf),
             adjustment=0.0 if sample.covariates.empty else self._adjustment(),
         )
 
@@ -126,7 +122,7 @@ class LevelFit:
         """The posterior means, if these `effect`s came from this share of each level's `rows`."""
         scale = self.scale
         difference = scale.differences.effect + (effect - scale.errors.effect) / scale.slope
-        return self.posterior_means(self.bayes.posterior_if(difference, rows))
+        return self.shrunken.means(self.bayes.posterior_if(difference, rows))
 
     def _sums_by(self, group: np.ndarray, groups: int) -> tuple[Floats, Floats]:
         """(groups, k) sums of the rows' weights and of their weighted deviations."""
@@ -156,7 +152,9 @@ class LevelFit:
         errors = self.scores.errors
         centre = np.abs(baseline.value + self.scores.columns.get("expected", 0.0))
         relative_variance = divide(errors.null_variance, centre**2, np.inf)
-        found = fit_overdispersion(baseline.difference(errors.own), relative_variance)
+        found = None
+        if self.options.overdispersion:
+            found = fit_overdispersion(baseline.difference(errors.own), relative_variance)
         slope = float(divide(self.part.family.link.slope(centre).sum(), centre.sum()))
         self._diagnostics["usual_spread"] = found.spread * slope if found else 0.0
         return replace(baseline, overdispersion=found)
@@ -180,7 +178,7 @@ class LevelFit:
         ]
         if self.sample.followed is not None:
             notes += [
-                (self.sample.followed < 1, "follow-up ends early: later risk is carried over")
+                (self.sample.followed.share < 1, "follow-up ends early: later risk is carried over")
             ]
         return join_notes(notes, [""] * len(size))
 
@@ -217,7 +215,7 @@ def _baseline(part: Part, scores: LevelScores) -> Baseline:
     labels, choice = sample.levels.labels, options.chosen_baseline
     found = find_baseline(options, labels, sample.shares, errors.own, errors.shared, parent)
     found, named = replace(found, followed=sample.followed), options.baseline_level(labels)
-    if sample.followed is not None and named is not None and sample.followed[named] < 1:
+    if sample.followed is not None and named is not None and sample.followed.share[named] < 1:
         raise InputError(
             f'The baseline "{labels[named]}" follows next to nobody to the horizon. Choose another '
             "baseline, or an earlier horizon."

@@ -67,6 +67,15 @@ def score(part: Part, nuisances: Sequence[IndirectNuisances]) -> LevelScores:
     # The level's own rows vary through (1 - pi) (Y - m); everyone else's through pi (Y - m).
     others = correction.squares / mass**2 - levels.sums((weight * own * residual) ** 2)
     alone = levels.sums(weight * (1 - own)) < LEAST_SHARED * (1 - share)
+    fitted = model.prognosis + excess[levels.code]
+    if part.family.may_be_totals and not sample.has_totals:
+        # A row of many people shows its level's effect clearly, which must not pass for noise.
+        within = LevelModel(sample, levels.code, part.family.link, part.options)
+        fitted = sample.outcome - within.refit(model.inside, None, []).residual
+        noise, whole = (
+            np.sum((sample.weight * x) ** 2) for x in (sample.outcome - fitted, residual)
+        )
+        others *= min(float(divide(noise / (1 - len(mass) / len(own)), whole)), 1)
     others[alone] = np.var(sample.outcome)  # whatever is left of their excess is rounding
     influence = Influence(
         estimate=excess,
@@ -74,7 +83,7 @@ def score(part: Part, nuisances: Sequence[IndirectNuisances]) -> LevelScores:
         residual=residual,
         model=model,
         expected=expected,
-        fitted=model.prognosis + excess[levels.code],
+        fitted=fitted,
         direct=False,
         propensity=own,
         others=np.maximum(others, 0),
@@ -107,7 +116,7 @@ def score(part: Part, nuisances: Sequence[IndirectNuisances]) -> LevelScores:
 def _pooled_model(part: Part) -> LevelModel:
     """m has one intercept for all the levels."""
     return LevelModel(
-        part.sample, np.zeros(len(part.folds.fold), int), part.family.link, part.options
+        part.sample, np.zeros(len(part.folds.fold), int), part.family.link, part.options, part.start
     )
 
 
@@ -153,4 +162,10 @@ def _trial_noise(model: Refit, rows: Ints) -> Floats:
     return np.hstack([taken, projection.signs[rows] * np.sqrt(mass / draws) - taken])
 
 
-ESTIMATOR = Estimator(lambda part: part.options.estimand == "indirect", train, score, effects.fit)
+ESTIMATOR = Estimator(
+    lambda part: part.options.estimand == "indirect",
+    train,
+    score,
+    effects.fit,
+    lambda part: _pooled_model(part).start(),
+)

@@ -135,7 +135,9 @@ def fit(part: Part, scores: PaperScores) -> Effects:
         "observed": levels.sums(sample.outcome) / levels.size,
         "note": join_notes(notes, [""] * len(share)),
     }
-    table = assemble(columns, sort=True, partial=(kept, inference_columns(errors, ranked=True)))
+    table = assemble(
+        columns, sort=True, partial=(kept, inference_columns(errors, options, ranked=True))
+    )
     return Effects(table, value, fits, method, scores.diagnostics)
 
 

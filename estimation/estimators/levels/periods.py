@@ -1,57 +1,56 @@
-"""Stage 4 for levels over several periods: each is fitted alone, and then they shrink together."""
+"""Levels over several periods: each period is fitted alone, and then they shrink together."""
 
 from collections.abc import Mapping
-from dataclasses import astuple
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
+import pandas as pd
 
-from manyarms.estimation.data.parts import Timeline
-from manyarms.estimation.errors import InputError
-from manyarms.estimation.estimators.contract import Effects, Part, Scores
-from manyarms.estimation.estimators.levels import uncompared
-from manyarms.estimation.estimators.levels.effects import LevelFit
+from manyarms.estimation.estimators.contract import Part
 from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
+from manyarms.estimation.estimators.levels.shrunken import Shrunken
 from manyarms.estimation.inference.table import PREDICTIONS
-from manyarms.estimation.numerics.arrays import divide
+from manyarms.estimation.numerics.arrays import Floats, divide
 from manyarms.estimation.shrinkage.periods import Period, link
 
 SHAPE = ["share_lasting", "share_drifting", "share_passing", "drift_persistence"]
 
 
-def fit_periods(
-    timeline: Timeline, periods: Mapping[str, tuple[Part, Scores]]
-) -> tuple[dict[str, Effects], dict[str, InputError], dict[str, float]]:
-    """Each period's effects or why it has none, and how much of an effect lasts."""
-    fits, effects, failed = {}, {}, dict(timeline.failed)
-    for label, (part, scores) in periods.items():
-        try:
-            if isinstance(scores, LevelScores):
-                fits[label] = LevelFit(part, scores)
-            else:
-                effects[label] = uncompared.fit(part, scores)
-        except InputError as error:  # such as a baseline level that skips this period
-            failed[label] = error
-    timeline.check_any_fitted(failed)
-    if len(fits) < 2:
-        return effects | {label: fit.effects() for label, fit in fits.items()}, failed, {}
+@dataclass(frozen=True)
+class Unlinked:
+    """What the other periods need of one."""
 
-    linked, shape = link([_period(timeline, label, fit) for label, fit in fits.items()])
-    for (label, fit), own in zip(fits.items(), linked, strict=True):
-        others = np.where(own.has_others, fit.posterior_means(own.from_others), np.nan)
-        predictions = zip(PREDICTIONS, (fit.posterior_means(own.forecast), others), strict=True)
-        effects[label] = fit.effects(own.posterior, dict(predictions))
-    return effects, failed, dict(zip(SHAPE, astuple(shape), strict=True))
+    shrunken: Shrunken
+    period: Period
 
 
-def _period(timeline: Timeline, label: str, fit: LevelFit) -> Period:
-    sample, scores, cluster = fit.sample, fit.scores, timeline.cluster
-    influence = scores.influence.weight * (sample.outcome - scores.fitted)
-    return Period(
-        time=timeline.time[label],
-        labels=sample.levels.labels,
-        gaps=fit.bayes.gaps(),
-        absorbed=list(scores.absorbed),
-        level=sample.levels.code,
-        cluster=None if cluster is None else cluster[sample.rows].to_numpy(),
-        influence=divide(influence, fit.scale.differences.std_error[sample.levels.code]),
-    )
+def unlinked(part: Part, scores: LevelScores, shrunken: Shrunken) -> Unlinked:
+    sample, levels, luck = part.sample, part.sample.levels, None
+    if sample.cluster is not None and sample.cluster_keys is not None:
+        weighted = scores.influence.weight * (sample.outcome - scores.fitted)
+        influence = divide(weighted, shrunken.scale.differences.std_error[levels.code])
+        luck = (
+            pd.Series(influence).groupby([levels.code, sample.cluster_keys[sample.cluster]]).sum()
+        )
+    gaps = shrunken.bayes.gaps()
+    return Unlinked(shrunken, Period(0.0, levels.labels, gaps, list(scores.absorbed), luck))
+
+
+def link_periods(
+    time: Mapping[str, float], periods: Mapping[str, Unlinked]
+) -> tuple[dict[str, pd.DataFrame], dict[str, float]]:
+    """Each period's shrunken columns by label, and how much of an effect lasts."""
+    columns: dict[str, dict[str, Floats]] = {}
+    if len(periods) < 2:
+        shape = {}
+        for label, each in periods.items():
+            columns[label] = each.shrunken.columns(each.shrunken.bayes.posterior(), {})
+    else:
+        linked, found = link([replace(x.period, time=time[label]) for label, x in periods.items()])
+        shape = dict(zip(SHAPE, astuple(found), strict=True))
+        for (label, each), own in zip(periods.items(), linked, strict=True):
+            means = each.shrunken.means
+            others = np.where(own.has_others, means(own.from_others), np.nan)
+            predictions = dict(zip(PREDICTIONS, (means(own.forecast), others), strict=True))
+            columns[label] = each.shrunken.columns(own.posterior, predictions)
+    return {x: pd.DataFrame(columns[x], periods[x].period.labels) for x in periods}, shape

@@ -25,9 +25,10 @@ class Differences:
 
     def __init__(self, baseline: Baseline, scores: LevelScores, level: int | None) -> None:
         """`level` is the one that is the baseline, if any is."""
-        self.baseline, self.scores, self.level = baseline, scores, level
+        self.baseline, self.own, self.level = baseline, scores.errors.own, level
         self.centre = baseline.value + scores.columns.get("expected", 0.0)
-        self.differences = baseline.effects(scores.errors.own)
+        self.differences = baseline.effects(self.own)
+        self.half_event: Floats = np.zeros(len(self.centre))
 
     @property
     def errors(self) -> Errors:
@@ -37,6 +38,11 @@ class Differences:
     def slope(self) -> Floats | float:
         """Of this scale on the differences, between zero and the estimate."""
         return 1.0
+
+    @property
+    def tangent(self) -> Floats:
+        """The same, at the estimate."""
+        return np.ones(len(self.centre))
 
     def forward(self, difference: Floats) -> Floats:
         return difference
@@ -76,6 +82,10 @@ class Ratios(Differences):
     def slope(self) -> Floats:
         return np.exp(-self.errors.effect / 2) / self.centre
 
+    @property
+    def tangent(self) -> Floats:
+        return np.exp(-self.errors.effect) / self.centre
+
     def forward(self, difference: Floats) -> Floats:
         mean = self.centre + difference
         mean = np.where(mean > NO_EVENTS * self.half_event, mean, self.half_event)
@@ -107,7 +117,7 @@ class Ratios(Differences):
     def at(self, ratio: Floats) -> Errors:
         """If this were the true ratio, which multiplies the baseline's error (Fieller 1954)."""
         baseline = replace(self.baseline, added=self.baseline.added * ratio**2)
-        return baseline.effects(self.scores.errors.own)
+        return baseline.effects(self.own)
 
 
 @dataclass(frozen=True)

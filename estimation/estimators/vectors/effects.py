@@ -17,7 +17,7 @@ from manyarms.estimation.families.sampling import Errors
 from manyarms.estimation.inference.joint import reliability
 from manyarms.estimation.inference.ratios import ratio_errors
 from manyarms.estimation.inference.table import assemble, confine, inference_columns, join_notes
-from manyarms.estimation.inference.vectors import vector_errors
+from manyarms.estimation.inference.vectors import clustered_errors
 from manyarms.estimation.numerics.arrays import Floats, Ints, divide
 from manyarms.estimation.numerics.matrices import pivoted_cholesky
 from manyarms.estimation.numerics.threads import in_threads
@@ -45,7 +45,7 @@ def fit(part: Part, scores: VectorScores) -> Effects:
     influence = least_squares(sample, scores, risks.whole, np.flatnonzero(selected))
     risks, influence = scores.corrected(part, free, risks, influence)
     fits = fit_sparse(risks, options.method, options.sparsity)
-    found = vector_errors(influence, sample.cluster)
+    found = clustered_errors(influence, [way.cluster for way in sample.ways])
     errors: Errors = found.own
     if pilot := sample.linearised:
         most = part.family.bounds(pilot.outcome)[1]
@@ -62,7 +62,7 @@ def fit(part: Part, scores: VectorScores) -> Effects:
     if options.score == "plugin":
         figures["unshrunk"] = errors.effect
     else:
-        figures |= inference_columns(errors, ranked=False, tested=shown)
+        figures |= inference_columns(errors, options, ranked=False, tested=shown)
     if not sample.linearised:
         figures = confine(figures, *_possible(part, free, errors.effect))
     figures = {name: values[shown] for name, values in figures.items()}

@@ -53,7 +53,9 @@ def scores_of(cross_fit: CrossFit, found: Residuals) -> VectorScores:
     return replace(
         cross_fit.scores(found.design, found.target, mean, error),
         covariates_df=projection.df,
-        leverage=_leverage(projection, found.design, found.left, sample.cluster),
+        leverage=np.array(
+            [_leverage(projection, found.design, found.left, x.cluster) for x in sample.ways]
+        ),
     )
 
 

@@ -31,7 +31,8 @@ class VectorScores(Scores):
     mean_outcome: float  # the baseline is this less mean(A)'psi
     absorbed: dict[int, str]  # the components that the covariates determine, and which do
     covariates_df: float
-    leverage: Floats  # (k,) the share of each one's sandwich that fitting the covariates hides
+    # (ways of clustering, k) the share of each one's sandwich that fitting the covariates hides
+    leverage: Floats
     notes: list[tuple[int, str]] = field(default_factory=list)  # by position among the kept
     warnings: list[Caution] = field(default_factory=list)
     differing: list[int] = field(default_factory=list)  # whose takers' effect is not everyone's
@@ -43,7 +44,7 @@ class VectorScores(Scores):
         return risks, influence
 
     def only(self, which: Ints) -> Self:
-        return replace(self, design=self.design.only(which), leverage=self.leverage[which])
+        return replace(self, design=self.design.only(which), leverage=self.leverage[:, which])
 
 
 def train(part: Part, fold: int) -> VectorNuisances:
@@ -117,7 +118,7 @@ class CrossFit:
             mean_outcome=mean_outcome,
             absorbed=absorbed_components(sample, self.projection, self.left / self.total),
             covariates_df=1.0,
-            leverage=np.zeros(len(left)),
+            leverage=np.zeros((len(sample.ways), len(left))),
         )
 
     def _outcome_error(self) -> float:

@@ -1,0 +1,38 @@
+"""The table's columns that come from a posterior, which with periods is that of them all."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from manyarms.estimation.estimators.levels.scales import Differences
+from manyarms.estimation.inference.table import confine
+from manyarms.estimation.numerics.arrays import Floats
+from manyarms.estimation.shrinkage.empirical_bayes import EmpiricalBayes
+from manyarms.estimation.shrinkage.posterior import Posterior
+
+OWN_INTERVALS = ("effect_low", "effect_high", "likely_rank_low", "likely_rank_high")
+
+
+@dataclass(frozen=True)
+class Shrunken:
+    """It holds nothing of the rows. Posteriors are on the variance-stabilising scale."""
+
+    bayes: EmpiricalBayes
+    scale: Differences
+    bounds: tuple[float, float]  # of a mean
+    other: Floats | None  # the fit that is reported as the effect, if this one is not
+
+    def means(self, posterior: Posterior) -> Floats:
+        return self.scale.effect(self.bayes.from_baseline(posterior))
+
+    def columns(self, posterior: Posterior, more: Mapping[str, Floats]) -> dict[str, np.ndarray]:
+        """`more` are further columns of effects."""
+        scale, means = self.scale, self.means(posterior)
+        own = (*scale.interval(self.bayes.from_baseline(posterior)), *self.bayes.ranks(posterior))
+        figures: dict[str, np.ndarray] = {"bayes": means, **more}
+        figures["effect"] = means if self.other is None else self.other
+        figures |= dict(zip(OWN_INTERVALS, own, strict=True))
+        shown = confine(figures, *scale.limits(*self.bounds))
+        moved = scale.centre + scale.back(shown["effect"])
+        return shown | {"mean_outcome": np.clip(moved, *self.bounds)}

@@ -1,0 +1,90 @@
+"""What is kept of a fit of levels, so that each figure can be defended."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from manyarms.estimation.estimators.contract import Part
+from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
+from manyarms.estimation.estimators.levels.scales import Differences
+from manyarms.estimation.inference.audit import Trace
+from manyarms.estimation.inference.contrasts import Contrasts
+from manyarms.estimation.inference.table import ALPHA
+from manyarms.estimation.inference.workings import Workings
+from manyarms.estimation.numerics.arrays import Floats, divide
+
+REST = "(the rest)"  # of an adjustment: interactions, and what the weights do
+
+
+def trace(
+    part: Part, scores: LevelScores, scale: Differences, unshrunk: Floats, parts: pd.DataFrame
+) -> Trace:
+    """`unshrunk` is as published, and `parts` are the covariates' in the prognosis."""
+    unshrunk = np.where(np.isin(np.arange(len(unshrunk)), list(scores.absorbed)), np.nan, unshrunk)
+    lost = part.sample.uncompared
+    labels = np.repeat([each.label for each in lost], [each.rows for each in lost])
+    where = np.concatenate([np.empty(0, int), *(each.where for each in lost)])
+    return Trace(
+        adjustments=_adjustments(part, scores, scale, unshrunk, parts),
+        contrasts=_contrasts(part, scores, scale),
+        workings=_workings(part, scores, scale, unshrunk),
+        uncompared=pd.Series(labels, where, "str"),
+    )
+
+
+def _workings(part: Part, scores: LevelScores, scale: Differences, unshrunk: Floats) -> Workings:
+    sample, link, influence = part.sample, part.family.link, scores.influence
+    slope, expected = scores.errors.transport * np.ones(len(unshrunk)), scale.centre
+    if influence.direct:
+        lift = link.predictor(scale.centre) - link.predictor(sample.mean(influence.model.prognosis))
+        expected = link.mean(link.predictor(influence.expected) + lift / slope)
+    return Workings(
+        labels=np.array(sample.levels.labels),
+        unshrunk=unshrunk,
+        expected=expected,
+        centre=scale.centre,
+        slope=slope,
+        half_event=scale.half_event,
+        link=link.name,
+        direct=influence.direct,
+        is_ratio=part.options.scale == "log",
+        row=sample.rows.to_numpy(),
+        level=sample.levels.code,
+        outcome=sample.outcome,
+        prognosis=influence.model.inside,
+        weight=influence.weight,
+    )
+
+
+def _adjustments(
+    part: Part, scores: LevelScores, scale: Differences, unshrunk: Floats, parts: pd.DataFrame
+) -> pd.DataFrame:
+    sample, link, observed = part.sample, part.family.link, scores.columns["observed"]
+    if scores.influence.direct:  # on a curved link, a level's own rate magnifies them
+        usual = sample.levels.means(scores.influence.model.inside, sample.weight)
+        parts = parts.mul(divide(np.maximum(link.slope(observed), 0), link.slope(usual)), axis=0)
+    parts = parts.reindex(columns=part.options.covariates, fill_value=0.0)
+    baseline = sample.shares @ scale.baseline.value
+    rest = baseline + scale.back(unshrunk) - observed - parts.sum(axis=1)
+    return parts.assign(**{REST: rest}).mask(rest.isna(), axis=0)
+
+
+def _contrasts(part: Part, scores: LevelScores, scale: Differences) -> Contrasts:
+    sample, errors, k = part.sample, scores.errors, len(scale.centre)
+    # Excesses pull against each other, by no more than a level's people could go elsewhere.
+    alone = divide(
+        1, 1 - sample.levels.means(scores.influence.propensity * np.ones(1), sample.weight), 1.0
+    )
+    own = replace(scale.baseline, scale=alone, added=np.zeros(k), loadings=np.empty((k, 0)))
+    found = type(scale)(own, scores, None).errors
+    low, high = found.interval(ALPHA)
+    loadings = errors.shared.loadings * scale.tangent[:, None]
+    parent = sample.level_covariates.parent if sample.level_covariates else None
+    return Contrasts(
+        labels=sample.levels.labels,
+        reach=np.array([found.effect - low, high - found.effect, found.std_error]),
+        df=errors.own.df * np.ones(k),
+        shared=replace(errors.shared, loadings=loadings),
+        block=parent if parent is not None and part.options.from_parent else np.zeros(k, int),
+    )

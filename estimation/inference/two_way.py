@@ -1,0 +1,52 @@
+"""Rows that may be correlated in two ways, such as by site and by month.
+
+The variance is the first way's plus the second's, less that of their intersection, on the fewer
+degrees of freedom (Cameron, Gelbach and Miller 2011).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from manyarms.estimation.inference.sandwich import Sandwich
+from manyarms.estimation.inference.shared import Reference, SharedError
+from manyarms.estimation.numerics.arrays import Floats, divide
+
+
+def two_way(variances: Sequence[Floats] | Floats) -> Floats:
+    """From one way's, or the three. A difference can be negative, so the lesser way is a floor."""
+    if len(variances) == 1:
+        return variances[0]
+    first, second, both = variances
+    return np.maximum(first + second - both, np.minimum(first, second))
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwoWayError(SharedError):
+    ways: Sequence[SharedError]
+    variances: Floats  # (3, k)
+
+    def pairing(self, reference: Reference) -> Floats:
+        paired = self.variances * [way.pairing(reference) for way in self.ways]
+        return divide(two_way(paired), two_way(self.variances), 1.0)
+
+
+def combined(
+    sandwiches: Sequence[Sandwich], shared: Sequence[SharedError]
+) -> tuple[Sandwich, SharedError]:
+    if len(sandwiches) == 1:
+        return sandwiches[0], shared[0]
+    first, second = sandwiches[:2]
+    summed = ("variance", "own", "typical", "design_effect")
+    changes = {name: two_way([getattr(way, name) for way in sandwiches]) for name in summed}
+    changes |= {x: np.minimum(getattr(first, x), getattr(second, x)) for x in ("df", "own_df")}
+    noise = replace(
+        max(first, second, key=lambda way: way.variance.sum()),
+        pooled_df=min(first.pooled_df, second.pooled_df),
+        **changes,  # type: ignore[arg-type]
+    )
+    loadings = np.sign(shared[0].loadings) * np.sqrt(two_way([x.loadings**2 for x in shared]))
+    ways = [replace(way, loadings=loadings[:, :0]) for way in shared]
+    variances = np.array([way.variance for way in sandwiches])
+    return noise, TwoWayError(loadings, ways=ways, variances=variances)
