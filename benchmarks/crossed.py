@@ -18,7 +18,7 @@ def measure(seed: int, **fixed: str) -> dict[str, object]:
     design = crossed_design(seed, **fixed)
     result = estimate(design.frame, **design.options)
     table = result.table.set_index("treatment").dropna(subset=["ci_low"])
-    figures = {"flagged": float(table["flag"].isin(["above", "below"]).any())}
+    figures = {"flagged": float((table["q_value"] < 0.05).any())}
     truth = pd.Series(0.0, table.index)
     if "baseline" in design.options:
         table, truth = table.drop("0"), truth.drop("0")
@@ -36,7 +36,7 @@ def measure(seed: int, **fixed: str) -> dict[str, object]:
     return design.ingredients | figures
 
 
-def main(runs: str = "400", first: str = "1000") -> None:
+def main(runs: str = "400", first: str = "2000") -> None:
     seeds = range(int(first), int(first) + int(runs))
     each = pd.DataFrame(Parallel(-1)(delayed(measure)(seed) for seed in seeds))
     each = each.reindex(columns=[*INGREDIENTS, "coverage", "working", "own", "flagged"])

@@ -10,7 +10,7 @@ from scipy.special import expit
 from manyarms.estimation.numerics.arrays import Floats
 
 INGREDIENTS = {
-    "outcome": ["plain", "0/1", "counts", "trials", "survival", "costs"],
+    "outcome": ["plain", "0/1", "counts", "trials", "survival", "competing", "costs", "rare costs"],
     "scale": ["difference", "log"],
     "treatment": [
         "levels",
@@ -23,12 +23,13 @@ INGREDIENTS = {
     "effects": ["none", "real", "varying"],
     "score": ["exact", "noisy"],
     "shape": ["linear", "curved", "threshold"],
-    "clusters": ["none", "wards"],
+    "clusters": ["none", "wards", "wards and months"],
+    "rule": ["default", "a publisher's"],
     "weights": ["none", "sampling"],
 }
 SIZES = {"many small": (6_000, 300), "medium": (12_000, 80), "few large": (15_000, 12)}
 DRUGS = 20
-HORIZON = 30
+HORIZON, MONTHS = 30, 48
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,8 @@ class Design:
 def crossed_design(seed: int, **fixed: str) -> Design:
     rng = np.random.default_rng([seed, 14])
     chosen = {name: str(rng.choice(values)) for name, values in INGREDIENTS.items()} | fixed
-    if chosen["outcome"] in ("plain", "costs"):
-        chosen["scale"] = "log" if chosen["outcome"] == "costs" else "difference"
+    if chosen["outcome"] == "plain":
+        chosen["scale"] = "difference"
     if chosen["treatment"] == "levels, indirect":  # whose truth is otherwise not known
         chosen["effects"] = "none"
     if chosen["shape"] == "threshold":  # on the true score, which a noisy one could not show
@@ -58,7 +59,10 @@ def crossed_design(seed: int, **fixed: str) -> Design:
     risk = 0.5 * severity + 0.3 * age
     if chosen["shape"] == "curved":
         risk += 0.4 * (age > 0.8) + 0.3 * np.tanh(2 * severity)
-    risk += 0.3 * rng.normal(size=40 * k)[ward] * (chosen["clusters"] == "wards")
+    risk += 0.3 * rng.normal(size=40 * k)[ward] * (chosen["clusters"] != "none")
+    month, by_month = rng.integers(MONTHS, size=n), chosen["clusters"] == "wards and months"
+    risk += by_month * 0.2 * rng.normal(size=MONTHS)[month]
+    risk += by_month * 0.15 * rng.normal(size=(k, MONTHS))[level, month]
     referred = (0.8 * severity + 0.6 * age > 0.7) * (chosen["shape"] == "threshold")
     risk += 0.8 * referred
     # Each level's or drug's effect, and its slope on age. Four drugs have one.
@@ -71,7 +75,10 @@ def crossed_design(seed: int, **fixed: str) -> Design:
     if is_vector:
         effect[4:] = slope[4:] = 0
         pull = 0.6 * severity + 0.5 * age + 1.2 * referred
-        given = rng.random((n, DRUGS)) < expit(pull[:, None] + rng.uniform(-4.5, -1.5, DRUGS))
+        fashion = by_month * 0.4 * rng.normal(size=(MONTHS, DRUGS))[month]
+        given = rng.random((n, DRUGS)) < expit(
+            pull[:, None] + fashion + rng.uniform(-4.5, -1.5, DRUGS)
+        )
     own = given @ effect + given @ slope * age
 
     frame = pd.DataFrame(
@@ -79,13 +86,19 @@ def crossed_design(seed: int, **fixed: str) -> Design:
     )
     options: dict[str, Any] = {"outcome": "y", "treatment": "level", "scale": chosen["scale"]}
     options["covariates"] = ["severity", "age"]
+    if chosen["rule"] != "default":
+        options |= {"flag_by": "p_value", "alpha": 0.01}
+        if chosen["outcome"] in ("counts", "trials") and not is_vector:
+            options["overdispersion"] = False  # and the records then have none
     size = _add_outcome(frame, options, chosen["outcome"], risk + own, level, rng)
     if chosen["score"] == "noisy":
         frame["error"] = 0.3 + 0.12 * np.abs(severity)
         frame["severity"] += frame["error"] * rng.normal(size=n)
         options["measurement_error"] = {"severity": "error"}
-    if chosen["clusters"] == "wards":
+    if chosen["clusters"] != "none":
         options["cluster"] = "ward"
+    if by_month:
+        frame["month"], options["second_cluster"] = month, "month"
     if chosen["weights"] == "sampling":
         frame["weight"], options["sample_weight"] = rng.lognormal(0, 0.4, n), "weight"
         size = size * frame["weight"].to_numpy()
@@ -116,7 +129,10 @@ def _mean(outcome: str, score: Floats) -> Floats:
         return expit(score - 1.5)
     if outcome == "survival":
         return -np.expm1(-np.exp(score - 1.5))
-    return {"plain": score, "counts": np.exp(score - 3), "costs": np.exp(score + 6)}[outcome]
+    if outcome == "competing":
+        dying, leaving = np.exp(score - 1.5), np.exp(0.3 - 0.4 * score)
+        return dying / (dying + leaving) * -np.expm1(-dying - leaving)
+    return {"plain": score, "counts": np.exp(score - 3)}.get(outcome, np.exp(score + 6))
 
 
 def _add_outcome(
@@ -131,17 +147,28 @@ def _add_outcome(
     n, mean = len(score), _mean(outcome, score)
     habit = rng.normal(size=level.max() + 1)[level]  # of keeping patients long, or losing them
     size = np.ceil(rng.lognormal(1.5 + 0.3 * habit + 0.2 * frame["severity"].to_numpy(), 0.7))
+    frail = options.get("overdispersion", True)
     if outcome == "counts":
-        frame["y"] = rng.poisson(size * mean * rng.gamma(2, 0.5, n))
+        frame["y"] = rng.poisson(size * mean * (rng.gamma(2, 0.5, n) if frail else 1))
     elif outcome == "trials":
-        frame["y"] = rng.binomial(size.astype(int), rng.beta(9 * mean, 9 * (1 - mean)))
-    elif outcome == "survival":
+        frame["y"] = rng.binomial(
+            size.astype(int), rng.beta(9 * mean, 9 * (1 - mean)) if frail else mean
+        )
+    elif outcome in ("survival", "competing"):
         ends = HORIZON * (rng.exponential(size=n) / np.exp(score - 1.5)) ** 0.7
         leaves = HORIZON * rng.exponential(size=n) / np.exp(0.4 * frame["age"] + 0.5 * habit - 1)
         frame["y"], frame["days"] = 1.0 * (ends <= leaves), np.minimum(ends, leaves)
         options |= {"duration": "days", "horizon": HORIZON}
-    elif outcome == "costs":
-        frame["y"] = mean * rng.lognormal(-0.5, 1, n) * (rng.random(n) < 0.8) / 0.8
+        if outcome == "competing":
+            other = HORIZON * (rng.exponential(size=n) / np.exp(0.3 - 0.4 * score)) ** 0.7
+            frame["left"], options["competing"] = 1.0 * (other < frame["days"]), "left"
+            frame["y"], frame["days"] = (
+                frame["y"] * (1 - frame["left"]),
+                np.minimum(frame["days"], other),
+            )
+    elif outcome.endswith("costs"):
+        share = 0.8 if outcome == "costs" else 0.2
+        frame["y"] = mean * rng.lognormal(-0.5, 1, n) * (rng.random(n) < share) / share
     else:
         frame["y"] = 1.0 * (rng.random(n) < mean) if outcome == "0/1" else mean + rng.normal(size=n)
     if outcome not in ("counts", "trials"):

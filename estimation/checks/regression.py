@@ -44,6 +44,7 @@ class FixedEffects:
 
 def regression_effects(sample: Sample, family: Family, ending: Ending | None) -> pd.Series:
     """By label. It is empty where there is no such model."""
+    ending = ending if ending and ending.censored.any() else None  # or it is a plain 0/1 outcome
     if isinstance(levels := sample.treatment, Levels):
         if ending and ending.competing.any():
             return pd.Series(dtype=float)
@@ -56,8 +57,9 @@ def regression_effects(sample: Sample, family: Family, ending: Ending | None) ->
 
 def _of_levels(sample: Sample, family: Family, ending: Ending | None) -> Floats:
     levels, options, k = sample.levels, family.options, len(sample.levels.labels)
-    fit = _fixed_effects(sample, LOG if ending else family.link, ending)
-    if family.link.curved:
+    link = LOG if ending else family.textbook_link
+    fit = _fixed_effects(sample, link, ending)
+    if link.curved:
         standardised = _standardiser(fit, sample.weight)
         means, known = standardised(fit.intercept), ~np.isnan(fit.intercept)
     else:
@@ -65,12 +67,12 @@ def _of_levels(sample: Sample, family: Family, ending: Ending | None) -> Floats:
     expected: Floats = np.zeros(k)
     if options.estimand == "indirect":
         own = fit.predictor + np.clip(fit.intercept, -CERTAIN, CERTAIN)[levels.code]
-        observed = levels.means(fit.mean(own) if ending else sample.outcome, sample.weight)
+        observed = sample.level_means(fit.mean(own) if ending else sample.outcome)
         overall = sample.shares @ np.nan_to_num(observed)
         average = float(overall - sample.mean(fit.predictor))  # the intercept of an average level
-        if family.link.curved:
+        if link.curved:
             average = _root(lambda x: standardised(np.array([x]))[0] - overall)
-        expected = levels.means(fit.mean(fit.predictor + average), sample.weight)
+        expected = sample.level_means(fit.mean(fit.predictor + average))
         means = observed - expected
     if not known.any() or np.isnan(means[known]).any():
         return np.full(k, np.nan)
@@ -102,7 +104,7 @@ def _fixed_effects(sample: Sample, link: Link, ending: Ending | None) -> FixedEf
     hazard: Floats = np.ones(1)
     predictor, intercept = (
         np.zeros(len(outcome)),
-        link.predictor(levels.means(outcome, sample.weight)),
+        link.predictor(sample.level_means(outcome)),
     )
     moment = np.unique(ending.time, return_inverse=True)[1] if ending else None
     for _ in range(MOST_STEPS * telling.any()):

@@ -5,8 +5,9 @@ then shuffled in a fixed way. Only ranks count in the sort, and labels come last
 of units or a level's new name leaves the order as it is.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import chain
 from zlib import crc32
 
 import numpy as np
@@ -20,12 +21,12 @@ from manyarms.estimation.options import Options
 SortKey = Callable[[Ints, Ints], np.ndarray]  # of some rows, given every row's rank so far
 
 
-def canonical_order(frame: pd.DataFrame, options: Options) -> Ints:
+def canonical_order(frame: pd.DataFrame, outcome: Floats, options: Options) -> Ints:
     """Positions in `frame`. Rows that no key tells apart are the same to the estimator."""
     n = len(frame)
     order, tied, rank = np.arange(n), np.arange(n), np.zeros(n, int)
     differs = np.append(True, np.zeros(n - 1, bool))  # from the row before it in `order`
-    for key in _keys(frame, options):
+    for key in chain([lambda rows, _: outcome[rows]], _keys(frame, options)):
         rows = order[tied]
         values, group = key(rows, rank), np.cumsum(differs[tied])
         by = np.argsort(values)
@@ -40,19 +41,25 @@ def canonical_order(frame: pd.DataFrame, options: Options) -> Ints:
     return order
 
 
+def by_name(columns: Iterable[str]) -> list[str]:
+    """The order in which covariates are fitted, whatever order they were given in."""
+    return sorted(columns)
+
+
 def _keys(frame: pd.DataFrame, options: Options) -> Iterator[SortKey]:
     vector = options.treatment_columns if options.chosen_kind == "vector" else []
     levels = [] if vector else options.treatment_columns
     named = {*levels, *options.all_cluster_columns, options.parent, options.period}
-    others = sorted({*options.columns} - {options.outcome, *vector})
+    others = by_name({*options.columns} - {options.outcome, *vector, *options.covariates})
+    others = [*by_name(options.covariates), *others]
     numbers = [name for name in others if name not in named and _is_quantity(frame[name])]
-    for name in [options.outcome, *numbers]:
+    for name in numbers:
         yield partial(_by_value, frame[name])
     for name in others:
         if name not in numbers:
             yield partial(_by_label, frame[name])
     if vector:
-        yield lambda rows, _: sum((_mixed(frame[x], rows) for x in sorted(vector)), np.zeros(1))
+        yield lambda rows, _: sum((_mixed(frame[x], rows) for x in by_name(vector)), np.zeros(1))
 
 
 def _is_quantity(column: pd.Series) -> bool:

@@ -15,7 +15,7 @@ from manyarms.estimation.data.covariates import encode_covariates, with_columns
 from manyarms.estimation.data.level_covariates import encode_level_covariates
 from manyarms.estimation.data.levels import MOST_LEVELS, Levels, encode_levels
 from manyarms.estimation.data.lists import holds_lists, lists_misplaced
-from manyarms.estimation.data.order import canonical_order
+from manyarms.estimation.data.order import by_name, canonical_order
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.data.suspects import missing_codes
 from manyarms.estimation.errors import Caution, InputError, counted, did_you_mean
@@ -63,12 +63,12 @@ def usable_frame(frame: pd.DataFrame, family: OutcomeReader) -> tuple[pd.DataFra
 def _encode(
     frame: pd.DataFrame, family: OutcomeReader, fewest: int = 0
 ) -> tuple[Sample, pd.DataFrame]:
-    options, given_frame = family.options, frame
-    order, is_vector = canonical_order(frame, options), options.chosen_kind == "vector"
+    options, given_frame, (outcome, size) = family.options, frame, family.read(frame)
+    order, is_vector = canonical_order(frame, outcome, options), options.chosen_kind == "vector"
     # A vector's columns are put in order one at a time, since there may be thousands.
     wide = {*options.treatment_columns} - {*options.all_cluster_columns, *options.quantity_columns}
     frame = (frame.drop(columns=list(wide)) if is_vector else frame).take(order)
-    outcome, size = family.read(frame)
+    outcome, size = outcome[order], None if size is None else size[order]
     if outcome.min() == outcome.max():
         raise InputError(
             f'The outcome "{options.outcome}" is constant, so there is nothing to explain.'
@@ -83,7 +83,7 @@ def _encode(
         treatment, notes = encode_levels(frame[options.treatment_columns], totals)
     levels = treatment if isinstance(treatment, Levels) else None
     covariates, groupings, more = encode_covariates(
-        frame[sorted(options.covariates)],
+        frame[by_name(options.covariates)],
         outcome,
         levels.code if levels else None,
         options.all_cluster_columns,
@@ -147,7 +147,7 @@ def _without_levels(
 ) -> tuple[Sample, pd.DataFrame]:
     """The sample of the other levels, in which more may turn out to be cut off."""
     levels, options = sample.levels, family.options
-    observed = levels.means(sample.outcome, sample.weight)
+    observed = sample.level_means(sample.outcome)
     where = np.split(sample.rows.to_numpy()[group_order(levels.code)], np.cumsum(levels.size))
     uncompared = [
         Uncompared(levels.labels[j], levels.size[j], observed[j], cause, where[j]) for j in lost

@@ -1,6 +1,7 @@
 """The usable rows of a frame, encoded."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -75,7 +76,15 @@ class Sample:
     def is_comparable(self) -> bool:
         return self.cells is not None or isinstance(self.treatment, Components)
 
-    @property
+    @cached_property
+    def within(self) -> Floats:
+        """(n,) each row's share of its level's weight."""
+        return self.levels.shares_within(self.weight)
+
+    def level_means(self, values: Floats) -> Floats:
+        return self.levels.sums(self.within * values)
+
+    @cached_property
     def shares(self) -> Floats:
         """(k,) each level's share of the weight: the paper's varpi."""
         return self.levels.sums(self.weight) / len(self.weight)

@@ -7,18 +7,30 @@ from scipy.optimize import brentq
 from manyarms.estimation.data.columns import refuse
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.families.counts import Counts
+from manyarms.estimation.families.links import IDENTITY, LOG, Link
 from manyarms.estimation.families.plain import Family
 from manyarms.estimation.numerics.arrays import Floats, Mask, thinned
 
 ROWS_FOR_ZEROS = 20_000  # which give their share to within 1%
 SIZES = (-12, 12)  # logs of an event's size over the mean, between which it is sought
+LONG_TAIL = 0.3  # of the total, held by the top tenth of the rows; an exponential's holds a third
+FEW_VALUES = 30  # with fewer different ones, it is a score or a small count
 
 
 class Amounts(Counts):
     may_be_totals = False
 
+    @property
+    def textbook_link(self) -> Link:
+        return LOG if self.options.scale == "log" else IDENTITY
+
     def applies(self, frame: pd.DataFrame) -> bool:
-        return self.options.scale == "log"
+        """For ratios; and for levels' differences, where the noise must grow with the mean."""
+        options = self.options
+        if options.scale == "log" or options.chosen_kind == "vector" or options.protocol == "paper":
+            return options.scale == "log"
+        values = self.column(frame, options.outcome)
+        return not (values < 0).any() and _is_long_tailed(np.sort(values[~np.isnan(values)]))
 
     def faults(self, frame: pd.DataFrame) -> dict[str, Mask]:
         name = self.options.outcome
@@ -46,3 +58,11 @@ class Amounts(Counts):
         if not zeros or surplus(low) >= 0 or surplus(high) <= 0:
             return float(np.exp(low))
         return float(np.exp(brentq(surplus, low, high, xtol=1e-3)))
+
+
+def _is_long_tailed(ordered: Floats) -> bool:
+    """The top hundredth is winsorised, so that a few wild values do not decide."""
+    if np.count_nonzero(np.diff(ordered)) < FEW_VALUES:
+        return False
+    ordered = np.minimum(ordered, ordered[-2 - len(ordered) // 100])
+    return bool(ordered[-len(ordered) // 10 :].sum() > LONG_TAIL * ordered.sum())

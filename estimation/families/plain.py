@@ -10,7 +10,7 @@ import pandas as pd
 
 from manyarms.estimation.data.columns import as_numbers
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.families.links import IDENTITY
+from manyarms.estimation.families.links import IDENTITY, Link
 from manyarms.estimation.families.sampling import MeanErrors
 from manyarms.estimation.families.student import StudentErrors
 from manyarms.estimation.numerics.arrays import Floats, Mask
@@ -68,6 +68,11 @@ class Family:
     def __init__(self, options: Options) -> None:
         self.options = options
 
+    @property
+    def textbook_link(self) -> Link:
+        """Of the regression that an analyst would run for levels."""
+        return self.link
+
     def applies(self, frame: pd.DataFrame) -> bool:
         return True
 
@@ -77,7 +82,7 @@ class Family:
 
     def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
         """Each row's outcome, and its size if rows differ in that: the outcome is then a rate."""
-        return self.column(frame, self.options.outcome).copy(), None  # contiguous, and ours
+        return self.column(frame, self.options.outcome), None
 
     def follow_up(self, frame: pd.DataFrame) -> Ending | None:
         """If the outcome takes time."""

@@ -35,7 +35,7 @@ class Trials(Binary):
         trials, levels = np.asarray(sample.precision), sample.levels
         if sample.has_totals or not self.options.overdispersion or np.all(trials == 1):
             return trials, {}
-        share = levels.shares_within(sample.weight)
+        share = sample.within
         fitted = np.clip(means.fitted, 0, 1)
         residual = sample.outcome - fitted
         residual -= levels.sums(share * residual)[levels.code]

@@ -61,7 +61,7 @@ class LevelErrors:
 
 def level_errors(sample: Sample, family: Family, influence: Influence) -> LevelErrors:
     levels, weight, model, share = sample.levels, influence.weight, influence.model, sample.shares
-    k, base = len(share), levels.shares_within(sample.weight)
+    k, base = len(share), sample.within
     residual = (1 - influence.propensity) * influence.residual
     leverages, sandwiches, shared_errors = zip(
         *(_noise(way, influence, residual) for way in sample.ways), strict=True

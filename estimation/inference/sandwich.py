@@ -90,7 +90,7 @@ def level_sandwich(
 
     # Fitting the level's mean, its own slopes and the outcome model all shrink its residuals.
     expected = unit * (1 - 2 * cell_weight) + cell_weight**2 * unit_variance[level]
-    fitted = divide(leverage.cells, 1 - cells.sums(levels.shares_within(sample.weight)) - 1e-12)
+    fitted = divide(leverage.cells, 1 - cells.sums(sample.within) - 1e-12)
     kept = divide(group_sums(level, expected * (1 - fitted), k), group_sums(level, expected, k))
     kept -= divide(slopes_df, count - 1)
     kept *= (kept > LEAST_KEPT) & (count > 1)

@@ -9,50 +9,61 @@ import pandas as pd
 
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.nuisance.refit import Refit
-from manyarms.estimation.numerics.arrays import Floats, Ints, group_sums, thinned
+from manyarms.estimation.numerics.arrays import Floats, Ints, group_sums, row_blocks, thinned
 from manyarms.estimation.numerics.matrices import summing_matrix
+from manyarms.estimation.numerics.threads import SHARES, in_threads
 
-ROWS_FOR_CURVES, BACKFITS = 20_000, 3  # the prognosis has no noise, so few of either will do
+ROWS_FOR_CURVES, BACKFITS = 8_000, 2  # the prognosis has no noise, so few of either will do
 STEPS, STEPS_IN_A_DEVIATION = 32, 4  # which cover four standard deviations on each side
-LEAST_CURVE = 0.02  # of the prognosis's spread; a flatter one is not worth a pass over the rows
+LEAST_CURVE = 0.03  # of the prognosis's spread; a flatter one is not worth a pass over the rows
 
 
 def covariate_parts(sample: Sample, model: Refit) -> pd.DataFrame:
     """(k, covariates): each function's mean over everyone, less its mean in the level."""
     covariates, levels, projection = sample.covariates, sample.levels, model.projection
     names, k = list(dict.fromkeys(covariates.names)), len(levels.labels)
-    parts = pd.DataFrame(0.0, levels.labels, names)
     if projection.covariates.empty:
-        return parts
-    fit, p = projection.fit(model.prognosis[:, None], plain=True), covariates.dense.shape[1]
-    means = summing_matrix(levels.code, levels.shares_within(sample.weight), k)
-    each = list((means @ covariates.dense * fit.slopes[:p, 0]).T)
-    absorbed = zip(projection.absorber.parts(fit.effects)[1:], covariates.categories, strict=True)
-    each += [means @ effects[codes, 0] for effects, codes in absorbed]
-    rows = thinned(len(sample.weight), ROWS_FOR_CURVES)
+        return pd.DataFrame(0.0, levels.labels, names)
+    fit, (n, p) = projection.fit(model.prognosis[:, None], plain=True), covariates.dense.shape
+    rows = thinned(n, ROWS_FOR_CURVES)
     left = model.prognosis[rows] - projection.predict(fit, rows)[:, 0]
-    least = LEAST_CURVE * model.prognosis[rows].std()
-    for j, curve in _curves(sample, rows, left, least).items():
-        each[j] = each[j] + means @ curve[_steps(covariates.dense[:, j])]
-    gaps = pd.DataFrame(
-        [sample.shares @ its - its for its in each], covariates.names, levels.labels
-    )
-    return gaps.groupby(level=0, sort=False).sum().T
+    curved, curves = _curves(sample, rows, left, LEAST_CURVE * model.prognosis[rows].std())
+
+    def of_share(share: int) -> Floats:
+        sums = np.zeros((k, p))
+        for block in list(row_blocks(n, p, 100_000 + k * p))[share::SHARES]:
+            values, means = (
+                covariates.dense[block],
+                summing_matrix(levels.code[block], sample.within[block], k),
+            )
+            sums += means @ values * fit.slopes[:p, 0]
+            sums[:, curved] += means @ curves.take(
+                _steps(values[:, curved]) + STEPS * np.arange(len(curved))
+            )
+        return sums
+
+    absorbed = zip(projection.absorber.parts(fit.effects)[1:], covariates.categories, strict=True)
+    dense = np.sum(in_threads(of_share, range(SHARES), n * p), axis=0)
+    each = np.column_stack([dense, *(sample.level_means(its[codes, 0]) for its, codes in absorbed)])
+    of_name = np.array(covariates.names)[:, None] == names
+    return pd.DataFrame((sample.shares @ each - each) @ of_name, levels.labels, names)
 
 
-def _curves(sample: Sample, rows: slice, left: Floats, least: float) -> dict[int, Floats]:
-    """By backfitting. Only those that spread more than `least` are returned."""
-    dense, weight = sample.covariates.dense[rows], sample.weight[rows]
-    left = left - np.average(left, weights=weight)
+def _curves(sample: Sample, rows: slice, left: Floats, least: float) -> tuple[Ints, Floats]:
+    """By backfitting: the columns whose curve spreads more than `least`, and those curves."""
+    weight, left = sample.weight[rows], left - np.average(left, weights=sample.weight[rows])
     columns = np.flatnonzero(sample.covariates.continuous & (left.std() > least))
-    steps = {int(j): _steps(dense[:, j]) for j in columns}
-    curves = {j: np.zeros(STEPS) for j in steps}
+    steps = np.ascontiguousarray(_steps(sample.covariates.dense[rows][:, columns]).T)
+    curves = np.zeros((len(columns), STEPS))
+    masses = [group_sums(step, weight, STEPS) + 1 for step in steps]  # one row's worth of prior
     for _ in range(BACKFITS):
-        for j, step in steps.items():
-            change = group_sums(step, weight * left, STEPS) / (group_sums(step, weight, STEPS) + 1)
-            curves[j], left = curves[j] + change, left - change[step]
-    return {j: curve for j, curve in curves.items() if curve[steps[j]].std() > least}
+        for curve, step, mass in zip(curves, steps, masses, strict=True):
+            change = group_sums(step, weight * left, STEPS) / mass
+            curve += change
+            left -= change[step]
+    matters = np.take_along_axis(curves, steps, axis=1).std(axis=1) > least
+    return columns[matters], curves[matters]
 
 
 def _steps(values: Floats) -> Ints:
-    return np.clip(values * STEPS_IN_A_DEVIATION + STEPS / 2, 0, STEPS - 1).astype(np.int8)
+    return np.clip(values * STEPS_IN_A_DEVIATION + STEPS / 2, 0, STEPS - 1).astype(np.intp)

@@ -112,7 +112,7 @@ def balance(
 ) -> Balance:
     """Assess the given weights, or find the balancing weights, which may have to be `positive`."""
     levels, k = sample.levels, len(sample.levels.labels)
-    base, cell = levels.shares_within(sample.weight), sample.cells.code if sample.cells else None
+    base, cell = sample.within, sample.cells.code if sample.cells else None
     order = group_order(levels.code) if cell is None else np.lexsort((cell, levels.code))
     stride = max(min(len(base) // ROWS_FOR_MOMENTS, k // LEVELS_FOR_MOMENTS), 1)
     batch_of = partial(

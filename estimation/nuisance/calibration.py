@@ -42,7 +42,7 @@ class Calibration:
 
 def calibrate(sample: Sample, frame: pd.DataFrame, options: Options) -> Calibration | None:
     covariates, notes = sample.covariates, list[Caution]()
-    names = [name for name in sorted(options.noisy_covariates) if name in covariates.names]
+    names = [name for name in dict.fromkeys(covariates.names) if name in options.noisy_covariates]
     if not names:
         return None
     raw = [_score(frame[name]) for name in names]
@@ -115,7 +115,7 @@ def _within(sample: Sample, columns: list[int]) -> tuple[Floats, Floats]:
     others = replace(covariates, dense=np.delete(covariates.dense, columns, axis=1))
     if isinstance(levels := sample.treatment, Levels):
         projection = Projection(others, sample.weight, level=levels.code)
-        share = levels.shares_within(sample.weight)
+        share = sample.within
     else:
         projection = Projection(others, sample.weight, levels.standardised())
         share = sample.weight / n

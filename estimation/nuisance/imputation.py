@@ -99,6 +99,6 @@ def _predict(
     spread = max((rows @ (mean - centre) ** 2 - (seen - 1) * noise) / rows.sum(), 0)
     reliability = divide(rows * spread, rows * spread + noise)
     slope = divide(weight @ (within * sample.outcome), squares * (noise > 1e-12))
-    unknown = levels.means(1.0 * missing, sample.weight)
+    unknown = sample.level_means(1.0 * missing)
     case_mix = centre + reliability * (mean - centre)
     return predictor + case_mix[levels.code], (slope * unknown) ** 2 * (1 - reliability) * spread

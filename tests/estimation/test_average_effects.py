@@ -11,6 +11,7 @@ from sklearn.linear_model import LogisticRegression
 
 from manyarms.estimation import InputError, estimate
 from manyarms.estimation.estimators.vectors import average
+from manyarms.estimation.numerics.matrices import dense
 
 ROLES = {"outcome": "y", "treatment": ["a", "b"], "covariates": ["x", "z"]}
 
@@ -160,7 +161,7 @@ def test_weights_are_bounded_and_use_the_logits_own_residual():
     mean, variance = weights.assignment.at(slice(None))
     inverse = weights.inverse(mean, variance)
     assert inverse.max() * variance.mean() == pytest.approx(bound, rel=1e-3)
-    alpha = (frame[["a"]] - mean) * inverse
+    alpha = (dense(weights.residual.values) - mean) * inverse
     np.testing.assert_allclose(weights.at(slice(None))[0], alpha, atol=1e-3)
 
 

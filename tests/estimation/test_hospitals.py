@@ -10,6 +10,9 @@ from scipy.special import expit
 from statsmodels.duration.survfunc import CumIncidenceRight
 
 from manyarms.estimation import InputError, estimate
+from manyarms.estimation.families import choose_family
+from manyarms.estimation.families.amounts import Amounts
+from manyarms.estimation.options import Options
 
 LINEAR = {"outcome_model": "linear"}
 
@@ -214,3 +217,34 @@ def test_rows_with_no_known_ending_or_second_cluster_are_counted():
         "no cluster": 3,
         "no word of the competing event": (frame["y"][:20] == 0).sum(),
     }
+
+
+def costs(seed, share):
+    rng = np.random.default_rng(seed)
+    level, effect = rng.integers(100, size=6000), 0.3 * rng.normal(size=100)
+    x = rng.normal(size=6000) + 0.3 * rng.normal(size=100)[level]
+    y = np.exp(6 + 0.5 * x + effect[level]) * rng.lognormal(-0.5, 1, 6000)
+    frame = pd.DataFrame({"level": level, "x": x, "y": y * (rng.random(6000) < share) / share})
+    return frame, np.exp(6 + 0.5 * x).mean() * np.exp(effect)
+
+
+def test_mostly_zero_costs_do_not_shift_the_effects():
+    shifts = []
+    for seed in range(4):
+        frame, truth = costs(seed, 0.15)
+        result = estimate(frame, outcome="y", treatment="level", covariates=["x"], **LINEAR)
+        shifts.append((result.table["unshrunk"] - truth).mean() / np.median(truth) + 1)
+    assert abs(np.mean(shifts)) < 0.08
+
+
+def test_only_a_long_tail_of_many_values_makes_an_outcome_an_amount():
+    frame = costs(0, 1)[0]
+    wild = (50 + frame["x"]).mask(frame.index < 20, 99_999)
+    for y, is_amount in [
+        (frame["y"], True),
+        (wild, False),
+        (frame["y"] - 1e2, False),
+        (frame["y"].clip(upper=5e3) // 1e3, False),
+    ]:
+        options = Options(outcome="y", treatment="level")
+        assert isinstance(choose_family(frame.assign(y=y), options), Amounts) == is_amount

@@ -54,9 +54,10 @@ def test_slopes_and_effects_match_errors_in_variables_regression():
 
     sample = sample_of(FRAME, **options)
     within = Projection(sample.covariates, sample.weight, level=sample.levels.code)
-    ours = within.fit(sample.outcome[:, None]).slopes[:2, 0] / FRAME[["maths", "reading"]].std(
-        ddof=0
-    )
+    ours = within.fit(sample.outcome[:, None]).slopes[:, 0]
+    ours = [
+        ours[sample.covariates.names.index(x)] / FRAME[x].std(ddof=0) for x in ("maths", "reading")
+    ]
     np.testing.assert_allclose(ours, slopes[:2], atol=1e-4)
 
 

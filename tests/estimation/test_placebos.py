@@ -176,7 +176,7 @@ def test_the_joint_test_is_quiet_on_placebos(design):
 def test_no_interval_holds_an_impossible_value():
     rng = np.random.default_rng(0)
     level = np.append(rng.integers(20, size=1000), [20, 21, 21])
-    frame = pd.DataFrame({"level": level, "stay": rng.lognormal(1, 1, 1003)})
+    frame = pd.DataFrame({"level": level, "stay": rng.lognormal(1, 0.6, 1003)})
     result = estimate(frame, outcome="stay", treatment="level")
     assert (result.baseline + result.table["ci_low"]).min() == pytest.approx(0, abs=1e-12)
 

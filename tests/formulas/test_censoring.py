@@ -9,6 +9,7 @@ from formula_records import LEVELS, VECTOR, close, indicators, level_records, ve
 from parts import sample_of
 from scipy.optimize import minimize
 
+from manyarms.estimation.families.plain import Ending
 from manyarms.estimation.nuisance.censoring import _exits, fit_hazard, with_pseudo_outcome
 
 
@@ -120,10 +121,10 @@ def test_each_rows_pseudo_outcome_and_its_added_variance(leaving, digits):
         carried = slope**2 / np.sum(weight[rows] ** 2) * (1 / seen[a] + unseen**2 * spread)
         added[rows] = np.clip(carried - risk * (1 - risk), 0, added)[rows]
 
-    ours = with_pseudo_outcome(sample, time, censored)
+    ours = with_pseudo_outcome(sample, Ending(time, censored, np.zeros(400, bool)))
     close(ours.outcome, outcome, 1e-7)
     close(1 / ours.precision, 1 + added / (risk * (1 - risk)), 1e-7)
-    assert list(ours.followed < 1) == list(np.isfinite(ends))
+    assert list(ours.followed.share < 1) == list(np.isfinite(ends))
     reached = np.mean(time[~event] == 1)
     assert (reached < 0.2) == (leaving == 3) and reached < 0.4
     assert [x.code for x in ours.warnings] == ["few followed"] * (leaving == 3) + [

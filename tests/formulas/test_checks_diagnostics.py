@@ -175,4 +175,4 @@ def test_a_period_that_cannot_be_fitted_keeps_its_levels_and_their_rows():
     result = estimate(frame, **LEVELS, folds=2, period="year")
     lost = result.table[result.table["note"] == "its period cannot be fitted"]
     assert lost[["treatment", "n"]].to_numpy().tolist() == [["0", 1], ["3", 2]]
-    assert codes_of(result) == ["one period", "period not fitted"]
+    assert codes_of(result) == ["period not fitted", "one period"]

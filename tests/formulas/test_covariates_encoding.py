@@ -56,8 +56,8 @@ def test_a_level_covariate_is_a_weighted_mean_or_shares_whose_variances_sum_to_o
     size = pd.Series(member @ frame["size"].fillna(0)) / pd.Series(member @ frame["size"].notna())
     shares = member @ indicators(pd.factorize(frame["kind"])[0]) / member.sum(axis=1, keepdims=True)
     shares = (shares - shares.mean(axis=0)) / np.sqrt(np.trace(np.cov(shares.T, ddof=0)))
-    close(known.values, np.c_[zscore(size.fillna(size.mean())), shares])
-    assert list(known.source) == [0, 1, 1, 1]
+    close(known.values, np.c_[shares, zscore(size.fillna(size.mean()))])
+    assert list(known.source) == [0, 0, 0, 1]
     assert list(known.parent) == [0, 1, 2, 3, 0, 1, 2, 3, 0, 1, 4, 5]
     texts = {each.code: str(each) for each in sample.warnings}
     assert "1 level has no value" in texts["missing level covariate"]

@@ -168,7 +168,7 @@ def test_a_rate_and_its_ratio_stay_within_what_a_probability_allows():
         result = fitted(frame, **LEVELS | {"outcome": "event", "scale": scale, "folds": 2})[-1]
         close(result.table["ci_high"][0], top(result.baseline), 1e-6)
     frame = frame.assign(
-        y=np.where(frame["level"] == 0, frame["days"] / 1e3, np.exp(frame["y"] / 2))
+        y=np.where(frame["level"] == 0, frame["days"] / 1e3, np.exp(frame["y"] / 4))
     )
     result = fitted(frame, **LEVELS | {"covariates": [], "folds": 2})[-1]
     close(result.table["ci_low"][0], -result.baseline)

@@ -127,6 +127,7 @@ def count_variance(part, influence, leverage):
     """phi and alpha in phi m + alpha m^2, by weighted regressions of squared residuals; each
     level's multiple of them; and their degrees of freedom."""
     sample, f, at = part.sample, influence.model.inside, indicators(part.sample.levels.code)
+    f = f if influence.direct else np.maximum(influence.fitted, f / 1000)  # fitted within levels
     share = sample.weight * f / (at @ ((sample.weight * f) @ at))
     ratio = (sample.weight * sample.outcome) @ at / ((sample.weight * f) @ at)
     mean = sample.precision * f * (at @ ratio)

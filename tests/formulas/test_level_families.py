@@ -36,7 +36,8 @@ def test_survival_counts_events_up_to_the_horizon_and_censors_those_who_left_bef
     frame = pd.DataFrame({"y": [1, 1, 1, 0, 0, 0], "t": [1, 2, 3, 0, 2, 3]})
     family = Survival(Options(outcome="y", treatment="a", duration="t", horizon=2))
     close(family.read(frame)[0], [1, 1, 0, 0, 0, 0])
-    close(family.follow_up(frame), [[1, 2, 2, 0, 2, 2], [0, 0, 0, 1, 0, 0]])
+    ending = family.follow_up(frame)
+    close([ending.time, ending.censored], [[1, 2, 2, 0, 2, 2], [0, 0, 0, 1, 0, 0]])
 
 
 def check_likelihood(errors, mean, log_likelihood, best, variance):

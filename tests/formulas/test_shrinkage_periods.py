@@ -6,6 +6,7 @@ correlation(t, t') = lasting + drifting persistence^|t - t'| + passing 1(t = t')
 from dataclasses import astuple
 
 import numpy as np
+import pandas as pd
 import pytest
 from formula_records import LEVELS, close, level_records
 from parts import split
@@ -30,17 +31,20 @@ def periods_of(luck):
         gaps = Gaps(gap, centre, rng.uniform(0.1, 0.5, k), 0.04, rng.uniform(0, 0.1, k), 1 + t / 2)
         level, cluster = np.repeat(np.arange(k), 6), np.tile([0, 1, 2], 2 * k)
         influence = rng.normal(size=6 * k) + luck * shared[level, cluster]
-        labels, clusters = list(map(str, range(k))), cluster if luck else None
-        periods.append(Period(time, labels, gaps, [0] * (t == 1), level, clusters, influence))
+        labels, sums = (
+            list(map(str, range(k))),
+            pd.Series(influence).groupby([level, cluster]).sum(),
+        )
+        periods.append(Period(time, labels, gaps, [0] * (t == 1), sums if luck else None))
     return periods
 
 
 def noise_correlation(periods):
-    if periods[0].cluster is None:
+    if periods[0].luck is None:
         return np.eye(3)
     totals, alike = np.zeros((3, K, 3)), np.eye(3)
     for t, period in enumerate(periods):
-        np.add.at(totals[t], (period.level, period.cluster), period.influence)
+        totals[t, : len(period.labels)] = period.luck.unstack()
     for s, t in np.ndindex(3, 3):
         both = min(len(periods[s].labels), len(periods[t].labels))
         one, other = totals[s, :both].ravel(), totals[t, :both].ravel()
@@ -147,7 +151,13 @@ def test_a_study_links_its_periods_by_each_rows_influence_in_standard_errors():
         influence /= rows["std_error"].to_numpy()[level]
         site, time = frame["site"].to_numpy()[sample.rows], parts.timelines["y"].time[key.period]
         periods.append(
-            Period(time, sample.levels.labels, fit.bayes.gaps(), [], level, site, influence)
+            Period(
+                time,
+                sample.levels.labels,
+                fit.bayes.gaps(),
+                [],
+                pd.Series(influence).groupby([level, site]).sum(),
+            )
         )
         fits.append((fit, rows))
     linked, shape = link(periods)

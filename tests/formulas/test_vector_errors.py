@@ -144,7 +144,7 @@ def test_double_selection_adjusts_each_for_what_predicts_the_outcome_or_itself()
         influence.append(residuals(doses[:, others], doses[:, j]) / squares(j, others))
     assert len(controls) >= 3 and relatives > k
     influence, residual = np.array(influence).T, residuals(doses[:, controls], outcome)
-    errors = dense_errors(influence, residual, None, len(controls), 1, scores.leverage)
+    errors = dense_errors(influence, residual, None, len(controls), 1, scores.leverage[0])
     check_table(result, outcome @ influence, errors)
     forced = fitted(frame, **given, method="subset", sparsity=1)[-1]
     close(forced.table["ci_low"], result.table["ci_low"])
@@ -169,7 +169,7 @@ def test_columns_that_are_constant_within_clusters_cost_clusters():
     influence = np.c_[rng.choice([-1, 1], (12, 2)), np.eye(12)[0] + 0.01][cluster]
     residual = rng.gamma(2, size=120) + rng.normal(size=12)[cluster] - 2
     leverage, single = np.array([0, 0.7, 0.1]), influence.astype(np.float32)
-    given = Influence(np.zeros(3), np.ones(3), single.__getitem__, residual, 3, 2, leverage)
+    given = Influence(np.zeros(3), np.ones(3), single.__getitem__, residual, 3, 2, leverage[None])
     ours = vector_errors(given, cluster)
     expected = dense_errors(influence, residual, cluster, 3, 2, leverage)[:4]
     close([ours.own.variance, ours.own.df, ours.own.skew, ours.effective_n], expected, SINGLE)

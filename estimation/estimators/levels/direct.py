@@ -68,7 +68,7 @@ def score(part: Part, nuisances: Sequence[DirectNuisances]) -> LevelScores:
     )
     errors = level_errors(sample, part.family, influence)
 
-    within = residual - levels.means(residual, sample.weight)[levels.code]
+    within = residual - sample.level_means(residual)[levels.code]
     extrapolated, summary = _overlap(sample, balanced)
     diagnostics["outcome_mse"] = float(model.projection.out_of_sample(sample.mean(within**2)))
     return LevelScores(
@@ -78,7 +78,7 @@ def score(part: Part, nuisances: Sequence[DirectNuisances]) -> LevelScores:
         errors=errors,
         extrapolated=extrapolated,
         columns={
-            "observed": levels.means(sample.outcome, sample.weight),
+            "observed": sample.level_means(sample.outcome),
             "imbalance_before": balanced.before,
             "imbalance_after": balanced.after,
         },
@@ -120,7 +120,7 @@ def _given_weights(
         ratio = part.folds.gather(ratios)
         diagnostics["propensity_loss"] = float(sample.mean(np.log(ratio)))
     if part.options.score == "plugin":
-        return levels.shares_within(sample.weight), diagnostics
+        return sample.within, diagnostics
     if not ratios:
         return None, diagnostics
     # The paper's bound B. It grows with the level, so its bias vanishes (Ionides 2008).
@@ -132,7 +132,7 @@ def _given_weights(
 def _overlap(sample: Sample, balanced: Balance) -> tuple[Mask, dict[str, float]]:
     """Whether each level's estimate is an extrapolation, and a summary of the weights."""
     levels, weight = sample.levels, balanced.weight
-    effective = levels.sums(levels.shares_within(sample.weight) ** 2) / levels.sums(weight**2)
+    effective = levels.sums(sample.within**2) / levels.sums(weight**2)
     negative = levels.sums(np.maximum(-weight, 0))
     extrapolated = (
         balanced.out_of_reach | (negative > MOST_NEGATIVE) | (effective < LEAST_EFFECTIVE)

@@ -92,8 +92,7 @@ class LevelFit:
             forecast=None if sample.has_totals else self._forecast(),
             trace=trace(self.part, scores, scale, shown["unshrunk"], parts),
             unlinked=None if options.period is None else unlinked(self.part, scores, shrunken),
-            moved_by=parts.std(ddof=0)
-            / (sample.levels.means(prognosis, sample.weight).std() or np.inf),
+            moved_by=parts.std(ddof=0) / (sample.level_means(prognosis).std() or np.inf),
             adjustment=0.0 if sample.covariates.empty else self._adjustment(),
         )
 

@@ -58,7 +58,7 @@ def score(part: Part, nuisances: Sequence[IndirectNuisances]) -> LevelScores:
     model = pooled.refit(first, extras, predictions)
 
     residual, mass = sample.outcome - model.prognosis, levels.sums(sample.weight)
-    weight, share = levels.shares_within(sample.weight), sample.shares
+    weight, share = sample.within, sample.shares
     correction = _correct(part, nuisances, model)
     excess: Floats = levels.sums(weight * residual) - correction.total / mass
     observed, own = levels.sums(weight * sample.outcome), correction.own
@@ -75,7 +75,8 @@ def score(part: Part, nuisances: Sequence[IndirectNuisances]) -> LevelScores:
         noise, whole = (
             np.sum((sample.weight * x) ** 2) for x in (sample.outcome - fitted, residual)
         )
-        others *= min(float(divide(noise / (1 - len(mass) / len(own)), whole)), 1)
+        if np.any(sample.precision != 1):
+            others *= min(float(divide(noise / (1 - len(mass) / len(own)), whole)), 1)
     others[alone] = np.var(sample.outcome)  # whatever is left of their excess is rounding
     influence = Influence(
         estimate=excess,

@@ -61,21 +61,19 @@ def _adjustments(
     part: Part, scores: LevelScores, scale: Differences, unshrunk: Floats, parts: pd.DataFrame
 ) -> pd.DataFrame:
     sample, link, observed = part.sample, part.family.link, scores.columns["observed"]
-    if scores.influence.direct:  # on a curved link, a level's own rate magnifies them
-        usual = sample.levels.means(scores.influence.model.inside, sample.weight)
-        parts = parts.mul(divide(np.maximum(link.slope(observed), 0), link.slope(usual)), axis=0)
-    parts = parts.reindex(columns=part.options.covariates, fill_value=0.0)
-    baseline = sample.shares @ scale.baseline.value
-    rest = baseline + scale.back(unshrunk) - observed - parts.sum(axis=1)
-    return parts.assign(**{REST: rest}).mask(rest.isna(), axis=0)
+    gaps = parts.reindex(columns=part.options.covariates, fill_value=0.0).to_numpy()
+    if scores.influence.direct and link.curved:  # a level's own rate magnifies them
+        usual = sample.level_means(scores.influence.model.inside)
+        gaps = gaps * divide(np.maximum(link.slope(observed), 0), link.slope(usual))[:, None]
+    rest = sample.shares @ scale.baseline.value + scale.back(unshrunk) - observed - gaps.sum(axis=1)
+    whole = np.where(np.isnan(rest[:, None]), np.nan, np.column_stack([gaps, rest]))
+    return pd.DataFrame(whole, parts.index, [*part.options.covariates, REST])
 
 
 def _contrasts(part: Part, scores: LevelScores, scale: Differences) -> Contrasts:
     sample, errors, k = part.sample, scores.errors, len(scale.centre)
     # Excesses pull against each other, by no more than a level's people could go elsewhere.
-    alone = divide(
-        1, 1 - sample.levels.means(scores.influence.propensity * np.ones(1), sample.weight), 1.0
-    )
+    alone = divide(1, 1 - sample.level_means(np.asarray(scores.influence.propensity)), 1.0)
     own = replace(scale.baseline, scale=alone, added=np.zeros(k), loadings=np.empty((k, 0)))
     found = type(scale)(own, scores, None).errors
     low, high = found.interval(ALPHA)
