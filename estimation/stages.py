@@ -19,6 +19,7 @@ from manyarms.estimation.data.folds import split_folds
 from manyarms.estimation.data.parts import Key, Timeline, options_by_outcome, split_periods
 from manyarms.estimation.data.preparation import check_columns, prepare, usable_frame
 from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.data.screening import screened
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.estimators import estimator_for
 from manyarms.estimation.estimators.contract import Nuisances, Part, Scores
@@ -32,7 +33,7 @@ from manyarms.estimation.nuisance.indices import with_indices
 from manyarms.estimation.nuisance.linearisation import linearise
 from manyarms.estimation.numerics.threads import MOST_THREADS, libraries
 from manyarms.estimation.options import Options, validated
-from manyarms.estimation.result import Result
+from manyarms.estimation.result import Result, warned
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,9 @@ def estimate(
     """
     named = {"outcome": outcome, "treatment": treatment, "covariates": covariates}
     checked = validated(Options, named | options)
-    return run_stages(frame, checked, choose_families(frame, checked))
+    frame, cautions = screened(frame, checked)
+    result = run_stages(frame, checked, choose_families(frame, checked))
+    return warned(result, [*cautions, *result.cautions])
 
 
 def run_stages(

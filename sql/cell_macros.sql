@@ -43,6 +43,14 @@ CREATE MACRO is_no_answer(text) AS regexp_matches(
     || 'not (applicable|answered|ascertained|asked|stated|reached|administered|available)'
 );
 
+-- What publishers put for a figure that they withhold: a mark, a bound or a range.
+CREATE MACRO is_withheld(text) AS regexp_full_match(
+    lower(text),
+    '[*†‡~^#]+|\[?[cdsx]\]?|supp\w*|withheld|redacted|masked|.*too few.*|n ?<.*|'
+    || '([<>≤≥]=?|under|over|below|above|(less|fewer|more) than|[lg][te]) ?[\d.,]+ ?%?|'
+    || '\d+ ?(-|–|to) ?\d+ ?%?|\d+ ?(\+|or (less|fewer|more))'
+);
+
 -- A date with one separator throughout, so that few formats need be tried.
 CREATE MACRO dashed(text) AS regexp_replace(tidy(text), '[-/., ]+', '-', 'g');
 
@@ -92,7 +100,6 @@ CREATE MACRO kind(text, behind) AS CASE
         lower(text), '[*†‡~^#]+|[<≤]=? ?\d+|\[[a-z]+\]|supp(ressed)?|withheld|redacted|masked'
     ) THEN 'withheld'
     WHEN regexp_full_match(text, '[A-Za-z]{1,3}[-_]?\d[\w.]*|\d+[A-Za-z]\d*') THEN 'lettered'
-    WHEN regexp_full_match(text, getvariable('total')) THEN 'total'
     ELSE 'word'
 END;
 

@@ -46,6 +46,7 @@ SELECT
     coalesce(max(longest), 0) AS longest,
     coalesce(sum(rows) FILTER (text <> written), 0)::BIGINT AS untidy,
     coalesce(sum(rows) FILTER (list_contains($spared::VARCHAR[], text)), 0)::BIGINT AS spared,
+    coalesce(sum(rows) FILTER (if(kind = 'declared', is_withheld(text), false)), 0)::BIGINT AS withheld,
     list(DISTINCT regexp_extract(coalesce(text, ''), '[%$€£]')) AS units
 FROM classed
 GROUP BY piece, kind;

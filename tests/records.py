@@ -1,5 +1,6 @@
 """Small studies and running processes, for the tests to share."""
 
+import csv
 import socket
 import subprocess
 import sys
@@ -29,6 +30,17 @@ def read(path, source=None, **settings):
     """The analysis table as lists, with None for missing, and its ledger."""
     table, ledger = build_table(study_of(path, source, **({"covariates": []} | settings)))
     return table.to_pydict(), ledger
+
+
+def save(path, header, rows, delimiter=","):
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, delimiter=delimiter).writerows([header.split(), *rows])
+    return path
+
+
+def warnings_of(ledger):
+    """The notes that may change a decision."""
+    return " ".join(note for note in ledger.notes if note not in ledger.bookkeeping)
 
 
 def manyarms(*arguments, **options):

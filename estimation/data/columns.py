@@ -1,11 +1,9 @@
 """Read one column of a frame as labels or as numbers."""
 
 import re
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
-from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -15,8 +13,8 @@ from manyarms.estimation.errors import InputError, counted
 from manyarms.estimation.numerics.arrays import Floats, Ints, Mask
 
 LARGEST = 1e50  # higher powers of anything larger overflow
+NOT_WHOLE = "is a count, and not a rate or a percentage, but is not whole"
 NUMERIC_CONTENTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-PLAIN_SIGNS = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 
 
 def as_text(value: object) -> str:
@@ -75,17 +73,7 @@ def refuse(rows: Mask, problem: str) -> None:
 
 def refuse_unless_counts(values: Floats, what: str) -> None:
     refuse(values < 0, f"{what} is negative")
-    refuse(np.abs(values - np.round(values)) > 1e-6, f"{what} is a count, but is not whole")
-
-
-def lookalikes(labels: Iterable[str]) -> list[list[str]]:
-    """Sets of labels that differ only in case, spacing, or the style of quotes and dashes."""
-    alike = defaultdict(list)
-    for label in labels:
-        alike["".join(normalize("NFKC", label).translate(PLAIN_SIGNS).casefold().split())].append(
-            label
-        )
-    return [group for group in alike.values() if len(group) > 1]
+    refuse(np.abs(values - np.round(values)) > 1e-6, f"{what} {NOT_WHOLE}")
 
 
 def natural_order(labels: Sequence[str]) -> list[int]:

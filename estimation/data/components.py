@@ -71,6 +71,9 @@ class _Component:
     def size(self) -> int:
         return len(self.on) if self.on is not None else int(np.sum(self.dose != 0))
 
+    def heads(self, people: Floats | None) -> float:
+        return self.size if people is None else float(people[self.filled()[0]].sum())
+
     def varies(self, n: int) -> bool:
         return 0 < self.size < n or (self.size == n and bool(np.ptp(self.filled()[1])))
 
@@ -92,23 +95,27 @@ class _Component:
 
 
 def encode_components(
-    frame: pd.DataFrame, options: Options, fewest: int = 0
+    frame: pd.DataFrame, options: Options, fewest: int = 0, people: Floats | None = None
 ) -> tuple[Components, list[Caution]]:
-    """A component that fewer than `fewest` rows have, or lack, is withheld."""
+    """A component that under `fewest` rows, or `people` in them, have or lack is withheld."""
     check_limit("components", frame.shape[1], "The treatment")
     n = len(frame)
+    everyone = n if people is None else people.sum()
     warnings: list[Caution] = []
     parts: list[_Component] = []
     small: list[bool] = []
     for name, column in frame.items():
         if holds_lists(column):
             own, said = _encode_lists(column, options, is_alone=frame.shape[1] == 1)
-            rests, warnings = [n - part.size for part in own], warnings + said
+            rests, warnings = [everyone - part.heads(people) for part in own], warnings + said
         else:
             own = _encode(column, options.reference.get(str(name)))
-            rests = [n - sum(part.size for part in own)] * len(own)  # whom they are compared with
+            # Whom they are compared with.
+            rests = [everyone - sum(part.heads(people) for part in own)] * len(own)
         parts += own
-        small += [p.size < fewest or 0 < rest < fewest for p, rest in zip(own, rests, strict=True)]
+        small += [
+            p.heads(people) < fewest or 0 < x < fewest for p, x in zip(own, rests, strict=True)
+        ]
         check_limit("components", len(parts), "The treatment")
     size, notes = np.array([part.size for part in parts]), [part.note for part in parts]
     check_memory(_needed(n, size, options), "The vector treatment")

@@ -178,7 +178,6 @@ def _encode_category(column: pd.Series, is_label: bool) -> _Encoded:
         text = f"{where}. They are kept, as a category of their own."
         notes.append(Caution("missing covariate", text, name))
         codes = np.where(codes < 0, len(labels), codes)
-    notes += suspects.alike_labels(labels, "Covariate", name)
     counts, parts = np.bincount(codes), [codes]
     if len(counts) <= MOST_INDICATORS:
         parts = [codes == code for code in range(len(counts)) if code != counts.argmax()]

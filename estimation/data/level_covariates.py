@@ -94,6 +94,11 @@ def _parents(column: pd.Series, levels: Levels, notes: list[Caution]) -> Ints:
     if several := int((np.bincount(level) > 1).sum()):
         text = f'{counted(several, "levels have")} rows in more than one "{name}". '
         text += "Each is given the parent that most of its rows have."
+        if several > k / 2:
+            text += (
+                " If each parent reuses the same labels, they are different levels: put both "
+                'columns in treatment, with kind = "levels".'
+            )
         notes.append(Caution("several parents", text, name))
     if labels and (orphans := int((parent >= len(labels)).sum())):
         text = f'{counted(orphans, "levels have")} no "{name}", and so no siblings.'

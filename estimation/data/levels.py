@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.data.columns import encode_labels, lookalikes
+from manyarms.estimation.data.columns import encode_labels
 from manyarms.estimation.data.limits import check_limit
 from manyarms.estimation.errors import Caution, InputError
 from manyarms.estimation.numerics.arrays import Floats, Ints, group_sums
@@ -49,14 +49,6 @@ def encode_levels(frame: pd.DataFrame, may_be_totals: bool) -> tuple[Levels, lis
     if len(labels) > MANY_VALUES and all(re.fullmatch(r"-?\d+\.\d+", x) for x in labels[:5]):
         text = f'Each value of "{name}" is a level. If it is a dose, set kind to "vector".'
         notes.append(Caution("dose as levels", text, name))
-    if alike := lookalikes(labels):
-        example = " and ".join(f'"{label}"' for label in alike[0][:3])
-        text = (
-            f'Treatment "{name}" has labels that differ only in case or spacing or in the style '
-            f"of a sign, such as {example} ({len(alike):,} such sets). They are kept apart; "
-            "correct them if they are one."
-        )
-        notes.append(Caution("alike labels", text, name))
     return Levels(labels, code, np.bincount(code)), notes
 
 

@@ -1,5 +1,7 @@
 """Columns whose cells are lists, such as each patient's drugs, with or without their doses."""
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +13,12 @@ from pandas.api.types import is_scalar
 
 from manyarms.estimation.data.columns import LARGEST, encode_labels, natural_order
 from manyarms.estimation.data.limits import check_limit
-from manyarms.estimation.data.suspects import alike_labels
 from manyarms.estimation.errors import Caution, InputError, counted
 from manyarms.estimation.numerics.arrays import Floats, Ints, group_order
+
+NEVER_IN_NAMES = (";", "|", "\n")
+SEPARATORS = (*NEVER_IN_NAMES, ",")
+JOINERS = ("+", "/", "&", " and ", " ")  # these may as well make the name of one regimen
 
 
 @dataclass(frozen=True)
@@ -83,8 +88,30 @@ def rows_of_items(column: pd.Series) -> tuple[dict[str, Item], list[Caution]]:
         fate = "Each counts once." if doses is None else "Their doses are added."
         notes["repeated"] = f"repeats an item in its row {repeats:,} times. {fate}"
     about = str(column.name)
-    said = [Caution(f"{kind} items", f"{name} {text}", about) for kind, text in notes.items()]
-    return items, [*said, *alike_labels(items, "Treatment", about)]
+    return items, [Caution(f"{kind} items", f"{name} {x}", about) for kind, x in notes.items()]
+
+
+def item_names(column: pd.Series) -> pd.Series:
+    """Every item of every list, without its dose."""
+    names = pc.list_flatten(lists := _as_arrow(column))
+    names = pc.struct_field(names, 0) if is_dosed(lists.type) else names
+    return names.to_pandas(types_mapper=pd.ArrowDtype)
+
+
+def separator_of(labels: Sequence[str], separators: Sequence[str]) -> str | None:
+    """What parts the items, if these different labels are lists: their items must recombine."""
+    for separator in separators:
+        if not any(separator in label for label in labels):
+            continue
+        lists = [{item.strip() for item in label.split(separator)} - {""} for label in labels]
+        times = Counter(item for items in lists for item in items)
+        recurring = sum(count > 1 for count in times.values())
+        if separator in NEVER_IN_NAMES and recurring >= max(len(times) / 5, 2):
+            return separator
+        alone = {item for items in lists if len(items) == 1 for item in items}
+        if sum(times[item] > 1 for item in alone) >= 2 and len(lists) > len(times) + 1:
+            return separator
+    return None
 
 
 def _doses(doses: pa.Array, name: str) -> Floats:

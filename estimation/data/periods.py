@@ -1,22 +1,28 @@
 """Put periods in order, and say how far apart they are."""
 
 import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from manyarms.estimation.data.columns import encode_labels, natural_order
+from manyarms.estimation.data.labels import MISSING_WORD
 from manyarms.estimation.data.limits import check_limit
-from manyarms.estimation.errors import Caution, InputError
+from manyarms.estimation.data.spans import Span, readings, status, whole_month
+from manyarms.estimation.errors import Caution, InputError, listed
 from manyarms.estimation.numerics.arrays import Floats, Ints
 
-DATES = ["%Y-%m-%d", "%Y-%m-%d %H:%M:%S.%f", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%b-%Y"]
-MONTHS = ["%b %Y", "%B %Y", "%b-%y", "%b-%Y", "%m/%Y", "%d%b%Y", "%d %b %Y", "%b", "%B"]
 YEAR = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)")
-SHORT_YEAR = re.compile(r"((?i:[acfs]y) ?|)(\d\d?)(?:[-_/\u2013](\d\d))?")
-SEASONS = {"winter": "1", "spring": "2", "summer": "3", "autumn": "4", "fall": "4"}
-WIDEST_GAP = 5  # steps; numbers with wider gaps are codes, such as 202312 and 202401
+NUMERIC_DATE = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d\d")
+NO_TIME = re.compile(rf"-\d+|[09\W]+|.*(9999|8888|0000|0001).*|{MISSING_WORD}")
+WIDEST_GAP = 5  # steps; numbers or days with wider gaps are codes, or the dates of waves
+EQUAL = 1.2  # lengths within this ratio count as one, as those of the months do
+MOST_SPELLINGS = 1000  # more are too many periods, however they are merged
+FAR = 40 * 365  # days from every other period, at which a date is a stand-in, such as 1900-01-01
 
 
 @dataclass(frozen=True)
@@ -27,70 +33,144 @@ class Periods:
     warnings: list[Caution]
 
 
+def respellings(labels: list[str], name: str) -> tuple[dict[str, str | None], list[Caution]]:
+    """The labels that spell another's period, and those that are a code for no period."""
+    if len(labels) > MOST_SPELLINGS:
+        return {}, []
+    unknown = sorted(x for x in labels if not readings(x) and NO_TIME.fullmatch(x.lower()))
+    known = [label for label in labels if label not in unknown]
+    if not (spans := _spans(known, name)[0]):
+        return {}, []
+    spellings = defaultdict(list)
+    for label, span in zip(known, spans, strict=True):
+        spellings[span, *status(label)].append(label)
+    forms = Counter(map(_form, known))
+    changes: dict[str, str | None] = {}
+    for same in spellings.values():
+        kept = min(same, key=lambda label: (-forms[_form(label)], len(label), label))
+        changes |= {label: kept for label in same if label != kept}
+    notes = []
+    if changes:
+        pairs = listed([f'"{old}" as "{new}"' for old, new in sorted(changes.items())], 3)
+        text = f'"{name}" spells one period in two ways, so they were made one: {pairs}.'
+        notes.append(Caution("period spelled twice", text, name))
+    if unknown:
+        codes = listed([f'"{label}"' for label in unknown])
+        text = (
+            f'"{name}" holds {codes} among its periods, like a code for missing, so those rows are '
+            f"set aside. Correct them, or give missing_values = {{ {name} = [...] }}."
+        )
+        notes.append(Caution("unknown period", text, name))
+    return changes | dict.fromkeys(unknown), notes
+
+
 def encode_periods(column: pd.Series) -> Periods:
-    code, labels = encode_labels(column)
-    check_limit("periods", len(labels), f'"{column.name}"')
+    name, (code, labels) = str(column.name), encode_labels(column)
+    check_limit("periods", len(labels), f'"{name}"')
     if all(label.endswith(" 00:00:00") for label in labels):
         labels = [label.removesuffix(" 00:00:00") for label in labels]
-    place, warnings = _places(labels, column), []
-    if place is None:
-        place = np.argsort(natural_order([_year_first(label) for label in labels])).astype(float)
-        if len({re.sub(r"\d+", "", label) for label in labels}) > 1:
-            shown = ", ".join(labels[j] for j in np.argsort(place)[:8])
-            text = (
-                f'The periods of "{column.name}" were put in this order: {shown}. If that is '
-                "wrong, name them by numbers or dates."
-            )
-            warnings.append(Caution("order of periods", text, str(column.name)))
-    order = np.argsort(place, kind="stable")
-    steps = np.diff(place[order])
-    if len(steps) and not steps.min():
-        raise InputError(f'"{column.name}" spells one period in two ways. Make them one.')
-    steps = np.round(steps / steps.min(initial=np.inf))
-    time = np.append(0, np.cumsum(steps if steps.max(initial=0) <= WIDEST_GAP else steps > 0))
-    return Periods(
-        [labels[j] for j in order], np.argsort(order)[code], time.astype(float), warnings
+    spans: list[Span] = []
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+        place, in_doubt = column.cat.codes.unique().astype(float), False
+    else:
+        spans, in_doubt = _spans(labels, name)
+        place, in_doubt = (np.mean(spans, axis=1), in_doubt) if spans else _places(labels)
+    if len(set(spans or place)) < len(labels):
+        raise InputError(f'"{name}" spells one period in two ways. Make them one.')
+    order = np.lexsort([[span.start for span in spans] or place, place])
+    labels, spans = [labels[j] for j in order], [spans[j] for j in order] if spans else []
+    warnings = list(_oddities(labels, spans, name))
+    if in_doubt:
+        text = (
+            f'The periods of "{name}" were put in this order: {", ".join(labels[:8])}. If that is '
+            "wrong, name them by numbers or dates."
+        )
+        warnings.append(Caution("order of periods", text, name))
+    are_long = any(span.end - span.start > 1 for span in spans)
+    return Periods(labels, np.argsort(order)[code], _time(place[order], are_long), warnings)
+
+
+def _time(place: Floats, has_true_gaps: bool) -> Floats:
+    steps = np.diff(place)
+    if not steps.any():
+        return np.arange(len(place), dtype=float)
+    unit = np.median(steps[(steps > 0) & (steps < EQUAL * steps[steps > 0].min())])
+    steps = np.maximum(np.round(steps / unit), 1)
+    return np.append(
+        0.0, np.cumsum(steps if has_true_gaps or steps.max() <= WIDEST_GAP else steps > 0)
     )
 
 
-def _places(labels: list[str], column: pd.Series) -> Floats | None:
-    """Where each label lies on a line, if they are numbers, dates or ordered categories."""
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
-        return column.cat.codes.unique().astype(float)
-    if (years := _short_years(labels)) is not None:
-        return years
-    if not np.isnan(numbers := pd.to_numeric(pd.Series(labels), errors="coerce")).any():
-        return numbers.to_numpy(float)
-    readings = [pd.to_datetime(labels, format=form, errors="coerce") for form in DATES + MONTHS]
-    days = [each.to_julian_date().to_numpy() for each in readings if each.notna().all()]
-    if len({tuple(np.argsort(each)) for each in days}) > 1:
+def _spans(labels: list[str], name: str) -> tuple[list[Span], bool]:
+    """Each label's span, if all have one, and whether their order is in doubt.
+
+    Of the ways to read them, that is taken whose periods are of one length and leave least out.
+    """
+    if {"99", "00"} <= set(labels):  # only then are two bare digits surely a year
+        labels = [f"FY{label}" for label in labels]
+    ways = [_widened(way) for way in zip(*map(readings, labels), strict=False) if all(way)]
+    if not ways:
+        return [], False
+    best = max(ways, key=_regularity)
+    rivals = [way for way in ways if _order(way) != _order(best)]
+    if rivals and any(map(NUMERIC_DATE.match, labels)):
         raise InputError(
-            f'The periods of "{column.name}" could have the day or the month first. Write them '
-            "as 2024-12-31."
+            f'The periods of "{name}" could have the day or the month first. Write them as '
+            "2024-12-31."
         )
-    if days:
-        return days[0]
-    # School years, such as 2020_2021, may skip one.
-    if all(re.fullmatch(r"\d{4}[-_/](\d\d){1,2}", label) for label in labels):
-        years = np.array([float(label[:4]) for label in labels])
-        return years if len(set(years)) == len(labels) else None
-    return None
+    even, covered = _regularity(best)
+    close = any(way is ways[0] or _regularity(way) > (even, covered / 2) for way in rivals)
+    return best, close and covered < 1
 
 
-def _short_years(labels: list[str]) -> Floats | None:
-    """Years of two digits, such as 98-99, FY99 or 00, which may pass the turn of the century."""
-    found = [match for label in labels if (match := SHORT_YEAR.fullmatch(label))]
-    years = np.array([int(match[2]) for match in found])
-    if len(set(years)) < len(labels) or len({match[1] for match in found}) > 1:
-        return None
-    spans = all(match[3] and int(match[3]) == (int(match[2]) + 1) % 100 for match in found)
-    if not (spans or found[0][1] or (years.max() == 99 and years.min() == 0)):
-        return None
-    return years + 100.0 * (years < 50) if np.diff(np.sort(years)).max(initial=0) > 50 else None
+def _widened(spans: tuple[Span, ...]) -> list[Span]:
+    """If every day is the first of its month, each stands for the month."""
+    months = [whole_month(span) if span.end - span.start == 1 else span for span in spans]
+    return list(filter(None, months) if all(months) else spans)
 
 
-def _year_first(label: str) -> str:
-    """So that Q4 2023 comes before Q1 2024, and spring before autumn."""
-    year = YEAR.search(label)
-    rest = re.sub("|".join(SEASONS), lambda word: SEASONS[word[0]], label.lower())
-    return f"{year[0]} {rest.replace(year[0], '', 1)}" if year else rest
+def _regularity(spans: list[Span]) -> tuple[bool, float]:
+    """Whether they are of one length, and the share of their whole time that they cover."""
+    lengths = [span.end - span.start for span in set(spans)]
+    whole = max(span.end for span in spans) - min(span.start for span in spans)
+    return max(lengths) < EQUAL * min(lengths), min(round(sum(lengths) / whole, 2), 1)
+
+
+def _order(spans: list[Span]) -> list[int]:
+    return sorted(range(len(spans)), key=spans.__getitem__)
+
+
+def _oddities(labels: list[str], spans: list[Span], name: str) -> Iterator[Caution]:
+    by_start = pairwise(sorted(zip(spans, labels, strict=False)))
+    # One day may end a period and start the next.
+    if shared := [(a, b) for (first, a), (second, b) in by_start if first.end > second.start + 1]:
+        text = (
+            f'The periods of "{name}" overlap, as {" and ".join(shared[0])} do. They are taken as '
+            "independent, so luck that they share passes for a lasting effect, and the effects and "
+            "forecasts look surer than they are. Keep only periods that do not overlap."
+        )
+        yield Caution("overlapping periods", text, name)
+    for end, rest in ((0, spans[1:]), (-1, spans[:-1])) if len(spans) > 2 else ():
+        gap = min(abs(spans[end].start - span.start) for span in rest)
+        if gap > max(FAR, 3 * (rest[-1].end - rest[0].start)):
+            text = (
+                f'Period {labels[end]} of "{name}" is far from all the others, like a code for '
+                f"missing. If it is one, give missing_values = {{ {name} = [...] }}."
+            )
+            yield Caution("unknown period", text, name)
+
+
+def _places(labels: list[str]) -> tuple[Floats, bool]:
+    """Where labels that name no times lie on a line, and whether their order is in doubt."""
+    if not np.isnan(numbers := pd.to_numeric(pd.Series(labels), errors="coerce")).any():
+        return numbers.to_numpy(float), False
+    keys = [f"{year[0] if (year := YEAR.search(x)) else ''} {x.lower()}" for x in labels]
+    in_doubt = len({re.sub(r"\d+", "", label) for label in labels}) > 1
+    # Which of two numbers is the year? And a label that is no time, among times, may be a slip.
+    in_doubt |= any(len(re.findall(r"\d+", x)) > 1 and not YEAR.search(x) for x in labels)
+    in_doubt |= any(map(readings, labels))
+    return np.argsort(natural_order(keys)).astype(float), in_doubt
+
+
+def _form(label: str) -> str:
+    return re.sub(r"\d", "0", re.sub(r"[^\W\d]", "a", label))

@@ -71,7 +71,8 @@ def _encode(
     if options.chosen_kind == "levels":
         treatment, notes = encode_levels(frame[options.treatment_columns], totals)
     else:
-        treatment, notes = encode_components(frame[options.treatment_columns], options, fewest)
+        columns, people = frame[options.treatment_columns], size if options.trials else None
+        treatment, notes = encode_components(columns, options, fewest, people)
     levels = treatment if isinstance(treatment, Levels) else None
     covariates, groupings, more = encode_covariates(
         frame[options.covariates], outcome, levels.code if levels else None, options.cluster_columns

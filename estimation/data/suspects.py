@@ -1,13 +1,13 @@
 """Warn of columns that are probably not what they were taken for. No estimate depends on this."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from manyarms.estimation.data.columns import as_text, lookalikes
+from manyarms.estimation.data.columns import as_text
 from manyarms.estimation.errors import Caution
 from manyarms.estimation.numerics.arrays import Floats, Ints, group_sums, thinned
 
@@ -24,12 +24,6 @@ FEWEST_CODED, FEWEST_PILED = 3, 5  # rows with a value of a code's form, or with
 WIDE_GAP = 3  # times the steps between the nearest ordinary values
 DISORDER = 0.2  # share of the outcome's variance between values that neighbours must show too
 CHI_SQUARE_MEDIAN = 0.455  # on one degree of freedom
-
-
-def alike_labels(labels: Iterable[str], role: str, name: str) -> Iterator[Caution]:
-    if alike := lookalikes(labels):
-        sets = f"{len(alike):,} sets of labels that differ only in case or spacing"
-        yield Caution("alike labels", f'{role} "{name}" has {sets}. They are kept apart.', name)
 
 
 def missing_codes(values: Floats, role: str, name: str) -> Iterator[Caution]:

@@ -8,6 +8,8 @@ import pandas as pd
 
 from manyarms.estimation.data.columns import is_missing
 from manyarms.estimation.data.levels import compound_labels
+from manyarms.estimation.data.losses import BADLY_BIASED
+from manyarms.estimation.data.screening import screen
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.families.plain import Family
 from manyarms.estimation.options import Options
@@ -16,9 +18,21 @@ from manyarms.tasks.findings.comparison import Profile, profile_covariates
 from manyarms.tasks.findings.withholding import withhold, without_counts
 from manyarms.tasks.ingest.ledger import Ledger
 from manyarms.tasks.study.settings import Study
-from manyarms.tasks.validate.rules import CheckResult, Group, groups_of, has_group, set_aside
+from manyarms.tasks.validate.rules import (
+    CheckResult,
+    Group,
+    failed_for_bias,
+    groups_of,
+    has_group,
+    set_aside,
+)
 
 Checker = Callable[[pd.DataFrame, Study, Options], list[CheckResult]]
+MANY_EVENTS = 5  # in the usual row, which is then more than one person
+ROWS_NOT_PEOPLE = (
+    "With exposure, suppress_below counts rows, since days need not be people. If a row stands for "
+    "many people, give their number as trials, or leave out the small levels in a query."
+)
 
 
 @dataclass(frozen=True)
@@ -44,13 +58,27 @@ def examine(
     """Also return the rows that are not withheld."""
     options, groups = ledger.options(study), list(groups_of(frame, study))
     names = {} if study.display_name is None else _display_names(frame, study)
-    frame, withheld = withhold(frame, options, study.suppress_below, study.by)
+    try:
+        frame, withheld = withhold(frame, options, study.suppress_below, study.by)
+    except InputError as error:
+        if study.exposure is None or "suppress" not in str(error):
+            raise
+        raise InputError(f"{error} {ROWS_NOT_PEOPLE}", error.private) from None
+    families = choose_families(frame[has_group(frame, study)] if study.by else frame, options)
+    checks = check(frame, study, options)
+    cautions = screen(frame, options, study.by, study.categorical, ledger.censored)
+    stops = [x for x in cautions if x.code == BADLY_BIASED and study.max_set_aside < 1]
+    notes = [str(each) for each in cautions if each not in stops]
+    if len(withheld):
+        ledger = without_counts(ledger, len(frame))
+        if study.exposure is not None and frame[study.outcome].median() >= MANY_EVENTS:
+            notes.append(ROWS_NOT_PEOPLE)
     return frame, Validation(
-        ledger=without_counts(ledger, len(frame)) if len(withheld) else ledger,
-        checks=check(frame, study, options),
+        ledger=ledger.model_copy(update={"notes": [*notes, *ledger.notes]}),
+        checks=[*checks, *map(failed_for_bias, stops)],
         set_aside=set_aside(frame, study, options)[1],
         groups=groups,
-        families=choose_families(frame[has_group(frame, study)] if study.by else frame, options),
+        families=families,
         profile=profile_covariates(frame[options.covariates]),
         withheld=withheld,
         names=names,

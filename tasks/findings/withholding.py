@@ -64,14 +64,17 @@ def everything_withheld(fewest: int) -> InputError:
 
 def without_counts(ledger: Ledger, rows: int) -> Ledger:
     """The ledger's own counts include the withheld rows, so they stay in the warehouse."""
-    notes = [COUNT.sub("some", note) for note in ledger.notes if note not in ledger.private_notes]
+
+    def vague(notes: list[str]) -> list[str]:
+        notes = [COUNT.sub("some", note) for note in notes if note not in ledger.private_notes]
+        return [note[0].upper() + note[1:] if note.startswith("some ") else note for note in notes]
+
     changes = {
         "rows": rows,
         "private_notes": [],
         "sources": [source.model_copy(update={"rows": None}) for source in ledger.sources],
-        "notes": [
-            note[0].upper() + note[1:] if note.startswith("some ") else note for note in notes
-        ],
+        "notes": vague(ledger.notes),
+        "bookkeeping": vague(ledger.bookkeeping),
     }
     return ledger.model_copy(update=changes)
 

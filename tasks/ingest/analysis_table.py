@@ -3,33 +3,35 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from manyarms.estimation.data.lists import lists_misplaced
+from manyarms.estimation.data.periods import respellings
 from manyarms.estimation.errors import Caution, InputError
-from manyarms.estimation.numerics.arrays import row_blocks
-from manyarms.tasks.ingest.columns.cells import NUMBERS, TEXT, Column, Type
-from manyarms.tasks.ingest.columns.components import (
-    is_listed,
-    load_lists,
-    narrowed,
-    stored_switches,
-)
-from manyarms.tasks.ingest.columns.dates import MOMENT
+from manyarms.tasks.ingest.by_role import load_columns
+from manyarms.tasks.ingest.columns.cells import TEXT
 from manyarms.tasks.ingest.columns.stacks import Stacks
-from manyarms.tasks.ingest.columns.types import found_type, load, profile
+from manyarms.tasks.ingest.columns.types import count_columns
 from manyarms.tasks.ingest.engine import connect
 from manyarms.tasks.ingest.ledger import Ledger
+from manyarms.tasks.ingest.notes import BOOKKEEPING, CENSORED, REPEATED, of_kind
+from manyarms.tasks.ingest.readers import source_files
+from manyarms.tasks.ingest.readers.origins import FILE_COLUMN
 from manyarms.tasks.ingest.readers.part import Wanted, find_columns
+from manyarms.tasks.ingest.repeats import copied_files, repeated_rows
 from manyarms.tasks.ingest.source_table import SourceTable, check_mentioned, no_column
-from manyarms.tasks.study.settings import Study
+from manyarms.tasks.ingest.totals import find_totals
+from manyarms.tasks.study.settings import Source, Study
 
-CELLS_IN_MEMORY = 20_000_000  # as doubles, before any are narrowed
+SMALL, SMALL_COUNTS = 1e6, 10e6  # bytes of a source: any, and one with trials or exposure
 
 
 def build_table(study: Study) -> tuple[pa.Table, Ledger]:
     notes: list[str] = []
     if study.query is None:
-        wanted = Wanted(study.wanted_columns, components=study.component_columns)
         name, source = next(iter(study.sources.items()))
+        wanted = Wanted(
+            study.wanted_columns,
+            components=study.component_columns,
+            others=_is_small(source, study),
+        )
         table = SourceTable.read(name, source, wanted, study.missing_values, notes)
         sources = [table]
     else:
@@ -41,7 +43,18 @@ def build_table(study: Study) -> tuple[pa.Table, Ledger]:
     if isinstance(study.missing_values, dict):
         check_mentioned("missing_values", list(study.missing_values), header)
     origins, matches = _select(study, table)
-    records = _typed(study, table, origins)
+    with connect() as connection:
+        stacks = Stacks(connection)
+        records = _with_one_spelling(
+            load_columns(stacks, study, table, origins), study.period, notes
+        )
+        others = table.others(origins.values())
+        totals = find_totals(stacks, study, records, others, notes)
+        notes += copied_files(connection, table)
+        if not study.key and not of_kind(notes, REPEATED):
+            others.pop(FILE_COLUMN, None)
+            notes += repeated_rows(connection, study, records, others)
+    records = records.filter(~totals) if totals.any() else records
     return records, Ledger(
         where=table.where,
         sources=[source.account() for source in sources],
@@ -51,81 +64,46 @@ def build_table(study: Study) -> tuple[pa.Table, Ledger]:
         matches=matches,
         notes=list(dict.fromkeys(notes)),
         private_notes=[x for x in notes if isinstance(x, Caution) and not x.publishable],
+        bookkeeping=of_kind(notes, *BOOKKEEPING),
+        totals=int(totals.sum()),
+        censored=bool(of_kind(notes, CENSORED)),
     )
 
 
-def _typed(study: Study, table: SourceTable, origins: dict[str, str]) -> pa.Table:
-    keys = set(study.key) - set(study.columns)
-    labels = set(Wanted(study.label_columns).among(list(origins))) | keys
-    columns = {name: table.column(origins[name], name in labels) for name in origins}
-    # A column with a second role, or a check, keeps the type that any other would have.
-    others = {*study.wanted_columns} - {*study.component_columns}
-    others |= {name for check in study.checks for name in check.columns}
-    components = set(Wanted(study.component_columns).among(list(origins)))
-    components -= labels | others
-    loaded = {}
-    for name, column in columns.items():
-        if is_listed(column):
-            if name not in components:
-                raise InputError(f"{table.where}: {lists_misplaced(name)}")
-            loaded[name] = load_lists(column)
-        elif name in components and (values := stored_switches(column)) is not None:
-            loaded[name] = values
-    rest = [name for name in columns if name not in loaded]
-    with connect() as connection:
-        stacks = Stacks(connection)
-        for batch in row_blocks(len(rest), table.account().rows or 0, CELLS_IN_MEMORY):
-            some = {name: columns[name] for name in rest[batch]}
-            for name, values in _loaded(stacks, study, some, labels).items():
-                loaded[name] = narrowed(values) if name in components else values
-    return pa.table({name: loaded[name] for name in columns})
+def reading_roles(study: Study) -> dict[str, object]:
+    """The roles that change how a table is read, beyond which columns it has."""
+    names = {
+        "outcome",
+        "trials",
+        "exposure",
+        "duration",
+        "sample_weight",
+        "period",
+        "by",
+        "cluster",
+    }
+    names |= {"reference", "categorical", "level_covariates"}
+    names |= {"baseline"} if study.baseline not in ("median", "mean") else set()
+    return study.model_dump(include=names, exclude_none=True)
 
 
-def _loaded(
-    stacks: Stacks, study: Study, columns: dict[str, Column], labels: set[str]
-) -> dict[str, pa.ChunkedArray]:
-    profile(stacks, list(columns.values()))
-    types: dict[Column, Type] = {}
-    quantities, fitted = set(study.quantity_columns), set(study.columns)
-    for name, column in columns.items():
-        if name in quantities:
-            types[column], column.is_quantity = "number", True
-        elif name in labels:
-            types[column] = column.declared or "text"
-            if study.query is not None and Wanted(study.label_columns).among([name]):
-                _check_not_rounded(column)
-        elif study.query is not None and column.cells[0].is_text:
-            types[column] = _computed_text(column, name in fitted)
-        else:
-            types[column] = found_type(stacks, column)
-    loaded = load(stacks, types)
-    return {name: _final(loaded[column], name in labels) for name, column in columns.items()}
+def _is_small(source: Source, study: Study) -> bool:
+    """As published tables are, whose totals may be marked in a column that the study lacks."""
+    size = sum(path.stat().st_size for path in source_files(source))
+    return size <= (SMALL_COUNTS if count_columns(study) else SMALL)
 
 
-def _final(values: pa.ChunkedArray, is_label: bool) -> pa.ChunkedArray:
-    if is_label:
-        return values.cast(TEXT)
-    return values.cast(MOMENT) if pa.types.is_temporal(values.type) else values
-
-
-def _computed_text(column: Column, is_fitted: bool) -> Type:
-    """What a query gives as text is never read again."""
-    if is_fitted and column.present and column.present <= NUMBERS - {"padded", "padded decimal"}:
-        column.cells[0].note(
-            "it holds numbers as text, so they are categories. If it is a quantity, cast it to "
-            "DOUBLE in the query; if not, list it under categorical."
-        )
-    return "text"
-
-
-def _check_not_rounded(column: Column) -> None:
-    """Labels that went through the query as decimals may have merged: 1.10 with 1.1."""
-    values = column.cells[0].raw
-    if pa.types.is_floating(values.type) and pc.any(pc.less(pc.floor(values), values)).as_py():
-        raise InputError(
-            f'The query makes the labels in "{column.name}" from decimal numbers. List the '
-            "source's column under categorical, or cast the result to VARCHAR."
-        )
+def _with_one_spelling(records: pa.Table, period: str | None, notes: list[str]) -> pa.Table:
+    if period is None or records[period].type != TEXT:
+        return records
+    labels = records[period].unique().drop_null()
+    changes, said = respellings(labels.to_pylist(), period)
+    if not changes:
+        return records
+    notes += said
+    spelled = pa.array([changes.get(label, label) for label in labels.to_pylist()], TEXT)
+    values = spelled.take(pc.index_in(records[period], labels))
+    return records.set_column(records.column_names.index(period), period, values)
 
 
 def _select(study: Study, table: SourceTable) -> tuple[dict[str, str], dict[str, list[str]]]:

@@ -31,6 +31,20 @@ def fetch(
     return connection.sql(statement(name), params=arguments or None).to_arrow_table()
 
 
+def ask_of(
+    connection: Connection,
+    name: str,
+    columns: Mapping[str, pa.Array | pa.ChunkedArray],
+    arguments: Mapping[str, Any] | None = None,
+) -> pa.Table:
+    """The result of a named statement that reads these columns as the table `records`."""
+    connection.register("records", pa.table(columns))
+    try:
+        return fetch(connection, name, arguments)
+    finally:
+        connection.unregister("records")
+
+
 def as_frame(table: pa.Table) -> pd.DataFrame:
     """Uses up the table."""
     give_back_memory()

@@ -22,6 +22,9 @@ class Ledger(BaseModel):
     matches: dict[str, list[str]]  # pattern -> the columns that it selected
     notes: list[str]
     private_notes: list[str] = []  # those of them that one person's value can decide
+    bookkeeping: list[str] = []  # those of them that cannot change a decision
+    totals: int = 0  # rows that are not in the analysis table, as they are the sum of others
+    censored: bool = False  # some outcomes are missing because a source marks them as withheld
 
     def expand(self, names: list[str]) -> list[str]:
         return list(dict.fromkeys(c for name in names for c in self.matches.get(name, [name])))
@@ -37,4 +40,5 @@ class Ledger(BaseModel):
     @property
     def skipped(self) -> dict[str, int]:
         """Lines of the one source that are not records. A query starts a new count."""
-        return {} if self.queried else self.sources[0].skipped
+        totals = {"a total of other rows": self.totals} if self.totals else {}
+        return totals if self.queried else self.sources[0].skipped | totals

@@ -1,16 +1,20 @@
 """A source's parts seen as one table."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import pyarrow as pa
 
 from manyarms.estimation.data.columns import as_text
 from manyarms.estimation.errors import InputError, did_you_mean
-from manyarms.tasks.ingest.columns.cells import Cells, Column
+from manyarms.tasks.ingest.columns.cells import TEXT, Cells, Column, stacked
 from manyarms.tasks.ingest.ledger import SourceAccount
 from manyarms.tasks.ingest.readers import read_source
 from manyarms.tasks.ingest.readers.numbers import looks_numeric
 from manyarms.tasks.ingest.readers.part import Part, Wanted, find_columns, fold
+from manyarms.tasks.ingest.readers.value_labels import relabelled
 from manyarms.tasks.study.settings import MissingValues, Source, TypeName
 
 
@@ -27,6 +31,8 @@ class SourceTable:
     def read(
         cls, name: str, source: Source, wanted: Wanted, missing: MissingValues, notes: list[str]
     ) -> "SourceTable":
+        lists = missing.values() if isinstance(missing, dict) else [missing]
+        wanted = replace(wanted, codes=[as_text(code) for codes in lists for code in codes])
         parts = read_source(name, source, wanted)
         notes.extend(note for part in parts for note in part.notes)
         table = cls(name, parts, missing, notes, source.decimal, source.types)
@@ -64,8 +70,20 @@ class SourceTable:
             if fault := part.faults.get(found[0]):
                 raise InputError(f'{part.where}: column "{found[0]}" {fault}. Correct it.')
             cells.append(Cells(part, found[0], codes, spared, self.decimal, self.notes))
+        if names_things and (doubt := relabelled(self.parts, name)):
+            self.notes.append(f'{self.where}, column "{name}": {doubt}')
         declared = [kind for key, kind in self.types.items() if Wanted([key]).among([name])]
         return Column(name, cells, declared[0] if declared else None)
+
+    def others(self, used: Collection[str]) -> dict[str, pa.ChunkedArray]:
+        """As text, the columns that were read from every part and that the study does not use."""
+        parts = [{fold(name): x for name, x in part.columns.items()} for part in self.parts]
+        others, taken = {}, set(map(fold, used))
+        for name in self.parts[0].columns:
+            if fold(name) not in taken:
+                with suppress(KeyError, pa.ArrowException):
+                    others[name] = stacked([part[fold(name)].cast(TEXT) for part in parts])
+        return others
 
     def _codes(self, name: str, names_things: bool) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """The missing values that apply, and those that do not: 999 may be a school's number."""

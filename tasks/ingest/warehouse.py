@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from manyarms.estimation.data.lists import is_dosed, is_list_type
 from manyarms.sql import statement
-from manyarms.tasks.ingest.analysis_table import build_table
+from manyarms.tasks.ingest.analysis_table import build_table, reading_roles
 from manyarms.tasks.ingest.engine import OFFLINE, as_frame
 from manyarms.tasks.ingest.ledger import Ledger
 from manyarms.tasks.ingest.readers import source_files
@@ -91,7 +91,7 @@ def _path(study: Study, digests: dict[str, str], workspace: Workspace) -> Path:
     sources = {name: each.model_dump(exclude={"folder"}) for name, each in study.sources.items()}
     roles = [study.model_dump(include={"treatment", "covariates", "key"}), study.quantity_columns]
     reading = [study.query, study.missing_values, study.wanted_columns, study.label_columns]
-    name = digest_of(digests, sources, roles, reading, code_digest())
+    name = digest_of(digests, sources, roles, reading, reading_roles(study), code_digest())
     return workspace.warehouse / f"{name}.duckdb"
 
 

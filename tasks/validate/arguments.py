@@ -115,7 +115,7 @@ def _as_numbers(check: Check, column: pd.Series, needed: bool) -> pd.Series:
         return column
     numbers = pd.to_numeric(column, errors="coerce")
     if numbers.count() == column.count():
-        return numbers.astype(float)
+        return numbers if numbers.abs().max() >= 2**53 else numbers.astype(float)  # long ids
     if needed:
         raise _cannot(check, "it holds labels that are not numbers")
     return column

@@ -10,7 +10,7 @@ from manyarms.estimation.data.levels import SEPARATOR, compound_labels
 from manyarms.estimation.data.limits import check_limit
 from manyarms.estimation.data.lists import holds_lists
 from manyarms.estimation.data.preparation import usable_rows
-from manyarms.estimation.errors import InputError
+from manyarms.estimation.errors import Caution, InputError
 from manyarms.estimation.families import choose_family
 from manyarms.estimation.inference.table import COLUMNS, PREDICTIONS
 from manyarms.estimation.numerics.arrays import Ints, Mask, group_order
@@ -84,6 +84,13 @@ def check_directly(frame: pd.DataFrame, study: Study, options: Options) -> list[
         rule.result(bool(rule.broken.mean() <= rule.tolerated), int(rule.broken.sum()))
         for rule in rules(frame, study, options)
     ]
+
+
+def failed_for_bias(bias: Caution) -> CheckResult:
+    advice = f"{bias} To go on all the same, set max_set_aside = 1."
+    return CheckResult(
+        "the rows set aside are like the rest", bias.about, "error", False, None, advice
+    )
 
 
 def stop_on_failure(results: list[CheckResult], where: str) -> None:

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from manyarms.estimation.errors import Caution, InputError
 from manyarms.estimation.numerics.arrays import Ints
+from manyarms.tasks.ingest.notes import CENSORED, READING, ROUTINE
 from manyarms.tasks.ingest.readers.part import Part
 
 Type = Literal["text", "number", "truth", "date", "stored"]
@@ -28,7 +29,8 @@ EITHER = {"either point", "either comma"}
 STORED = {"stored", "stored integer", "labelled", "labelled truth"}
 NUMBERS = {*INTEGERS, *POINTS, *COMMAS, *EITHER, *STORED, "number", "padded", "long", "infinite"}
 TRUTHS = {"true or false", "yes or no"}
-WORDS = {*TRUTHS, "date", "withheld", "lettered", "total", "word"}
+WORDS = {*TRUTHS, "date", "withheld", "lettered", "word"}
+EXACT = 2**53  # larger whole numbers do not survive as doubles
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Tally:
     longest: int
     untidy: int
     spared: int
+    withheld: int  # of those in missing_values
     units: list[str]
 
 
@@ -56,6 +59,7 @@ class Cells:
     decimal: str | None  # the source's setting
     notes: list[str]
     kinds: dict[str, Tally] = field(default_factory=dict)
+    in_days: pa.Table | None = None  # each cell's `days` for a unit, and the `clock` to add
 
     @property
     def raw(self) -> pa.ChunkedArray:
@@ -90,23 +94,34 @@ class Cells:
 
     @property
     def numeric_codes(self) -> tuple[float, ...]:
+        """With what single precision makes of each: Stata and Parquet keep -99.9 as -99.900002."""
         numbers = []
         for code in self.codes:
             with suppress(ValueError):
-                numbers.append(float(code))
+                numbers.append(number := float(code))
+                if abs(number) < 1e38 and (number % 1 or pa.types.is_float32(self.raw.type)):
+                    numbers.append(float(np.float32(number)))
         return tuple(numbers)
+
+    @property
+    def is_too_long(self) -> bool:
+        """It has whole numbers that a double would round."""
+        if not self.is_number or pa.types.is_floating(self.raw.type):
+            return "long" in self.kinds
+        return any(abs(end or 0) >= EXACT for end in pc.min_max(self.raw).as_py().values())
 
     def count(self, kinds: set[str]) -> int:
         return sum(tally.rows for kind, tally in self.kinds.items() if kind in kinds)
 
-    def note(self, words: str, publishable: bool = True) -> None:
+    def note(self, words: str, publishable: bool = True, code: str = READING) -> None:
         text = f'{self.part.where}, column "{self.name}": {words}'
-        self.notes.append(Caution("reading a column", text, self.name, publishable))
+        self.notes.append(Caution(code, text, self.name, publishable))
 
-    def note_declared(self, rows: int) -> None:
+    def note_declared(self, rows: int, is_outcome: bool = False) -> None:
         if rows:
+            censored = is_outcome and any(tally.withheld for tally in self.kinds.values())
             words = f"{rows:,} values are in missing_values and count as missing."
-            self.note(words, publishable=False)
+            self.note(words, publishable=False, code=CENSORED if censored else ROUTINE)
 
     def refuse(self, rows: Ints, problem: str) -> InputError:
         """An error about the first of `rows`, whose value is kept out of shared logs."""
@@ -143,6 +158,8 @@ class Column:
     cells: list[Cells]
     declared: Type | None  # by the source's `types`
     is_quantity: bool = False  # only numbers will do
+    is_count: bool = False  # of events or trials
+    is_outcome: bool = False  # or what the outcome is computed from
     is_key: bool = False  # a query compares it with another column
 
     @property
@@ -167,7 +184,7 @@ class Column:
 
 
 def rows_where(flags: pa.ChunkedArray) -> Ints:
-    return np.flatnonzero(flags.fill_null(False).to_numpy())
+    return np.flatnonzero(flags.fill_null(False).to_numpy(zero_copy_only=False))
 
 
 def stacked(parts: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:

@@ -4,12 +4,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from manyarms.estimation.data.lists import is_dosed, is_list_type
+from manyarms.estimation.data.lists import SEPARATORS, is_dosed, is_list_type, separator_of
 from manyarms.estimation.errors import InputError
 from manyarms.tasks.ingest.columns.cells import Cells, Column, stacked
+from manyarms.tasks.ingest.columns.labels import without_missing
+from manyarms.tasks.ingest.columns.stacks import Piece, Stacks
 
 TEXT = pa.large_string()
 NUMBER_TESTS = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
+BRACKETED = r"(?s)^(\[.*\]|\{.*\}|c\(.*\)|\((['\"].*)?\))$"
+NOT_NAMES = r"^\[[^]]*\)$|^\([^)]*\]$|: ?\d"  # bands such as [0, 10), or doses
 
 
 def is_listed(column: Column) -> bool:
@@ -19,6 +23,30 @@ def is_listed(column: Column) -> bool:
 def load_lists(column: Column) -> pa.ChunkedArray:
     """Lists of text, as the items are labels; or of such labels with their doses."""
     return stacked([_as_labels(cells) for cells in column.cells])
+
+
+def text_lists(stacks: Stacks, column: Column) -> pa.ChunkedArray | None:
+    """The column as lists, if it clearly holds lists that were saved as text."""
+    if column.declared or column.is_labelled or "word" not in column.kinds:
+        return None
+    if not any(
+        pc.any(pc.match_substring_regex(x.text.unique(), r"[;|,\n[{]")).as_py()
+        for x in column.cells
+    ):
+        return None
+    text = stacked([without_missing(stacks, cells) for cells in column.cells])
+    labels = text.unique().drop_null()
+    if not len(labels) or pc.any(pc.match_substring_regex(labels, NOT_NAMES)).as_py():
+        return None
+    bracketed = pc.mean(pc.match_substring_regex(labels, BRACKETED)).as_py() > 0.5
+    if not (separator := "," if bracketed else separator_of(labels.to_pylist(), SEPARATORS)):
+        return None
+    column.cells[0].note(
+        "it holds lists, so each item is a component. To compare the combinations instead, list it "
+        "under categorical."
+    )
+    piece = Piece(text, None, {"bracketed": bracketed, "separator": separator})
+    return stacks.ask("split_lists", piece)["value"].cast(pa.large_list(TEXT))
 
 
 def _as_labels(cells: Cells) -> pa.ChunkedArray:

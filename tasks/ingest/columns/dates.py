@@ -48,12 +48,22 @@ def holds_dates(stacks: Stacks, column: Column) -> bool:
 def load_dates(stacks: Stacks, column: Column) -> pa.ChunkedArray:
     """Dates; or timestamps, if any has a time; with their zone, if any has one."""
     stacks.profile(cells for cells in column.cells if not cells.is_date)
-    parts = [cells.raw if cells.is_date else _parsed(stacks, cells) for cells in column.cells]
+    parts = [_stored(cells) if cells.is_date else _parsed(stacks, cells) for cells in column.cells]
     zones = [part.type.tz for part in parts if getattr(part.type, "tz", None)]
     kind = pa.timestamp("us", zones[0]) if zones else MOMENT
     if all(pa.types.is_date(part.type) for part in parts):
         kind = pa.date32()
     return stacked([part.cast(kind, safe=False) for part in parts])
+
+
+def _stored(cells: Cells) -> pa.ChunkedArray:
+    """missing_values name a day as 9999-12-31, whatever its type."""
+    if not cells.codes:
+        return cells.raw
+    days = pc.utf8_slice_codeunits(cells.text, 0, len("9999-12-31"))
+    declared = pc.is_in(days, pa.array(cells.codes, days.type))
+    cells.note_declared(pc.sum(declared).as_py())
+    return pc.if_else(declared, None, cells.raw)
 
 
 def _parsed(stacks: Stacks, cells: Cells) -> pa.ChunkedArray:

@@ -7,6 +7,7 @@ import pyarrow.compute as pc
 
 from manyarms.tasks.ingest.columns.cells import (
     ABSENT,
+    EXACT,
     INTEGERS,
     MISSING,
     NUMBERS,
@@ -16,6 +17,7 @@ from manyarms.tasks.ingest.columns.cells import (
     stacked,
 )
 from manyarms.tasks.ingest.columns.stacks import Piece, Stacks, common_arguments
+from manyarms.tasks.ingest.notes import ROUTINE
 
 ROUNDED = {"rounded point", "rounded comma"}
 
@@ -40,6 +42,16 @@ def refuse_rounded_ids(stacks: Stacks, cells: Cells) -> None:
             "is an id that a spreadsheet has rounded to scientific notation, so different ids may "
             'have merged. Export it again as text. To use it as it is, give it type "text".',
         )
+    stored = cells.behind if cells.part.typed_by_hand else cells.raw
+    if stored is not None and pa.types.is_floating(stored.type):
+        exact = EXACT if stored.type == pa.float64() else 2**24
+        if len(rows := rows_where(pc.greater(stored, float(exact)))):
+            raise cells.refuse(
+                rows,
+                "is an id that was stored as a decimal number, which loses its last digits, so "
+                "different ids may have merged. Export it again as text. To use it as it is, give "
+                'it type "text".',
+            )
 
 
 def _load(stacks: Stacks, pieces: list[Piece]) -> list[pa.ChunkedArray]:
@@ -55,7 +67,10 @@ def _piece(stacks: Stacks, cells: Cells, column: Column) -> Piece:
     whole = column.declared is None and column.present <= {*INTEGERS, "float integer"}
     whole &= "float integer" in cells.kinds and (column.is_key or len(column.present) > 1)
     if whole and not column.is_key:
-        cells.note(f"{cells.count({'float integer'}):,} labels such as 101.0 were read as 101.")
+        cells.note(
+            f"{cells.count({'float integer'}):,} labels such as 101.0 were read as 101.",
+            code=ROUTINE,
+        )
     text, missing = _missing_labels(cells, column)
     arguments = common_arguments(cells) | {"missing": tuple(sorted(missing)), "whole": whole}
     arguments["tidy"] = any(tally.untidy for tally in cells.kinds.values())
@@ -72,10 +87,9 @@ def _note_counts(cells: Cells, untidy: int) -> None:
     if untidy:
         cells.note(
             f"{untidy:,} labels were tidied, since they differ only in spacing at their ends or "
-            "in how an accent is stored."
+            "in how an accent is stored.",
+            code=ROUTINE,
         )
-    if totals := cells.count({"total"}):
-        cells.note(f"{totals:,} rows are labelled as a total, and were kept as records.")
 
 
 def _missing_labels(cells: Cells, column: Column) -> tuple[pa.ChunkedArray, set[str]]:
@@ -86,7 +100,7 @@ def _missing_labels(cells: Cells, column: Column) -> tuple[pa.ChunkedArray, set[
     missing = set(cells.kinds) & ({"null", "NA", "missing"} if among_codes else {"null"})
     if missing:
         spelt = "NA was" if missing == {"NA"} else "marks such as NULL or a dot were"
-        cells.note(f"{spelt} read as missing in {cells.count(missing):,} rows.")
+        cells.note(f"{spelt} read as missing in {cells.count(missing):,} rows.", code=ROUTINE)
     if "NA" in cells.kinds and not among_codes:
         return _without_bare_na(cells), missing
     return cells.text, missing
@@ -101,7 +115,7 @@ def _without_bare_na(cells: Cells) -> pa.ChunkedArray:
     if not (bare := spelt & ~quoted).any():
         return cells.text
     if quoted[others].all():
-        cells.note(f"NA was read as missing in {bare.sum():,} rows.")
+        cells.note(f"NA was read as missing in {bare.sum():,} rows.", code=ROUTINE)
         return pc.if_else(bare, None, cells.text)
     cells.note(
         f"NA was kept as a label in {bare.sum():,} rows. Add it to missing_values if it means "

@@ -22,19 +22,23 @@ from manyarms.tasks.ingest.columns.cells import (
     stacked,
 )
 from manyarms.tasks.ingest.columns.stacks import Piece, Stacks
+from manyarms.tasks.ingest.columns.units import NO_COUNT, drop_units
 from manyarms.tasks.ingest.engine import fetch
+from manyarms.tasks.ingest.notes import ROUTINE
 
 SUSPECT_CODES = (-9999, -999, -99, -9, 99, 999, 9999, 99999)
 REMEDY = "Correct it, or add it to missing_values if it means missing."
 
 
 def load_numbers(stacks: Stacks, columns: Sequence[Column]) -> dict[Column, pa.ChunkedArray]:
-    everything = [cells for column in columns for cells in column.cells]
-    pieces = [_piece(stacks, cells, column) for column in columns for cells in column.cells]
-    tables = stacks.load("load_numbers", pieces)
-    values = {
-        cells: _checked(cells, table) for cells, table in zip(everything, tables, strict=True)
-    }
+    for column in columns:
+        drop_units(stacks, column)
+    everything = {cells: column for column in columns for cells in column.cells}
+    pieces = [_piece(stacks, cells, column) for cells, column in everything.items()]
+    for column in columns:
+        _check_signs(stacks, column)
+    tables = dict(zip(everything, stacks.load("load_numbers", pieces), strict=True))
+    values = {cells: _checked(cells, everything[cells], table) for cells, table in tables.items()}
     return {column: stacked([values[cells] for cells in column.cells]) for column in columns}
 
 
@@ -46,20 +50,19 @@ def _piece(stacks: Stacks, cells: Cells, column: Column) -> Piece:
     present = set(cells.kinds) - ABSENT - MISSING
     if no_answers := cells.count({"no answer"}):
         words = f"{no_answers:,} values count as missing, as their value labels say they are."
-        cells.note(words, publishable=False)
+        cells.note(words, publishable=False, code=ROUTINE)
     if present and present <= {*TRUTHS, "labelled truth"}:  # 1 and 0, whatever the file's codes
         return Piece(cells.text, cells.behind, plain | {"truth": True})
     if cells.name in cells.part.labelled and cells.behind is not None:
         cells.note("its codes were used as numbers, not its value labels.")
     mark = _decimal_mark(stacks, cells)
     _refuse_strays(stacks, cells, mark, column.is_quantity)
-    _check_units(stacks, cells)
     return Piece(cells.text, cells.behind, plain | {"mark": mark, "no_answers": bool(no_answers)})
 
 
 def _stored(stacks: Stacks, cells: Cells) -> pa.ChunkedArray:
     if cells.is_duration:
-        cells.note("it holds durations, which were read as days.")
+        cells.note("it holds durations, which were read as days.", code=ROUTINE)
         stacks.connection.register("durations", pa.table({"value": cells.raw}))
         return fetch(stacks.connection, "load_days")["value"]
     if cells.is_number or pa.types.is_boolean(cells.raw.type):
@@ -98,6 +101,8 @@ def _refuse_strays(stacks: Stacks, cells: Cells, mark: str, is_quantity: bool) -
         problem = f"is not a number. {REMEDY}"
         if set(cells.kinds) & strays == {"withheld"}:
             problem = "looks like a withheld number. Add it to missing_values."
+            if is_quantity:
+                problem += " Leaving out the figures that were withheld may bias the result."
         elif cells.count(strays) > cells.count(NUMBERS):
             problem += " A query can recode words as 0 and 1."
         if not is_quantity:
@@ -107,21 +112,29 @@ def _refuse_strays(stacks: Stacks, cells: Cells, mark: str, is_quantity: bool) -
         raise cells.refuse(stacks.find(cells, strays), problem)
 
 
-def _check_units(stacks: Stacks, cells: Cells) -> None:
+def _check_signs(stacks: Stacks, column: Column) -> None:
     """A sign that every number carries is dropped. If only some do, their scale is in doubt."""
-    units = {unit for kind in NUMBERS & set(cells.kinds) for unit in cells.kinds[kind].units}
-    if len(units) > 1:
-        rows = stacks.find(cells, NUMBERS - STORED, unit := max(units))
-        raise cells.refuse(
-            rows, f"has a {unit} sign that other numbers lack, so they may be on another scale."
-        )
-    if units - {""}:
-        cells.note(f"the {units.pop()} sign was dropped from every number.")
+    signs = {
+        cells: {sign for kind in NUMBERS & set(cells.kinds) for sign in cells.kinds[kind].units}
+        for cells in column.cells
+    }
+    every = set().union(*signs.values(), [""] * any(cells.is_number for cells in column.cells))
+    if not (sign := max(every, default="")):
+        return
+    cells = next(cells for cells in column.cells if sign in signs[cells])
+    if len(every) > 1 or (column.is_count and sign == "%"):
+        mixed = f"has a {sign} sign that other numbers lack, so they may be on another scale."
+        problem = mixed if len(every) > 1 else NO_COUNT
+        raise cells.refuse(stacks.find(cells, NUMBERS - STORED, sign), problem)
+    cells.note(f"the {sign} sign was dropped from every number.", code=ROUTINE)
 
 
-def _checked(cells: Cells, table: pa.Table) -> pa.ChunkedArray:
+def _checked(cells: Cells, column: Column, table: pa.Table) -> pa.ChunkedArray:
     values = table["value"]
-    cells.note_declared(cells.count({"declared"}) + (pc.sum(table["declared"]).as_py() or 0))
+    if cells.in_days:
+        values = pc.add(pc.multiply(values, cells.in_days["days"]), cells.in_days["clock"])
+    declared = cells.count({"declared"}) + (pc.sum(table["declared"]).as_py() or 0)
+    cells.note_declared(declared, column.is_outcome)
     ends = [end for end in pc.min_max(values).as_py().values() if end is not None]
     if cells.count({"infinite"}) or np.isinf(ends).any():
         rows = rows_where(pc.or_kleene(pc.is_inf(values), pc.match_substring(cells.text, "∞")))

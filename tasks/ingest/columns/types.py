@@ -18,9 +18,16 @@ from manyarms.tasks.ingest.columns.dates import holds_dates, load_dates
 from manyarms.tasks.ingest.columns.labels import load_labels
 from manyarms.tasks.ingest.columns.numbers import load_numbers
 from manyarms.tasks.ingest.columns.stacks import Stacks
+from manyarms.tasks.study.settings import Study
 
 PADDED = {"padded", "padded decimal"}
 FEW_VALUES = 20  # of a scale such as K, 1, 2
+
+
+def count_columns(study: Study) -> list[str]:
+    """Those in which a percentage cannot be right."""
+    size = study.trials or study.exposure
+    return [study.outcome, size] if size else []
 
 
 def profile(stacks: Stacks, columns: list[Column]) -> None:

@@ -1,4 +1,7 @@
-"""Count the rows that each of a query's joins leaves without a partner, or repeats."""
+"""Count the rows that each of a query's joins leaves without a partner, or repeats.
+
+Rows that a condition on their own table leaves out were never meant to have a partner.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,20 +9,24 @@ from itertools import count
 
 import duckdb
 
+from manyarms.estimation.errors import Caution
 from manyarms.sql import statement
 from manyarms.tasks.ingest.engine import Connection
+from manyarms.tasks.ingest.notes import REPEATED, routine
 from manyarms.tasks.ingest.query import tree as sql
 from manyarms.tasks.ingest.query.tree import Node, Path
 from manyarms.tasks.ingest.readers.part import fold
 
 ROW = "row of side "  # and a number: the column that numbers a table's rows
 KEPT = {"LEFT": [0], "RIGHT": [1], "FULL": [0, 1], "OUTER": [0, 1], "ANTI": [0]}  # with no partner
+LOOKUP = 5  # partners for each row, from which a table is one that is only looked up
 
 
-def account_for_joins(connection: Connection, tree: Node) -> Iterator[str]:
+def account_for_joins(connection: Connection, tree: Node, outcome: set[str]) -> Iterator[str]:
+    """`outcome` has the folded names of the outcome and of what it is computed from."""
     for path, node in sql.walk(tree):
         if node.get("type") == "SELECT_NODE":
-            select = _Select(connection, node, _common_tables(tree, path))
+            select = _Select(connection, node, _common_tables(tree, path), outcome)
             try:
                 yield from select.joins(select.numbered(node["from_table"]), top=True)
                 yield from select.filters()
@@ -45,6 +52,7 @@ class _Select:
     connection: Connection
     node: Node
     common_tables: list[Node]
+    outcome: set[str]
 
     def __post_init__(self) -> None:
         self.numbers = count()
@@ -88,10 +96,11 @@ class _Select:
         for test in tests:
             before, after = self._count(table, base), self._count(table, [*base, test])
             if before and after and (lost := before[0] - after[0]):
-                yield (
+                text = (
                     f"{lost:,} rows of {_name(self.numbered(table))} are dropped by a test of "
                     f"{_quoted(sql.column_names(test)[:1])} against a subquery."
                 )
+                yield routine(text) if test["type"] == "OPERATOR_NOT" else text
 
     def _account(self, join: Node, sides: list[Node], conditions: list[Node]) -> Iterator[str]:
         sizes = [found[0] if (found := self._count(side)) else None for side in sides]
@@ -102,41 +111,105 @@ class _Select:
                 )
                 yield f"A join with no condition pairs every row with every other: {listed}."
             return
-        if not (counts := self._count(join | {"join_type": "INNER"}, conditions, sides)):
+        inner, kind = join | {"join_type": "INNER"}, join["join_type"]
+        if not (counts := self._count(inner, conditions, sides)):
             return
         pairs, *matched = counts
-        kind = join["join_type"]
-        for j, (side, size) in enumerate(zip(sides, sizes, strict=True)):
+        if kind == "ANTI":
+            if matched[0]:
+                left, right = map(_name, sides)
+                yield routine(f"{matched[0]:,} rows of {left} are dropped, as they match {right}.")
+            return
+        lost = [
+            self._unmatched(join, j, sides, conditions) if size and size > matched[j] else (0, 0)
+            for j, size in enumerate(sizes)
+        ]
+        for j, side in enumerate(sides):
+            rows, outside = lost[j]
             others = " and ".join(_name(other) for other in sides if other is not side)
-            name, keys = _name(side), self._keys(join, side, conditions)
-            if kind == "ANTI":
-                if j == 0 and matched[0]:
-                    yield f"{matched[0]:,} rows of {name} are dropped, as they match {others}."
-                continue
-            if size and size > matched[j] and not (kind == "SEMI" and j):
-                fate = "are kept, with missing values" if j in KEPT.get(kind, []) else "are dropped"
-                yield (
-                    f"{size - matched[j]:,} rows of {name} have no {keys} found in {others}. "
-                    f"They {fate}."
+            keys, is_kept = self._keys(join, side, conditions), j in KEPT.get(kind, [])
+            found = f"have no {keys} found in {others}."
+            fate = "They are kept, with missing values." if is_kept else "They are dropped."
+            if outside:
+                yield routine(
+                    f"{outside:,} rows of {_name(side)} lie outside what {others} covers. {fate}"
                 )
-            # The rows of a table that is only looked up are meant to repeat.
-            if (
-                size
-                and kind != "SEMI"
-                and pairs > max(matched[0], matched[j])
-                and pairs > matched[j]
-            ):
-                yield (
-                    f"Rows of {name} match several rows of {others}, so the join makes {pairs:,} "
-                    f"of {matched[j]:,}: {pairs - matched[j]:,} rows more."
+            if rows:
+                if is_kept:  # what they lack is told with the column that lacks it
+                    expected = rows <= matched[j] and not lost[1 - j][0]
+                else:
+                    is_lookup = (
+                        kind in KEPT or 0 < LOOKUP * matched[j] <= pairs or _is_self_join(sides)
+                    )
+                    expected = is_lookup and not self._gives_outcome(side)
+                text = f"{rows:,} rows of {_name(side)} {found} {fate}"
+                yield routine(text) if expected else text
+        if kind != "SEMI" and pairs > matched[0]:
+            yield from self._repeats(inner, sides, conditions, sizes)
+
+    def _unmatched(
+        self, join: Node, j: int, sides: list[Node], conditions: list[Node]
+    ) -> tuple[int, int]:
+        """The side's rows that miss a partner, and those in a year that has no year before it."""
+        side, kind, inner = sides[j], join["join_type"], join | {"join_type": "INNER"}
+        if kind == "SEMI" and j:
+            return 0, 0
+        given = _conjuncts(join["condition"])
+        own = self._own(side, [*self.conditions, *given])
+        size, found = self._count(side, own), self._count(inner, [*conditions, *own], [side])
+        if not size or not found:
+            return 0, 0
+        lags = [each for each in given if _is_lag(each) and each not in own]
+        if not lags or not _is_self_join(sides) or join["ref_type"] != "REGULAR":
+            return size[0] - found[1], 0
+        other = sides[1 - j]
+        reach = join | {"left": side, "right": other, "join_type": "SEMI", "condition": lags[0]}
+        within = (self._count(reach, own) or size)[0]
+        return within - found[1], size[0] - within
+
+    def _repeats(
+        self, inner: Node, sides: list[Node], conditions: list[Node], sizes: list[int | None]
+    ) -> Iterator[str]:
+        """Among the rows that WHERE keeps. Those of a looked-up table are meant to repeat."""
+        pairs, *matched = self._count(
+            inner, [*conditions, *self._own(inner, self.conditions)], sides
+        ) or [0]
+        for side, size, rows in zip(sides, sizes, matched, strict=False):
+            if size and pairs > max(matched[0], rows):
+                others = " and ".join(_name(other) for other in sides if other is not side)
+                text = (
+                    f"Rows of {_name(side)} match several rows of {others}, so the join makes "
+                    f"{pairs:,} of {rows:,}: {pairs - rows:,} rows more."
                 )
+                yield Caution(REPEATED, text)
+
+    def _own(self, table: Node, conditions: list[Node]) -> list[Node]:
+        """The conditions that need no other table."""
+        return [each for each in conditions if self._binds(table, each)]
+
+    def _gives_outcome(self, side: Node) -> bool:
+        columns = []
+        for item in self.node["select_list"]:
+            if item["type"] == "STAR":
+                table = [item["relation_name"]] * bool(item["relation_name"])
+                columns += [sql.column(x) | {"column_names": [*table, x]} for x in self.outcome]
+            elif {
+                fold(x) for x in [item["alias"]] * bool(item["alias"]) or sql.column_names(item)
+            } & self.outcome:
+                columns += filter(sql.is_column, sql.nodes(item))
+        return bool(self._own(side, columns))
 
     def _keys(self, join: Node, side: Node, conditions: list[Node]) -> str:
-        """The columns of this side that the join compares."""
+        """The columns of this side that the join compares with the other's."""
         if join["using_columns"]:
             return _quoted(join["using_columns"])
-        columns = [n for n in sql.nodes([join["condition"], conditions]) if sql.is_column(n)]
-        own = [n["column_names"][-1] for n in columns if self._binds(side, n)]
+        linking = [
+            x for x in (*_conjuncts(join["condition"]), *conditions) if not self._binds(side, x)
+        ]
+        own = [
+            x["column_names"][-1]
+            for x in self._own(side, list(filter(sql.is_column, sql.nodes(linking))))
+        ]
         return _quoted(list({fold(name): name for name in own}.values())) or "partner"
 
     def _linking(self, join: Node, sides: list[Node]) -> list[Node]:
@@ -187,6 +260,17 @@ def _leaves(table: Node) -> Iterator[tuple[str, str]]:
 def _name(table: Node) -> str:
     first, *others = (name for name, _ in _leaves(table))
     return f"{first} (joined to {', '.join(others)})" if others else first
+
+
+def _is_self_join(sides: list[Node]) -> bool:
+    first, *others = ({name.split(" (as ")[0] for name, _ in _leaves(side)} for side in sides)
+    return any(first & other for other in others)
+
+
+def _is_lag(condition: Node) -> bool:
+    """Such as earlier.year = now.year - 1."""
+    shifts = any(node.get("function_name") in ("+", "-") for node in sql.nodes(condition))
+    return shifts and condition["type"] == "COMPARE_EQUAL"
 
 
 def _row_numbers(table: Node) -> list[Node]:

@@ -61,7 +61,7 @@ class Mender:
         reason = re.sub(r"ENUM\(('([^']|'')*',? ?)*\)", "ENUM", reason)  # it lists the labels
         hidden = [reason] if private else []
         for path in self._suspects(error):
-            for each in self._origins(sql.at(self.tree, path)):
+            for each in self.origins(sql.at(self.tree, path)):
                 name, other = each.column.name, "number" if each.is_text else "text"
                 return InputError(
                     f'The query cannot use column "{name}" of {each.source}, which holds '
@@ -97,7 +97,7 @@ class Mender:
         choices = [each for each in choices if len(each) > 1][:MOST_OPERANDS]
         before = self.query, self.tree
         for choice in sorted(product(*choices), key=lambda c: sum(bool(new) for _, new in c))[1:]:
-            self._change(path, {inner: new for inner, new in choice if new})
+            self.change(path, {inner: new for inner, new in choice if new})
             left = sql.bind_error(self.connection, self.query)
             if left is None or _has_moved(error, left, path, self._suspects(left)[:1]):
                 return True
@@ -109,10 +109,10 @@ class Mender:
         operand = sql.at(self.tree, path)
         if not sql.column_names(operand):
             return
-        kind = self._type(path)
+        kind = self.type_of(path)
         is_call = node["class"] in ("FUNCTION", "WINDOW") or node["type"].startswith("ARRAY")
         wants_number = is_call or node["type"] in ORDERINGS or node.get("subquery_type") == "ANY"
-        merges = node.get("subquery_type") and any(each.twins for each in self._origins(operand))
+        merges = node.get("subquery_type") and any(each.twins for each in self.origins(operand))
         number = self._as_number(operand, kind)
         if number and not merges and (wants_number or self._coded(operand)):
             yield number
@@ -126,7 +126,7 @@ class Mender:
     def _as_number(self, operand: Node, kind: str) -> Node | None:
         if kind.startswith("ENUM") and (coded := self._coded(operand)):
             return self._filled("code", operand, f"codes {self.typed.index(coded)}")
-        text = [each for each in self._origins(operand) if each.is_text]
+        text = [each for each in self.origins(operand) if each.is_text]
         holds_words = sql.is_column(operand) and not all(each.numeric for each in text)
         if holds_words or not kind.startswith(("VARCHAR", "ENUM")):
             return None
@@ -134,7 +134,7 @@ class Mender:
         return self._filled("integer" if whole else "number", operand)
 
     def _as_spelled(self, operand: Node) -> Iterator[Node]:
-        dates = [each for each in self._origins(operand) if not each.is_text]
+        dates = [each for each in self.origins(operand) if not each.is_text]
         if not any(t.spellings for t in dates) and not any(t.column.present for t in dates):
             yield self._filled("text", operand)
         elif dates[0].spellings:
@@ -145,11 +145,9 @@ class Mender:
     def _mend_accepted(self, path: Path) -> None:
         node = sql.at(self.tree, path)
         sides = {inner: sql.at(node, inner) for inner in sql.operands(node)}
-        if not any(
-            t.is_text or t.spellings for each in sides.values() for t in self._origins(each)
-        ):
+        if not any(t.is_text or t.spellings for each in sides.values() for t in self.origins(each)):
             return
-        kinds = {inner: self._type(path + inner) for inner in sides}
+        kinds = {inner: self.type_of(path + inner) for inner in sides}
         texts = [inner for inner, kind in kinds.items() if kind.startswith(("VARCHAR", "ENUM"))]
         numbers = [inner for inner, kind in kinds.items() if kind.startswith(NUMBER_TYPES)]
         literals = {i: side["literal"]["text"] for i, side in sides.items() if kinds[i] == "STRING"}
@@ -168,16 +166,16 @@ class Mender:
         elif texts and numbers:
             changes = self._text_beside_numbers(sides[texts[0]], {i: sides[i] for i in numbers})
         elif literals and "DATE" in kinds.values():
-            days = {t: str(day) for c in self._origins(node) for day, t in c.spellings.items()}
+            days = {t: str(day) for c in self.origins(node) for day, t in c.spellings.items()}
             changes = {i: sql.constant(days[t]) for i, t in literals.items() if t in days}
         if changes:
-            self._change(path, {inner: new for inner, new in changes.items() if new})
+            self.change(path, {inner: new for inner, new in changes.items() if new})
 
     def _text_beside_numbers(
         self, text: Node, numbers: dict[Path, Node]
     ) -> dict[Path, Node | None]:
         """`grade = 9` finds 09. But where 007 and 7 both occur, 7 finds only 7."""
-        columns = [each for each in self._origins(text) if each.is_text]
+        columns = [each for each in self.origins(text) if each.is_text]
         if any(each.twins or (sql.is_column(text) and not each.numeric) for each in columns):
             return {inner: self._filled("text", number) for inner, number in numbers.items()}
         if any(map(sql.column_names, numbers.values())):
@@ -189,14 +187,14 @@ class Mender:
         return {}
 
     def _spells_numbers(self, operand: Node) -> bool:
-        text = [each for each in self._origins(operand) if each.is_text]
+        text = [each for each in self.origins(operand) if each.is_text]
         return sql.is_column(operand) and bool(text) and all(each.numeric for each in text)
 
     def _coded(self, operand: Node) -> Typed | None:
-        coded = [each for each in self._origins(operand) if each.is_coded]
+        coded = [each for each in self.origins(operand) if each.is_coded]
         return coded[0] if coded and all(each.order == coded[0].order for each in coded) else None
 
-    def _origins(self, expression: Node) -> list[Typed]:
+    def origins(self, expression: Node) -> list[Typed]:
         """The sources' columns that it is computed from, those that it names first."""
         named = set(map(fold, sql.column_names(expression)))
         names = origins(named, self.names.derived)
@@ -205,7 +203,7 @@ class Mender:
             found, key=lambda each: (fold(each.column.name) not in named, not each.is_text)
         )
 
-    def _type(self, path: Path) -> str:
+    def type_of(self, path: Path) -> str:
         """DuckDB's type for the expression where it stands; empty if it has none yet."""
         operand = sql.at(self.tree, path)
         if operand["class"] == "CONSTANT":
@@ -223,7 +221,7 @@ class Mender:
         )
         return filled | {"alias": operand.get("alias", "")}
 
-    def _change(self, path: Path, changes: dict[Path, Node]) -> None:
+    def change(self, path: Path, changes: dict[Path, Node]) -> None:
         """Change an expression, and its repeats in one SELECT, which GROUP BY needs to be alike."""
         new = old = sql.at(self.tree, path)
         for inner, operand in changes.items():

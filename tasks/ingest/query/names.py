@@ -31,6 +31,7 @@ class Names:
     derived: Pairs  # a new name, and a column that it is computed from
     compared: Pairs  # columns that are tested for equality
     sorted: list[str]
+    tested: list[str]  # in any comparison
     natural: bool  # a join compares whatever columns its sides share
     unnamed: bool  # columns are used without being named
 
@@ -58,6 +59,7 @@ class Names:
             derived=[(fold(n["alias"]), fold(name)) for n in named for name in column_names(n)],
             compared=[(fold(left), fold(right)) for left, right in _compared(every)],
             sorted=[fold(name) for node in every if _sorts(node) for name in column_names(node)],
+            tested=[fold(name) for node in every if _tests(node) for name in column_names(node)],
             natural=any(node.get("ref_type") == "NATURAL" for node in every),
             unnamed=any(map(_uses_unnamed_columns, every)),
         )
@@ -105,6 +107,11 @@ def _plain_arguments(call: Node) -> list[str]:
     return [argument["column_names"][-1] for argument in arguments if is_column(argument)]
 
 
+def _tests(node: Node) -> bool:
+    is_comparison = "class" in node and node["type"].startswith("COMPARE_")
+    return is_comparison or node.get("function_name") == "nullif"
+
+
 def _sorts(node: Node) -> bool:
     is_order = "null_order" in node
     return (
@@ -114,5 +121,4 @@ def _sorts(node: Node) -> bool:
 
 def _uses_unnamed_columns(node: Node) -> bool:
     by_pattern = node.get("type") == "STAR" and (node["columns"] or node["rename_list"])
-    by_place = node.get("type") == "BASE_TABLE" and node["column_name_alias"]
-    return bool(by_pattern or by_place or node.get("type") in ("PIVOT", "POSITIONAL_REFERENCE"))
+    return bool(by_pattern or node.get("type") in ("PIVOT", "POSITIONAL_REFERENCE"))

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from dataclasses import replace
 
 import duckdb
 import numpy as np
@@ -13,14 +14,19 @@ from manyarms.sql import statement
 from manyarms.tasks.ingest.columns.cells import TEXT
 from manyarms.tasks.ingest.columns.stacks import Stacks
 from manyarms.tasks.ingest.engine import Connection, connect
+from manyarms.tasks.ingest.query.arithmetic import mend_digit_dates
 from manyarms.tasks.ingest.query.catalogue import declare, declare_lookups, set_zone
 from manyarms.tasks.ingest.query.joins import account_for_joins
 from manyarms.tasks.ingest.query.mend import Mender
 from manyarms.tasks.ingest.query.names import Names, check_tables, origins
+from manyarms.tasks.ingest.query.places import with_places
 from manyarms.tasks.ingest.query.tables import Typed, Uses, type_sources
-from manyarms.tasks.ingest.query.tree import parse
+from manyarms.tasks.ingest.query.tree import Node, column_names, nodes, parse
 from manyarms.tasks.ingest.readers.part import Part, Wanted, fold
+from manyarms.tasks.ingest.readers.value_labels import with_value_labels
+from manyarms.tasks.ingest.repeats import copied_files
 from manyarms.tasks.ingest.source_table import SourceTable
+from manyarms.tasks.ingest.totals import MOST_ROWS, summed_totals
 from manyarms.tasks.study.settings import Study
 
 RESULT = "The query's result"
@@ -38,19 +44,43 @@ def run_query(study: Study, notes: list[str]) -> tuple[SourceTable, list[SourceT
             SourceTable.read(name, source, wanted, study.missing_values, notes)
             for name, source in study.sources.items()
         ]
+        if any(node.get("type") == "SET_OPERATION_NODE" for node in nodes(tree)):
+            sources = _labelled_alike(sources)
+        stacks = Stacks(connection)
+        for source in sources:
+            notes += _counted_twice(stacks, source, tree, wanted)
+        names = with_places(names, tree, {each.name: each.header for each in sources}, notes)
         uses = Uses.of(study, names, _shared_columns(sources) if names.natural else [])
-        typed = type_sources(Stacks(connection), sources, uses, names.unnamed)
+        typed = type_sources(stacks, sources, uses, names.unnamed)
         declare_lookups(connection, typed)
         set_zone(connection, typed)
         connection.execute(statement("confine"))
         mender = _mended(connection, query, sources, typed, names)
         result = _result(connection, mender)
         connection.execute(statement("count_in_parallel"))
-        notes += [*mender.notes, *account_for_joins(connection, mender.tree)]
+        outcome = origins([study.outcome], names.derived)
+        notes += [*mender.notes, *account_for_joins(connection, mender.tree, outcome)]
     if not result.num_rows:
         lost = [note for note in notes if note.endswith("They are dropped.")]
         raise InputError(" ".join(["The query returned no rows. Check its conditions.", *lost]))
     return _as_source(result, study, sources, typed, names, notes), sources
+
+
+def _counted_twice(stacks: Stacks, source: SourceTable, tree: Node, wanted: Wanted) -> list[str]:
+    """What the result can no longer show. A query that tells files apart may expect them alike."""
+    notes: list[str] = []
+    if not wanted.among(list(source.parts[0].added)):
+        notes += copied_files(stacks.connection, source)
+    sums = [node for node in nodes(tree) if node.get("function_name") == "sum"]
+    if Wanted(column_names(sums)).among(source.header):
+        notes += summed_totals(stacks, source, column_names(tree))
+    return notes
+
+
+def _labelled_alike(sources: list[SourceTable]) -> list[SourceTable]:
+    """Sources that are stacked share their value labels, as the files of one source do."""
+    parts = iter(with_value_labels([part for source in sources for part in source.parts]))
+    return [replace(source, parts=[next(parts) for _ in source.parts]) for source in sources]
 
 
 def _shared_columns(sources: list[SourceTable]) -> list[str]:
@@ -69,6 +99,7 @@ def _mended(
         mender = Mender(connection, query, typed, names)
         try:
             mender.mend()
+            mend_digit_dates(mender)
         except InputError as error:
             errors.append(error)
         else:
@@ -99,7 +130,11 @@ def _as_source(
     notes: list[str],
 ) -> SourceTable:
     header = result.column_names
-    wanted = Wanted([*study.wanted_columns, *study.categorical], components=study.component_columns)
+    wanted = Wanted(
+        [*study.wanted_columns, *study.categorical],
+        components=study.component_columns,
+        others=result.num_rows <= MOST_ROWS,
+    )
     labels = Wanted(study.label_columns).among(header)
     columns = {}
     for name in wanted.to_read(header, RESULT):
@@ -113,7 +148,9 @@ def _as_source(
     read = [name for source in sources for name in source.header]
     given = study.missing_values if isinstance(study.missing_values, dict) else {}
     missing = {key: codes for key, codes in given.items() if not Wanted([key]).among(read)}
-    return SourceTable("query", [part], missing, notes)
+    if any(source.decimal == "," for source in sources):  # for numbers that are still text
+        part = replace(part, decimal=",", prefers_point=False)
+    return SourceTable("query", [part], missing, notes, None if part.decimal else ".")
 
 
 def _as_spelled(dates: pa.ChunkedArray, origin: list[Typed]) -> pa.ChunkedArray:

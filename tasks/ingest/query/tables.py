@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from manyarms.estimation.errors import InputError
 from manyarms.tasks.ingest.columns.cells import (
     EITHER,
+    EXACT,
     INTEGERS,
     NUMBERS,
     POINTS,
@@ -23,13 +24,12 @@ from manyarms.tasks.ingest.columns.cells import (
 from manyarms.tasks.ingest.columns.dates import holds_dates, load_dates
 from manyarms.tasks.ingest.columns.labels import refuse_rounded_ids
 from manyarms.tasks.ingest.columns.stacks import Piece, Stacks
-from manyarms.tasks.ingest.columns.types import found_type, load, profile
+from manyarms.tasks.ingest.columns.types import count_columns, found_type, load, profile
 from manyarms.tasks.ingest.query.names import Names, origins
 from manyarms.tasks.ingest.readers.part import Wanted, fold
 from manyarms.tasks.ingest.source_table import SourceTable
 from manyarms.tasks.study.settings import Study
 
-EXACT = 2**53  # larger whole numbers do not survive as doubles
 MOST_ORDERED = 10_000  # a column with more labels holds ids, whose order means nothing
 
 
@@ -64,6 +64,9 @@ class Uses:
     labels: Wanted
     quantities: Wanted
     measured: Wanted  # a quantity or a covariate is computed from it
+    counts: Wanted  # it becomes the events or the trials as it is
+    outcome: Wanted  # the outcome is computed from it
+    tested: Wanted
     keys: Wanted
     sorted: Wanted
     links: list[tuple[str, str]]
@@ -79,8 +82,12 @@ class Uses:
         labels = [*study.label_columns, *set(study.key) - set(fitted)]
         lists = origins(study.component_columns, names.renamed)
         labels += [item for name, item in names.listed if name in lists]
+        computed = {new for new, _ in set(names.derived) - set(names.renamed)}
         return cls(
-            named=Wanted([*names.columns, *study.wanted_columns, *keys]),
+            named=behind([*names.columns, *study.wanted_columns, *keys], names.renamed),
+            counts=Wanted(sorted(origins(count_columns(study), names.renamed) - computed)),
+            outcome=behind([study.outcome], names.derived),
+            tested=behind(names.tested, names.renamed),
             labels=behind(labels, names.renamed),
             quantities=behind(study.quantity_columns, names.renamed),
             measured=behind(fitted, names.derived),
@@ -122,11 +129,13 @@ def _typed(stacks: Stacks, source: SourceTable, names: list[str], uses: Uses) ->
     labels, quantities = set(uses.labels.among(names)), set(uses.quantities.among(names))
     keys = set(uses.keys.among(names)) - quantities
     measured, ordered = set(uses.measured.among(names)), set(uses.sorted.among(names))
+    counts, outcome = set(uses.counts.among(names)), set(uses.outcome.among(names))
     columns = [source.column(name, name in labels | keys) for name in names]
     profile(stacks, columns)
     types: dict[Column, Type] = {}
     for column in columns:
         name, column.is_key = column.name, column.name in keys
+        column.is_count, column.is_outcome = name in counts, name in outcome
         if column.declared:
             types[column] = column.declared
         elif name in labels or (name in keys and not column.present <= NUMBERS - {"padded"}):
@@ -135,12 +144,27 @@ def _typed(stacks: Stacks, source: SourceTable, names: list[str], uses: Uses) ->
             types[column], column.is_quantity = "number", True
         else:
             types[column] = _lossless_type(stacks, column, name in measured)
+    loaded = load(stacks, types)
+    for column in loaded:
+        if types[column] == "number" and uses.tested.among([column.name]):
+            loaded[column] = _as_written(column, loaded[column])
     return [
         _described(
             stacks, Typed(source.name, column, values), types[column], column.name in ordered
         )
-        for column, values in load(stacks, types).items()
+        for column, values in loaded.items()
     ]
+
+
+def _as_written(column: Column, values: pa.ChunkedArray) -> pa.ChunkedArray:
+    """So that `dose = 0.1` finds what single precision keeps as 0.100000001."""
+    if not any(cells.is_number for cells in column.cells):
+        return values
+    single = values.cast(pa.float32(), safe=False)
+    is_single = pc.all(pc.equal(single, values)).as_py()
+    if not is_single or pc.all(pc.equal(pc.floor(values), values)).as_py():
+        return values
+    return single.cast(TEXT).cast(pa.float64())
 
 
 def _is_mostly_numbers(column: Column) -> bool:
@@ -172,17 +196,13 @@ def _lossless_type(stacks: Stacks, column: Column, is_measured: bool) -> Type:
         return found
     for cells in column.cells if column.is_key else []:
         refuse_rounded_ids(stacks, cells)
-    if any(map(_is_too_long, column.cells)) and not (is_measured and column.present & POINTS):
+    if any(cells.is_too_long for cells in column.cells) and not (
+        is_measured and column.present & POINTS
+    ):
         return "text"
     if not is_measured and any(_has_twin_decimals(stacks, cells) for cells in column.cells):
         return "text"
     return "number"
-
-
-def _is_too_long(cells: Cells) -> bool:
-    if not cells.is_number or pa.types.is_floating(cells.raw.type):
-        return "long" in cells.kinds
-    return any(abs(end or 0) >= EXACT for end in pc.min_max(cells.raw).as_py().values())
 
 
 def _has_twin_decimals(stacks: Stacks, cells: Cells) -> bool:
@@ -247,16 +267,16 @@ def _match_keys(stacks: Stacks, typed: list[Typed], uses: Uses) -> None:
         both_ways = [*uses.links, *((right, left) for left, right in uses.links)]
         linked = origins([each.column.name], both_ways)
         partners = [t for t in typed if t is not each and fold(t.column.name) in linked]
-        if each.is_coded and any(_is_number(other) or other.numeric for other in partners):
+        if each.is_coded and any(is_number(other) or other.numeric for other in partners):
             codes = stacked([pa.chunked_array([cells.behind]) for cells in each.column.cells])
             each.values, each.order = pc.if_else(each.values.is_valid(), codes, None), {}
             _described(stacks, each, "number", False)
-        if _is_number(each) and any(other.is_text and not other.is_coded for other in partners):
+        if is_number(each) and any(other.is_text and not other.is_coded for other in partners):
             if pa.types.is_integer(each.values.type):
                 each.values, each.numeric, each.whole = each.values.cast(TEXT), True, True
             else:
                 each.values, each.numeric = load(stacks, {each.column: "text"})[each.column], True
 
 
-def _is_number(typed: Typed) -> bool:
+def is_number(typed: Typed) -> bool:
     return pa.types.is_integer(typed.values.type) or pa.types.is_floating(typed.values.type)

@@ -16,6 +16,7 @@ from manyarms.tasks.ingest.readers import (
 )
 from manyarms.tasks.ingest.readers.origins import with_origins
 from manyarms.tasks.ingest.readers.part import Part, Wanted
+from manyarms.tasks.ingest.readers.value_labels import with_value_labels
 from manyarms.tasks.study.settings import Source
 
 # Suffix -> reader. Any other file is read as delimited text.
@@ -32,7 +33,7 @@ def read_source(name: str, source: Source, wanted: Wanted) -> list[Part]:
     if source.path is None:
         return [database.read(name, source, wanted)]
     paths = source_files(source)
-    parts = [_read_file(path, source, wanted) for path in paths]
+    parts = with_value_labels([_read_file(path, source, wanted) for path in paths])
     folder = (source.folder / Path(source.path).expanduser()).is_dir()
     empty = [part for part in parts if not len(part.lines)]
     if empty and (not folder or len(empty) == len(parts)):  # a partition may well be empty

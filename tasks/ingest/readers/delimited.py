@@ -5,7 +5,7 @@ import gc
 import gzip
 import re
 import zlib
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
@@ -18,11 +18,12 @@ import numpy as np
 from manyarms.estimation.data.limits import LIMITS, check_limit, check_memory
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.numerics.arrays import Mask
+from manyarms.tasks.ingest.notes import routine
 from manyarms.tasks.ingest.readers.grid import HEAD_ROWS, Row, header_score, read_grid
 from manyarms.tasks.ingest.readers.numbers import looks_numeric
 from manyarms.tasks.ingest.readers.part import Part, Wanted
 from manyarms.tasks.ingest.readers.regular import read_regular
-from manyarms.tasks.ingest.readers.text import find_encoding, is_gzipped, open_text
+from manyarms.tasks.ingest.readers.text import blocks, find_encoding, is_gzipped, open_text
 from manyarms.tasks.study.settings import Source
 
 DELIMITERS = "\t;,|"
@@ -45,7 +46,7 @@ def read(path: Path, source: Source, wanted: Wanted) -> Part:
     try:
         dialect = _find_dialect(path, source, wanted)
         part = _read_regular(path, dialect, source, wanted) or read_grid(
-            _rows(path, dialect), path.name, "line", source, wanted
+            _rows(path, dialect), path.name, "line", source, wanted, lambda: _is_ended(path)
         )
     except (EOFError, gzip.BadGzipFile, zlib.error):
         raise InputError(f"{path.name} is cut short or damaged. Copy it again.") from None
@@ -53,7 +54,7 @@ def read(path: Path, source: Source, wanted: Wanted) -> Part:
         gc.enable()
     if dialect.encoding == "cp1252" and source.encoding is None:
         part.notes.append(
-            f"{path.name} was read as Windows-1252. Set encoding if its labels look wrong."
+            routine(f"{path.name} was read as Windows-1252. Set encoding if its labels look wrong.")
         )
     quoted = partial(_quoted, path, dialect, part)
     return replace(part, prefers_point=dialect.delimiter == ",", quoted=quoted)
@@ -66,6 +67,12 @@ def _read_regular(path: Path, dialect: Dialect, source: Source, wanted: Wanted) 
     with closing(_rows(path, dialect)) as rows:
         head = list(islice(rows, HEAD_ROWS + (source.header_row or 0)))
     return read_regular(path, dialect.delimiter, head, source, wanted)
+
+
+def _is_ended(path: Path) -> bool:
+    """Whether its last line has an ending, in any encoding."""
+    (last,) = deque(blocks(path), maxlen=1)
+    return last.rstrip(b"\0\x1a").endswith((b"\n", b"\r"))
 
 
 def _find_dialect(path: Path, source: Source, wanted: Wanted) -> Dialect:

@@ -10,6 +10,7 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 from manyarms.estimation.data.columns import as_text
 from manyarms.estimation.errors import InputError, did_you_mean
 from manyarms.tasks.ingest.readers.excel_extent import check_extent, far_cell
+from manyarms.tasks.ingest.readers.excel_zeros import show_zeros
 from manyarms.tasks.ingest.readers.grid import HEAD_ROWS, header_score, read_grid
 from manyarms.tasks.ingest.readers.numbers import decimal_mark_of
 from manyarms.tasks.ingest.readers.part import Part, Wanted
@@ -29,6 +30,7 @@ def read(path: Path, source: Source, wanted: Wanted) -> Part:
         raise InputError(
             f"{path.name} is not a workbook, or is damaged or encrypted. Save it again."
         ) from None
+    show_zeros(path, sheet, cells)
     rows = ((line, [_shown(cell) for cell in row]) for line, row in enumerate(cells, 1))
     part = read_grid(rows, f'{path.name}, sheet "{sheet}"', "row", source, wanted)
     if not len(part.lines):

@@ -25,11 +25,11 @@ def far_cell(path: Path, sheet: str) -> str | None:
     """The far corner of a sheet that is huge and almost all empty."""
     try:
         with zipfile.ZipFile(path) as book:
-            member = _member(book, sheet)
+            member = sheet_member(book, sheet)
             allowed = MOST_EMPTY_CELLS + member.file_size / BYTES_OF_A_CELL
             with book.open(member) as file:
                 declared = DIMENSION.search(file.read(4000))
-            if declared and _number(declared[1]) * int(declared[2]) < allowed:
+            if declared and column_number(declared[1]) * int(declared[2]) < allowed:
                 return None
             # The declared size also counts cells that only have a format, which cost nothing.
             letters, last_row = {b"A"}, 0
@@ -38,11 +38,11 @@ def far_cell(path: Path, sheet: str) -> str | None:
                 last_row = max(last_row, int(cell[2]))
     except (zipfile.BadZipFile, KeyError, StopIteration):  # not .xlsx, or left for the reader
         return None
-    column = max(letters, key=_number)
-    return f"{column.decode()}{last_row}" if _number(column) * last_row > allowed else None
+    column = max(letters, key=column_number)
+    return f"{column.decode()}{last_row}" if column_number(column) * last_row > allowed else None
 
 
-def _member(book: zipfile.ZipFile, sheet: str) -> zipfile.ZipInfo:
+def sheet_member(book: zipfile.ZipFile, sheet: str) -> zipfile.ZipInfo:
     listed = ElementTree.fromstring(book.read("xl/workbook.xml")).iterfind(".//{*}sheet")
     attributes = next(each.attrib for each in listed if each.get("name") == sheet)
     link = next(value for key, value in attributes.items() if key.endswith("}id"))
@@ -51,5 +51,5 @@ def _member(book: zipfile.ZipFile, sheet: str) -> zipfile.ZipInfo:
     return book.getinfo(target[1:] if target.startswith("/") else f"xl/{target}")
 
 
-def _number(letters: bytes) -> int:
+def column_number(letters: bytes) -> int:
     return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))

@@ -3,15 +3,17 @@
 import logging
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, islice
 
 import numpy as np
 import pyarrow as pa
 
 from manyarms.estimation.errors import InputError
+from manyarms.tasks.ingest.notes import routine
 from manyarms.tasks.ingest.readers.numbers import decimal_mark_of, looks_numeric
 from manyarms.tasks.ingest.readers.part import Part, Wanted
+from manyarms.tasks.ingest.readers.short_rows import misplaced
 from manyarms.tasks.study.settings import Source
 
 Row = tuple[int, list[str]]  # line number, cells
@@ -38,14 +40,19 @@ log = logging.getLogger(__name__)
 
 
 def read_grid(
-    rows: Iterator[Row], where: str, line_word: str, source: Source, wanted: Wanted
+    rows: Iterator[Row],
+    where: str,
+    line_word: str,
+    source: Source,
+    wanted: Wanted,
+    is_ended: Callable[[], bool] = lambda: True,
 ) -> Part:
     head = list(islice(rows, HEAD_ROWS + (source.header_row or 0)))
     top = header_position(head, where, source, wanted)
     header_line, header = head[top][0], [cell.strip() for cell in head[top][1]]
     names = wanted.to_read(header, f"{where}, {line_word} {header_line}")
     sample = [cells for _, cells in head[top + 1 :] if _filled(cells)]
-    body = _Body(header, sample, f"{where}, {line_word}")
+    body = _Body(header, sample, f"{where}, {line_word}", wanted.codes)
 
     position = {name: j for j, name in enumerate(header)}
     chunks: dict[str, list[pa.Array]] = {name: [] for name in names}
@@ -59,11 +66,22 @@ def read_grid(
         if (count := count + len(batch)) % PROGRESS_ROWS < len(batch):
             log.info("  %s: %d million rows read", where, count // PROGRESS_ROWS)
 
-    notes = []
+    body.check_end(int(lines[-1][-1]) if count else 0, is_ended)
+
+    notes: list[str] = []
     if any(_filled(cells) for _, cells in head[:top]):
-        notes.append(f"{where}: the column names were taken from {line_word} {header_line}.")
+        notes.append(
+            routine(f"{where}: the column names were taken from {line_word} {header_line}.")
+        )
     if footers := body.skipped["a footer or total"]:
-        notes.append(f"{where}: the footer or total at the end was set aside (rows: {footers}).")
+        notes.append(
+            routine(f"{where}: the footer or total at the end was set aside (rows: {footers}).")
+        )
+    if body.short:
+        notes.append(
+            f"{where}: {len(body.short):,} rows have fewer fields than the header, from "
+            f"{line_word} {min(body.short)} on. Their last fields were read as empty."
+        )
     if body.doubtful:
         body.skipped["a field too few"] = len(body.doubtful)
         notes.append(
@@ -115,14 +133,19 @@ def header_position(head: list[Row], where: str, source: Source, wanted: Wanted)
 class _Body:
     """The rows below a header. Each is a record, is counted as skipped, or is refused."""
 
-    def __init__(self, header: list[str], sample: list[list[str]], where: str) -> None:
+    def __init__(
+        self, header: list[str], sample: list[list[str]], where: str, codes: Sequence[str]
+    ) -> None:
         self.named = max(j for j, name in enumerate(header) if name) + 1
         self.width = len(header)
         # Some programs end every record with a separator, but not the header, or the reverse.
         usual = Counter(map(len, sample)).most_common(1)[0][0] if sample else self.width
         spare = usual > self.width and any(_filled(cells[self.width :]) for cells in sample)
         self.usual = usual if usual >= self.named and not spare else self.width
-        self.where = where
+        self.where, self.codes = where, codes
+        self.short: dict[
+            int, int
+        ] = {}  # line -> its fields, where the empty last ones are left out
         self.skipped: Counter[str] = Counter()
         self.doubtful: list[int] = []  # lines whose values may have shifted
 
@@ -143,7 +166,19 @@ class _Body:
 
     def _checked(self, batch: list[Row]) -> list[Row]:
         width = self.width
+        if short := [row for row in batch if 1 < len(row[1]) < self.named]:
+            whole = [cells[: self.named] for _, cells in batch if len(cells) >= self.named]
+            if (odd := misplaced([cells for _, cells in short], whole, self.codes)) is not None:
+                raise self._ragged(short[odd][0], len(short[odd][1]))
+            for line, cells in short:
+                self.short[line] = len(cells)
+                cells += [""] * (width - len(cells))
         return [row for row in batch if len(row[1]) == width or self._is_sound(*row)]
+
+    def check_end(self, last: int, is_ended: Callable[[], bool]) -> None:
+        """A short last row is how a file looks that was cut short, unless it is one of several."""
+        if last in self.short and (len(self.short) == 1 or not is_ended()):
+            raise self._ragged(last, self.short[last])
 
     def _is_sound(self, line: int, cells: list[str]) -> bool:
         """For a row that is not as wide as the header."""
@@ -155,11 +190,14 @@ class _Body:
                 return True
             self.doubtful.append(line)
             return False
+        raise self._ragged(line, len(cells))
+
+    def _ragged(self, line: int, fields: int) -> InputError:
         cause = "a separator inside a value needs quotes round the value"
-        if len(cells) < self.width:
+        if fields < self.width:
             cause = "the row is incomplete or the file was cut short"
-        raise InputError(
-            f"{self.where} {line}: {len(cells)} fields, where the header has {self.width}. "
+        return InputError(
+            f"{self.where} {line}: {fields} fields, where the header has {self.width}. "
             f"Correct it: {cause}."
         )
 

@@ -47,4 +47,6 @@ def _with_constants(part: Part, values: dict[str, str | None]) -> Part:
         for name, value in values.items()
         if fold(name) not in own
     }
-    return replace(part, header=[*part.header, *added], columns=part.columns | added)
+    return replace(
+        part, header=[*part.header, *added], columns=part.columns | added, added=frozenset(added)
+    )

@@ -5,13 +5,23 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 
 import pyarrow as pa
 
 from manyarms.estimation.data.limits import check_limit
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.numerics.arrays import Floats, Ints, Mask
+
+MOST_OTHERS = 50  # columns that are read only to find totals and repeats
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A column that has value labels."""
+
+    codes: pa.ChunkedArray  # as text
+    labels: dict[str, str]  # of every code that is used; one that has none stands for itself
 
 
 @dataclass(frozen=True)
@@ -26,6 +36,8 @@ class Part:
     # Numbers behind the text, NaN where there is none: Excel's cells, or labelled codes.
     numbers: dict[str, Floats] = field(default_factory=dict)
     labelled: frozenset[str] = frozenset()  # columns in which every code has a value label
+    coded: dict[str, Coded] = field(default_factory=dict)
+    added: frozenset[str] = frozenset()  # columns that come from the file's path
     typed_by_hand: bool = False  # stray spaces and R's NA are to be expected
     decimal: str | None = None  # the mark that the file's other numbers use
     prefers_point: bool = True  # 1.234 is a decimal: not so in text with semicolons, say
@@ -45,14 +57,22 @@ class Wanted:
     names: Sequence[str] = ()
     everything: bool = False
     components: Sequence[str] = ()  # those of `names` that select a vector's columns
+    others: bool = False  # read the other columns too, though nothing depends on their names
+    codes: Sequence[str] = ()  # the study's missing values
+
+    @cached_property
+    def _folded(self) -> tuple[set[str], list[re.Pattern[str]]]:
+        return set(map(fold, self.names)), [as_pattern(x) for x in self.names if "*" in x]
 
     def among(self, header: Sequence[str]) -> list[str]:
-        exact = {fold(name) for name in self.names}
-        patterns = [as_pattern(name) for name in self.names if "*" in name]
+        exact, patterns = self._folded
         return [
             name
             for name in header
-            if name and (fold(name) in exact or any(p.fullmatch(fold(name)) for p in patterns))
+            if name
+            and (
+                fold(name) in exact or (patterns and any(p.fullmatch(fold(name)) for p in patterns))
+            )
         ]
 
     def to_read(self, header: Sequence[str], where: str) -> list[str]:
@@ -66,7 +86,9 @@ class Wanted:
                 raise InputError(
                     f'{where}: {counts[name]} columns are named "{name}". Rename them.'
                 )
-        return [name for name in header if name and counts[name] == 1] if self.everything else named
+        if self.everything or (self.others and len(header) - len(named) <= MOST_OTHERS):
+            return [name for name in header if name and counts[name] == 1]
+        return named
 
 
 @cache

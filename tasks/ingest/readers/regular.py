@@ -30,7 +30,7 @@ def read_regular(
         last = list(enumerate(csv.reader(tail, delimiter=delimiter), lines - len(tail) + 1))
     except csv.Error:
         return None
-    if any(len(cells) != len(header) for _, cells in last):
+    if any(len(cells) != len(header) for line, cells in chain(head, last) if line > header_line):
         return None
     ends = read_grid(chain(head, last), path.name, "line", source, wanted)
     if ends.skipped:

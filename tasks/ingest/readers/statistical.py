@@ -1,6 +1,5 @@
 """Stata, SPSS and SAS files, with their value labels and declared missing values."""
 
-from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -14,7 +13,7 @@ import pyreadstat
 from manyarms.estimation.data.columns import as_text
 from manyarms.estimation.data.limits import check_memory
 from manyarms.estimation.errors import InputError
-from manyarms.tasks.ingest.readers.part import Part, Wanted
+from manyarms.tasks.ingest.readers.part import Coded, Part, Wanted
 from manyarms.tasks.study.settings import Source
 
 FUNCTIONS = {
@@ -27,7 +26,10 @@ FUNCTIONS = {
 
 
 def read(path: Path, source: Source, wanted: Wanted) -> Part:
-    """Declared missing values arrive as missing, which is pyreadstat's default."""
+    """Declared missing values arrive as missing, which is pyreadstat's default.
+
+    Codes are shown by their labels once all of a source's files are read.
+    """
     function = getattr(pyreadstat, FUNCTIONS[path.suffix.lower()])
     try:
         about = function(path, metadataonly=True, encoding=source.encoding)[1]
@@ -41,7 +43,7 @@ def read(path: Path, source: Source, wanted: Wanted) -> Part:
             "that its suffix is right, or set encoding."
         ) from None
 
-    columns, numbers, labelled = {}, {}, set()
+    columns, numbers, coded, labelled = {}, {}, {}, set()
     faults = dict.fromkeys(set(names) - set(frame), "holds a date past the year 9999")
     for name in (name for name in names if name not in faults):
         values = frame[name]
@@ -51,8 +53,10 @@ def read(path: Path, source: Source, wanted: Wanted) -> Part:
                 labelled.add(name)
             if values.dtype.kind in "iuf" or not isinstance(used[0], str):
                 numbers[name] = values.to_numpy(float, na_value=np.nan)
-            values = _with_labels(values, {code: labels[name][code] for code in used})
-        columns[name] = pa.chunked_array([pa.array(values, from_pandas=True)])
+            coded[name] = _coded(values, labels[name])
+        columns[name] = (
+            coded[name].codes if used else pa.chunked_array([pa.array(values, from_pandas=True)])
+        )
     lines = np.arange(1, len(frame) + 1)
     return Part(
         path.name,
@@ -61,6 +65,7 @@ def read(path: Path, source: Source, wanted: Wanted) -> Part:
         lines,
         numbers=numbers,
         labelled=frozenset(labelled),
+        coded=coded,
         faults=faults,
     )
 
@@ -87,13 +92,8 @@ def _value_labels(path: Path, source: Source, about: Any) -> dict[str, dict[Any,
     return {name: formats.get(form, {}) for name, form in about.variable_to_label.items()}
 
 
-def _with_labels(codes: pd.Series, labels: dict[object, str]) -> pd.Series:
-    """Two codes with one label stay two: each is shown with its code."""
-    shown = {code: labels.get(code) or as_text(code) for code in codes.dropna().unique()}
-    count = Counter(shown.values())
-    return codes.map(
-        {
-            code: label if count[label] == 1 else f"{label} ({as_text(code)})"
-            for code, label in shown.items()
-        }
-    )
+def _coded(values: pd.Series, labels: dict[object, str]) -> Coded:
+    spelled = {code: as_text(code) for code in values.dropna().unique()}
+    codes = pa.array(values.map(spelled), pa.large_string(), from_pandas=True)
+    shown = {text: labels.get(code) or text for code, text in spelled.items()}
+    return Coded(pa.chunked_array([codes]), shown)

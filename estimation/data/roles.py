@@ -1,0 +1,141 @@
+"""Warn of a column whose values do not suit the role that it was given."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy.special import fdtrc
+
+from manyarms.estimation.data.columns import as_numbers, encode_labels
+from manyarms.estimation.data.lists import holds_lists
+from manyarms.estimation.data.suspects import suspected_codes
+from manyarms.estimation.errors import Caution, counted
+from manyarms.estimation.options import Options
+
+SHARE_NAME = re.compile(r"%|\b(pct|perc|percent(age)?|prozent|rate|share|proportion|per \d+)\b")
+COUNT_NAME = re.compile(r"\b(n|count|cnt|freq(uency)?|num(ber|erator)?|anzahl)\b")
+ROOM_NAME = re.compile(r"class|room|klasse|ward|section|team|group")
+PLACE_NAME = re.compile(r"\b(school|schule|hospital|site|clinic|campus|facility)( (id|code|no))?$")
+TIME_NAME = re.compile(r"year|month|week|day|date|quarter|wave|period|season|time|term|cohort")
+SHORT_LABEL = re.compile(r"([^\W\d]+[ _-]?)?(\d\d?\d?[ -]?[A-Za-z]?|[A-Za-z])")
+MOST_STRAYS = 0.02  # of the rows; with more, an outcome was never meant to be 0 or 1
+FEW_VALUES = 20  # of an outcome that a table can be collapsed on
+FEWEST_CELLS = 8  # rows, to show that a table is collapsed
+MOST_REUSED = 1000  # labels; more are not numbers that each school starts afresh
+SHARED = 1e-3  # the p-value under which a label's luck clearly reaches across the levels
+
+
+def role_cautions(frame: pd.DataFrame, options: Options, by: list[str]) -> Iterator[Caution]:
+    if options.trials or options.exposure:
+        yield from _share_as_count(options)
+    elif not options.duration:
+        yield from _nearly_binary(frame, options.outcome)
+    if options.sample_weight and not (options.trials or options.exposure):
+        yield from _counts_as_weights(frame, options, by)
+    yield from _reused_labels(frame, options, by)
+
+
+def _words(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z\d])|[_.]", " ", name).lower()
+
+
+def _share_as_count(options: Options) -> Iterator[Caution]:
+    name, size = options.outcome, options.trials or options.exposure
+    if SHARE_NAME.search(_words(name)) and not COUNT_NAME.search(_words(name)):
+        text = (
+            f'The outcome "{name}" is named like a percentage or a rate, but is used as a count of '
+            f'events in "{size}". If it is not one, work out the count in a query.'
+        )
+        yield Caution("share as count", text, name)
+
+
+def _nearly_binary(frame: pd.DataFrame, name: str) -> Iterator[Caution]:
+    values = as_numbers(frame[name], "outcome")
+    zeros, ones = np.sum(values == 0), np.sum(values == 1)
+    strays = values[(values != 0) & (values != 1) & ~np.isnan(values)]
+    if not 0 < len(strays) <= MOST_STRAYS * (zeros + ones) or min(zeros, ones) <= len(strays):
+        return
+    # A count of rare events has about this many twos. A fifth as many is too few for one.
+    is_count = 2 in strays and len(strays) > ones**2 / (2 * zeros) / 5
+    if not is_count and not list(suspected_codes(values[~np.isnan(values)])):
+        text = (
+            f'The outcome "{name}" is 0 or 1 in all but {counted(len(strays), "rows")}, so it is '
+            "fitted as a quantity and not as a probability. Correct those, or list their values "
+            "in missing_values (in Python, make them NaN)."
+        )
+        yield Caution("nearly binary", text, name, publishable=False)
+
+
+def _counts_as_weights(frame: pd.DataFrame, options: Options, by: list[str]) -> Iterator[Caution]:
+    """A collapsed table has each outcome of each kind of person once, or equally often."""
+    name = str(options.sample_weight)
+    weight = as_numbers(frame[name], "sample weight")
+    if np.nansum(weight % 1) or not (weight > 1).any() or len(frame) < FEWEST_CELLS:
+        return
+    kinds = [x for x in (*options.columns, *by) if x not in (name, options.outcome)]
+    if any(holds_lists(frame[x]) for x in kinds):
+        return
+    kind = frame.groupby(list(dict.fromkeys(kinds)), dropna=False, observed=True).ngroup()
+    times = pd.DataFrame({"kind": kind, "outcome": frame[options.outcome]}).value_counts()
+    values, seen = frame[options.outcome].nunique(), len(times) / kind.nunique()
+    is_collapsed = times.max() == times.median() and seen >= max(values / 2, 4 / 3)
+    if is_collapsed or (values <= FEW_VALUES and COUNT_NAME.search(_words(name))):
+        text = (
+            f'The sample weight "{name}" looks like counts of people in a collapsed table. A '
+            "weight adds no people, so the intervals are then far too wide. Give a row for each "
+            "person or, for a 0/1 outcome, the events as outcome and the people as trials."
+        )
+        yield Caution("counts as weights", text, name)
+
+
+def _reused_labels(frame: pd.DataFrame, options: Options, by: list[str]) -> Iterator[Caution]:
+    """Class 1 of one school is not class 1 of another."""
+    levels = options.treatment_columns if options.chosen_kind == "levels" else []
+    places = sorted(name for name in options.covariates if PLACE_NAME.search(_words(name)))
+    pairs = []
+    if len(options.cluster_columns) == 1:
+        outers = [*levels[:1], *places] if len(levels) < 2 else places
+        pairs += [("cluster", options.cluster_columns[0], outer) for outer in outers]
+    if len(levels) == 1 and ROOM_NAME.search(_words(levels[0])):
+        pairs += [("treatment", levels[0], outer) for outer in places]
+    for role, inner, outer in pairs:
+        if inner in (outer, options.period, *by) or TIME_NAME.search(_words(inner)):
+            continue
+        if _is_reused(frame, inner, outer, options):
+            compound = ' with kind = "levels"' * (role == "treatment")
+            text = (
+                f'Each value of "{inner}" is taken as one {role}, though most occur in several of '
+                f'"{outer}". If those reuse the same numbers, give {role} = ["{outer}", "{inner}"]'
+                f"{compound}."
+            )
+            yield Caution("reused labels", text, inner)
+            return
+
+
+def _is_reused(frame: pd.DataFrame, inner: str, outer: str, options: Options) -> bool:
+    """Short labels that recur in most of `outer`, and take no luck from one to another."""
+    if frame[inner].iloc[: 20 * MOST_REUSED].nunique() > MOST_REUSED:
+        return False
+    code, labels = encode_labels(frame[inner])
+    if len(labels) > MOST_REUSED or not all(map(SHORT_LABEL.fullmatch, labels)):
+        return False
+    outcome, sized_by = (
+        as_numbers(frame[options.outcome], "outcome"),
+        options.trials or options.exposure,
+    )
+    rows = pd.DataFrame({"inner": code, "outer": encode_labels(frame[outer])[0], "y": outcome})
+    if sized_by:
+        size = as_numbers(frame[sized_by], "column")
+        rows["y"] /= np.where(size > 0, size, np.nan)
+    rows = rows[(rows["inner"] >= 0) & (rows["outer"] >= 0)].dropna()
+    cells = rows.groupby(["outer", "inner"])["y"].mean()
+    reach, outers = cells.groupby("inner").transform("size"), rows["outer"].nunique()
+    if len(rows) < 2 * len(cells) or not reach.median() >= max(outers / 2, 2):
+        return False
+    cells -= cells.groupby("outer").transform("mean")
+    shared = cells.groupby("inner").transform("mean")
+    df = rows["inner"].nunique() - 1, len(cells) - rows["inner"].nunique() - outers + 1
+    if min(df) < 1 or not (rest := ((cells - shared) ** 2).sum()):
+        return False
+    return bool(fdtrc(*df, (shared**2).sum() / df[0] / (rest / df[1])) > SHARED)
