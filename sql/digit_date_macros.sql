@@ -7,6 +7,8 @@ CREATE OR REPLACE MACRO digit_days_between(later, earlier, form) AS
 
 -- Whoever adds 10000 means a year.
 CREATE OR REPLACE MACRO digit_days_later(digits, days, form) AS coalesce(
-    CASE WHEN abs(days) < 10000 THEN strftime(digit_day(digits, form) + days::INTEGER, form)::BIGINT END,
+    CASE WHEN abs(days) < 10000 AND days % 1 = 0
+        THEN strftime(digit_day(digits, form) + days::INTEGER, form)::BIGINT
+    END,
     digits + days
 );

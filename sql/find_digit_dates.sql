@@ -1,7 +1,7 @@
--- Whether whole numbers are dates written in one form, such as 20230131. All zeros and all nines
+-- Whether different whole numbers are dates written in one form, such as 20230131. Zero and nines
 -- are codes for no date.
 WITH written AS (
-    SELECT DISTINCT lpad(value::VARCHAR, greatest($width, strlen(value::VARCHAR))::INTEGER, '0') AS text
+    SELECT repeat('0', $width - strlen(value::VARCHAR)) || value::VARCHAR AS text
     FROM digits
     WHERE value > 0 AND NOT starts_with(value::VARCHAR, '9999')
 ),

@@ -3,10 +3,12 @@
 -- of the roles' combinations is looked at, with all of its rows.
 WITH sampled AS MATERIALIZED (
     SELECT * FROM (
-        SELECT level, period, outcome, size, hash(*COLUMNS('^role')) AS roles, hash(*COLUMNS('^other')) AS others
+        SELECT
+            level, period, outcome, size,
+            hash(*COLUMNS('^role')) AS roles, hash(*COLUMNS('^other')) AS others
         FROM records
     )
-    WHERE roles % $every = 0 AND outcome IS NOT NULL
+    WHERE roles % $every::UBIGINT = 0 AND outcome IS NOT NULL
 ),
 kinds AS MATERIALIZED (
     SELECT level, period, roles, outcome, others, size, count(*) AS copies FROM sampled GROUP BY ALL
@@ -21,19 +23,24 @@ multiplied AS (
         AND min(copies) > 1
 ),
 -- Or rows that agree in all else have the same outcome far more often than any two rows do.
+-- The evidence is a log likelihood ratio, less what the number of pairs to choose from explains.
+by_roles AS (SELECT sum(copies) AS n FROM kinds GROUP BY roles),
+by_level AS (SELECT sum(copies) AS n FROM kinds GROUP BY level, period),
+by_outcome AS (SELECT sum(copies) AS n, sum(copies ** 2) AS own FROM kinds GROUP BY outcome),
 pairs AS (
     SELECT
         sum(copies - 1) AS rows,
         sum(copies * (copies - 1)) / 2 AS same,
-        sum(ln(1 + greatest(coalesce(size, 0), 0))) FILTER (copies > 1) AS rarity,
-        (SELECT sum(n * (n - 1)) / 2 FROM (SELECT sum(copies) AS n FROM kinds GROUP BY roles)) AS alike,
-        (SELECT sum(n * (n - 1)) / 2 FROM (SELECT sum(copies) AS n FROM kinds GROUP BY level, period)) AS near,
-        (SELECT (1 + sum(n * (n - 1))) / sum(n) ** 2 FROM (SELECT count(*) AS n FROM kinds GROUP BY outcome)) AS chance
+        sum(ln(1 + greatest(coalesce(size, 0), 0))) AS rarity,
+        (SELECT sum(n * (n - 1)) / 2 FROM by_roles) AS alike,
+        (SELECT sum(n * (n - 1)) / 2 FROM by_level) AS near,
+        (SELECT greatest(sum(n ** 2 - own) / sum(n) ** 2, 1 / count(*)) FROM by_outcome) AS chance
     FROM kinds
+    WHERE copies BETWEEN 2 AND 4  -- more are a heap, such as of zeros
 ),
 improbable AS (
     SELECT rows FROM pairs
-    WHERE NOT $clustered AND same > 0 AND chance < 0.1 AND same / alike >= least(30 * chance, 0.5)
+    WHERE NOT $clustered AND chance < 0.15 AND same / alike >= least(30 * chance, 0.5)
         AND rows * ln(greatest(same / alike / chance, 1)) + rarity - ln(greatest(near, 1)) >= 7
 )
 SELECT max(rows)::BIGINT * $every AS rows FROM (FROM multiplied UNION ALL FROM improbable);

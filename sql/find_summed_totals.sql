@@ -2,7 +2,8 @@
 WITH cells AS (
     SELECT
         way, count(*) AS rows, max(size) AS largest, max(events) AS most,
-        abs(2 * max(size) - sum(size)) <= $tolerance * max(size) AND 2 * max(events) = sum(events) AS adds_up
+        abs(2 * max(size) - sum(size)) <= $tolerance * max(size)
+            AND 2 * max(events) = sum(events) AS adds_up
     FROM records
     WHERE size > 0 AND events IS NOT NULL
     GROUP BY way, cell

@@ -1,11 +1,18 @@
 -- What kinds of cell each piece holds. Only distinct cells are classed, and long plain ones are
 -- first replaced by a stand-in of their kind, so that there are few.
-WITH shortened AS (
-    SELECT piece, text, behind::DOUBLE AS behind, CASE
+WITH gathered AS (
+    -- Short cells recur, so they are counted before anything is asked of them.
+    SELECT piece, text, behind, count(*) AS rows FROM cells WHERE strlen(text) < 7 GROUP BY ALL
+    UNION ALL
+    SELECT piece, text, behind, 1 FROM cells WHERE coalesce(strlen(text), 7) >= 7
+),
+shortened AS (
+    SELECT piece, text, behind::DOUBLE AS behind, rows, CASE
         WHEN behind IS NOT NULL THEN NULL
         WHEN len($codes::VARCHAR[]) > 0 AND list_contains($codes::VARCHAR[], text) THEN NULL
         -- A decimal that is not 1.234, 038.9, 101.0, 3.6E+11 or 1_0.5, and has no spaces round it.
-        WHEN strlen(text) > 4 AND contains(text, '.') AND (strlen(text) > 8 OR text[-4] <> '.')
+        WHEN strlen(text) > 4 AND contains(text, '.')
+            AND (strlen(text) > 8 OR text NOT LIKE '%.___')
             AND text >= '-' AND starts_with(text, '0') = starts_with(text, '0.')
             AND NOT ends_with(text, '.0') AND NOT ends_with(text, ' ')
             AND (strlen(text) > 11 OR NOT contains(text, 'E')) AND NOT contains(text, '_')
@@ -16,12 +23,12 @@ WITH shortened AS (
         WHEN regexp_full_match(text, '[A-Za-z]{1,3}[-_]?\d+') THEN 'A1'
         WHEN regexp_full_match(text, '\d{4}-\d\d-\d\d[T ][\d:+-]+') THEN '2000-01-01'
     END AS stand_in
-    FROM cells
+    FROM gathered
 ),
 distinct_cells AS (
     SELECT
         piece, coalesce(stand_in, text) AS written, behind, stand_in IS NOT NULL AS shortened,
-        count(*) AS rows, min(strlen(text)) AS shortest, max(strlen(text)) AS longest
+        sum(rows)::BIGINT AS rows, min(strlen(text)) AS shortest, max(strlen(text)) AS longest
     FROM shortened
     GROUP BY ALL
 ),
@@ -46,7 +53,7 @@ SELECT
     coalesce(max(longest), 0) AS longest,
     coalesce(sum(rows) FILTER (text <> written), 0)::BIGINT AS untidy,
     coalesce(sum(rows) FILTER (list_contains($spared::VARCHAR[], text)), 0)::BIGINT AS spared,
-    coalesce(sum(rows) FILTER (if(kind = 'declared', is_withheld(text), false)), 0)::BIGINT AS withheld,
+    bool_or(kind = 'declared' AND is_withheld(text)) AS withheld,
     list(DISTINCT regexp_extract(coalesce(text, ''), '[%$€£]')) AS units
 FROM classed
 GROUP BY piece, kind;

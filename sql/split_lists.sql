@@ -1,7 +1,10 @@
 -- Lists that were saved as text: a;b, or as Python, JSON, PostgreSQL or R write them.
 -- A cell that says "none", or is missing, lists nothing.
 WITH opened AS (
-    SELECT regexp_replace(tidy(text), '(?s)^(?:c?\(|\[|\{)(.*)[)\]}]$', if($bracketed, '\1', '\0')) AS text
+    SELECT CASE
+        WHEN $bracketed THEN regexp_replace(tidy(text), '(?s)^(?:c?\(|\[|\{)(.*)[)\]}]$', '\1')
+        ELSE tidy(text)
+    END AS text
     FROM cells
 ),
 cut AS (

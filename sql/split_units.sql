@@ -26,7 +26,7 @@ timed AS (
         WHEN regexp_full_match(part.unit, 'mins?|minut[eo][sn]?') THEN 1 / 1440
         WHEN regexp_full_match(part.unit, 'secs?|seconds?') THEN 1 / 86400
         WHEN regexp_full_match(part.unit, 'w|wks?|weeks?|wochen?|semaines?|semanas?') THEN 7
-        WHEN regexp_full_match(part.unit, 'mos?|mons?|months?|monate?|mois|mes(es)?') THEN 365.25 / 12
+        WHEN regexp_full_match(part.unit, 'mon?s?|months?|monate?|mois|mes(es)?') THEN 365.25 / 12
         WHEN regexp_full_match(part.unit, 'y|yrs?|years?( old)?|jahre?|ans?|años?') THEN 365.25
     END AS days
     FROM cut
@@ -35,9 +35,11 @@ named AS (
     SELECT *, CASE
         WHEN declared OR part.hours <> '' AND days IS DISTINCT FROM 1 THEN NULL
         WHEN days IS NOT NULL THEN 'time'
-        WHEN regexp_matches(part.unit, '^(per|pct|prozent|/)') AND part.unit NOT LIKE 'perso%' THEN '%'
-        WHEN regexp_matches(part.unit, '^(hundred|thousand|[mb]illion|mio|tsd|plus|or |and |to )') THEN NULL
-        WHEN regexp_full_match(part.unit, '.{3,}|[kmµμ]?g|[cmk]m|m?l|lb|iu|pt|°[cf]') THEN rtrim(part.unit, 's')
+        WHEN regexp_matches(part.unit, '^(per |percent|pct|prozent|/)') THEN '%'
+        WHEN regexp_matches(part.unit, '^(hundred|thousand|[mb]illion|mio|tsd|plus|or |and )')
+            THEN NULL
+        WHEN regexp_full_match(part.unit, '.{3,}|[kmµμ]?g|[cmk]m|m?l|lb|iu|pt|°[cf]')
+            THEN rtrim(part.unit, 's')
     END AS unit
     FROM timed
 )

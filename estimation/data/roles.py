@@ -20,7 +20,7 @@ PLACE_NAME = re.compile(r"\b(school|schule|hospital|site|clinic|campus|facility)
 TIME_NAME = re.compile(r"year|month|week|day|date|quarter|wave|period|season|time|term|cohort")
 SHORT_LABEL = re.compile(r"([^\W\d]+[ _-]?)?(\d\d?\d?[ -]?[A-Za-z]?|[A-Za-z])")
 MOST_STRAYS = 0.02  # of the rows; with more, an outcome was never meant to be 0 or 1
-FEW_VALUES = 20  # of an outcome that a table can be collapsed on
+FEW_VALUES, MOST_VALUES = 20, 200  # of an outcome that a table is often, or ever, collapsed on
 FEWEST_CELLS = 8  # rows, to show that a table is collapsed
 MOST_REUSED = 1000  # labels; more are not numbers that each school starts afresh
 SHARED = 1e-3  # the p-value under which a label's luck clearly reaches across the levels
@@ -74,11 +74,12 @@ def _counts_as_weights(frame: pd.DataFrame, options: Options, by: list[str]) -> 
     if np.nansum(weight % 1) or not (weight > 1).any() or len(frame) < FEWEST_CELLS:
         return
     kinds = [x for x in (*options.columns, *by) if x not in (name, options.outcome)]
-    if any(holds_lists(frame[x]) for x in kinds):
+    values = frame[options.outcome].nunique()
+    if values > MOST_VALUES or any(holds_lists(frame[x]) for x in kinds):
         return
     kind = frame.groupby(list(dict.fromkeys(kinds)), dropna=False, observed=True).ngroup()
     times = pd.DataFrame({"kind": kind, "outcome": frame[options.outcome]}).value_counts()
-    values, seen = frame[options.outcome].nunique(), len(times) / kind.nunique()
+    seen = len(times) / kind.nunique()
     is_collapsed = times.max() == times.median() and seen >= max(values / 2, 4 / 3)
     if is_collapsed or (values <= FEW_VALUES and COUNT_NAME.search(_words(name))):
         text = (

@@ -32,6 +32,7 @@ MONTH_NAMES = [
     "november novembre noviembre novembro",
     "december dezember decembre diciembre dicembre dezembro",
 ]
+# Each name, whole or cut short, and the months before it.
 MONTHS = {
     name[:end]: month
     for month, names in enumerate(MONTH_NAMES)

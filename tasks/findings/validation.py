@@ -15,7 +15,7 @@ from manyarms.estimation.families.plain import Family
 from manyarms.estimation.options import Options
 from manyarms.estimation.stages import choose_families
 from manyarms.tasks.findings.comparison import Profile, profile_covariates
-from manyarms.tasks.findings.withholding import withhold, without_counts
+from manyarms.tasks.findings.withholding import ROWS_NOT_PEOPLE, withhold, without_counts
 from manyarms.tasks.ingest.ledger import Ledger
 from manyarms.tasks.study.settings import Study
 from manyarms.tasks.validate.rules import (
@@ -29,10 +29,6 @@ from manyarms.tasks.validate.rules import (
 
 Checker = Callable[[pd.DataFrame, Study, Options], list[CheckResult]]
 MANY_EVENTS = 5  # in the usual row, which is then more than one person
-ROWS_NOT_PEOPLE = (
-    "With exposure, suppress_below counts rows, since days need not be people. If a row stands for "
-    "many people, give their number as trials, or leave out the small levels in a query."
-)
 
 
 @dataclass(frozen=True)
@@ -58,12 +54,7 @@ def examine(
     """Also return the rows that are not withheld."""
     options, groups = ledger.options(study), list(groups_of(frame, study))
     names = {} if study.display_name is None else _display_names(frame, study)
-    try:
-        frame, withheld = withhold(frame, options, study.suppress_below, study.by)
-    except InputError as error:
-        if study.exposure is None or "suppress" not in str(error):
-            raise
-        raise InputError(f"{error} {ROWS_NOT_PEOPLE}", error.private) from None
+    frame, withheld = withhold(frame, options, study.suppress_below, study.by)
     families = choose_families(frame[has_group(frame, study)] if study.by else frame, options)
     checks = check(frame, study, options)
     cautions = screen(frame, options, study.by, study.categorical, ledger.censored)

@@ -23,6 +23,10 @@ from manyarms.estimation.result import Result
 from manyarms.tasks.ingest.ledger import Ledger
 
 COUNT = re.compile(r'(?<![\w."-])\d[\d,]*(?= (rows|values|labels|of)\b)|(?<= of )[\d,]+(?=:)')
+ROWS_NOT_PEOPLE = (
+    "With exposure, suppress_below counts rows, since days need not be people. If a row stands for "
+    "many people, give their number as trials, or leave out the small levels in a query."
+)
 
 
 def withhold(
@@ -42,6 +46,8 @@ def withhold(
     if options.trials is not None:  # each is a person, or as good as one
         people = np.where(people, frame[options.trials], 0)
     small = (np.bincount(cell, people[rows]) < fewest)[cell]
+    if small.all() and options.exposure is not None:
+        raise InputError(f"{everything_withheld(fewest)} {ROWS_NOT_PEOPLE}")
     if small.all():
         raise everything_withheld(fewest)
     cells = keys.iloc[rows[small]].drop_duplicates()

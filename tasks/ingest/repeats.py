@@ -13,7 +13,7 @@ from manyarms.tasks.ingest.source_table import SourceTable
 from manyarms.tasks.study.settings import Study
 
 FEWEST_DIFFERENT = 4  # rows; files with fewer may be alike by chance
-ROWS_TO_LOOK_AT = 30_000
+ROWS_TO_LOOK_AT = 10_000
 MOST_COLUMNS = 50  # a wider table is a vector of people, and too slow to compare
 
 
@@ -58,7 +58,7 @@ def repeated_rows(
     arguments = {"every": 1 + len(records) // ROWS_TO_LOOK_AT, "clustered": bool(study.cluster)}
     if rows := ask_of(connection, "find_repeated_rows", table, arguments)["rows"][0].as_py():
         text = (
-            f"About {rows:,} rows are identical to another, far more than chance would give. If "
+            f"{rows:,} rows or so are identical to another, far more than chance would give. If "
             "they are copies they are counted twice, and the intervals are too narrow: remove "
             "them. If not, name the columns that identify a record as key."
         )

@@ -16,11 +16,13 @@ from manyarms.estimation.numerics.arrays import Ints, Mask
 from manyarms.tasks.ingest.columns.cells import TEXT
 from manyarms.tasks.ingest.columns.stacks import Piece, Stacks
 from manyarms.tasks.ingest.engine import ask_of
+from manyarms.tasks.ingest.readers.part import MOST_OTHERS
 from manyarms.tasks.ingest.source_table import SourceTable
 from manyarms.tasks.study.settings import Study
 
 MOST_COLUMNS, MOST_AT_ONCE = 7, 4  # that cut the table into cells
 MOST_FIGURES = 300_000  # rows, over all the ways to cut it
+PLAIN_FIGURES = 20_000  # the same, where nothing says that a row may be many people
 MOST_ROWS = 200_000  # a longer table holds people, and only its labels are looked at
 ROUNDED, EXACT = 1e-3, 1e-9  # how nearly sums must agree, with decimals and without
 SALT = np.uint64(0x9E3779B97F4A7C15)
@@ -35,12 +37,15 @@ def find_totals(
     notes: list[str],
 ) -> Mask:
     """The rows to set aside."""
-    own = {name: records[name] for name in records.column_names if records[name].type == TEXT}
-    named = [
-        x for x in study.label_columns if x in own and x not in (*study.by, *study.categorical)
-    ]
+    named = [x for x in study.label_columns if x not in (*study.by, *study.categorical)]
     is_table = len(records) <= MOST_ROWS
-    table = _Table(stacks, study, records, others | own if is_table else {x: own[x] for x in named})
+    names = records.column_names if is_table and records.num_columns <= MOST_OTHERS else named
+    own = {
+        name: values.cast(TEXT) if values.type == pa.string() else values
+        for name in set(names).intersection(records.column_names) - set(study.quantity_columns)
+        if not pa.types.is_nested((values := records[name]).type)
+    }
+    table = _Table(stacks, study, records, others | own if is_table else own)
     summed, doubtful = {}, {}
     for name, (marked, clear) in table.marks().items():
         is_sum, is_likely = table.judged(name, marked) if is_table else (marked & False,) * 2
@@ -96,10 +101,14 @@ class _Table:
         }
         return {name: each for name, each in encoded.items() if len(each.dictionary) > 1}
 
+    @property
+    def texts(self) -> dict[str, pa.DictionaryArray]:
+        return {name: each for name, each in self.encoded.items() if each.dictionary.type == TEXT}
+
     @cached_property
     def words(self) -> dict[str, bool]:
         """Each label that is a word for a total, and whether it clearly is."""
-        labels = pa.chunked_array([each.dictionary for each in self.encoded.values()], TEXT)
+        labels = pa.chunked_array([each.dictionary for each in self.texts.values()], TEXT)
         labels = labels.filter(pc.match_substring_regex(labels, r"\pL\pL|_T"))
         if not len(labels):
             return {}
@@ -110,7 +119,7 @@ class _Table:
         """By column, the rows with such a word, and with a clear one. Groups and baselines stay."""
         words = {x: is_clear for x, is_clear in self.words.items() if x != self.study.baseline}
         marks = {}
-        for name, each in self.encoded.items() if words else ():
+        for name, each in self.texts.items() if words else ():
             marked, clear = (
                 pc.is_in(each.dictionary, pa.array(some, TEXT)).take(each.indices).to_numpy(False)
                 for some in (list(words), [word for word in words if words[word]])
@@ -138,8 +147,9 @@ class _Table:
         return is_sum, is_likely
 
     def unlabelled(self, rows: Mask) -> list[str]:
-        names = [x for x in self._cutting() if self._size or x in self.study.label_columns]
-        ways = self._ways(names)
+        ways = self._ways(self._cutting())[: None if self._size else PLAIN_FIGURES // len(rows)]
+        if not ways:
+            return []
         figures = self._figures(ways, np.flatnonzero(rows))
         found = ask_of(
             self.stacks.connection, "find_summed_totals", figures, {"tolerance": self._tolerance()}

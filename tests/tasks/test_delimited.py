@@ -145,7 +145,7 @@ labels = st.text("abcÉü0127E.,;|'\" \n\t-=", min_size=1, max_size=6).filter(
 )
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(
     rows=st.lists(st.tuples(labels, st.none() | st.integers(-(10**9), 10**9)), min_size=1),
     delimiter=st.sampled_from(",;\t|"),

@@ -59,6 +59,7 @@ def examined(file, **settings):
         ({}, {}),
         ({"kind": "Overall"}, {"query": "FROM records"}),
         ({"kind": "All procedures", "sex": "Insgesamt", "hospital": "Statewide"}, {}),
+        ({"sex": "Persons"}, {"covariates": ["kind", "sex"]}),
         ({"hospital": "National"}, {"trials": None, "exposure": "cases"}),
     ],
 )
@@ -79,14 +80,20 @@ def test_totals_by_word_and_sum_are_set_aside(file, marks, settings):
         (with_totals(COUNTS, kind="All"), {"by": ["kind"]}, ""),
         (with_totals(COUNTS, hospital="Statewide"), {"baseline": "Statewide"}, ""),
         (COUNTS.replace({"hip": "Total hip", "H1": "All Saints"}), {}, ""),
-        (pd.concat([COUNTS, COUNTS[:6]]), {}, "About 6 rows are identical"),
-        (pd.concat([COUNTS] * 2).assign(deaths=1), {}, "About 48 rows are identical"),
+        (pd.concat([COUNTS, COUNTS[:6]]), {}, "6 rows or so are identical"),
+        (pd.concat([COUNTS] * 2).assign(deaths=1), {}, "48 rows or so are identical"),
     ],
 )
 def test_rows_that_may_be_counted_twice_are_kept(file, frame, settings, told):
     ledger = read_counts(file, frame, **settings)[1]
     assert ledger.rows == len(frame)
     assert told in warnings_of(ledger) if told else not ledger.notes
+
+
+def test_rows_that_are_alike_by_chance(file):
+    rng = np.random.default_rng(0)
+    rows = [(j % 3, 100 * (j % 3) + rng.binomial(99, 0.5) * (j % 5 > 0)) for j in range(300)]
+    assert not read(save(file, "school score", rows))[1].notes
 
 
 def test_a_query_that_adds_totals_to_their_parts(file):
@@ -161,6 +168,11 @@ def test_a_count_in_another_unit_is_refused(file, values, query, message):
         read(file, **TRIALS, query=query)
 
 
+def test_a_count_has_no_decimals(file):
+    save(file, "hospital deaths cases", [("a", 9, "1.464"), ("b", 8, 900)], ";")
+    assert read(file, **TRIALS)[0]["cases"] == [1464, 900]
+
+
 def test_a_query_may_work_out_the_count(file):
     save(file, "hospital deaths cases", [("a", "45%", 200)])
     query = "SELECT hospital, cases, round(deaths / 100 * cases) AS deaths FROM records"
@@ -188,7 +200,7 @@ STAYS += [(date(2023, 2, 27), date(2023, 3, 2))]
     "form, sum_, values",
     [
         ("%Y%m%d", "went - came", [1, 30, 3]),
-        ("%d%m%Y", "went - came", [1, 30, 3]),
+        ("%d%m%Y", "went::DOUBLE - came", [1, 30, 3]),
         ("%Y%m%d", "least(went, 20230301) - came + 1", [2, 31, 3]),
         ("%Y%m%d", "came + 2", [20230202, 20230101, 20230301]),
         ("%Y%m%d", "(20240130 - came) // 10000", [0, 1, 0]),
@@ -266,6 +278,7 @@ def test_what_typed_columns_must_not_lose(tmp_path):
         ({21: "Elm", 22: "Fir"}, None, ["Elm (11)", "Oak", "Elm (21)", "Fir"]),
         ({21: "Elm", 22: "Fir"}, "FROM t UNION ALL FROM u", ["Elm (11)", "Oak", "Elm (21)", "Fir"]),
         ({12: "Elm", 11: "Oak"}, None, ["Elm", "Oak", "Elm", "Oak"]),
+        ({11: "Elm Park", 12: "Oak"}, None, ["Elm", "Oak", "Elm Park", "Oak"]),
     ],
 )
 def test_value_labels_across_files(tmp_path, south, query, schools):
@@ -276,7 +289,9 @@ def test_value_labels_across_files(tmp_path, south, query, schools):
         )
     paths = {"t": "t.sav", "u": "u.sav"} if query else {"t": "?.sav"}
     sources = {name: Source(path=path, folder=tmp_path) for name, path in paths.items()}
-    assert read(tmp_path, sources=sources, query=query)[0]["school"] == schools
+    table, ledger = read(tmp_path, sources=sources, query=query)
+    assert table["school"] == schools
+    assert ("same value label" in warnings_of(ledger)) == ("Elm Park" in schools)
 
 
 SHORT = "school,prior,score,note\na,1,2.5,moved\nb,3,4.5\nc,5\nd,7,8.5\n"

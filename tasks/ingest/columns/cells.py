@@ -44,7 +44,7 @@ class Tally:
     longest: int
     untidy: int
     spared: int
-    withheld: int  # of those in missing_values
+    withheld: bool  # some of those in missing_values mark a figure as withheld
     units: list[str]
 
 

@@ -55,7 +55,7 @@ def _piece(stacks: Stacks, cells: Cells, column: Column) -> Piece:
         return Piece(cells.text, cells.behind, plain | {"truth": True})
     if cells.name in cells.part.labelled and cells.behind is not None:
         cells.note("its codes were used as numbers, not its value labels.")
-    mark = _decimal_mark(stacks, cells)
+    mark = _decimal_mark(stacks, cells, column.is_count)
     _refuse_strays(stacks, cells, mark, column.is_quantity)
     return Piece(cells.text, cells.behind, plain | {"mark": mark, "no_answers": bool(no_answers)})
 
@@ -73,7 +73,7 @@ def _stored(stacks: Stacks, cells: Cells) -> pa.ChunkedArray:
     raise cells.refuse(rows, f"is {what}, not a number.")
 
 
-def _decimal_mark(stacks: Stacks, cells: Cells) -> str:
+def _decimal_mark(stacks: Stacks, cells: Cells, is_count: bool) -> str:
     """The setting, or else the column's own. Other columns only ever settle a tie, and say so."""
     points, commas = cells.count(POINTS), cells.count(COMMAS)
     if cells.decimal or points or commas or not cells.count(EITHER):
@@ -81,6 +81,8 @@ def _decimal_mark(stacks: Stacks, cells: Cells) -> str:
     written = "," if "either comma" in cells.kinds else "."
     everywhere = cells.count(EITHER) == cells.count(NUMBERS - STORED)
     mark = cells.part.decimal
+    if is_count and not everywhere and not (cells.part.prefers_point and written == "."):
+        return "." if written == "," else ","  # a count has no decimals
     if cells.part.prefers_point and (written == "." or not everywhere):
         mark = "."
         if written == ".":

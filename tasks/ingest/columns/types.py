@@ -25,9 +25,9 @@ FEW_VALUES = 20  # of a scale such as K, 1, 2
 
 
 def count_columns(study: Study) -> list[str]:
-    """Those in which a percentage cannot be right."""
-    size = study.trials or study.exposure
-    return [study.outcome, size] if size else []
+    """Those that must hold whole numbers, and so no percentages."""
+    names = [study.outcome, study.trials] if study.trials or study.exposure else []
+    return list(filter(None, names))
 
 
 def profile(stacks: Stacks, columns: list[Column]) -> None:

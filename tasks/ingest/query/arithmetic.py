@@ -6,7 +6,7 @@ from manyarms.sql import statement
 from manyarms.tasks.ingest.columns.digits import DAYS, date_forms
 from manyarms.tasks.ingest.notes import routine
 from manyarms.tasks.ingest.query import tree as sql
-from manyarms.tasks.ingest.query.mend import INTEGER_TYPES, Mender
+from manyarms.tasks.ingest.query.mend import NUMBER_TYPES, Mender
 from manyarms.tasks.ingest.query.names import SORTING_FUNCTIONS
 from manyarms.tasks.ingest.query.tables import Typed, is_number
 from manyarms.tasks.ingest.query.tree import Node, Path
@@ -28,7 +28,7 @@ def mend_digit_dates(mender: Mender) -> None:
             continue
         places = [path + inner for inner in sql.operands(node)]
         dates = [list(filter(forms_of, _passed_on(mender, place))) for place in places]
-        if not any(dates) or any(mender.type_of(x) not in INTEGER_TYPES for x in places):
+        if not any(dates) or any(not mender.type_of(x).startswith(NUMBER_TYPES) for x in places):
             continue
         columns = [each for side in dates for each in side]
         forms = set.intersection(*(set(forms_of(each)) for each in columns))

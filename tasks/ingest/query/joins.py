@@ -188,14 +188,12 @@ class _Select:
         return [each for each in conditions if self._binds(table, each)]
 
     def _gives_outcome(self, side: Node) -> bool:
-        columns = []
+        columns: list[Node] = []
         for item in self.node["select_list"]:
+            names = [item["alias"]] if item["alias"] else sql.column_names(item)
             if item["type"] == "STAR":
-                table = [item["relation_name"]] * bool(item["relation_name"])
-                columns += [sql.column(x) | {"column_names": [*table, x]} for x in self.outcome]
-            elif {
-                fold(x) for x in [item["alias"]] * bool(item["alias"]) or sql.column_names(item)
-            } & self.outcome:
+                columns += [sql.column(item["relation_name"], name) for name in self.outcome]
+            elif self.outcome.intersection(map(fold, names)):
                 columns += filter(sql.is_column, sql.nodes(item))
         return bool(self._own(side, columns))
 

@@ -74,9 +74,8 @@ class _Tables:
         header = []
         for item in select["select_list"]:
             if item["type"] != "STAR":
-                header.append(
-                    fold(item["alias"] or (is_column(item) and item["column_names"][-1]) or "")
-                )
+                own_name = item["column_names"][-1] if is_column(item) else ""
+                header.append(fold(item["alias"] or own_name))
                 continue
             table = select["from_table"]
             if item["columns"] or item["rename_list"] or (own := self.holds(table)) is None:

@@ -103,8 +103,8 @@ def column_names(tree: Any) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def column(name: str) -> Node:
-    return {"class": "COLUMN_REF", "type": "COLUMN_REF", "column_names": [name]}
+def column(*names: str) -> Node:
+    return {"class": "COLUMN_REF", "type": "COLUMN_REF", "column_names": [x for x in names if x]}
 
 
 def constant(text: str, kind: str = "STRING") -> Node:

@@ -1,6 +1,6 @@
 """Show codes by their value labels, so that in all of a study's files one label is one thing."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -53,11 +53,7 @@ def _shared_labels(books: list[Coded]) -> set[str]:
 
 
 def _repeated(values: list[str]) -> set[str]:
-    seen: set[str] = set()
-    repeated: set[str] = set()
-    for value in values:
-        (repeated if value in seen else seen).add(value)
-    return repeated
+    return {value for value, times in Counter(values).items() if times > 1}
 
 
 def _shown(coded: Coded, shared: set[str]) -> pa.ChunkedArray:
