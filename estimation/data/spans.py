@@ -191,7 +191,7 @@ def _ending(text: str) -> Readings:
     months, spans = int(found[1] or 1) * (1 if found[2].startswith("m") else 12), []
     for last in _single(found[3]):
         after = date.fromordinal(int(last.end)) if last else None
-        spans.append(after and _months(12 * after.year + after.month - 1 - months, months))
+        spans.append(_months(12 * after.year + after.month - 1 - months, months) if after else None)
     return _ways(*spans)
 
 

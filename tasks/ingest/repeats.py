@@ -13,6 +13,7 @@ from manyarms.tasks.ingest.source_table import SourceTable
 from manyarms.tasks.study.settings import Study
 
 FEWEST_DIFFERENT = 4  # rows; files with fewer may be alike by chance
+FEWEST_ROWS = 8  # to show what chance gives
 ROWS_TO_LOOK_AT = 10_000
 MOST_COLUMNS = 50  # a wider table is a vector of people, and too slow to compare
 
@@ -44,7 +45,7 @@ def repeated_rows(
         return records[name] if name else pa.chunked_array([pa.nulls(len(records), pa.int8())])
 
     roles = sorted(set(records.column_names) - {study.outcome})
-    if len(roles) > MOST_COLUMNS:
+    if len(roles) > MOST_COLUMNS or len(records) < FEWEST_ROWS:
         return
     level = study.treatment_columns[0] if study.chosen_kind == "levels" else None
     table = {

@@ -148,7 +148,7 @@ class _Table:
 
     def unlabelled(self, rows: Mask) -> list[str]:
         ways = self._ways(self._cutting())[: None if self._size else PLAIN_FIGURES // len(rows)]
-        if not ways:
+        if not ways or len(rows) < 4:  # a sum of two shows nothing
             return []
         figures = self._figures(ways, np.flatnonzero(rows))
         found = ask_of(

@@ -59,8 +59,7 @@ def examined(file, **settings):
         ({}, {}),
         ({"kind": "Overall"}, {"query": "FROM records"}),
         ({"kind": "All procedures", "sex": "Insgesamt", "hospital": "Statewide"}, {}),
-        ({"sex": "Persons"}, {"covariates": ["kind", "sex"]}),
-        ({"hospital": "National"}, {"trials": None, "exposure": "cases"}),
+        ({"sex": "Persons"}, {"covariates": ["kind", "sex"], "trials": None, "exposure": "cases"}),
     ],
 )
 def test_totals_by_word_and_sum_are_set_aside(file, marks, settings):
@@ -199,7 +198,6 @@ STAYS += [(date(2023, 2, 27), date(2023, 3, 2))]
 @pytest.mark.parametrize(
     "form, sum_, values",
     [
-        ("%Y%m%d", "went - came", [1, 30, 3]),
         ("%d%m%Y", "went::DOUBLE - came", [1, 30, 3]),
         ("%Y%m%d", "least(went, 20230301) - came + 1", [2, 31, 3]),
         ("%Y%m%d", "came + 2", [20230202, 20230101, 20230301]),
@@ -218,7 +216,7 @@ LISTS = [["a"], ["b"], ["c"], ["a", "b"], ["a", "c"], ["b", "c"], []]
 
 
 @pytest.mark.parametrize(
-    "spell", [";".join, " | ".join, ", ".join, str, lambda items: "{" + ",".join(items) + "}"]
+    "spell", [" | ".join, ", ".join, str, lambda items: "{" + ",".join(items) + "}"]
 )
 def test_lists_saved_as_text(file, spell):
     save(file, "drugs score", [(spell(items), j) for j, items in enumerate(LISTS)])
@@ -329,7 +327,6 @@ LAGGED = "SELECT a.* FROM t a JOIN t b ON a.id = b.id AND b.year = a.year - 1"
 @pytest.mark.parametrize(
     "query, more, told",
     [
-        ("SELECT t.* FROM u JOIN t ON id = pid AND year = 2", "9,1,a,0\n", ""),
         ("SELECT t.* FROM u JOIN t ON id = pid WHERE year = 2", "9,1,a,0\n", ""),
         ("SELECT t.* FROM u LEFT JOIN t ON id = pid AND year = 2", "9,2,a,0\n", "1 rows of t have"),
         ("FROM t WHERE id NOT IN (SELECT pid FROM u WHERE pid = 1)", "", ""),

@@ -128,7 +128,6 @@ class _Select:
             rows, outside = lost[j]
             others = " and ".join(_name(other) for other in sides if other is not side)
             keys, is_kept = self._keys(join, side, conditions), j in KEPT.get(kind, [])
-            found = f"have no {keys} found in {others}."
             fate = "They are kept, with missing values." if is_kept else "They are dropped."
             if outside:
                 yield routine(
@@ -142,7 +141,7 @@ class _Select:
                         kind in KEPT or 0 < LOOKUP * matched[j] <= pairs or _is_self_join(sides)
                     )
                     expected = is_lookup and not self._gives_outcome(side)
-                text = f"{rows:,} rows of {_name(side)} {found} {fate}"
+                text = f"{rows:,} rows of {_name(side)} have no {keys} found in {others}. {fate}"
                 yield routine(text) if expected else text
         if kind != "SEMI" and pairs > matched[0]:
             yield from self._repeats(inner, sides, conditions, sizes)
@@ -171,9 +170,8 @@ class _Select:
         self, inner: Node, sides: list[Node], conditions: list[Node], sizes: list[int | None]
     ) -> Iterator[str]:
         """Among the rows that WHERE keeps. Those of a looked-up table are meant to repeat."""
-        pairs, *matched = self._count(
-            inner, [*conditions, *self._own(inner, self.conditions)], sides
-        ) or [0]
+        kept = [*conditions, *self._own(inner, self.conditions)]
+        pairs, *matched = self._count(inner, kept, sides) or [0]
         for side, size, rows in zip(sides, sizes, matched, strict=False):
             if size and pairs > max(matched[0], rows):
                 others = " and ".join(_name(other) for other in sides if other is not side)
