@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from manyarms.estimation.data.groups import Group, groups_of, has_group
 from manyarms.estimation.data.lists import is_list_type
-from manyarms.estimation.data.preparation import check_columns
+from manyarms.estimation.data.screening import screened
 from manyarms.estimation.errors import Caution, InputError, StudyWarning, said_once
 from manyarms.estimation.inference.audit import Audit
 from manyarms.estimation.inference.table import check_group_names
@@ -51,7 +51,7 @@ def estimate(
         raise InputError(problem)
     check_group_names(checked, by)
     frame = _as_pandas(frame, [*checked.columns, *by])
-    check_columns(frame, checked, by)
+    frame, cautions = screened(frame, checked, by)
     families = choose_families(frame[has_group(frame, by)] if by else frame, checked)
     results, failures = {}, {}
     for group, rows in groups_of(frame, by).items():
@@ -67,6 +67,7 @@ def estimate(
     if not results:
         raise next(iter(failures.values()), InputError("No row has a group."))
     result = _over_groups(frame, by, results, failures) if by else results[Group()]
+    result = warned(result, [*cautions, *result.cautions])
     for caution in result.cautions:
         if not caution.is_bookkeeping:
             warnings.warn(str(caution), StudyWarning, stacklevel=2)

@@ -78,6 +78,9 @@ class _Component:
     def size(self) -> int:
         return len(self.on) if self.on is not None else int(np.sum(self.dose != 0))
 
+    def heads(self, people: Floats | None) -> float:
+        return self.size if people is None else float(people[self.filled()[0]].sum())
+
     def varies(self, n: int) -> bool:
         return 0 < self.size < n or (self.size == n and bool(np.ptp(self.filled()[1])))
 
@@ -114,15 +117,15 @@ def encode_components(
     for column in columns:
         if holds_lists(column):
             own, said = _encode_lists(column, options, is_alone=width == 1)
-            warnings += said
+            rests, warnings = [everyone - part.heads(people) for part in own], warnings + said
         else:
             own = _encode(column, options.reference.get(str(column.name)))
-        have = np.array([x.size if people is None else people[x.filled()[0]].sum() for x in own])
-        rest = everyone - (
-            have if holds_lists(column) else have.sum()
-        )  # whom they are compared with
+            # Whom they are compared with.
+            rests = [everyone - sum(part.heads(people) for part in own)] * len(own)
         parts += own
-        small += list((have < fewest) | ((rest > 0) & (rest < fewest)))
+        small += [
+            p.heads(people) < fewest or 0 < x < fewest for p, x in zip(own, rests, strict=True)
+        ]
         check_limit("components", len(parts), "The treatment")
     size, notes = np.array([part.size for part in parts]), [part.note for part in parts]
     check_memory(_needed(n, size, options), "The vector treatment")
