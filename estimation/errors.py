@@ -5,12 +5,14 @@ from difflib import get_close_matches
 from typing import Self
 
 SINGULAR = {"are": "is", "have": "has", "follow": "follows", "their": "its"}
+WITHHELD = "[value withheld]"
 
 
 class InputError(ValueError):
     """The data or the options cannot be used. The message says why, and what to do.
 
-    `private` lists the parts of the message that were copied from individual records.
+    `private` lists the parts of the message that were copied from individual records, or from a
+    library. A tracked run withholds those, and any other word that it does not know to be safe.
     """
 
     def __init__(self, message: str, private: Iterable[str] = ()) -> None:
@@ -21,8 +23,8 @@ class InputError(ValueError):
     def redacted(self) -> str:
         """The message without anything copied from a record, fit for a shared log."""
         message = str(self)
-        for part in self.private:
-            message = message.replace(part, "[value withheld]")
+        for part in sorted(filter(None, self.private), key=len, reverse=True):
+            message = message.replace(part, WITHHELD)
         return message
 
 

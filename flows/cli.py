@@ -74,7 +74,9 @@ def build_parser() -> ArgumentParser:
     report, withdrawal = add(status, tracked=False), add(withdraw, tracked=False)
     withdrawal.add_argument("run", metavar="RUN", help="Its name, its folder, or its id in MLflow.")
     withdrawal.add_argument("--reason", default="", help="Shown wherever the run is marked.")
-    for one in (report, withdrawal):
+    purging = add(purge, tracked=False)
+    purging.add_argument("study", metavar="STUDY", help="Its name, or its file.")
+    for one in (report, withdrawal, purging):
         one.add_argument("--workspace", default=".", help="The folder for all state.")
     return parser
 
@@ -159,6 +161,14 @@ def withdraw(arguments: Namespace) -> int:
     from manyarms.tasks.publish.withdrawal import withdraw_run
 
     log.info("Withdrew %s.", withdraw_run(workspace, arguments.run, arguments.reason))
+    return 0
+
+
+def purge(arguments: Namespace) -> int:
+    """Delete a study's records from the workspace, and keep its results."""
+    from manyarms.flows.commands.purge import purge_records
+
+    log.info("%s", purge_records(arguments.study, arguments.workspace))
     return 0
 
 

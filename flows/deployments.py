@@ -25,6 +25,7 @@ from manyarms.flows.study_flow import FLOW_NAME, conduct
 from manyarms.tasks.publish.store import UI_VARIABLE, mlflow_ui
 from manyarms.tasks.study.settings import Study, load_study
 from manyarms.tasks.workspace.digests import digest_of
+from manyarms.tasks.workspace.failures import with_detail
 from manyarms.tasks.workspace.folders import Workspace
 
 VARIABLE = "MANYARMS_PLACEMENT"
@@ -66,9 +67,9 @@ def study_flow(options: Form = Form()) -> None:  # type: ignore[valid-type]  # n
     workspace, name = Workspace.open(place.workspace), str(deployment.name)
     try:
         study = load_study(place.studies[name]).changed(changes_from(options))
-    except InputError:
+    except InputError as error:
         with tracked(workspace, place.names.get(name, name), "not started"):
-            raise
+            raise with_detail(error, str(error)) from None  # safe, as no record has been read
     conduct(study, workspace, place.dask)
 
 

@@ -1,6 +1,5 @@
 """A tracked run from a script, a notebook or a flow of one's own."""
 
-from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,6 +8,7 @@ from manyarms.estimation.errors import InputError
 from manyarms.estimation.refusals import NAMED_MODELS
 from manyarms.flows.hosting.environment import borrowed_environment
 from manyarms.tasks.study.settings import load_study
+from manyarms.tasks.workspace.failures import RunError, full_message
 from manyarms.tasks.workspace.folders import Workspace
 
 if TYPE_CHECKING:
@@ -35,12 +35,19 @@ def run_study(study: str | Path, workspace: str | Path = ".", **options: Any) ->
     settings, place = load_study(Path(study)).changed(options), Workspace.open(workspace)
     done: list[Published] = []
     with borrowed_environment():
-        from prefect.context import FlowRunContext, TaskRunContext
+        from prefect.runtime import flow_run, task_run
 
         from manyarms.flows.hosting.servers import prefect_api
         from manyarms.flows.study_flow import start_study
 
-        is_inside = FlowRunContext.get() or TaskRunContext.get()
-        with nullcontext() if is_inside else prefect_api(place, home=place.prefect):
+        if flow_run.id or task_run.id:  # so an error goes on to Prefect
             start_study(settings, place, None, None, done.append)
+        else:
+            try:
+                with prefect_api(place, home=place.prefect):
+                    start_study(settings, place, None, None, done.append)
+            except (InputError, RunError) as error:
+                if full_message(error) != str(error):
+                    error.add_note(f"In full: {full_message(error)}")  # a traceback shows it
+                raise
     return StudyRun(done[0].findings.table, done[0].folder, done[0].findings.warnings)

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pandas as pd
 from prefect import flow
-from prefect.artifacts import create_markdown_artifact
 
 from manyarms.estimation.simulation.paper_study import Cell, run_cell, sweeps
-from manyarms.flows.context import task_runner, tracked
+from manyarms.flows.context import attach_summary, task_runner, tracked
 from manyarms.flows.hooks import hooks
+from manyarms.flows.hosting.outage import outage_as_error
 from manyarms.tasks.publish.run_folder import FORMAT_VERSION, write_json
 from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.report.canvas import as_png
@@ -75,10 +75,11 @@ def simulate(runs: int, seed: int, workspace: Workspace, dask: str | None) -> tu
         )
         folder = publish(results, settings, run, tracker)
         summary = _summary(errors)
-        create_markdown_artifact(summary, "summary")
+        attach_summary(summary)
     return summary, folder
 
 
+@outage_as_error()
 def run_simulation(
     runs: int, seed: int, workspace: Workspace, dask: str | None
 ) -> tuple[str, Path]:

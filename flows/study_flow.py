@@ -4,12 +4,19 @@ import logging
 from collections.abc import Callable
 
 from prefect import flow
-from prefect.artifacts import create_markdown_artifact
 
 from manyarms.estimation.stages import folds_at_once, thread_limit, trainings
-from manyarms.flows.context import name_run, page_log, task_runner, tracked
+from manyarms.flows.context import (
+    attach_summary,
+    check_cluster,
+    name_run,
+    page_log,
+    task_runner,
+    tracked,
+)
 from manyarms.flows.fits import Fits
 from manyarms.flows.hooks import hooks
+from manyarms.flows.hosting.outage import outage_as_error
 from manyarms.flows.notices import notify
 from manyarms.tasks import steps
 from manyarms.tasks.findings.rendering import as_markdown, printable
@@ -36,6 +43,7 @@ log = logging.getLogger(__name__)
 def pipeline(
     study: Study, run: Run, tracker: Tracker, dask: str | None, demo: str | None
 ) -> Published:
+    check_cluster(dask, run)
     log.info("Ingest")
     snapshot = steps.ingest(study, run, tracker)
     if snapshot.reused:
@@ -52,7 +60,10 @@ def pipeline(
         Job(snapshot, options, families, study.by, group, fewest, kept, run.drafts, code, demo)
         for group in validation.groups
     ]
-    with task_runner(dask, folds_at_once(options)) as runner, thread_limit(options, training=False):
+    with (
+        task_runner(dask, folds_at_once(options), run) as runner,
+        thread_limit(options, training=False),
+    ):
         fits = Fits(runner, jobs)
         fits.run(stages.split_folds)
         with thread_limit(options, training=True):
@@ -76,7 +87,7 @@ def conduct(
     name = workspace.name_of(study)
     with changing(workspace, name) as entry:
         entry.notify_url_env = study.notify_url_env
-    with tracked(workspace, name, run_name(study, [])) as (run, tracker):
+    with tracked(workspace, name, run_name(study, []), study) as (run, tracker):
         tracker.log_parameters(parameters(study))
         published = pipeline(study, run, tracker, dask, demo)
         name_run(tracker, run_name(study, published.changed))
@@ -85,7 +96,7 @@ def conduct(
             notify(workspace, name, run.name, "drift", change)
         show(published)
         links = {"Open this run in MLflow": tracker.link} if tracker.run_id else {}
-        create_markdown_artifact(as_markdown(published.findings, links), "summary")
+        attach_summary(as_markdown(published.findings, links))
         if failed := published.findings.failures:
             raise RunError(
                 f"These groups failed: {'; '.join(map(str, failed))}. The others are published in "
@@ -101,6 +112,7 @@ def _log_findings(findings: Findings) -> None:
         page.warning("%s", printable(warning))
 
 
+@outage_as_error()
 def start_study(
     study: Study,
     workspace: Workspace,

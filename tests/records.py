@@ -12,6 +12,7 @@ from manyarms.tasks.study.settings import Source, Study
 
 MANYARMS = [sys.executable, "-m", "manyarms.flows"]
 ROLES = {"outcome": "score", "treatment": "school", "covariates": ["prior", "attendance"]}
+QUICK = {"outcome_model": "linear", "folds": 2}
 FLAGS = ["--outcome", "score", "--treatment", "school", "--covariates", "prior,attendance"]
 
 

@@ -5,6 +5,7 @@ import json
 import httpx
 import pandas as pd
 from mlflow import MlflowClient
+from records import wait_for
 
 
 def mlflow_client(workspace):
@@ -35,6 +36,13 @@ def from_prefect(url, kind, flow_run):
     if kind == "logs":
         wanted = {"logs": {"flow_run_id": {"any_": [flow_run]}}}
     return httpx.post(f"{url}/{kind}/filter", json=wanted).raise_for_status().json()
+
+
+def wait_for_tasks(url, flow_run, count):
+    def states():
+        return [each["state_type"] for each in from_prefect(url, "task_runs", flow_run)]
+
+    wait_for(lambda: states() == ["COMPLETED"] * count, 30)
 
 
 def flow_run(url, identifier):

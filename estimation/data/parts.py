@@ -32,7 +32,8 @@ class Timeline:
     def check_any_fitted(self, failed: dict[str, InputError]) -> None:
         if len(failed) == len(self.time):
             error = failed[first := next(iter(self.time))]
-            raise InputError(f"No period can be fitted. In {first}: {error}", error.private)
+            private = [f"In {first}:", *error.private]  # the column may not be one of periods
+            raise InputError(f"No period can be fitted. In {first}: {error}", private)
 
 
 def options_by_outcome(options: Options) -> list[Options]:

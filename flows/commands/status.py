@@ -14,6 +14,7 @@ from manyarms.flows.hosting.environment import HOST, enter
 from manyarms.tasks.findings.rendering import printable
 from manyarms.tasks.workspace.folders import Workspace, is_held
 from manyarms.tasks.workspace.journal import Deployed, Entry, read_entry, studies
+from manyarms.tasks.workspace.serving import served
 
 NOTHING = "nothing is there to start it"
 
@@ -64,7 +65,12 @@ def _next(workspace: Workspace, deployed: Deployed | None) -> str:
 def _starter(workspace: Workspace, deployed: Deployed) -> str:
     from prefect import get_client
     from prefect.exceptions import PrefectException
-    from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+    from prefect.settings import (
+        PREFECT_API_AUTH_STRING,
+        PREFECT_API_URL,
+        get_current_settings,
+        temporary_settings,
+    )
 
     is_served = is_held(workspace.serving(deployed.name))
     address = f"http://{HOST}:{deployed.port}/api"
@@ -74,15 +80,19 @@ def _starter(workspace: Workspace, deployed: Deployed) -> str:
         return "set PREFECT_API_URL to see whether anything is there to start it"
     if deployed.port and not is_served:
         return f"{NOTHING}: `manyarms serve` is not running"
+    settings = {PREFECT_API_URL: address}
+    for each in served(workspace):
+        if each.login and f"{each.prefect}/api" == address:
+            settings[PREFECT_API_AUTH_STRING] = each.login
     try:
         with (
-            temporary_settings({PREFECT_API_URL: address}),
+            temporary_settings(settings),
             get_client(sync_client=True, httpx_settings={"timeout": 5}) as client,
         ):
             found = client.read_deployment_by_name(f"manyarms/{deployed.name}")
             pool = found.work_pool_name and client.read_work_pool(found.work_pool_name)
     except (httpx.HTTPError, PrefectException):
-        return f"{NOTHING}: Prefect does not answer, or does not have it"
+        return f"{NOTHING}: Prefect does not answer, refuses the login, or does not have it"
     if not pool and not is_served:
         return f"{NOTHING}: `manyarms serve` is not running"
     if found.paused or not all(each.active for each in found.schedules):

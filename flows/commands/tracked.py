@@ -1,5 +1,6 @@
 """The tracked commands, as a terminal sees them: progress and a summary, with no library noise."""
 
+import gc
 import logging
 import shlex
 import warnings
@@ -61,6 +62,7 @@ def _run(study: Study, workspace: Workspace, dask: str | None, demo: str | None)
 @contextmanager
 def _quiet_prefect(workspace: Workspace) -> Iterator[None]:
     warnings.simplefilter("ignore")
+    logging.raiseExceptions = False  # or Prefect prints each batch of logs that it cannot send
     log.info("Starting")
     with prefect_api(workspace, meanwhile=lambda: _warm_up(workspace)):
         yield
@@ -68,8 +70,11 @@ def _quiet_prefect(workspace: Workspace) -> Iterator[None]:
 
 def _warm_up(workspace: Workspace) -> None:
     """What can be done while Prefect's server starts."""
+    gc.disable()  # the libraries make millions of objects and no garbage
     for name in SLOW_IMPORTS:
         import_module(name)
+    gc.freeze()
+    gc.enable()
     with suppress(Exception):  # the run tries again, and reports the fault
         tracking_uri(workspace)
 

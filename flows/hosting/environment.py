@@ -9,7 +9,10 @@ from pathlib import Path
 from manyarms.tasks.workspace.folders import Workspace
 
 HOST, PREFECT_PORT = "127.0.0.1", 4200
-QUIET_PREFECT = "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"
+QUIET_PREFECT = {
+    "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
+    "PREFECT_LOGGING_INTERNAL_LEVEL": "CRITICAL",
+}
 
 DEFAULTS = {
     # Records are confidential, so nothing phones home.
@@ -29,7 +32,7 @@ DEFAULTS = {
     # No library noise. Prefect's logs still reach its server, where a run's page shows them.
     "MLFLOW_LOGGING_LEVEL": "CRITICAL",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
-    QUIET_PREFECT: "CRITICAL",
+    **QUIET_PREFECT,
 }
 OTHERS_CHANGED = ("no_proxy", "KMP_DUPLICATE_LIB_OK", "KMP_INIT_AT_FORK")  # the last two by imports
 _LENDING, _BORROWERS, _BEFORE = threading.Lock(), list[None](), dict[str, str | None]()
@@ -59,7 +62,7 @@ def borrowed_environment() -> Iterator[None]:
     with _LENDING:
         if not _BORROWERS:
             _BEFORE.update({name: os.environ.get(name) for name in (*DEFAULTS, *OTHERS_CHANGED)})
-            for name in DEFAULTS.keys() - {QUIET_PREFECT}:  # which would outlast the run
+            for name in DEFAULTS.keys() - QUIET_PREFECT.keys():  # which would outlast the run
                 os.environ.setdefault(name, DEFAULTS[name])
             _send_no_proxy_to_loopback()
         _BORROWERS.append(None)

@@ -7,22 +7,36 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
-from urllib.parse import urlsplit
+from urllib.parse import unquote
 
 import httpx
 
 from manyarms.estimation.errors import InputError
 from manyarms.flows.hosting.environment import HOST, PREFECT_PORT
+from manyarms.flows.hosting.login import mlflow_login, random_login
 from manyarms.flows.hosting.tether import tethered
 from manyarms.tasks.publish import store
 from manyarms.tasks.workspace.failures import RunError
 from manyarms.tasks.workspace.folders import Workspace
+from manyarms.tasks.workspace.serving import served
 
 START_LIMIT = 300  # seconds; the first start creates a database
 NOT_EMBEDDED = (
     *("SCHEDULER", "LATE_RUNS", "FOREMAN", "PAUSE_EXPIRATIONS", "CANCELLATION_CLEANUP"),
     *("TRIGGERS", "REPOSSESSOR"),
+)
+EMBEDDED = {
+    # It must not schedule runs, nor act on those of a server that shares its state.
+    **{f"PREFECT_SERVER_SERVICES_{name}_ENABLED": "false" for name in NOT_EMBEDDED},
+    # Its start is waited for, and no run uses a block.
+    "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
+    "PREFECT_MEMOIZE_BLOCK_AUTO_REGISTRATION": "false",
+}
+# As `-m prefect`, without looking for garbage all through its imports.
+QUICK_PREFECT = (
+    "import gc, runpy; gc.set_threshold(200_000); runpy.run_module('prefect', run_name='__main__')"
 )
 PLAIN_MLFLOW = {
     "MLFLOW_ENABLE_AI_GATEWAY": "false",
@@ -37,56 +51,98 @@ def prefect_api(
     port: int | None = None,
     meanwhile: Callable[[], object] = lambda: None,
     home: Path | None = None,
+    login: str | None = None,
 ) -> Iterator[str]:
     """Point Prefect at a server, and give its UI's address.
 
-    Without a `port` the server is embedded: it has no UI and lasts for one run. `meanwhile` is
+    That is the configured one, or a new one on `port`. Failing both, it is that of a running
+    `manyarms serve`, or an embedded one, which has no UI and lasts for one run. `meanwhile` is
     called while it starts. `home` is where it keeps its state, unless PREFECT_HOME says.
     """
-    from prefect.settings import (
-        PREFECT_API_URL,
-        PREFECT_UI_URL,
-        get_current_settings,
-        temporary_settings,
-    )
+    from prefect.settings import get_current_settings
 
     settings = get_current_settings()
-    if settings.api.url:
+    meanwhile = cache(meanwhile)  # once
+    with ExitStack() as stack:
+        if api := settings.api.url:
+            ui, written = str(settings.ui_url), store.LOGIN.search(api)
+            login = unquote(written[1]) if written else None
+        elif port is None and (running := _running(workspace)):
+            ui, login = running
+            api = f"{ui}/api"
+        else:
+            if secret := settings.server.api.auth_string:  # Prefect's own setting
+                login = login or secret.get_secret_value()
+            login = login if port else random_login()  # other users could reach it too
+            home = Path(os.environ.get("PREFECT_HOME") or home or settings.home)
+            api = stack.enter_context(_own_server(workspace, port, meanwhile, home, login))
+            ui = f"http://{HOST}:{port or PREFECT_PORT}"
+        stack.enter_context(_pointed_at(api, ui := store.without_login(ui), login))
         meanwhile()
-        _check_configured(settings.api.url)
-        yield str(settings.ui_url)
-        return
+        yield ui
 
-    ui, address = f"http://{HOST}:{port or PREFECT_PORT}", f"http://{HOST}:{port or _free_port()}"
+
+def _running(workspace: Workspace) -> tuple[str, str | None] | None:
+    """The address and login of the server that `manyarms serve` has, if it is up."""
+    for each in served(workspace):
+        if each.prefect and _answers(f"{each.prefect}/api/health"):
+            return each.prefect, each.login
+    return None
+
+
+@contextmanager
+def _pointed_at(api: str, ui: str, login: str | None) -> Iterator[None]:
+    """A login is kept out of the addresses, which are printed, logged and linked to."""
+    from prefect import settings
+
+    from manyarms.flows.hosting.backlog import send_backlog
+    from manyarms.flows.hosting.outage import check_prefect
+
+    changes = {settings.PREFECT_API_URL: store.without_login(api), settings.PREFECT_UI_URL: ui}
+    changes |= {settings.PREFECT_API_AUTH_STRING: login} if login else {}
+    with settings.temporary_settings(changes):
+        check_prefect()
+        try:
+            yield
+        finally:
+            send_backlog()
+
+
+@contextmanager
+def _own_server(
+    workspace: Workspace,
+    port: int | None,
+    meanwhile: Callable[[], object],
+    home: Path,
+    login: str | None,
+) -> Iterator[str]:
+    address = f"http://{HOST}:{port or _free_port()}"
     variables = {
+        "PREFECT_HOME": str(home),
         "PREFECT_UI_API_URL": "/api",
         "PREFECT_UI_STATIC_DIRECTORY": str(workspace.prefect / "ui"),
         "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": address,  # Prefect's default is any web page
+        **({"PREFECT_SERVER_API_AUTH_STRING": login} if login else {}),
+        **({} if port else EMBEDDED),
     }
-    variables["PREFECT_HOME"] = os.environ.get("PREFECT_HOME") or str(home or settings.home)
-    if (
-        port is None
-    ):  # it must not schedule runs, nor act on those of a server that shares its state
-        variables |= {f"PREFECT_SERVER_SERVICES_{name}_ENABLED": "false" for name in NOT_EMBEDDED}
-    command = [sys.executable, "-m", "prefect", "--no-prompt", "server", "start", "--host", HOST]
+    command = [sys.executable, *(["-m", "prefect"] if port else ["-c", QUICK_PREFECT])]
+    command += ["--no-prompt", "server", "start", "--host", HOST]
     command += ["--port", address.rpartition(":")[2], "--ui" if port else "--no-ui"]
     command += ["--log-level", "ERROR", "--analytics-off"]
     log = workspace.scratch / f"prefect-{'server' if port else 'embedded'}.log"
-    Path(variables["PREFECT_HOME"]).mkdir(parents=True, exist_ok=True)
+    home.mkdir(mode=0o700, parents=True, exist_ok=True)
     with ExitStack() as stack:
         with workspace.lock("prefect"):  # two servers must not create the database together
             server = stack.enter_context(tethered(command, variables, log))
             meanwhile()
             wait_until_up(f"{address}/api/health", server, log)
-        stack.enter_context(
-            temporary_settings({PREFECT_API_URL: f"{address}/api", PREFECT_UI_URL: ui})
-        )
-        stack.callback(_send_remaining_records)
-        yield ui
+        yield f"{address}/api"
 
 
 @contextmanager
-def mlflow_ui(workspace: Workspace, port: int) -> Iterator[Callable[[], None]]:
+def mlflow_ui(
+    workspace: Workspace, port: int, login: str | None = None
+) -> Iterator[Callable[[], None]]:
     """Start the UI unless a server is configured. What is yielded waits until it answers."""
     if store.is_remote():
         yield lambda: None
@@ -97,7 +153,11 @@ def mlflow_ui(workspace: Workspace, port: int) -> Iterator[Callable[[], None]]:
     command += ["--default-artifact-root", store.artifact_root(workspace)]
     variables = PLAIN_MLFLOW | {"MLFLOW_BACKEND_STORE_URI": store.tracking_uri(workspace)}
     log = workspace.scratch / "mlflow-server.log"
-    with tethered(command, variables, log) as server:
+    with ExitStack() as stack:
+        if login:
+            command += ["--app-name", "basic-auth"]
+            variables |= stack.enter_context(mlflow_login(login, workspace.servers))
+        server = stack.enter_context(tethered(command, variables, log))
         yield lambda: wait_until_up(f"{address}/health", server, log)
 
 
@@ -121,32 +181,16 @@ def _free_port() -> int:
 
 def wait_until_up(url: str, server: subprocess.Popen[bytes], log: Path) -> None:
     deadline = time.monotonic() + START_LIMIT
-    with httpx.Client(trust_env=False) as client:
-        while server.poll() is None and time.monotonic() < deadline:
-            try:
-                if client.get(url).is_success:
-                    return
-            except httpx.TransportError:
-                pass
-            time.sleep(0.1)
+    while server.poll() is None and time.monotonic() < deadline:
+        if _answers(url):
+            return
+        time.sleep(0.05)
     raise RunError(f"A server did not start. If the disk is not full, {log} says why.")
 
 
-def _check_configured(url: str) -> None:
-    from prefect import get_client
-
-    with get_client(sync_client=True) as client:
-        if client.api_healthcheck() is not None:
-            raise RunError(
-                f"The Prefect server at {urlsplit(url).netloc.rpartition('@')[2]} does not answer. "
-                "Start it, or unset PREFECT_API_URL to use the embedded one."
-            )
-
-
-def _send_remaining_records() -> None:
-    """Prefect sends task states and logs in the background, and the server is about to go."""
-    from prefect.events.worker import EventsWorker
-    from prefect.logging.handlers import APILogWorker
-
-    APILogWorker.drain_all(timeout=10)
-    EventsWorker.drain_all(timeout=10)
+def _answers(url: str) -> bool:
+    """For our own servers, which have no certificate to take time over."""
+    try:
+        return httpx.get(url, trust_env=False, verify=False).is_success
+    except httpx.TransportError:
+        return False

@@ -22,7 +22,7 @@ def tethered(
 ) -> Iterator[subprocess.Popen[bytes]]:
     with log.open("wb") as output:
         process = subprocess.Popen(
-            [sys.executable, "-m", __name__, *command],
+            [sys.executable, __file__, *command],  # by its path, to import nothing more
             stdin=subprocess.PIPE,
             stdout=output,
             stderr=subprocess.STDOUT,

@@ -13,7 +13,7 @@ from manyarms.tasks.ingest.demos import scenario
 from manyarms.tasks.workspace.step import step
 
 
-@step("Split folds", "Split folds{job.suffix}")
+@step("Split folds")  # a label is not shown until it proves to be a group's
 def split_folds(job: Job) -> bool:
     def compute() -> stages.Parts:
         frame = job.snapshot.records(dict(zip(job.by, job.group.labels, strict=True)))

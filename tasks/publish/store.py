@@ -5,14 +5,16 @@ import re
 import sqlite3
 from contextlib import closing
 from pathlib import Path
-from urllib.parse import urlsplit
 
 from manyarms.sql import statement
+from manyarms.tasks.workspace.failures import is_disk_full
 from manyarms.tasks.workspace.folders import Workspace, whole
+from manyarms.tasks.workspace.serving import served
 
 UI_VARIABLE = "MANYARMS_MLFLOW_UI"  # how `manyarms serve` tells its runs of another port
 MLFLOW_PORT = 5000
 ARTIFACTS = re.compile(r"^file:.*/mlflow_runs/artifacts(?=/|$)")  # of any workspace
+LOGIN = re.compile(r"(?<=://)([^/]*)@")  # in an address
 
 
 def configured_uri() -> str | None:
@@ -31,17 +33,17 @@ def tracking_uri(workspace: Workspace) -> str:
     root = artifact_root(workspace)
     with workspace.lock("mlflow"):
         if not database.exists():
-            from mlflow import MlflowClient
+            from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 
             with whole(database, workspace.scratch) as draft:
-                MlflowClient(_sqlite_uri(draft.as_posix())).search_experiments()
-                with closing(sqlite3.connect(draft)) as connection, connection:
-                    connection.execute(statement("place_default_experiment"), {"root": root})
+                SqlAlchemyStore(_sqlite_uri(draft.as_posix()), root)
         _follow_move(database, root)
     return _sqlite_uri(database.as_posix())
 
 
 def _follow_move(database: Path, root: str) -> None:
+    """The one direct edit of MLflow's tables: it has no way to change where files are."""
+
     def moved(address: str | None) -> str | None:
         return address and ARTIFACTS.sub(lambda _: root, address)
 
@@ -54,19 +56,42 @@ def artifact_root(workspace: Workspace) -> str:
     return (workspace.mlflow / "artifacts").as_uri()
 
 
-def mlflow_ui() -> str:
+def without_login(address: str) -> str:
+    return LOGIN.sub("", address, count=1)
+
+
+def mlflow_ui(workspace: Workspace | None = None) -> str:
     """The address of the UI, without any password."""
     if is_remote():
-        parts = urlsplit(configured_uri())
-        return f"{parts.scheme!s}://{str(parts.netloc).rpartition('@')[2]}{parts.path!s}".rstrip(
-            "/"
-        )
-    return os.environ.get(UI_VARIABLE, f"http://127.0.0.1:{MLFLOW_PORT}")
+        return without_login(str(configured_uri())).partition("?")[0].rstrip("/")
+    running = [each.mlflow for each in served(workspace)] if workspace else []
+    return os.environ.get(UI_VARIABLE) or next(iter(running), f"http://127.0.0.1:{MLFLOW_PORT}")
 
 
-def mlflow_page(route: str) -> str:
+def mlflow_page(route: str, workspace: Workspace | None = None) -> str:
     """Without the query, the UI opens on its view for language models."""
-    return f"{mlflow_ui()}/#/{route}?workflowType=machine_learning"
+    return f"{mlflow_ui(workspace)}/#/{route}?workflowType=machine_learning"
+
+
+def explain_fault(error: Exception, experiment: str) -> str:
+    """In our own words, as the error's may hold the server's address with a password."""
+    from mlflow.exceptions import MlflowException
+
+    where = f"The MLflow server {mlflow_ui()}" if is_remote() else "The MLflow store"
+    status = error.get_http_status_code() if isinstance(error, MlflowException) else None
+    if status == 401:
+        return (
+            f"{where} refused the login. Set MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD."
+        )
+    if status == 403 and experiment:
+        return (
+            f'{where} refused permission for the experiment "{experiment}", which may be another '
+            "user's. Set experiment, in the study file or with --experiment, to a name of your own."
+        )
+    if status == 403:
+        return f"{where} refused permission."
+    cause = "the disk is full" if is_disk_full(error) else type(error).__name__
+    return f"{where} is down or cannot be written ({cause})."
 
 
 def _sqlite_uri(path: str) -> str:

@@ -2,17 +2,17 @@
 
 import json
 import logging
+import re
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from functools import partial, wraps
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec
 
 from manyarms.tasks.findings.rendering import escaped, printable
-from manyarms.tasks.publish import store
+from manyarms.tasks.publish import arrears, store
 from manyarms.tasks.workspace.digests import digest_of
-from manyarms.tasks.workspace.failures import is_disk_full
 from manyarms.tasks.workspace.folders import Workspace
 from manyarms.tasks.workspace.recovery import KILLED, Run
 
@@ -20,7 +20,8 @@ FLOW_RUN_TAG = "prefect_run_id"
 NOTE_TAG = "mlflow.note.content"
 LONGEST_TEXT = 4000  # MLflow refuses or cuts longer parameters and tags
 PAGE, EXPERIMENTS_AT_ONCE = 1000, 100
-WITHDRAWN = "WITHDRAWN: "
+PARENT_TAG = "mlflow.parentRunId"
+WITHDRAWN, NOTICE = "WITHDRAWN: ", "WITHDRAWN.txt"
 Arguments = ParamSpec("Arguments")
 
 log = logging.getLogger(__name__)
@@ -37,11 +38,10 @@ def unless_down(
             return
         try:
             method(self, *args, **kwargs)
-        except Exception as error:  # its text may hold the server's address with a password
-            cause = "the disk is full" if is_disk_full(error) else type(error).__name__
-            where = f"server {store.mlflow_ui()}" if store.is_remote() else "store"
-            self.faults.append(f"The MLflow {where} is down or cannot be written ({cause}).")
-            log.warning("Warning: %s The run goes on without it.", self.faults[0])
+        except Exception as error:
+            self.faults.append(store.explain_fault(error, self.owed.experiment))
+            if self.is_live:
+                log.warning("Warning: %s The run goes on without it.", self.faults[0])
 
     return guarded
 
@@ -52,39 +52,70 @@ class Tracker:
         self.faults: list[str] = []  # shared with children
         self.client: Any = None
         self.experiment_id = ""
-        self.run_id: str | None = None
-        self.tags: dict[str, str] = {}
+        self.owed = arrears.Arrears()  # the run, with what MLflow has not yet had of it
+        self.is_live = True  # and not catching up
         self._connect()
 
     @property
-    def link(self) -> str:
-        return store.mlflow_page(f"experiments/{self.experiment_id}/runs/{self.run_id}")
+    def run_id(self) -> str | None:
+        return self.owed.run_id
 
-    @unless_down
+    @property
+    def link(self) -> str:
+        route = f"experiments/{self.experiment_id}/runs/{self.run_id}"
+        return store.mlflow_page(route, self.workspace)
+
     def start(self, experiment: str, name: str, run: Run, prefect_link: str | None) -> None:
-        self.tags = {
+        tags = {
             FLOW_RUN_TAG: run.flow_run,
             NOTE_TAG: f"[Open this run in Prefect]({prefect_link})" if prefect_link else "",
             "mlflow.source.name": "manyarms",
             "run_folder": run.name,
         }
-        self.experiment_id = self._experiment(experiment)
-        self._create(name)
+        self.owed = arrears.Arrears(
+            study=run.study, folder=run.name, experiment=experiment, name=name, tags=tags
+        )
+        self._create()
 
     def child(self, name: str) -> "Tracker":
-        child = copy(self)
-        child.tags = self.tags | {"mlflow.parentRunId": str(self.run_id)}
-        child.run_id = None
-        child._create(name)
+        self.owed.children.append(owed := arrears.Arrears(name=name))
+        child = self._child(owed)
+        child._create()
         return child
 
     def finish(self, failure: str | None = None) -> None:
-        """Tried even after a fault, in case it has passed."""
+        """What MLflow missed through a fault is handed over if that has passed, or else kept."""
+        self.owed.failure = failure
+        self._conclude()
+        if not self.faults or not self.owed.folder:  # a child's goes with its parent's
+            return
+        again = self._resumed(self.owed)
         if self.run_id is not None:
-            failure, earlier = failure or next(iter(self.faults), None), self.faults[:]
+            again._end(self.run_id, failure or self.faults[0], "FAILED")
+            again._settle()
+        arrears.keep(self.workspace, self.owed)
+        if self.owed.is_ended:
             self.faults.clear()
-            self._end(self.run_id, failure, "FAILED" if failure else "FINISHED")
-            self.faults[:0] = earlier
+
+    def catch_up(self) -> int:
+        """Give MLflow what it missed of earlier runs, and say of how many."""
+        settled = 0
+        with self.workspace.lock("arrears"):
+            for owed in () if self.faults else arrears.kept(self.workspace):
+                if owed.run_id is None and owed.study == self.owed.study:
+                    owed.experiment = self.owed.experiment  # its own may have been refused
+                self._resumed(owed)._settle()
+                owed.tries, settled = owed.tries + 1, settled + owed.is_ended
+                arrears.keep(self.workspace, owed)
+                if not owed.is_ended:  # it may be down again
+                    break
+        return settled
+
+    def pages(self, experiments: Iterable[str]) -> dict[str, str]:
+        """The address of each one's runs, and of any other's in the workspace's own store."""
+        pages: dict[str, str] = {}
+        self._find_pages(list(experiments), pages)
+        return pages
 
     def close_killed(self, flow_run: str) -> bool:
         """Mark what a killed flow run left open, children too. False if that failed."""
@@ -99,7 +130,7 @@ class Tracker:
         search = partial(self.client.search_runs, [run.info.experiment_id])
         for each in [
             run,
-            *_every_page(search, filter_string=f"tags.mlflow.parentRunId = '{run_id}'"),
+            *_every_page(search, filter_string=f"tags.{PARENT_TAG} = '{run_id}'"),
         ]:
             name, note = (
                 each.info.run_name.removeprefix(WITHDRAWN),
@@ -113,29 +144,19 @@ class Tracker:
         for path in files:
             self.client.log_artifact(run_id, str(path))
 
-    @unless_down
     def rename(self, name: str) -> None:
-        self.client.update_run(self.run_id, name=printable(name)[:200])
+        self.owed.name = name
+        self._rename()
 
-    @unless_down
     def log_parameters(self, parameters: Mapping[str, object]) -> None:
-        from mlflow.entities import Param
+        self.owed.parameters |= {name: _fitting(str(value)) for name, value in parameters.items()}
+        self._send_figures()
 
-        batch = [Param(name, _fitting(str(value))) for name, value in parameters.items()]
-        self.client.log_batch(self.run_id, params=batch)
-
-    @unless_down
     def log_metrics(self, metrics: Mapping[str, float | list[float]]) -> None:
         """A list is logged as a curve."""
-        from mlflow.entities import Metric
-
-        now = int(time.time() * 1000)
-        batch = [
-            Metric(name, float(value), now, step)
-            for name, values in metrics.items()
-            for step, value in enumerate(values if isinstance(values, list) else [values])
-        ]
-        self.client.log_batch(self.run_id, metrics=batch)
+        for name, given in metrics.items():
+            self.owed.metrics[name] = [*map(float, given if isinstance(given, list) else [given])]
+        self._send_figures()
 
     @unless_down
     def log_dataset(self, name: str, digest: str, where: str) -> None:
@@ -158,8 +179,50 @@ class Tracker:
 
         self.client = MlflowClient(store.tracking_uri(self.workspace))
 
+    def _child(self, owed: arrears.Arrears) -> "Tracker":
+        child = copy(self)
+        child.owed = owed
+        owed.experiment = self.owed.experiment
+        owed.tags = self.owed.tags | {PARENT_TAG: str(self.run_id)}
+        return child
+
+    def _resumed(self, owed: arrears.Arrears) -> "Tracker":
+        other = copy(self)
+        other.owed, other.faults, other.experiment_id, other.is_live = owed, [], "", False
+        return other
+
+    @unless_down
+    def _settle(self) -> None:
+        if self.run_id is None:
+            self._create()
+        elif "failure" in (run := self.client.get_run(self.run_id)).data.tags:  # the fault itself
+            self.client.delete_tag(self.run_id, "failure")
+            self.client.set_tag(run.info.run_id, NOTE_TAG, self.owed.tags[NOTE_TAG])
+        self._rename()
+        self._send_figures()
+        for owed in self.owed.children:
+            if not owed.is_ended:
+                self._child(owed)._settle()
+        if self.owed.folder and (folder := arrears.published(self.workspace, self.owed)):
+            self.log_files(folder)
+            if (notice := folder / NOTICE).exists():
+                self.withdraw(str(self.run_id), notice.read_text("utf-8").strip(), [])
+        self._conclude()
+
+    @unless_down
+    def _find_pages(self, names: list[str], pages: dict[str, str]) -> None:
+        found = {name: self._experiment(name) for name in names}
+        if not store.is_remote():
+            everything = _every_page(self.client.search_experiments)
+            found |= {
+                each.name: each.experiment_id for each in everything if each.name != "Default"
+            }
+        for name, identifier in found.items():
+            pages[name] = store.mlflow_page(f"experiments/{identifier}/runs", self.workspace)
+
     def _experiment(self, name: str) -> str:
-        location = None if store.is_remote() else f"{store.artifact_root(self.workspace)}/{name}"
+        folder = re.sub(r"[^\w-]+", "-", name)[:70]
+        location = None if store.is_remote() else f"{store.artifact_root(self.workspace)}/{folder}"
         with self.workspace.lock("mlflow"):
             found = self.client.get_experiment_by_name(name)
             if found is not None and found.lifecycle_stage != "deleted":
@@ -172,9 +235,34 @@ class Tracker:
             return self.client.create_experiment(name, location, tags)
 
     @unless_down
-    def _create(self, name: str) -> None:
-        created = self.client.create_run(self.experiment_id, None, self.tags, printable(name)[:200])
-        self.run_id = created.info.run_id
+    def _create(self) -> None:
+        self.experiment_id = self.experiment_id or self._experiment(self.owed.experiment)
+        name = printable(self.owed.name)[:200]
+        created = self.client.create_run(self.experiment_id, None, self.owed.tags, name)
+        self.owed.run_id = created.info.run_id
+
+    @unless_down
+    def _rename(self) -> None:
+        self.client.update_run(self.run_id, name=printable(self.owed.name)[:200])
+
+    @unless_down
+    def _send_figures(self) -> None:
+        from mlflow.entities import Metric, Param
+
+        now = int(time.time() * 1000)
+        parameters = [Param(name, text) for name, text in self.owed.parameters.items()]
+        metrics = [
+            Metric(name, value, now, step)
+            for name, values in self.owed.metrics.items()
+            for step, value in enumerate(values)
+        ]
+        self.client.log_batch(self.run_id, metrics, parameters)
+        self.owed.parameters, self.owed.metrics = {}, {}
+
+    def _conclude(self) -> None:
+        if self.run_id is not None:
+            self._end(self.run_id, self.owed.failure, "FAILED" if self.owed.failure else "FINISHED")
+            self.owed.is_ended = not self.faults
 
     @unless_down
     def _end(self, run_id: str, reason: str | None, status: str) -> None:

@@ -8,11 +8,10 @@ from html import escape
 from pathlib import Path
 
 from manyarms.estimation.errors import InputError, did_you_mean
-from manyarms.tasks.publish.tracker import Tracker
+from manyarms.tasks.publish.tracker import NOTICE, Tracker
 from manyarms.tasks.workspace.failures import RunError
 from manyarms.tasks.workspace.folders import Workspace, whole
 
-NOTICE = "WITHDRAWN.txt"
 BANNER = re.compile(r'<body>(\n<p id="withdrawn".*?</p>)?', re.DOTALL)
 STYLE = "border: 3px solid #b3460a; padding: 0.6rem 1rem; font-weight: 600"
 

@@ -84,6 +84,9 @@ class Schedule(BaseModel):
 
 class Study(Options):
     name: str = Field(min_length=1, max_length=200, description="Names the runs and experiment.")
+    experiment: str | None = Field(
+        default=None, min_length=1, max_length=250, description="In MLflow, if not the name."
+    )
     sources: dict[str, Source] = Field(min_length=1)
     query: str | None = None
     key: list[str] = Field(default=[], description="Columns that identify a record.")

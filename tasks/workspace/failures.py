@@ -1,63 +1,89 @@
-"""Errors as Prefect and MLflow may see them: with nothing copied from a record."""
+"""Errors as Prefect, MLflow and the journal may see them: with only what is known to be safe."""
 
 import errno
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from manyarms.estimation.errors import InputError
+from manyarms.tasks.workspace.clearance import cleared
 
 DISK_FULL = (
     "The disk is full. Free some space and run again; the stages that finished will be reused."
 )
+SAFE_NAMES = ContextVar[tuple[str, ...]]("safe_names", default=())  # those of the run's study
 
 
 class RunError(RuntimeError):
-    """The run failed, and not through its input."""
+    """The run failed, and not through its input. Raising one marks its message as safe."""
 
 
 class PassingError(RunError):
     """A fault that may be gone on another try."""
 
 
-@contextmanager
-def confidential() -> Iterator[None]:
-    """Replace any error with one whose message can be shared.
+class _Detail(str):
+    """An error's full text. It pickles to nothing, as Prefect stores a failed flow's error."""
 
-    The full message goes with it as `detail`, which only the user's own terminal shows.
+    def __reduce__(self) -> tuple[type[str], tuple[()]]:
+        return str, ()
+
+
+@contextmanager
+def confidential(names: Sequence[str] = ()) -> Iterator[None]:
+    """Replace any error with one whose message can be shared. It may hold `names`.
+
+    The full message goes with it, for `full_message` to show in the user's own terminal.
     """
+    token = SAFE_NAMES.set((*SAFE_NAMES.get(), *names))
     try:
         yield
     except Exception as error:
-        if hasattr(error, "detail") or isinstance(error, RunError):
-            raise
-        raise _shareable(error).with_traceback(error.__traceback__) from None
+        shared = _shareable(error)
+        try:
+            raise shared.with_traceback(error.__traceback__) from None
+        finally:
+            shared.__context__ = None  # which Dask's pickling would carry along
+    finally:
+        SAFE_NAMES.reset(token)
 
 
 def full_message(error: BaseException) -> str:
     if isinstance(error, OSError | MemoryError):
         error = _shareable(error)
-    return str(getattr(error, "detail", error))
+    return _detail(error) or str(error)
+
+
+def with_detail(shared: Exception, detail: str) -> Exception:
+    """Mark an error's own message as safe, and give it a fuller one for the terminal."""
+    vars(shared)["detail"] = _Detail(detail)
+    return shared
+
+
+def _detail(error: BaseException) -> str:
+    detail = vars(error).get("detail")
+    return str(detail) if isinstance(detail, _Detail) else ""
 
 
 def _shareable(error: Exception) -> Exception:
-    shared: Exception
-    detail = str(error)
+    if isinstance(error, RunError) or _detail(error):
+        return error
+    text, names = str(error), SAFE_NAMES.get()
     if isinstance(error, InputError):
-        shared = InputError(error.redacted)
-    elif is_disk_full(error):
+        return with_detail(InputError(cleared(error.redacted, names)), text)
+    if is_disk_full(error):
         return RunError(DISK_FULL)
-    elif isinstance(error, ConnectionError | TimeoutError):
-        return PassingError(detail)
-    elif isinstance(error, MemoryError):
+    if isinstance(error, ConnectionError | TimeoutError):
+        return with_detail(PassingError(cleared(text, names)), text)
+    if isinstance(error, MemoryError):
         return RunError("Memory ran out. Use fewer rows or columns, or a larger machine.")
-    elif isinstance(error, OSError):
-        return RunError(f"{error.filename}: {error.strerror}." if error.filename else detail)
-    else:
-        name = type(error).__name__
-        shared = RunError(f"An unexpected {name}. Run the study from a terminal to see its text.")
-        detail = f"An unexpected {name}: {error}"
-    vars(shared)["detail"] = detail
-    return shared
+    if isinstance(error, OSError) and error.filename and error.errno:
+        return RunError(f"{error.filename}: {error.strerror}.")
+    name = type(error).__name__
+    shared = RunError(f"An unexpected {name}. Run the study from a terminal to see its text.")
+    return with_detail(
+        shared, text if isinstance(error, OSError) else f"An unexpected {name}: {text}"
+    )
 
 
 def is_disk_full(error: Exception) -> bool:

@@ -1,17 +1,22 @@
 """The folder that holds all state."""
 
+import errno
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import mkdtemp
 from uuid import uuid4
 
 from filelock import FileLock, Timeout
 
 from manyarms.estimation.errors import InputError
 from manyarms.tasks.study.settings import Study
+from manyarms.tasks.workspace.digests import LENGTH
+
+PRIVATE = ("warehouse", "scratch")  # the folders that hold individual records
 
 
 @dataclass(frozen=True)
@@ -29,9 +34,17 @@ class Workspace:
         try:
             workspace.root.mkdir(parents=True, exist_ok=True)
             for private in (workspace.warehouse, workspace.scratch):
-                private.mkdir(mode=0o700, exist_ok=True)  # individual records
+                private.mkdir(mode=0o700, exist_ok=True)
         except (FileExistsError, NotADirectoryError, PermissionError) as error:
             raise InputError(f"{folder} cannot be a workspace: {error.strerror}.") from None
+        # An administrator may have made those two, and they stay as they are. What is ours in them
+        # is private, even if an earlier version made it.
+        with suppress(OSError):
+            for inner in (workspace.active, workspace.stages, workspace.servers):
+                inner.mkdir(mode=0o700, exist_ok=True)
+                _make_private(inner)
+            for snapshot in workspace.warehouse.glob(f"{'[0-9a-f]' * LENGTH}*"):
+                _make_private(snapshot)
         return workspace
 
     @property
@@ -62,6 +75,14 @@ class Workspace:
     def active(self) -> Path:
         return self.scratch / "active"
 
+    @property
+    def stages(self) -> Path:
+        return self.scratch / "stages"
+
+    @property
+    def servers(self) -> Path:
+        return self.scratch / "servers"
+
     def serving(self, deployment: str) -> Path:
         """The lock that `manyarms serve` holds while it has this deployment."""
         return self.scratch / f"serving-{deployment}.lock"
@@ -87,16 +108,57 @@ def is_held(lock: Path) -> bool:
 
 @contextmanager
 def whole(target: Path, drafts: Path) -> Iterator[Path]:
-    """A path to write a file or folder at. It becomes `target` only once it is complete."""
-    draft = drafts / f"{uuid4().hex}.draft"
+    """A path to write a file or folder at. It becomes `target` only once it is complete.
+
+    In the warehouse or the scratch space, only its owner can then read it.
+    """
     for folder in (drafts, target.parent):
         folder.mkdir(parents=True, exist_ok=True)
-    try:
+    roots = [each.parent for each in (drafts, *drafts.parents) if each.name in PRIVATE][:1]
+    is_private = any(target.is_relative_to(root / name) for root in roots for name in PRIVATE)
+    with _draft(drafts, target, drafts) as draft:
         yield draft
-        for path in draft.iterdir() if draft.is_dir() else [draft]:
+        try:
+            _rename(draft, target, is_private)
+        except OSError as error:
+            if error.errno != errno.EXDEV:
+                raise
+            with _draft(target.parent, target, drafts) as copy:  # on the target's own volume
+                _copy(draft, copy)
+                _rename(copy, target, is_private)
+
+
+@contextmanager
+def _draft(place: Path, target: Path, drafts: Path) -> Iterator[Path]:
+    """In a hidden, private folder, whose name tells what a kill has left and whose it was."""
+    holder = Path(mkdtemp(f".{drafts.name[:40]}.draft", f".{target.name[:40]}.", place))
+    try:
+        yield holder / f"{uuid4().hex}.draft"
+    finally:
+        shutil.rmtree(holder, ignore_errors=True)
+
+
+def _rename(draft: Path, target: Path, is_private: bool) -> None:
+    for path in [draft, *draft.rglob("*")]:
+        if is_private:
+            _make_private(path)
+        if path.is_file():
             with path.open("rb+") as file:
                 os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
-        draft.unlink(missing_ok=True)
+    draft.replace(target)
+
+
+def _copy(source: Path, target: Path) -> None:
+    """Contents only: a network share may refuse times and modes."""
+    if source.is_file():
+        shutil.copyfile(source, target)
+        return
+    target.mkdir()
+    for path in source.iterdir():
+        _copy(path, target / path.name)
+
+
+def _make_private(path: Path) -> None:
+    if (mode := path.stat().st_mode) & 0o077:
+        with suppress(PermissionError):  # a share whose own rules decide who may read it
+            path.chmod(mode & 0o700)

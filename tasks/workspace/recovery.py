@@ -30,6 +30,7 @@ class Run:
     workspace: Workspace
     flow_run: str  # Prefect's id
     started: datetime
+    study: str = ""
 
     @property
     def name(self) -> str:
@@ -46,10 +47,11 @@ class Run:
 
     def claim_stages(self, key: str) -> Path:
         """The folder for this run's stages. Making room for it removes the least recent others."""
-        folder = self.workspace.scratch / "stages" / key
+        folder = self.workspace.stages / key
         self.claim(key)
         with self.workspace.lock("runs"):
-            folder.mkdir(parents=True, exist_ok=True)
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            (folder / f"{self.study}.study").touch()  # for a purge
             folder.touch()
             in_use = claimed(self.workspace)
             others = [each for each in folder.parent.iterdir() if each.name not in in_use]
@@ -66,9 +68,9 @@ def claimed(workspace: Workspace) -> set[str]:
 
 @contextmanager
 def alive(workspace: Workspace, flow_run: str, study: str = "") -> Iterator[Run]:
-    run = Run(workspace, flow_run, datetime.now(UTC))
+    run = Run(workspace, flow_run, datetime.now(UTC), study)
     with workspace.lock("runs"):
-        run.drafts.mkdir(parents=True, exist_ok=True)
+        run.drafts.mkdir(mode=0o700, parents=True, exist_ok=True)
         (run.drafts / "study").write_text(study, "utf-8")
         lock = FileLock(run.drafts / "lock")
         lock.acquire()
@@ -78,6 +80,30 @@ def alive(workspace: Workspace, flow_run: str, study: str = "") -> Iterator[Run]
         with workspace.lock("runs"):
             lock.release()
             shutil.rmtree(run.drafts, ignore_errors=True)
+
+
+def study_of(run: Path) -> str:
+    """That of a run's folder of drafts, unless the run has been concluded."""
+    return named.read_text("utf-8") if (named := run / "study").exists() else ""
+
+
+def remove_drafts(workspace: Workspace, run: Path, keep: str = "") -> None:
+    """A dead run's, with any that it was copying to another volume."""
+    for place in (workspace.warehouse, *workspace.runs.glob("*/"), *workspace.stages.glob("*/")):
+        for draft in place.glob(f".*.{run.name}.draft"):
+            shutil.rmtree(draft, ignore_errors=True)
+    for path in run.iterdir():
+        if path.is_dir():
+            shutil.rmtree(path, ignore_errors=True)
+        elif path.name not in (keep, "reason"):
+            path.unlink(missing_ok=True)
+
+
+def leave_open(workspace: Workspace, flow_run: str, reason: str) -> None:
+    """For a later run to close in Prefect, which cannot be told now how this one ended."""
+    with workspace.lock("runs"):
+        (workspace.active / flow_run).mkdir(exist_ok=True)
+        (workspace.active / flow_run / "reason").write_text(reason, "utf-8")
 
 
 def close_killed_runs(
@@ -91,25 +117,27 @@ def close_killed_runs(
     with workspace.lock("runs"):
         for folder in workspace.active.glob("*/"):
             if not is_held(folder / "lock"):
-                named = folder / "study"
-                killed[folder.name] = named.read_text("utf-8") if named.exists() else ""
+                if (reason := folder / "reason").exists():
+                    close_in_prefect(UUID(folder.name), reason.read_text("utf-8"))
+                    shutil.rmtree(folder, ignore_errors=True)
+                    continue
+                killed[folder.name] = study_of(folder)
                 close_in_prefect(UUID(folder.name))
-                closed = close_in_mlflow(folder.name)
-                shutil.rmtree(folder, ignore_errors=True)
-                if not closed:
-                    folder.mkdir(exist_ok=True)
+                remove_drafts(workspace, folder)
+                if close_in_mlflow(folder.name):
+                    shutil.rmtree(folder, ignore_errors=True)
     return killed
 
 
-def close_in_prefect(flow_run: UUID) -> None:
+def close_in_prefect(flow_run: UUID, reason: str = KILLED) -> None:
     with get_client(sync_client=True) as client, suppress(ObjectNotFound):
         state = client.read_flow_run(flow_run).state
         if state is not None and not state.is_final():
-            client.set_flow_run_state(flow_run, Crashed(message=KILLED), force=True)
+            client.set_flow_run_state(flow_run, Crashed(message=reason), force=True)
         its_own = FlowRunFilter(id=FlowRunFilterId(any_=[flow_run]))
         for each in every_page(partial(client.read_task_runs, flow_run_filter=its_own)):
             if each.state is not None and not each.state.is_final():
-                client.set_task_run_state(each.id, Crashed(message=KILLED), force=True)
+                client.set_task_run_state(each.id, Crashed(message=reason), force=True)
 
 
 def every_page(read: Callable[..., list[Any]]) -> list[Any]:

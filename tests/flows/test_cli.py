@@ -5,7 +5,7 @@ from argparse import ArgumentParser
 
 import pandas as pd
 import pytest
-from records import FLAGS, ROLES, manyarms, pupils
+from records import FLAGS, ROLES, pupils
 
 from manyarms.estimation import estimate
 from manyarms.flows.commands.arguments import add_study_arguments, study_from
@@ -32,9 +32,9 @@ def test_estimate_prints_only_the_table_and_loads_no_tracking(data):
     assert "pandas" in modules and not modules & TRACKING
 
 
-def test_a_workspace_that_the_stores_cannot_address_is_refused(data, tmp_path):
-    done = manyarms("run", data, *FLAGS, "--workspace", tmp_path / "100%")
-    assert done.returncode == 2 and "cannot be a workspace" in done.stderr
+def test_a_workspace_that_the_stores_cannot_address_is_refused(data, tmp_path, command):
+    code, _, said = command("run", data, *FLAGS, "--workspace", tmp_path / "100%")
+    assert code == 2 and "cannot be a workspace" in said
     assert list(tmp_path.iterdir()) == [data]
 
 
@@ -46,10 +46,10 @@ def test_a_workspace_that_the_stores_cannot_address_is_refused(data, tmp_path):
         ([*FLAGS, "--cluster", "schol"], 'maths.csv has no column "schol". Did you mean'),
     ],
 )
-def test_bad_input_exits_2_with_one_line(data, flags, message):
-    done = manyarms("estimate", data, *flags)
-    assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (2, "", 1)
-    assert message in done.stderr
+def test_bad_input_exits_2_with_one_line(data, flags, message, command):
+    code, printed, said = command("estimate", data, *flags)
+    assert (code, printed, len(said.splitlines())) == (2, "", 1)
+    assert message in said
 
 
 @pytest.mark.parametrize("header, cluster", [("a,b", ["a", "b"]), ('"a, b",c', "a, b")])

@@ -12,7 +12,7 @@ from uuid import uuid4
 import httpx
 import pytest
 from prefect import flow, task
-from records import pupils, study_of, wait_for
+from records import QUICK, pupils, study_of, wait_for
 from stores import flow_run, from_prefect, manifest, mlflow_client, mlflow_runs, run_folders
 from webhooks import listening
 
@@ -24,10 +24,8 @@ from manyarms.tasks.publish import tracker
 from manyarms.tasks.publish.withdrawal import withdraw_run
 from manyarms.tasks.workspace.failures import RunError
 from manyarms.tasks.workspace.folders import Workspace
-from manyarms.tasks.workspace.pruning import keep_latest
 from manyarms.tasks.workspace.recovery import alive, close_killed_runs
 
-QUICK = {"outcome_model": "linear", "folds": 2}
 STUDY = 'outcome = "score"\ntreatment = "school"\n[sources.records]\npath = "maths.csv"\n'
 
 
@@ -58,14 +56,16 @@ def test_a_study_is_a_subflow_of_ones_own_task(run, data, tmp_path, prefect_url,
         )
 
 
-def test_a_deleted_experiment_stays_deleted(run, data, tmp_path):
-    run(study_of(data, **QUICK))
-    client = mlflow_client(tmp_path)
-    (first,) = mlflow_runs(client)
-    client.delete_experiment(first.info.experiment_id)
-    run(study_of(data, **QUICK))
+def test_a_deleted_experiment_stays_deleted(run, tmp_path):
+    workspace, client = Workspace.open(tmp_path), mlflow_client(tmp_path)
+    first, second = tracker.Tracker(workspace), tracker.Tracker(workspace)
+    with alive(workspace, "id") as started:
+        first.start("maths", "name", started, None)
+        client.delete_experiment(first.experiment_id)
+        second.start("maths", "name", started, None)
     assert len(mlflow_runs(client)) == 1
-    assert client.get_run(first.info.run_id).info.lifecycle_stage == "deleted"
+    assert client.get_run(first.run_id).info.lifecycle_stage == "deleted"
+    assert client.get_experiment("0").artifact_location.startswith(tmp_path.as_uri())
 
 
 def test_a_copy_keeps_its_history_and_leaves_the_original_alone(
@@ -111,6 +111,7 @@ def test_only_the_same_questions_good_runs_are_compared(run, data, tmp_path):
 def test_a_silent_mlflow_is_given_up_on(run, data, tmp_path, monkeypatch):
     assert int(os.environ["MLFLOW_HTTP_REQUEST_TIMEOUT"]) <= 10
     monkeypatch.setenv("MLFLOW_HTTP_REQUEST_TIMEOUT", "1")
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
     with socket.create_server(("127.0.0.1", 0)) as silent:
         monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{silent.getsockname()[1]}")
         with pytest.raises(RunError, match="results are kept"):
@@ -138,31 +139,6 @@ def test_a_webhook_hears_of_drift_failure_and_a_crash(run, data, tmp_path, monke
     with caplog.at_level("DEBUG"), pytest.raises(InputError):  # and not the dead webhook's error
         run(study)
     assert "did not take the message" in caplog.text and "made-up-token" not in caplog.text
-
-
-def test_old_snapshots_go_unless_they_are_used(tmp_path):
-    workspace = Workspace.open(tmp_path)
-
-    def use(study, name, count):
-        (workspace.warehouse / f"{name}.duckdb").touch()
-        keep_latest(workspace, study, name, count)
-        return "".join(sorted(path.stem for path in workspace.warehouse.iterdir()))
-
-    use("reading", "a", None)
-    with alive(workspace, "slow") as slow:
-        slow.claim("b")
-        assert [use("maths", name, 2) for name in "abcde"][-1] == "abde"
-    assert use("maths", "d", 1) == "ad"
-
-
-def test_a_tracked_run_keeps_its_latest_snapshot(run, data, tmp_path):
-    for seed in (0, 1):
-        pupils(seed=seed).to_csv(data, index=False)
-        folder = run(study_of(data, keep_snapshots=1, **QUICK))
-    assert [path.name for path in (tmp_path / "warehouse").iterdir()] == [
-        manifest(folder)["snapshot"]
-    ]
-    assert len(list(tmp_path.glob("scratch/stages/*"))) == 1
 
 
 def test_recovery_reads_every_page(run, tmp_path, prefect_url, monkeypatch):

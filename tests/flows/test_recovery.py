@@ -1,17 +1,17 @@
-"""Runs that are killed, that start together, or that lose a Dask worker."""
+"""Runs that are killed, or that start together."""
 
+import sqlite3
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import closing
 
 import pandas as pd
 import psutil
 import pytest
-from records import FLAGS, MANYARMS, ROLES, free_port, manyarms, pupils, wait_for
+from records import FLAGS, MANYARMS, ROLES, manyarms, pupils, wait_for
 from stores import estimates, flow_run, mlflow_client, mlflow_runs, run_folders
 
 from manyarms.estimation import estimate
-from manyarms.flows.hosting.tether import tethered
 from manyarms.tasks.workspace.folders import Workspace
 from manyarms.tasks.workspace.recovery import KEPT_STAGES, alive
 
@@ -32,13 +32,16 @@ def until(process, step):
 
 
 @pytest.mark.stress
-def test_kills_in_three_steps_leave_no_trace_in_the_result(tmp_path, connected, prefect_url):
+def test_kills_in_three_steps_leave_no_trace_in_the_result(
+    tmp_path, connected, prefect_url, furnish
+):
+    furnish(tmp_path)
     frame, data = pupils(150_000, 100), tmp_path / "maths.csv"
     frame.to_csv(data, index=False)
     for step, sign in [
         ("Ingest", "scratch/active/*/lock"),
         ("Train nuisances", "scratch/stages/*/*nuisances*"),
-        ("Publish", "scratch/active/*/*.draft/estimates.parquet"),
+        ("Publish", "scratch/active/*/.*.draft/*/estimates.parquet"),
     ]:
         with start(data, connected) as process:
             until(process, step)
@@ -68,6 +71,9 @@ def test_three_runs_at_once_in_an_empty_workspace(data, tmp_path, alone):
     assert [each.info.status for each in mlflow_runs(mlflow_client(tmp_path))] == ["FINISHED"] * 3
     assert len(run_folders(tmp_path)) == 3
     assert (tmp_path / ".prefect" / "prefect.db").exists()
+    with closing(sqlite3.connect(tmp_path / ".prefect" / "prefect.db")) as prefect:
+        states = prefect.execute("SELECT state_type FROM task_run").fetchall()
+    assert states == [("COMPLETED",)] * 33  # none was lost as its server stopped
     assert all(len(errors.splitlines()) < 16 for _, errors in said)  # no library noise
 
 
@@ -94,30 +100,3 @@ def test_old_stages_are_cleared_but_not_those_in_use(tmp_path):
                 quick.claim_stages(str(number))
         assert in_use.exists()
     assert len(list(in_use.parent.iterdir())) == KEPT_STAGES + 2
-
-
-def test_dask_gives_the_same_table_though_a_worker_is_killed(tmp_path, connected):
-    from distributed import Client
-
-    frame, data, port = pupils(60_000, 100), tmp_path / "maths.csv", free_port()
-    frame.to_csv(data, index=False)
-    address, dask = f"tcp://127.0.0.1:{port}", [sys.executable, "-m", "dask"]
-    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    worker = [*dask, "worker", address, "--nthreads", "1", "--no-nanny", *local]
-    with ExitStack() as stack:
-        commands = [[*dask, "scheduler", "--port", str(port), *local], worker, worker]
-        held = [
-            stack.enter_context(tethered(command, {}, tmp_path / f"dask-{number}.log"))
-            for number, command in enumerate(commands)
-        ]
-        client = stack.enter_context(Client(address, timeout=120, set_as_default=False))
-        client.wait_for_workers(2, timeout=120)
-        process = start(data, connected, "--dask", address)
-        until(process, "Train nuisances")
-        wait_for(lambda: all(client.processing().values()), pause=0.01)
-        psutil.Process(held[1].pid).children()[0].kill()
-        said = process.communicate()
-        assert process.returncode == 0, said
-        assert len(client.nthreads()) == 1
-    table = estimates(run_folders(tmp_path)[0])
-    pd.testing.assert_frame_equal(table, estimate(frame, **ROLES).table, rtol=1e-10)

@@ -1,4 +1,7 @@
-"""`manyarms serve` with real servers: a schedule, the form, and a browser."""
+"""`manyarms serve` with real servers: a login, a schedule, the form, and a browser.
+
+Its MLflow server also stands for one that several users share.
+"""
 
 import os
 import re
@@ -7,16 +10,25 @@ import socket
 import subprocess
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import httpx
 import psutil
 import pytest
+from mlflow import MlflowClient
 from pydantic import ValidationError
-from records import MANYARMS, free_port, manyarms, wait_for
-from stores import flow_run, manifest, mlflow_client, mlflow_runs, run_folders
+from records import MANYARMS, QUICK, free_port, manyarms, pupils, study_of, wait_for
+from relays import relayed
+from stores import flow_run, from_prefect, manifest, mlflow_client, mlflow_runs, run_folders
 from webhooks import listening
 
+from manyarms.flows import run_study
+from manyarms.flows.commands.status import report_status
+from manyarms.flows.context import MADE_UP_NAME
 from manyarms.flows.form import Form, changes_from
+from manyarms.tasks.workspace.failures import RunError
+
+USER, PASSWORD = "ops", "made-up-secret"
 
 STUDY = """
 outcome = "score"
@@ -36,8 +48,11 @@ def serving(folder, environment, study, *flags):
     command = [*MANYARMS, "serve", "maths.toml", *ports, *flags]
     with psutil.Popen(command, cwd=folder, env=environment, stdout=subprocess.PIPE) as process:
         try:
-            assert any(b"Ctrl-C" in line for line in process.stdout)
-            yield f"http://127.0.0.1:{prefect}", f"http://127.0.0.1:{mlflow}"
+            said = ""
+            while "Ctrl-C" not in said:
+                said += (line := process.stdout.readline().decode())
+                assert line, said
+            yield f"http://127.0.0.1:{prefect}", f"http://127.0.0.1:{mlflow}", said
         finally:
             family = process.children(recursive=True)
             listening = [each.laddr.ip for one in family for each in one.net_connections()]
@@ -48,38 +63,154 @@ def serving(folder, environment, study, *flags):
     assert set(listening) == {"127.0.0.1"}
 
 
-def test_a_schedule_publishes_and_tells_of_a_failure(data, tmp_path, alone):
-    every_ten_seconds = '[schedule]\ncron = "* * * * * */10"\ntimezone = "Asia/Tokyo"'
-    eager = alone | {"PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "2"}
-    study = f'notify_url_env = "HOOK"{STUDY}{every_ten_seconds}'
+@pytest.fixture(scope="module")
+def served(tmp_path_factory, alone, furnish):
+    """One `serve` with a login, whose schedule has made one run and is then paused."""
+    furnish(folder := tmp_path_factory.mktemp("served"))
+    pupils().to_csv(folder / "maths.csv", index=False)
+    schedule = '[schedule]\ncron = "* * * * * */5"\ntimezone = "Asia/Tokyo"'
+    study = f'notify_url_env = "HOOK"\noutcome_model = "linear"{STUDY}{schedule}'
+    eager = alone | {"PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "1"}
+    eager |= {"MANYARMS_LOGIN": f"{USER}:{PASSWORD}"}
     with (
         listening() as (address, heard),
-        serving(tmp_path, eager | {"HOOK": address}, study) as (prefect, mlflow),
+        serving(folder, eager | {"HOOK": address}, study) as (prefect, mlflow, said),
     ):
-        about = manifest(wait_for(lambda: run_folders(tmp_path), 240)[0])
-        started = lambda: flow_run(f"{prefect}/api", about["prefect_run_id"])  # noqa: E731
-        wait_for(lambda: started()["state_type"] == "COMPLETED")
-        assert started()["auto_scheduled"]
-        foreign = httpx.get(f"{prefect}/api/health", headers={"Origin": "http://elsewhere.test"})
-        assert "access-control-allow-origin" not in foreign.headers
-        logged = httpx.get(f"{mlflow}/api/2.0/mlflow/runs/get?run_id={about['mlflow_run_id']}")
-        assert logged.json()["run"]["info"]["status"] == "FINISHED"
-        assert not heard
-        data.write_text("school,score\n")
-        first = wait_for(lambda: heard[:1])[0]
-        assert (
-            "`manyarms serve` will start it" in manyarms("status", cwd=tmp_path, env=alone).stdout
-        )
-    assert first["event"] == "failed" and [each["run"] for each in heard].count(first["run"]) == 1
-    assert "RUNNING" not in [each.info.status for each in mlflow_runs(mlflow_client(tmp_path))]
-    assert "nothing is there to start it" in manyarms("status", cwd=tmp_path, env=alone).stdout
+        url = f"{prefect}/api".replace("://", f"://{USER}:{PASSWORD}@")
+        api = httpx.Client(base_url=url, timeout=60)
+        deployment = api.get("/deployments/name/manyarms/maths").json()["id"]
+        wait_for(lambda: any(folder.glob("scratch/active/*")) or run_folders(folder))
+        status = report_status(str(folder))
+        api.post(f"/deployments/{deployment}/pause_deployment").raise_for_status()
+        yield SimpleNamespace(**locals())
+    assert "RUNNING" not in [each.info.status for each in mlflow_runs(mlflow_client(folder))]
+    assert "nothing is there to start it" in report_status(str(folder))
+    assert not any(folder.glob("scratch/servers/*"))  # which held the password
+
+
+@pytest.fixture
+def shared_mlflow(served, monkeypatch):
+    """A line to the server, which this process is set to use."""
+    login = {"MLFLOW_TRACKING_USERNAME": USER, "MLFLOW_TRACKING_PASSWORD": PASSWORD}
+    with relayed(served.mlflow) as line:
+        variables = {"MLFLOW_TRACKING_URI": line.url, "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0"}
+        for name, value in (login | variables).items():
+            monkeypatch.setenv(name, value)
+        yield line
+
+
+def test_both_servers_ask_for_the_login(served):
+    experiment = "api/2.0/mlflow/experiments/get?experiment_id=0"
+    for address in (f"{served.prefect}/api/hello", f"{served.mlflow}/{experiment}"):
+        logins = (None, (USER, "mistaken-secret"), (USER, PASSWORD))
+        codes = [httpx.get(address, auth=each, timeout=60).status_code for each in logins]
+        assert codes == [401, 401, 200]
+    assert PASSWORD not in served.said and "can get in" not in served.said
+    assert re.search(r"#/experiments/\d+/runs\?workflowType=machine_learning  \(maths", served.said)
+    foreign = httpx.get(f"{served.prefect}/api/health", headers={"Origin": "http://elsewhere.test"})
+    assert "access-control-allow-origin" not in foreign.headers
+
+
+def test_a_second_user_is_told_of_permission_and_can_name_an_experiment(
+    run, data, served, shared_mlflow, monkeypatch
+):
+    second = {"username": "second", "password": "another-made-up-secret"}
+    users = f"{served.mlflow}/api/2.0/mlflow/users/create"
+    httpx.post(users, json=second, auth=(USER, PASSWORD), timeout=60).raise_for_status()
+    for name, value in second.items():
+        monkeypatch.setenv(f"MLFLOW_TRACKING_{name.upper()}", value)
+    with pytest.raises(RunError, match=r'refused permission for the experiment "maths".*Set exp'):
+        run(study_of(data, **QUICK))
+    run(study_of(data, experiment="/second/maths", **QUICK))
+    runs = mlflow_runs(MlflowClient(shared_mlflow.url), "/second/maths")
+    assert [each.info.status for each in runs] == ["FINISHED"] * 2  # the refused one too
+    assert {each.info.run_id for each in runs} == {
+        manifest(folder)["mlflow_run_id"] for folder in run_folders(data.parent)
+    }
+
+
+def test_the_next_run_catches_mlflow_up(run, data, shared_mlflow, during_the_fit):
+    pupils().assign(grade=[4, 5] * 750).to_csv(data, index=False)
+    client, study = MlflowClient(shared_mlflow.url), study_of(data, name="late", **QUICK)
+    during_the_fit(shared_mlflow.cut)
+    with pytest.raises(RunError, match=r"MLflow server .* is down.*results are kept"):
+        run(study.changed({"by": ["grade"]}))
+    shared_mlflow.mend()
+    assert [each.info.status for each in mlflow_runs(client, "late")] == ["RUNNING"]
+
+    with pytest.raises(ValueError, match="has no column"):  # even one that fails
+        run(study.changed({"outcome": "absent"}))
+    missed, failed, *children = mlflow_runs(client, "late")
+    assert (missed.info.status, failed.info.status) == ("FINISHED", "FAILED")
+    assert missed.data.metrics["rows"] == 1500
+    assert "report.html" in {each.path for each in client.list_artifacts(missed.info.run_id)}
+    assert [(each.info.status, each.data.metrics["rows"]) for each in children] == [
+        ("FINISHED", 750)
+    ] * 2
+    assert {each.data.tags["mlflow.parentRunId"] for each in children} == {missed.info.run_id}
+    assert not any(data.parent.glob("journal/arrears/*/*"))
+
+
+def test_a_run_catches_up_itself_if_mlflow_is_back(
+    run, data, shared_mlflow, during_the_fit, monkeypatch
+):
+    from manyarms.flows import study_flow
+
+    during_the_fit(shared_mlflow.cut)
+    monkeypatch.setattr(study_flow, "attach_summary", lambda text: shared_mlflow.mend())
+    run(study_of(data, name="blip", **QUICK))
+    (logged,) = mlflow_runs(MlflowClient(shared_mlflow.url), "blip")
+    assert logged.info.status == "FINISHED" and "failure" not in logged.data.tags
+    assert logged.data.metrics["rows"] == 1500
+
+
+def test_a_schedule_publishes(served):
+    assert "`manyarms serve` will start it" in served.status
+    about = manifest(wait_for(lambda: run_folders(served.folder))[0])
+    started = lambda: flow_run(served.url, about["prefect_run_id"])  # noqa: E731
+    wait_for(lambda: started()["state_type"] == "COMPLETED")
+    assert started()["auto_scheduled"] and not served.heard
+    logged = f"{served.mlflow}/api/2.0/mlflow/runs/get?run_id={about['mlflow_run_id']}"
+    assert httpx.get(logged, auth=(USER, PASSWORD)).json()["run"]["info"]["status"] == "FINISHED"
+
+
+def test_a_run_beside_it_uses_its_servers(served, configured):
+    with configured(None):
+        done = run_study(served.folder / "maths.toml", served.folder, name="beside", folds=2)
+    identifier = manifest(done.folder)["prefect_run_id"]
+    assert flow_run(served.url, identifier)["state_type"] == "COMPLETED"
+    assert served.mlflow in str(from_prefect(served.url, "artifacts", identifier))
+    assert not (served.folder / "scratch" / "prefect-embedded.log").exists()
+
+
+def test_a_run_from_the_form_is_named_and_tells_of_its_failure(served):
+    slots = f"/deployments/{served.deployment}"
+    wait_for(lambda: not served.api.get(slots).json()["global_concurrency_limit"]["active_slots"])
+    (served.folder / "maths.csv").write_text("school,score\n")
+    started = served.api.post(f"{slots}/create_flow_run", json={"name": "Sleek-Otter"}).json()["id"]
+    assert [each["event"] for each in wait_for(lambda: served.heard)] == ["failed"]
+    assert flow_run(served.url, started)["name"] == "outcome_model=linear"
+
+
+def test_a_made_up_name_is_told_from_a_typed_one():
+    assert all(map(MADE_UP_NAME.fullmatch, ["brave-otter", "Tasty-Red Ox", "mu4-barad-dur-ring"]))
+    assert not any(map(MADE_UP_NAME.fullmatch, ["try the lasso", "try-the-lasso", "Final-Maths"]))
+
+
+def test_a_password_that_mlflow_would_refuse_is_named(tmp_path, command, monkeypatch):
+    monkeypatch.setenv("MANYARMS_LOGIN", "ops:short")
+    code, _, said = command("serve", "--workspace", tmp_path)
+    assert code == 2 and "at least 12 characters" in said and "ops:short" not in said
 
 
 @pytest.mark.stress
-def test_a_restart_resumes_the_schedule_and_frees_its_slot(data, tmp_path, connected, prefect_url):
+def test_a_restart_resumes_the_schedule_and_frees_its_slot(
+    data, tmp_path, connected, prefect_url, furnish
+):
+    furnish(tmp_path)
     api, study = httpx.Client(base_url=prefect_url), STUDY + '[schedule]\ncron = "0 6 1 1 *"'
     deployment = lambda: api.get("/deployments/name/manyarms/maths").json()  # noqa: E731
-    remote = connected | {"MLFLOW_TRACKING_URI": f"sqlite:///{tmp_path}/own.db"}
+    remote = connected | {"MLFLOW_TRACKING_URI": f"sqlite:///{tmp_path}/mlflow_runs/mlflow.db"}
     with serving(tmp_path, remote, study, "--work-pool", "analysts"):
         assert "has no worker" in manyarms("status", cwd=tmp_path, env=remote).stdout
     # What a kill leaves: a run that took the one slot, and never started.
@@ -95,11 +226,12 @@ def test_a_restart_resumes_the_schedule_and_frees_its_slot(data, tmp_path, conne
         assert not deployment()["paused"] and deployment()["schedules"][0]["active"]
 
 
-def test_a_busy_port_is_named(tmp_path, alone):
+def test_a_busy_port_is_named(tmp_path, command):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
-        done = manyarms("serve", "--prefect-port", port, cwd=tmp_path, env=alone)
-    assert done.returncode == 2 and f"Port {port} is in use" in done.stderr
+        ports = ["--prefect-port", free_port(), "--mlflow-port", port]
+        code, _, said = command("serve", *ports, "--workspace", tmp_path)
+    assert code == 2 and f"Port {port} is in use" in said
 
 
 def test_the_form_changes_only_what_is_filled_in():
@@ -116,19 +248,22 @@ def test_the_form_takes_no_code_or_sql(field):
 
 
 @pytest.mark.browser
-def test_from_the_form_to_a_comparison_in_mlflow(data, tmp_path, alone):
+def test_from_the_form_to_a_comparison_in_mlflow(data, tmp_path, alone, furnish):
     """Set MANYARMS_SCREENSHOTS to a folder to keep pictures of each page."""
     from playwright.sync_api import expect, sync_playwright
 
     pictures = Path(os.environ.get("MANYARMS_SCREENSHOTS", tmp_path))
     flags = ["--disable-background-networking", *["--no-sandbox"] * (os.geteuid() == 0)]
     expect.set_options(timeout=60_000)
-    with serving(tmp_path, alone, STUDY) as (prefect, _), sync_playwright() as driver:
+    furnish(tmp_path)
+    with serving(tmp_path, alone, STUDY) as (prefect, _, said), sync_playwright() as driver:
         assert manyarms("run", "maths.toml", cwd=tmp_path, env=alone).returncode == 0
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
         context = browser.new_context(viewport={"width": 1280, "height": 800})
         context.route(re.compile(r"^https?://(?!127\.0\.0\.1)"), lambda route: route.abort())
         page = context.new_page()
+        page.goto(re.search(r"MLflow: +(\S+)", said)[1])
+        expect(page.get_by_role("link", name="defaults")).to_be_visible()
         page.goto(prefect)
         page.get_by_role("link", name="Deployments").click()
         page.get_by_role("link", name="maths", exact=True).first.click()
@@ -137,6 +272,7 @@ def test_from_the_form_to_a_comparison_in_mlflow(data, tmp_path, alone):
         page.get_by_role("button", name="Select Method").click()
         page.get_by_role("option", name="lasso").click()
         page.get_by_role("textbox", name="Sparsity").fill("0.5")
+        assert MADE_UP_NAME.fullmatch(page.get_by_role("textbox", name="Run Name").input_value())
         page.get_by_role("textbox", name="Run Name").fill("try the lasso")
         page.screenshot(path=pictures / "form.png")
         page.get_by_role("button", name="Submit").click()

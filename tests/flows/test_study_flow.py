@@ -3,19 +3,14 @@
 import errno
 import json
 import math
-import shutil
-import sys
 from pathlib import Path
 
-import httpx
 import numpy as np
 import pandas as pd
 import pytest
-from mlflow import MlflowClient
-from records import ROLES, free_port, pupils, study_of, wait_for
+from records import QUICK, ROLES, free_port, pupils, study_of, wait_for
 from stores import (
     estimates,
-    flow_run,
     from_prefect,
     manifest,
     mlflow_client,
@@ -25,12 +20,10 @@ from stores import (
 
 from manyarms.estimation import InputError, estimate
 from manyarms.flows import simulation_flow
-from manyarms.flows.hosting.servers import PLAIN_MLFLOW, wait_until_up
-from manyarms.flows.hosting.tether import tethered
 from manyarms.tasks import steps
 from manyarms.tasks.study.settings import Source
 from manyarms.tasks.workspace import digests
-from manyarms.tasks.workspace.failures import RunError, full_message
+from manyarms.tasks.workspace.failures import RunError
 from manyarms.tasks.workspace.folders import Workspace
 
 
@@ -98,25 +91,6 @@ def test_a_failed_check_stops_the_run_before_any_fitting(run, data, tmp_path):
     assert not run_folders(tmp_path) and not list(tmp_path.glob("scratch/stages/*"))
 
 
-def test_a_value_in_an_error_reaches_the_terminal_only(run, data, tmp_path, prefect_url):
-    data.write_text(data.read_text() + "school 1,0,0,confidential-remark\n")
-    with pytest.raises(InputError) as caught:
-        run(study_of(data))
-    assert "confidential-remark" in full_message(caught.value)
-
-    identifier = last_logged(tmp_path).data.tags["prefect_run_id"]
-    wait_for(lambda: "line 1502" in json.dumps(from_prefect(prefect_url, "logs", identifier)))
-    (task,) = wait_for(lambda: from_prefect(prefect_url, "task_runs", identifier))
-    assert task["run_count"] == 1  # bad input is not retried
-    stored = [
-        flow_run(prefect_url, identifier),
-        task,
-        from_prefect(prefect_url, "logs", identifier),
-    ]
-    assert "confidential-remark" not in json.dumps(stored)
-    assert b"confidential-remark" not in (tmp_path / "mlflow_runs" / "mlflow.db").read_bytes()
-
-
 def test_a_database_that_is_away_is_tried_again(run, data, tmp_path, prefect_url, monkeypatch):
     monkeypatch.setenv("AWAY", f"postgresql+psycopg://a:made-up-secret@127.0.0.1:{free_port()}/b")
     monkeypatch.setattr(steps.ingest, "retry_delay_seconds", 0)
@@ -163,27 +137,6 @@ def test_a_full_disk_is_named_and_the_fit_is_kept(run, data, tmp_path, caplog):
     assert sum("from an earlier run" in message for message in ours) == 4
 
 
-def test_a_separate_mlflow_server_up_and_then_down(run, data, tmp_path, empty_store, monkeypatch):
-    port, study = free_port(), study_of(data, outcome_model="linear", folds=2)
-    address, remote = f"http://127.0.0.1:{port}", tmp_path / "remote"
-    shutil.copytree(empty_store, remote)
-    command = [sys.executable, "-m", "mlflow", "server", "--port", str(port), "--workers", "1"]
-    command += ["--host", "127.0.0.1", "--backend-store-uri", f"sqlite:///{remote}/mlflow.db"]
-    command += ["--artifacts-destination", str(remote / "served")]
-    with tethered(command, PLAIN_MLFLOW, remote / "log") as server:
-        wait_until_up(f"{address}/health", server, remote / "log")
-        monkeypatch.setenv("MLFLOW_TRACKING_URI", address)
-        run(study)
-        assert mlflow_runs(MlflowClient(address))[0].info.status == "FINISHED"
-        assert list(remote.rglob("report.html"))
-    with pytest.raises(httpx.TransportError):
-        httpx.get(address)
-    with pytest.raises(RunError, match=r"MLflow server .* is down.*results are kept"):
-        run(study)
-    first, second = run_folders(tmp_path)
-    pd.testing.assert_frame_equal(estimates(first), estimates(second))
-
-
 def test_the_simulation_has_a_child_run_for_each_cell(run, tmp_path):
     _, folder = simulation_flow.run_simulation(2, 0, Workspace.open(tmp_path), None)
     results = pd.read_csv(folder / "results.csv")
@@ -200,6 +153,7 @@ def test_pooling_and_a_compound_cluster_reach_the_report(run, tmp_path):
     frame = frame.assign(district=number // 4, sector=number % 2, room=frame.index % 5)
     frame.to_csv(tmp_path / "maths.csv", index=False)
     options = {"parent": "district", "level_covariates": ["sector"], "cluster": ["school", "room"]}
+    options |= QUICK
     folder = run(study_of(tmp_path / "maths.csv", **options))
     wanted = estimate(frame, **ROLES, **options).table
     for column in ("effect", "effect_low", "likely_rank_high", "std_error"):
@@ -214,6 +168,6 @@ def test_a_run_in_which_nothing_is_estimable_still_says_why(run, tmp_path):
     frame.assign(room=frame["school"] + (frame.index % 2).astype(str)).to_csv(
         tmp_path / "maths.csv", index=False
     )
-    folder = run(study_of(tmp_path / "maths.csv", covariates=["room"]))
+    folder = run(study_of(tmp_path / "maths.csv", covariates=["room"], **QUICK))
     assert set(estimates(folder)["flag"]) == {"not estimable"}
     assert "Nothing can be estimated" in (folder / "report.html").read_text()

@@ -30,18 +30,21 @@ def released_code(commit, folder):
 
 
 @pytest.mark.parametrize("commit", RELEASES)
-def test_an_old_workspace_can_be_moved_and_takes_a_new_run(commit, data, tmp_path, alone):
+def test_an_old_workspace_can_be_moved_and_takes_a_new_run(
+    commit, data, tmp_path, connected, furnish, command
+):
     workspace, old = tmp_path / "workspace", released_code(commit, tmp_path / "old")
+    furnish(workspace)
     arguments = ["run", data, *FLAGS, "--outcome-model", "linear", "--workspace", workspace]
-    first = manyarms(*arguments, env=alone | {"PYTHONPATH": str(old)}, cwd=tmp_path)
+    first = manyarms(*arguments, env=connected | {"PYTHONPATH": str(old)}, cwd=tmp_path)
     assert first.returncode == 0, first.stderr
     assert "effect_low" not in estimates(run_folders(workspace)[0])  # so the old code made it
     workspace = workspace.rename(tmp_path / "moved")
     (before,), (snapshot,) = run_folders(workspace), workspace.glob("warehouse/*.duckdb")
     stored = {path: file_digest(path) for path in (*before.iterdir(), snapshot)}
 
-    second = manyarms(*arguments[:-1], workspace, env=alone, cwd=tmp_path)
-    assert second.returncode == 0, second.stderr
+    code, _, said = command(*arguments[:-1], workspace)
+    assert code == 0, said
     assert stored == {path: file_digest(path) for path in stored}
     kept = Snapshot(snapshot, {}, reused=True).records()
     pd.testing.assert_frame_equal(kept[list(pupils())], pupils())
@@ -50,3 +53,6 @@ def test_an_old_workspace_can_be_moved_and_takes_a_new_run(commit, data, tmp_pat
     runs = mlflow_runs(client)
     assert [run.info.status for run in runs] == ["FINISHED", "FINISHED"]
     assert "report.html" in {each.path for each in client.list_artifacts(runs[0].info.run_id)}
+
+    assert command("purge", "maths", "--workspace", workspace)[0] == 0
+    assert not [*workspace.glob("warehouse/*"), *workspace.glob("scratch/stages/*")]

@@ -56,10 +56,10 @@ class Mender:
         for path in reversed(paths):  # inner ones first, as a mend moves what is inside it
             self._mend_accepted(path)
 
-    def failure(self, error: dict[str, Any], private: bool = False) -> InputError:
+    def failure(self, error: dict[str, Any]) -> InputError:
         reason = " ".join(re.split(r"\n\n|Candidate functions", error["error_message"])[0].split())
         reason = re.sub(r"ENUM\(('([^']|'')*',? ?)*\)", "ENUM", reason)  # it lists the labels
-        hidden = [reason] if private else []
+        hidden = [reason]  # it may quote a record, even as a column's name
         for path in self._suspects(error):
             for each in self._origins(sql.at(self.tree, path)):
                 name, other = each.column.name, "number" if each.is_text else "text"

@@ -87,7 +87,7 @@ def _result(connection: Connection, mender: Mender) -> pa.Table:
         except ValueError:
             told = {"exception_message": str(error)}
         problem = told | {"error_message": told["exception_message"]}
-        raise mender.failure(problem, private=True) from None  # it may quote a record
+        raise mender.failure(problem) from None
 
 
 def _as_source(

@@ -1,0 +1,49 @@
+"""One login for the two servers of `manyarms serve`, through the mechanism that each has."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from manyarms.estimation.errors import InputError
+
+LOGIN_VARIABLE = "MANYARMS_LOGIN"
+SHORTEST = 12  # characters of a password that MLflow accepts
+MLFLOW_SETTINGS = """[mlflow]
+default_permission = READ
+database_uri = sqlite:///{folder}/users.db
+auth_cache_ttl_seconds = 60
+"""
+
+
+def chosen_login() -> str | None:
+    if (login := os.environ.get(LOGIN_VARIABLE)) is None:
+        return None
+    user, _, password = login.partition(":")
+    if not user or len(password) < SHORTEST or not login.isascii():
+        raise InputError(
+            f"{LOGIN_VARIABLE} must be USER:PASSWORD, in ASCII, with a password of at least "
+            f"{SHORTEST} characters."
+        )
+    return login
+
+
+def random_login() -> str:
+    return f"manyarms:{secrets.token_urlsafe()}"
+
+
+@contextmanager
+def mlflow_login(login: str, scratch: Path) -> Iterator[dict[str, str]]:
+    """Variables for its basic-auth app. Its users are made afresh, or an old password would do."""
+    user, _, password = login.partition(":")
+    with TemporaryDirectory(prefix="mlflow-users-", dir=scratch) as folder:
+        settings = Path(folder, "login.ini")
+        settings.write_text(MLFLOW_SETTINGS.format(folder=Path(folder).as_posix()), "utf-8")
+        yield {
+            "MLFLOW_AUTH_CONFIG_PATH": str(settings),
+            "MLFLOW_AUTH_ADMIN_USERNAME": user,
+            "MLFLOW_AUTH_ADMIN_PASSWORD": password,
+            "MLFLOW_FLASK_SERVER_SECRET_KEY": secrets.token_hex(),
+        }
