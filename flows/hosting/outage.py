@@ -1,18 +1,18 @@
 """Find out that Prefect's server is down or refuses us, and end a run without it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import httpx
 from prefect import get_client
 from prefect.exceptions import Abort
-from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, get_current_settings, temporary_settings
+from prefect.settings import get_current_settings
 
 from manyarms.flows.hosting.backlog import drop_backlog
 from manyarms.tasks.publish.store import without_login
 from manyarms.tasks.workspace.failures import RunError
 
-PATIENCE = 5  # seconds for each of two tries
+TRIES, PATIENCE = 2, 5  # seconds for each
 
 
 class Abandoned(Abort):
@@ -24,20 +24,37 @@ class Abandoned(Abort):
 
 
 def prefect_answers() -> bool:
-    return _greeting() is not None
+    """Prefect's own client would take a minute to say no."""
+    if (address := get_current_settings().api.url) is None:  # it is in a caller's own process
+        return True
+    health = f"{without_login(address).rstrip('/')}/health"
+    for _ in range(TRIES):
+        with suppress(httpx.HTTPError, httpx.InvalidURL):
+            # This sends no secret and any reply will do, so no certificate need be checked.
+            if not httpx.get(health, timeout=PATIENCE, verify=False).is_server_error:
+                return True
+    return False
 
 
 def check_prefect() -> None:
-    if (status := _greeting()) is None:
-        raise RunError(
-            f"{prefect_server()} does not answer. Start it, or unset PREFECT_API_URL to use the "
-            "embedded one."
-        )
+    """`/health` needs no login, so it cannot show a wrong one."""
+    status = None
+    try:
+        if prefect_answers():
+            with get_client(sync_client=True) as client:
+                client.hello()
+            return
+    except httpx.HTTPError as error:
+        status = error.response.status_code if isinstance(error, httpx.HTTPStatusError) else None
     if status in (httpx.codes.UNAUTHORIZED, httpx.codes.FORBIDDEN):
         raise RunError(
             f"{prefect_server()} refused the login. Set PREFECT_API_AUTH_STRING to its "
             "USER:PASSWORD, or PREFECT_API_KEY for Prefect Cloud."
         )
+    raise RunError(
+        f"{prefect_server()} does not answer. Start it, or unset PREFECT_API_URL to use the "
+        "embedded one."
+    )
 
 
 def prefect_server() -> str:
@@ -56,18 +73,3 @@ def outage_as_error() -> Iterator[None]:
         drop_backlog()
         check_prefect()
         raise RunError(f"{prefect_server()} failed to record the run.") from None
-
-
-def _greeting() -> int | None:
-    """The status of a request that needs the login, unlike `/health`. None if it is down."""
-    try:
-        with (
-            temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 1}),
-            get_client(sync_client=True, httpx_settings={"timeout": PATIENCE}) as client,
-        ):
-            return client.hello().status_code
-    except httpx.HTTPStatusError as error:
-        status = error.response.status_code
-        return None if error.response.is_server_error or status == httpx.codes.NOT_FOUND else status
-    except (httpx.HTTPError, httpx.InvalidURL):
-        return None

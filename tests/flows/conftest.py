@@ -7,6 +7,7 @@ import sqlite3
 from contextlib import closing, contextmanager
 
 import pytest
+from matplotlib.figure import Figure
 from records import pupils
 from stores import run_folders
 
@@ -90,6 +91,18 @@ def configured(prefect_url):
 def data(tmp_path):
     pupils().to_csv(tmp_path / "maths.csv", index=False)
     return tmp_path / "maths.csv"
+
+
+@pytest.fixture
+def with_plots():
+    """For a test that needs them. They take half of a small run's time, so others' are blank."""
+
+
+@pytest.fixture(autouse=True)
+def _blank_plots(request, monkeypatch):
+    if "with_plots" not in request.fixturenames:
+        save = Figure.savefig
+        monkeypatch.setattr(Figure, "savefig", lambda _, *a, **k: save(Figure((1, 1)), *a, **k))
 
 
 @pytest.fixture

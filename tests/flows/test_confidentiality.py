@@ -55,7 +55,7 @@ class WithDetail(Exception):
 
 
 def test_no_failure_lets_a_value_out(
-    run, tmp_path, tmp_path_factory, prefect_url, during_the_fit, monkeypatch
+    run, tmp_path, tmp_path_factory, prefect_url, during_the_fit, monkeypatch, with_plots
 ):
     from manyarms.tasks.fit.stages import sparse_regression
 

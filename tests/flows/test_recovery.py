@@ -50,7 +50,7 @@ def test_kills_in_three_steps_leave_no_trace_in_the_result(
         assert not run_folders(tmp_path)
         assert bool(list(tmp_path.glob("warehouse/*"))) == (step != "Ingest")
 
-    last = manyarms("run", data, *FLAGS, cwd=tmp_path, env=connected)
+    last = manyarms("run", data, *FLAGS, "--dask", "local", cwd=tmp_path, env=connected)
     assert last.returncode == 0 and "reused 5 of 5" in last.stderr
     (folder,) = run_folders(tmp_path)
     pd.testing.assert_frame_equal(estimates(folder), estimate(frame, **ROLES).table, rtol=1e-10)

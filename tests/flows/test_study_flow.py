@@ -31,7 +31,7 @@ def last_logged(workspace):
     return mlflow_runs(mlflow_client(workspace))[-1]
 
 
-def test_a_run_gives_estimates_table_and_is_tracked(run, data, tmp_path, prefect_url):
+def test_a_run_gives_estimates_table_and_is_tracked(run, data, tmp_path, prefect_url, with_plots):
     folder = run(study_of(data))
     expected = estimate(pupils(), **ROLES)
     pd.testing.assert_frame_equal(estimates(folder), expected.table, rtol=1e-10)
