@@ -25,6 +25,7 @@ lint: .venv/has-test
 	$(BIN)/ruff format --check .
 	mkdir -p build/typed/manyarms
 	for folder in estimation flows sql tasks; do ln -sfn ../../../$$folder build/typed/manyarms/$$folder; done
+	ln -sf ../../../package/__init__.py build/typed/manyarms/
 	MYPYPATH=build/typed $(BIN)/mypy -p manyarms
 
 bench: .venv/has-bench .venv/has-chem97

@@ -85,10 +85,34 @@ def split(
         try:
             _add_parts(parts, frame, family, fewest)
         except InputError as error:
-            if family is families[0]:
-                raise
-            raise InputError(f"control_outcome cannot be fitted. {error}", error.private) from None
+            raise of_outcome(error, family, options) from None
     return parts
+
+
+def timeline_of(frame: pd.DataFrame, family: Family) -> tuple[Timeline, dict[str, pd.Index]]:
+    """Also return each period's usable rows."""
+    frame, set_aside = usable_frame(frame, family)
+    timeline, periods = split_periods(frame, set_aside, family.options)
+    return timeline, {label: frame.index[rows] for label, rows in periods.items()}
+
+
+def make_part(frame: pd.DataFrame, family: Family, study: Options, fewest: int = 0) -> Part:
+    """Stage 1 of one part. The `family`'s options are its own, if it is the `study`'s control."""
+    options, (sample, rows) = family.options, prepare(frame, family, fewest)
+    is_control, regression = options.outcome != study.outcome, None
+    facts = {TAKES_TIME: "yes"} if is_control and takes_time(frame, study) else {}
+    if sample.is_comparable:
+        ending = family.follow_up(rows)
+        regression = None if is_control else regression_effects(sample, family, ending)
+        sample = _complete(sample, rows, family, ending)
+    part = Part(sample, split_folds(sample, options), family, options, None, regression, facts)
+    return replace(part, start=estimator_for(part).start(part))
+
+
+def of_outcome(error: InputError, family: Family, study: Options) -> InputError:
+    if family.options.outcome == study.outcome:
+        return error
+    return InputError(f"control_outcome cannot be fitted. {error}", error.private)
 
 
 def train_nuisances(parts: Parts, fold: int) -> dict[Key, Nuisances]:
@@ -135,7 +159,10 @@ def combine(
     }
     pairs = [(key, Key(control, key.period)) for key in luck if key.outcome != control]
     both = [(luck[own], luck[other]) for own, other in pairs if other in luck]
-    return with_control(result, _result(control, timelines, fitted), control, both)
+    try:
+        return with_control(result, _result(control, timelines, fitted), control, both)
+    except InputError as error:
+        raise InputError(f"control_outcome cannot be fitted. {error}", error.private) from None
 
 
 def regress(parts: Parts, scores: Mapping[Key, Scores]) -> Result:
@@ -143,33 +170,20 @@ def regress(parts: Parts, scores: Mapping[Key, Scores]) -> Result:
 
 
 def _add_parts(parts: Parts, frame: pd.DataFrame, family: Family, fewest: int) -> None:
-    options, whole = family.options, frame
-
-    def part(rows: pd.DataFrame) -> Part:
-        sample, rows = prepare(rows, family, fewest)
-        regression, facts = None, {}
-        if options.outcome != parts.options.outcome:
-            facts = {TAKES_TIME: "yes"} if takes_time(whole.loc[sample.rows], parts.options) else {}
-        if sample.is_comparable:
-            ending = family.follow_up(rows)
-            if options.outcome == parts.options.outcome:
-                regression = regression_effects(sample, family, ending)
-            sample = _complete(sample, rows, family, ending)
-        made = Part(sample, split_folds(sample, options), family, options, None, regression, facts)
-        return replace(made, start=estimator_for(made).start(made))
-
-    if options.period is None:
-        parts.by_key[Key(options.outcome)] = part(frame)
+    outcome = family.options.outcome
+    if parts.options.period is None:
+        parts.by_key[Key(outcome)] = make_part(frame, family, parts.options, fewest)
         return
-    frame, set_aside = usable_frame(frame, family)
-    timeline, periods = split_periods(frame, set_aside, options)
+    timeline, periods = timeline_of(frame, family)
     for label, rows in periods.items():
         try:
-            parts.by_key[Key(options.outcome, label)] = part(frame.iloc[rows])
+            parts.by_key[Key(outcome, label)] = make_part(
+                frame.loc[rows, parts.options.columns], family, parts.options, fewest
+            )
         except InputError as error:
             timeline.failed[label] = error
     timeline.check_any_fitted(timeline.failed)
-    parts.timelines[options.outcome] = timeline
+    parts.timelines[outcome] = timeline
 
 
 def _complete(sample: Sample, frame: pd.DataFrame, family: Family, ending: Ending | None) -> Sample:

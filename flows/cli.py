@@ -11,7 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from manyarms.estimation.errors import InputError
-from manyarms.flows.commands.arguments import add_study_arguments, study_from
+from manyarms.flows.commands.arguments import add_study_arguments, names, study_from
 from manyarms.flows.hosting.environment import PREFECT_PORT, enter
 from manyarms.tasks.publish.store import MLFLOW_PORT
 from manyarms.tasks.workspace.failures import RunError, full_message
@@ -63,6 +63,14 @@ def build_parser() -> ArgumentParser:
     add(init, tracked=False).add_argument(
         "file", type=Path, metavar="FILE", help="The .toml file to write, or a data file."
     )
+    add(tutorial, tracked=False).add_argument(
+        "folder",
+        nargs="?",
+        type=Path,
+        default=Path("district"),
+        metavar="FOLDER",
+        help="Default: district.",
+    )
     simulation = add(simulate)
     simulation.add_argument("--runs", type=int, default=500, help="Runs a cell. Default: 500.")
     simulation.add_argument("--seed", type=int, default=0)
@@ -72,11 +80,26 @@ def build_parser() -> ArgumentParser:
     servers.add_argument("--mlflow-port", type=int, default=MLFLOW_PORT)
     servers.add_argument("--work-pool", metavar="NAME", help="Leave the runs to its workers.")
     report, withdrawal = add(status, tracked=False), add(withdraw, tracked=False)
-    withdrawal.add_argument("run", metavar="RUN", help="Its name, its folder, or its id in MLflow.")
+    story, pair, sending = (add(each, tracked=False) for each in (explain, diff, export))
+    pair.add_argument("earlier", metavar="RUN", help="The earlier run.")
+    for one in (withdrawal, story, pair, sending, add(rerun)):
+        one.add_argument("run", metavar="RUN", help="Its name, its folder, or its id in MLflow.")
+    story.add_argument("label", metavar="LABEL", help="The level, by its label or display name.")
+    story.add_argument(
+        "--to", type=Path, metavar="FILE", help="Write its rows to this .csv or .parquet."
+    )
+    story.add_argument(
+        "--without",
+        type=names,
+        default=[],
+        metavar="KEYS",
+        help="Leave out the rows with these keys: a,b,c.",
+    )
+    sending.add_argument("--to", type=Path, required=True, metavar="FOLDER", help="A new folder.")
     withdrawal.add_argument("--reason", default="", help="Shown wherever the run is marked.")
     purging = add(purge, tracked=False)
     purging.add_argument("study", metavar="STUDY", help="Its name, or its file.")
-    for one in (report, withdrawal, purging):
+    for one in (report, withdrawal, purging, story, pair, sending):
         one.add_argument("--workspace", default=".", help="The folder for all state.")
     return parser
 
@@ -106,10 +129,11 @@ def estimate(arguments: Namespace) -> int:
     from manyarms.tasks.findings.summary import answer
     from manyarms.tasks.findings.tables import as_csv
 
-    findings = estimate_study(study)
+    findings = estimate_study(study, described=False)
     sys.stdout.write(as_csv(findings.table))
     sys.stdout.flush()
-    for line in [*answer(findings), *(f"Warning: {each}" for each in findings.warnings)]:
+    said = [*(f"Warning: {x}" for x in findings.warnings), *(f"Note: {x}" for x in findings.notes)]
+    for line in [*answer(findings), *said]:
         log.info("%s", printable(line))
     return 1 if findings.failures else 0
 
@@ -152,6 +176,51 @@ def status(arguments: Namespace) -> int:
     from manyarms.flows.commands.status import report_status
 
     print(report_status(arguments.workspace))
+    return 0
+
+
+def explain(arguments: Namespace) -> int:
+    """Tell how one level's figure was made, and trace it to its rows."""
+    from manyarms.flows.commands.stored import explain_level, find_run
+
+    found = find_run(arguments.workspace, arguments.run)
+    print(explain_level(found, arguments.label, arguments.to, arguments.without))
+    return 0
+
+
+def diff(arguments: Namespace) -> int:
+    """Say what changed between two runs, and whose flag."""
+    from manyarms.flows.commands.stored import differences, find_run
+
+    print(
+        differences(*(find_run(arguments.workspace, x) for x in (arguments.earlier, arguments.run)))
+    )
+    return 0
+
+
+def rerun(arguments: Namespace) -> int:
+    """Repeat a run from its snapshot, and say whether the table is the same."""
+    from manyarms.flows.commands.stored import find_run
+    from manyarms.flows.commands.tracked import run_again
+
+    run_again(find_run(arguments.workspace, arguments.run), arguments.dask)
+    return 0
+
+
+def export(arguments: Namespace) -> int:
+    """Write a page for each level that names no other, and the table as a workbook."""
+    from manyarms.flows.commands.stored import export_run, find_run
+
+    log.info("%s", export_run(find_run(arguments.workspace, arguments.run), arguments.to))
+    return 0
+
+
+def tutorial(arguments: Namespace) -> int:
+    """Write the tutorial's made-up records and its study file."""
+    from manyarms.tasks.ingest.tutorial import write_tutorial
+
+    path = write_tutorial(arguments.folder)
+    log.info("Wrote %s and its records. Next: manyarms run %s", path, path)
     return 0
 
 

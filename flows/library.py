@@ -1,6 +1,6 @@
 """A tracked run from a script, a notebook or a flow of one's own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 class StudyRun:
     table: "pd.DataFrame"
     folder: Path
-    warnings: list[str]
+    warnings: list[str]  # what may change a decision
+    notes: list[str] = field(default_factory=list)  # the bookkeeping
 
 
 def run_study(study: str | Path, workspace: str | Path = ".", **options: Any) -> StudyRun:
@@ -50,4 +51,6 @@ def run_study(study: str | Path, workspace: str | Path = ".", **options: Any) ->
                 if full_message(error) != str(error):
                     error.add_note(f"In full: {full_message(error)}")  # a traceback shows it
                 raise
-    return StudyRun(done[0].findings.table, done[0].folder, done[0].findings.warnings)
+    return StudyRun(
+        done[0].findings.table, done[0].folder, done[0].findings.warnings, done[0].findings.notes
+    )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from prefect import flow
 
-from manyarms.estimation.stages import folds_at_once, thread_limit, trainings
+from manyarms.estimation.stages import folds_at_once, thread_limit
 from manyarms.flows.context import (
     attach_summary,
     check_cluster,
@@ -22,13 +22,11 @@ from manyarms.tasks import steps
 from manyarms.tasks.findings.rendering import as_markdown, printable
 from manyarms.tasks.findings.results import Findings
 from manyarms.tasks.findings.summary import answer
-from manyarms.tasks.fit import stages
-from manyarms.tasks.fit.job import Job
 from manyarms.tasks.publish.logbook import parameters, run_name
 from manyarms.tasks.publish.run_folder import Published
+from manyarms.tasks.publish.stored import StoredRun
 from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.study.settings import Study
-from manyarms.tasks.workspace.digests import code_digest, digest_of
 from manyarms.tasks.workspace.failures import RunError
 from manyarms.tasks.workspace.folders import Workspace
 from manyarms.tasks.workspace.journal import changing
@@ -41,39 +39,33 @@ log = logging.getLogger(__name__)
 
 
 def pipeline(
-    study: Study, run: Run, tracker: Tracker, dask: str | None, demo: str | None
+    study: Study,
+    run: Run,
+    tracker: Tracker,
+    dask: str | None,
+    demo: str | None,
+    repeat: StoredRun | None,
 ) -> Published:
     check_cluster(dask, run)
     log.info("Ingest")
-    snapshot = steps.ingest(study, run, tracker)
+    snapshot = steps.reopen(repeat, run, tracker) if repeat else steps.ingest(study, run, tracker)
     if snapshot.reused:
         log.info("  reused from the warehouse")
 
     log.info("Validate")
-    validation = steps.validate(study, snapshot, tracker)
+    validation, plan = steps.validate(study, snapshot, run, tracker, demo, afresh=bool(repeat))
     log.info("  %s rows", f"{validation.ledger.rows:,}")
 
-    options, fewest = validation.ledger.options(study), study.suppress_below
-    kept = run.claim_stages(f"{snapshot.path.stem}-{digest_of(options.model_dump(), fewest)}")
-    families, code = validation.families, code_digest()
-    jobs = [
-        Job(snapshot, options, families, study.by, group, fewest, kept, run.drafts, code, demo)
-        for group in validation.groups
-    ]
     with (
-        task_runner(dask, folds_at_once(options), run) as runner,
-        thread_limit(options, training=False),
+        task_runner(dask, folds_at_once(study), run) as runner,
+        thread_limit(study, training=False),
     ):
-        fits = Fits(runner, jobs)
-        fits.run(stages.split_folds)
-        with thread_limit(options, training=True):
-            fits.run(stages.train_nuisances, folds=trainings(options))
-        fits.run(stages.build_pseudo_outcomes)
-        fits.run(stages.sparse_regression)
+        fits = Fits(runner, plan)
+        results = fits.fit(together=dask is not None)
 
     log.info("Publish")
-    findings = Findings.of(study, validation, fits.results(), fits.failures)
-    return steps.publish(findings, snapshot, run, tracker)
+    findings = Findings.of(study, validation, results, fits.failures)
+    return steps.publish(findings, snapshot, plan, run, tracker, repeat.name if repeat else None)
 
 
 def conduct(
@@ -82,15 +74,21 @@ def conduct(
     dask: str | None = None,
     demo: str | None = None,
     show: Callable[[Published], None] = lambda published: None,
+    repeat: StoredRun | None = None,
 ) -> None:
-    """Run the pipeline inside a flow. `show` sees what is published, even if it then fails."""
+    """Run the pipeline inside a flow. `show` sees what is published, even if it then fails.
+
+    To `repeat` a run is to fit its snapshot again.
+    """
     name = workspace.name_of(study)
     with changing(workspace, name) as entry:
         entry.notify_url_env = study.notify_url_env
     with tracked(workspace, name, run_name(study, []), study) as (run, tracker):
         tracker.log_parameters(parameters(study))
-        published = pipeline(study, run, tracker, dask, demo)
-        name_run(tracker, run_name(study, published.changed))
+        published = pipeline(study, run, tracker, dask, demo, repeat)
+        name_run(
+            tracker, f"repeat of {repeat.name}" if repeat else run_name(study, published.changed)
+        )
         _log_findings(published.findings)
         for change in published.comparison.warnings:
             notify(workspace, name, run.name, "drift", change)
@@ -119,8 +117,9 @@ def start_study(
     dask: str | None,
     demo: str | None,
     show: Callable[[Published], None],
+    repeat: StoredRun | None = None,
 ) -> None:
     """Start the flow from this process. A deployment starts `deployments.study_flow`."""
     name = workspace.name_of(study)
     start = flow(name=FLOW_NAME, persist_result=False, **hooks(lambda _: (workspace, name)))
-    start(lambda: conduct(study, workspace, dask, demo, show))()
+    start(lambda: conduct(study, workspace, dask, demo, show, repeat))()

@@ -1,3 +1,5 @@
 SET enable_progress_bar = false;
-CREATE TABLE records AS SELECT * FROM incoming;
+-- Each record is kept with a digest of its values, by which a run's workings find it again.
+CREATE TABLE digested_records AS SELECT * FROM incoming;
+CREATE VIEW records AS SELECT * EXCLUDE (_row_digest) FROM digested_records;
 CREATE TABLE ledger AS SELECT $ledger::VARCHAR AS json;

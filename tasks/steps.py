@@ -1,12 +1,15 @@
 """The steps before and after the fit, as tasks. They pass paths and counts, never records."""
 
 import logging
+from pathlib import Path
 
 from manyarms.tasks.findings.results import Findings
 from manyarms.tasks.findings.validation import Validation, examine
+from manyarms.tasks.fit.plan import Plan, make_plan
 from manyarms.tasks.ingest.warehouse import Snapshot, take_snapshot
 from manyarms.tasks.publish.logbook import log_checks, log_data, log_results
 from manyarms.tasks.publish.run_folder import Published, publish_run
+from manyarms.tasks.publish.stored import StoredRun
 from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.study.settings import Study
 from manyarms.tasks.validate.rules import stop_on_failure
@@ -27,19 +30,36 @@ def ingest(study: Study, run: Run, tracker: Tracker) -> Snapshot:
     return snapshot
 
 
+@step("Ingest")
+def reopen(earlier: StoredRun, run: Run, tracker: Tracker) -> Snapshot:
+    run.claim(Path(earlier.manifest["snapshot"]).stem)
+    log_data(tracker, earlier.study, snapshot := earlier.snapshot())
+    return snapshot
+
+
 @step("Validate")
-def validate(study: Study, snapshot: Snapshot, tracker: Tracker) -> Validation:
+def validate(
+    study: Study, snapshot: Snapshot, run: Run, tracker: Tracker, demo: str | None, afresh: bool
+) -> tuple[Validation, Plan]:
     from manyarms.tasks.validate.suite import run_suite  # slow to import, and no worker needs it
 
-    validation = examine(snapshot.records(), snapshot.ledger(), study, run_suite)[1]
+    frame, digests = snapshot.digested()
+    frame, validation = examine(frame, snapshot.ledger(), study, run_suite)
     log_checks(tracker, validation.checks)
     stop_on_failure(validation.checks, validation.ledger.where)
-    return validation
+    return validation, make_plan(frame, digests, study, validation, snapshot, run, demo, afresh)
 
 
 @step("Publish")
-def publish(findings: Findings, snapshot: Snapshot, run: Run, tracker: Tracker) -> Published:
+def publish(
+    findings: Findings,
+    snapshot: Snapshot,
+    plan: Plan,
+    run: Run,
+    tracker: Tracker,
+    repeats: str | None,
+) -> Published:
     """The files come first, so that a tracking server that is down loses nothing."""
-    published = publish_run(findings, snapshot, run, tracker.run_id)
+    published = publish_run(findings, snapshot, run, tracker.run_id, plan.jobs, repeats)
     log_results(tracker, published, snapshot, run.drafts)
     return published

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+import manyarms
+
 ROOT = Path(__file__).parents[1]
 FOLDERS = ("estimation", "flows", "sql", "tasks")
 
@@ -18,6 +20,8 @@ def test_the_wheel_holds_every_file(tmp_path):
     for folder in FOLDERS:
         shutil.copytree(ROOT / folder, tree / folder, ignore=shutil.ignore_patterns("__pycache__"))
     expected = {f"manyarms/{path.relative_to(tree)}" for path in tree.rglob("*") if path.is_file()}
+    shutil.copytree(ROOT / "package", tree / "package")
+    expected.add("manyarms/__init__.py")
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, tree)
     build = [sys.executable, "-m", "uv", "build", "-q", "--wheel", "-o", tmp_path, tree]
@@ -36,3 +40,7 @@ def test_the_wheel_holds_every_file(tmp_path):
 def test_imports_run_one_way(folder, barred):
     for path in (ROOT / folder).rglob("*.py"):
         assert not re.search(rf"(from|import) ({barred})", path.read_text()), path
+
+
+def test_the_version_is_the_projects():
+    assert f'version = "{manyarms.__version__}"' in (ROOT / "pyproject.toml").read_text()

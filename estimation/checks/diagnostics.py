@@ -41,7 +41,7 @@ def finish(part: Part, effects: Effects) -> Result:
         warnings = [*sample.warnings, *effects.warnings, *_warnings(part, effects, figures)]
         is_probability = isinstance(part.family.link, Logit)
         facts = {"outcome": "probability" if is_probability else "number", **strongest}
-        facts |= effects.facts
+        facts |= effects.facts | ({"adjusted": "no"} if _is_unadjusted(part) else {})
     if part.regression is not None:
         usual = part.regression.reindex(table["treatment"]).to_numpy()
         table = table.assign(regression=np.where(table["unshrunk"].isna(), np.nan, usual))

@@ -10,6 +10,7 @@ import pandas as pd
 from manyarms.estimation.data.columns import encode_labels
 from manyarms.estimation.data.covariates import Grouping
 from manyarms.estimation.data.levels import SEPARATOR, Levels, compound_labels
+from manyarms.estimation.data.roles import ROOM_NAME
 from manyarms.estimation.errors import Caution, InputError
 from manyarms.estimation.numerics.arrays import Floats, Ints, group_sums
 from manyarms.estimation.options import Options
@@ -78,7 +79,12 @@ def _check_count(cluster: Ints, name: str, options: Options) -> list[Caution]:
 def _crossed(frame: pd.DataFrame, options: Options) -> list[Caution]:
     """Warn of two columns that could each be a cluster, if neither lies within the other."""
     codes = {str(x): encode_labels(column)[0] for x, column in frame.items() if frame.shape[1] > 1}
-    codes = {name: its for name, its in codes.items() if its.max() + 1 >= options.fewest_units}
+    # Classes' numbers, which each school uses again, only look crossed.
+    codes = {
+        x: its
+        for x, its in codes.items()
+        if its.max() + 1 >= options.fewest_units and not ROOM_NAME.search(x.lower())
+    }
     for (first, these), (second, those) in combinations(codes.items(), 2):
         pairs = len(pd.unique(these * (those.max() + 1) + those))
         if pairs > CROSSED * (max(these.max(), those.max()) + 1):

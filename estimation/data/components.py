@@ -134,7 +134,7 @@ def encode_components(
     for j in np.flatnonzero(~varies):
         notes[j] = "never varies"
     if all(small):
-        raise InputError(f"Everything has fewer rows than suppress_below, which is {fewest}.")
+        raise InputError(f"Everything has fewer people than suppress_below, which is {fewest}.")
     kept = np.flatnonzero(varies & ~np.array(small))
     for j in np.flatnonzero(small):
         notes[j] = WITHHELD

@@ -78,7 +78,7 @@ def _roles(options: Options, by: Sequence[str]) -> dict[str, str]:
     roles = {
         "Covariate": options.covariates,
         "Level covariate": options.level_covariates,
-        "Cluster": options.cluster_columns,
+        "Cluster": options.all_cluster_columns,
         "Group": list(by),
         "Parent": [options.parent or ""],
         "Period": [options.period or ""],

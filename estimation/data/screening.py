@@ -29,7 +29,9 @@ def screen(
     ]
 
 
-def screened(frame: pd.DataFrame, options: Options, by: Sequence[str] = ()) -> tuple[pd.DataFrame, list[Caution]]:
+def screened(
+    frame: pd.DataFrame, options: Options, by: Sequence[str] = ()
+) -> tuple[pd.DataFrame, list[Caution]]:
     """For a frame that no reader has seen: also give each period one spelling."""
     check_columns(frame, options, by)
     notes: list[Caution] = []

@@ -1,6 +1,7 @@
 """Error diagnostics that need a known truth."""
 
 import numpy as np
+import pandas as pd
 
 from manyarms.estimation.estimators.contract import Scores
 from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
@@ -25,20 +26,20 @@ def effect_errors(case: Scenario, result: Result) -> dict[str, float]:
     }
 
 
-def nuisance_errors(case: Scenario, scores: Scores) -> dict[str, float]:
-    """The paper's epsilon_n and delta_n, averaged over the observed rows.
+def nuisance_errors(case: Scenario, scores: Scores, rows: pd.Index) -> dict[str, float]:
+    """The paper's epsilon_n and delta_n, averaged over the sample's `rows` of the case.
 
     Weights imply a propensity through w = 1 / (n pi). The residual score of a vector has no
     weights, so there delta_n is the error of E[A|X] in residual standard deviations.
     """
     if isinstance(scores, LevelScores):
-        relative = true_propensity(case) * scores.influence.weight * len(scores.fitted) - 1
+        relative = true_propensity(case)[rows] * scores.influence.weight * len(scores.fitted) - 1
     elif isinstance(scores, VectorScores):
-        residual = case.frame[case.treatment].to_numpy(float) - case.assignment
+        residual = (case.frame[case.treatment].to_numpy(float) - case.assignment)[rows]
         relative = (scores.design.rows() - residual) / residual.std(axis=0)
     else:
         return {}
     return {
         "delta_n": float(np.sqrt(np.mean(relative**2))),
-        "epsilon_n": float(np.sqrt(np.mean((scores.fitted - case.mean) ** 2))),
+        "epsilon_n": float(np.sqrt(np.mean((scores.fitted - case.mean[rows]) ** 2))),
     }

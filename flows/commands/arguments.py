@@ -47,7 +47,7 @@ PARSERS: dict[str, Callable[[str], Any]] = {
         ("covariates", "level_covariates", "key", "by", "categorical", "missing_values"), names
     ),
     **dict.fromkeys(("treatment", "cluster"), one_or_many),
-    **dict.fromkeys(("reference", "types", "reliability"), pairs),
+    **dict.fromkeys(("reference", "types", "reliability", "labels"), pairs),
     "measurement_error": lambda text: {key: number_or_text(x) for key, x in pairs(text).items()},
     "level_weights": lambda text: pairs(text) if "=" in text else text,
     "baseline": number_or_text,

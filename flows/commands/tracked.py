@@ -18,6 +18,7 @@ from manyarms.tasks.workspace.folders import Workspace
 
 if TYPE_CHECKING:
     from manyarms.tasks.publish.run_folder import Published
+    from manyarms.tasks.publish.stored import StoredRun
 
 SLOW_IMPORTS = ("manyarms.flows.study_flow", "manyarms.tasks.validate.suite", "mlflow")
 
@@ -26,6 +27,22 @@ log = logging.getLogger(__name__)
 
 def run_tracked(study: Study, folder: str, dask: str | None) -> None:
     _run(study, enter(folder), dask, None)
+
+
+def run_again(earlier: "StoredRun", dask: str | None) -> None:
+    from manyarms.flows.commands.stored import differences
+
+    earlier.standing().snapshot()  # so that a run that cannot be repeated is told at once
+    done: list[Published] = []
+    with _quiet_prefect(earlier.workspace):
+        from manyarms.flows.study_flow import start_study
+
+        try:
+            start_study(earlier.study, earlier.workspace, dask, None, done.append, earlier)
+        finally:
+            for published in done:
+                again = earlier.find(earlier.workspace, published.folder.name)
+                print(f"\n{differences(earlier, again)}")
 
 
 def run_demo(name: str, folder: str, dask: str | None) -> None:

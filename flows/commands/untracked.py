@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from manyarms.estimation.data.groups import groups_of
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.stages import run_stages
 from manyarms.tasks.findings.results import Findings
@@ -10,16 +11,17 @@ from manyarms.tasks.findings.withholding import everything_withheld
 from manyarms.tasks.ingest.analysis_table import build_table
 from manyarms.tasks.ingest.engine import as_frame
 from manyarms.tasks.study.settings import Study
-from manyarms.tasks.validate.rules import check_directly, groups_of, stop_on_failure
+from manyarms.tasks.validate.rules import check_directly, stop_on_failure
 
 
-def estimate_study(study: Study) -> Findings:
+def estimate_study(study: Study, described: bool = True) -> Findings:
+    """Unless `described`, the levels' intake is left out, which only their pages show."""
     records, ledger = build_table(study)
-    frame, validation = examine(as_frame(records), ledger, study, check_directly)
+    frame, validation = examine(as_frame(records), ledger, study, check_directly, described)
     stop_on_failure(validation.checks, ledger.where)
 
     options, results, failures = ledger.options(study), {}, {}
-    rows = groups_of(frame, study)
+    rows = groups_of(frame, study.by)
     for group in validation.groups:
         try:
             if group not in rows:

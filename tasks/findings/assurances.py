@@ -9,6 +9,7 @@ from manyarms.estimation.result import Result
 from manyarms.tasks.findings.wording import Wording, figure
 
 FAR_FROM_ONE = 0.15  # a slope that is this far off matters, if it is also beyond chance
+BALANCED = 0.1  # standard deviations, the usual mark of a gap too small to matter
 
 
 @dataclass(frozen=True)
@@ -21,11 +22,16 @@ class Assurance:
 def assurances(result: Result, options: Options, words: Wording) -> Iterator[Assurance]:
     figures = result.diagnostics
     if (share := figures.get("share_extrapolated")) is not None and options.covariates:
+        before, after = figures["imbalance_before"], figures["imbalance_after"]
+        is_left = after > max(BALANCED, before / 2)
         yield Assurance(
             "Overlap",
-            share <= COMMON_EXTRAPOLATION,
-            f"{share:.0%} of the rows are in {words.many} whose intake is so unlike everyone's "
-            "that their figure leans on the model.",
+            share <= COMMON_EXTRAPOLATION and not is_left,
+            f"A typical {words.one}'s {words.rows} differ from everyone by {before:.2f} standard "
+            f"deviations, on the covariate where they differ most. Weighting leaves {after:.2f}"
+            f"{', which is most of it, so the ratings rest on the outcome model' * is_left}. "
+            f"{share:.0%} of the {words.rows} are in {words.many} so unlike everyone that their "
+            "figure is an extrapolation.",
         )
     for name, title, source, target in [
         ("forecast_slope", "Forecast", "half the rows", "the other half"),
@@ -53,22 +59,23 @@ def assurances(result: Result, options: Options, words: Wording) -> Iterator[Ass
         yield Assurance(
             "Control outcome",
             result.facts["control"] == "shows none",
-            f"Fitted in the same way, {options.control_outcome} {found}. With nothing left out, "
-            "both should be near 0.",
+            f"Fitted in the same way, {words.name(options.control_outcome)} {found}. With nothing "
+            "left out, both should be near 0."
+            + " It grows with the follow-up, which may be the cause."
+            * (result.facts["control"] == "cannot tell"),
         )
 
 
 def left_out(result: Result, words: Wording) -> list[str]:
     """What an unmeasured covariate would have to do to explain a flag away."""
     figures, table, name = result.diagnostics, result.table, result.facts.get("strongest")
+    name = name and words.name(name)
     flagged = table[table["flag"].isin(["above", "below"])]
     if "adjustment" in figures:
         size = figures["adjustment"]
         moved = f"{size:.0%}" if words.is_ratio else f"{figure(size * words.per)}"
         sentences = [
-            f"Allowing for the covariates moved a typical {words.one} by {moved}. Its hidden gap "
-            "is how many times as far something unmeasured would have to move it, for its "
-            "interval to reach the baseline.",
+            f"Allowing for the covariates moved a typical {words.one} by {moved}.",
             f"The strongest measured covariate, {name}, moved them {figures['strongest_gap']:.2f} "
             "times that far.",
         ]

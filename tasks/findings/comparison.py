@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from manyarms.estimation.data.columns import natural_order
+
 Profile = dict[str, dict[str, float]]  # covariate -> missing, and mean and spread or commonest
 
 METRICS = {
@@ -27,6 +29,7 @@ class Comparison:
     previous: str | None = None  # that run's name
     metrics: dict[str, float] = field(default_factory=dict)
     large_changes: list[str] = field(default_factory=list)
+    changes: pd.DataFrame = field(default_factory=pd.DataFrame)  # from `changed_flags`
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -43,7 +46,9 @@ def profile_covariates(frame: pd.DataFrame) -> Profile:
             figures |= {"mean": column.mean(), "spread": column.std()}
         elif column.dtype.kind not in "iufM":
             figures["commonest"] = column.value_counts(normalize=True).max()
-        profile[str(name)] = {key: float(x) for key, x in figures.items() if math.isfinite(x)}
+        profile[str(name)] = {
+            key: float(f"{x:.7g}") for key, x in figures.items() if math.isfinite(x)
+        }
     return profile
 
 
@@ -85,7 +90,31 @@ def compare(
         if metrics[name] > MANY * len(earlier if name == "flags_changed" else levels[0]):
             changes.append(f"{metrics[name]:,.0f} {words}")
     changes += [f'covariate "{name}" shifted' for name in shifted]
-    return Comparison(previous, metrics, changes)
+    return Comparison(previous, metrics, changes, changed_flags(earlier, now))
+
+
+def changed_flags(earlier: pd.DataFrame, now: pd.DataFrame) -> pd.DataFrame:
+    """Each row's keys, then its flag in both runs, then its `unshrunk` in both.
+
+    A level that is in only one of them is there if that one flags it.
+    """
+    keys = list(now.loc[:, :"treatment"])
+    if keys != list(earlier.loc[:, :"treatment"]):
+        return pd.DataFrame()
+    tables = (table[[*keys, "flag", "unshrunk"]] for table in (now, earlier))
+    both = pd.merge(*tables, how="outer", on=keys, suffixes=("", "_earlier"))
+    flags = both[["flag_earlier", "flag"]]
+    matters = flags.notna().all(axis=1) | flags.isin(["above", "below"]).any(axis=1)
+    if "forecast" in now:  # a period that is added or dropped is no change
+        matters &= both["period"].isin(set(now["period"]) & set(earlier["period"]))
+    both = both[matters & (both["flag"] != both["flag_earlier"])].fillna(
+        dict.fromkeys(flags, "absent")
+    )
+    both.loc[(both[list(flags)] == "suppressed").any(axis=1), ["unshrunk_earlier", "unshrunk"]] = (
+        np.nan
+    )
+    both = both.iloc[natural_order([" / ".join(key) for key in both[keys].to_numpy()])]
+    return both[[*keys, *flags, "unshrunk_earlier", "unshrunk"]].reset_index(drop=True)
 
 
 def _shifted(earlier: dict[str, float], now: dict[str, float]) -> bool:

@@ -2,27 +2,50 @@
 
 import re
 import textwrap
+from collections.abc import Iterable
 
+import pandas as pd
+
+from manyarms.estimation.errors import counted
 from manyarms.tasks.findings.results import Findings
+from manyarms.tasks.findings.story import Block, Table, Words
 from manyarms.tasks.findings.summary import about_columns, answer, largest_effects
 
 MOST_WARNINGS = 12
 
 
 def for_terminal(findings: Findings) -> str:
-    def paragraph(text: str, lead: str = "") -> str:
-        return textwrap.fill(
-            printable(text), 100, initial_indent=lead, subsequent_indent=" " * len(lead)
-        )
-
-    table = largest_effects(findings).map(printable).rename(columns=printable)
     parts = [paragraph(" ".join(answer(findings)))]
-    if len(table):
-        parts.append(f"Largest effects:\n{table.to_string(index=False)}")
-        parts.append(paragraph(about_columns(findings)))
     if warnings := _first_warnings(findings):
         parts.append("\n".join(paragraph(each, "Warning: ") for each in warnings))
+    if len(table := largest_effects(findings)):
+        parts += [f"Largest effects:\n{as_columns(table)}", paragraph(about_columns(findings))]
+    if notes := findings.notes:
+        parts.append(
+            f"The report has {counted(len(notes), 'notes')} on how the records were read and used."
+        )
     return "\n\n".join(parts)
+
+
+def story_for_terminal(blocks: Iterable[Block]) -> str:
+    lines = []
+    for block in blocks:
+        if isinstance(block, Table):
+            lines.append(as_columns(pd.DataFrame(block.lines, columns=block.headings)))
+        elif isinstance(block, Words) and block.kind != "key":
+            lead = {"item": "- ", "caution": "Take care: "}.get(block.kind, "")
+            lines.append("\n" * (block.kind in ("heading", "answer")) + paragraph(block.text, lead))
+    return "\n".join(lines)
+
+
+def paragraph(text: str, lead: str = "") -> str:
+    return textwrap.fill(
+        printable(text), 100, initial_indent=lead, subsequent_indent=" " * len(lead)
+    )
+
+
+def as_columns(table: pd.DataFrame) -> str:
+    return table.map(printable).rename(columns=printable).to_string(index=False)
 
 
 def as_markdown(findings: Findings, links: dict[str, str]) -> str:

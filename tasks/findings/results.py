@@ -7,14 +7,20 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.checks.control import SHOWS_BIAS
+from manyarms.estimation.data.groups import Group
+from manyarms.estimation.errors import GRAVE, Caution, in_order, said_once
 from manyarms.estimation.options import Options
-from manyarms.estimation.result import Result
+from manyarms.estimation.result import ADDED_OVER_GROUPS, Result
+from manyarms.tasks.findings.census import adjustments_with_intake
+from manyarms.tasks.findings.comparison import Comparison
+from manyarms.tasks.findings.ratings import Ratings
+from manyarms.tasks.findings.small_counts import with_few_events
 from manyarms.tasks.findings.validation import Validation
 from manyarms.tasks.findings.withholding import with_withheld
+from manyarms.tasks.findings.wording import Wording
 from manyarms.tasks.ingest.ledger import Ledger
 from manyarms.tasks.study.settings import Study
-from manyarms.tasks.validate.rules import CheckResult, Group
+from manyarms.tasks.validate.rules import CheckResult
 
 
 @dataclass(frozen=True)
@@ -24,6 +30,7 @@ class Findings:
     results: dict[Group, Result]
     failures: dict[Group, str] = field(default_factory=dict)
     remarks: tuple[str, ...] = ()  # warnings about the run as a whole
+    adjustments: pd.DataFrame = field(default_factory=pd.DataFrame)  # by level and covariate
 
     @classmethod
     def of(
@@ -33,11 +40,27 @@ class Findings:
         fits: dict[Group, Result],
         failures: dict[Group, str],
     ) -> "Findings":
-        results = {
-            group: with_withheld(fit, validation.withheld_in(group), study.suppress_below)
-            for group, fit in fits.items()
-        }
-        return cls(study, validation, results, failures)
+        results, adjustments = {}, []
+        for group, fit in fits.items():
+            censuses, hidden = validation.censuses.get(group, {}), set[str]()
+            if study.suppress_events_below:
+                hidden = with_few_events(fit, censuses, study, study.suppress_events_below)
+            results[group] = with_withheld(fit, validation.withheld_in(group), hidden, study)
+            parts = adjustments_with_intake(fit, censuses, hidden)
+            adjustments += [_keyed(parts, study, group)] * bool(len(parts))
+        whole = pd.concat(adjustments, ignore_index=True) if adjustments else pd.DataFrame()
+        return cls(study, validation, results, failures, adjustments=whole)
+
+    def ratings(self, run: str = "", comparison: Comparison | None = None) -> Ratings:
+        diagnostics = {group.labels: fit.diagnostics for group, fit in self.results.items()}
+        facts = {group.labels: fit.facts for group, fit in self.results.items()}
+        since = comparison or Comparison()
+        parts = diagnostics, facts, self.adjustments, since.previous, since.changes
+        return Ratings(self.study, run, self.table, *parts)
+
+    @cached_property
+    def words(self) -> Wording:
+        return self.ratings().words
 
     @cached_property
     def options(self) -> Options:
@@ -54,10 +77,7 @@ class Findings:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        tables = []
-        for group, result in self.results.items():
-            keys = dict(zip(self.study.by, group.labels, strict=True))
-            tables.append(pd.concat([pd.DataFrame(keys, result.table.index), result.table], axis=1))
+        tables = [_keyed(fit.table, self.study, group) for group, fit in self.results.items()]
         table = pd.concat(tables, ignore_index=True)
         if self.study.display_name is not None:
             table["display_name"] = self.named(table)
@@ -73,7 +93,8 @@ class Findings:
         return self.table[self.table["period"] == np.repeat(periods, sizes)]
 
     def named(self, table: pd.DataFrame) -> pd.Series:
-        return table["treatment"].map(lambda label: self.validation.names.get(label, label))
+        names = self.study.labels if self.study.chosen_kind == "vector" else self.validation.names
+        return table["treatment"].map(lambda label: names.get(label, label))
 
     @property
     def has_own_intervals(self) -> bool:
@@ -104,22 +125,35 @@ class Findings:
     def diagnostics(self) -> dict[str, float]:
         """The one fit's diagnostics; for groups, the counts that add up."""
         each = [result.diagnostics for result in self.results.values()]
-        counted: tuple[str, ...] = ("treatments", "flagged_above", "flagged_below")
-        counted += ("control_flagged",) * (self.study.control_outcome is not None)
-        figures = {name: sum(one[name] for one in each) for name in counted}
+        figures = {x: sum(one.get(x, 0) for one in each) for x in ADDED_OVER_GROUPS if x in each[0]}
         rows = {"rows": self.rows_used, "rows_set_aside": self.rows_read - self.rows_used}
         return (figures if self.study.by else each[0]) | rows
 
     @property
     def warnings(self) -> list[str]:
+        """What may change a decision, the gravest first."""
         failed = [f"Group {group} failed. {reason}" for group, reason in self.failures.items()]
         checks = [str(check) for check in self.checks if not check.passed]
-        bias, fitting = list[str](), list[str]()
-        for group, result in self.results.items():
-            for warning in result.cautions:
-                text = f"Group {group}: {warning}" if group.labels else str(warning)
-                (bias if warning.code == SHOWS_BIAS else fitting).append(text)
-        return [*bias, *failed, *self.remarks, *checks, *fitting, *self.ledger.notes]
+        grave = [str(each) for each in self._cautions if each.code in GRAVE]
+        fitting = [str(each) for each in self._cautions if not each.is_bookkeeping]
+        reading = [note for note in self.ledger.notes if note not in self.ledger.bookkeeping]
+        return list(dict.fromkeys([*grave, *failed, *self.remarks, *checks, *reading, *fitting]))
+
+    @property
+    def notes(self) -> list[str]:
+        """The bookkeeping."""
+        return [*(str(x) for x in self._cautions if x.is_bookkeeping), *self.ledger.bookkeeping]
+
+    @cached_property
+    def _cautions(self) -> list[Caution]:
+        return in_order(
+            said_once({str(x): fit.cautions for x, fit in self.results.items()}, "Group")
+        )
+
+
+def _keyed(table: pd.DataFrame, study: Study, group: Group) -> pd.DataFrame:
+    keys = pd.DataFrame(dict(zip(study.by, group.labels, strict=True)), table.index)
+    return pd.concat([keys, table], axis=1)
 
 
 def latest_period(table: pd.DataFrame) -> str:

@@ -4,11 +4,13 @@ import math
 
 import pandas as pd
 
-from manyarms.estimation.data.columns import as_text
 from manyarms.estimation.inference.table import ALPHA
 from manyarms.estimation.options import Options
 from manyarms.estimation.result import Result
+from manyarms.tasks.findings.ratings import Ratings
 from manyarms.tasks.findings.results import Findings
+from manyarms.tasks.findings.story import flag_in_words
+from manyarms.tasks.findings.verdicts import FLAGGED, rule
 from manyarms.tasks.findings.wording import Wording
 
 METHODS = {
@@ -20,32 +22,25 @@ METHODS = {
 LARGEST = 5  # on each side of zero
 
 
-def wording(findings: Findings) -> Wording:
-    """Groups share one table, and so take the first one's units."""
-    return Wording.of(findings.options, next(iter(findings.results.values())))
-
-
 def answer(findings: Findings) -> list[str]:
     """Sentences, the most important first."""
-    table, words = findings.latest, wording(findings)
+    table, words = findings.latest, findings.words
     flags = table["flag"].value_counts()
     if table["effect"].isna().all():
         return ["Nothing can be estimated; the notes say why.", row_count(findings)]
     sentences = [_opening(findings, words), *_whether_levels_differ(findings, words)]
     if same := _uncalled(table, findings.options):
-        zero = "the baseline" if findings.options.chosen_kind == "levels" else "no effect"
         are = "is" if same == 1 else "are"
-        sentences.append(f"{same:,} {are} too uncertain, or too close to {zero}, to call.")
+        sentences.append(f"{same:,} {are} too uncertain, or too close to {words.zero}, to call.")
     if table["q_value"].notna().any() and (lost := flags.get("not estimable", 0)):
         why = "its note says" if lost == 1 else "their notes say"
         sentences.append(f"{lost:,} cannot be estimated; {why} why.")
     if withheld := flags.get("suppressed", 0):
-        fewest = findings.study.suppress_below
         are = "is" if withheld == 1 else "are"
-        sentences.append(f"{withheld:,} with fewer than {fewest} rows {are} withheld.")
-    sentences += _most_notable(findings, words)
+        sentences.append(f"{withheld:,} {are} withheld, to keep small counts private.")
+    sentences += _most_notable(findings, words) + _with_cautions(findings)
     if findings.study.by:
-        groups = " and ".join(findings.study.by)
+        groups = " and ".join(map(words.name, findings.study.by))
         count = len(findings.results)
         fitted = f"{count:,} groups of {groups} were fitted separately."
         sentences.append(fitted if count > 1 else f"There is only one group of {groups}.")
@@ -54,6 +49,7 @@ def answer(findings: Findings) -> list[str]:
             sentences.append(_for_whom(findings.options))
     else:
         sentences += about_fit(next(iter(findings.results.values())), findings)
+    sentences += [rule(findings.options)] * bool(table["q_value"].notna().any())
     return [*sentences, row_count(findings)]
 
 
@@ -69,21 +65,24 @@ def _opening(findings: Findings, words: Wording) -> str:
     if table["q_value"].isna().all():
         return "This estimator gives no intervals, so nothing is flagged."
     above, below = ((table["flag"] == side).sum() for side in ("above", "below"))
-    what, outcome = (
-        f"{len(table):,} {words.one if len(table) == 1 else words.many}",
-        options.outcome,
+    what, outcome = f"{len(table):,} {words.one if len(table) == 1 else words.many}", words.outcome
+    first, second = (below, above) if words.better == "lower" else (above, below)
+    is_above = words.better != "lower"
+    found = (
+        f"{first:,} clearly {words.beside_zero(is_above)} on {outcome} and {second:,} "
+        f"{words.side(not is_above)}"
     )
-    if options.horizon is not None:
-        outcome += f" by {options.duration} {as_text(options.horizon)}"
-    found = f"{above:,} clearly above the baseline on {outcome} and {below:,} below"
     if options.chosen_kind == "vector":
         what += " of the treatment"
         raises, lowers = "raise" + "s" * int(above == 1), "lower" + "s" * int(below == 1)
-        found = f"{above:,} that clearly {raises} {outcome} and {below:,} that {lowers} it"
+        up, down = (f" ({words.side(x)})" * bool(words.better) for x in (True, False))
+        found = (
+            f"{above:,} that clearly {raises} {outcome}{up} and {below:,} that {lowers} it{down}"
+        )
     if by and len(table) > table["treatment"].nunique():
         what = f"{len(table):,} ratings of {table['treatment'].nunique():,} {words.many}"
     if by:
-        what += f" by {' and '.join(by)}"
+        what += f" by {' and '.join(map(words.name, by))}"
     if options.period is not None:
         periods = table["period"].unique()
         what += f" in {periods[0] if len(periods) == 1 else 'their latest period'}"
@@ -103,6 +102,17 @@ def _most_notable(findings: Findings, words: Wording) -> list[str]:
     return [f"The largest clear effect is that of {name}{group}: {size}."]
 
 
+def _with_cautions(findings: Findings) -> list[str]:
+    """Of a vector, many notes only say what a component is compared with."""
+    table = findings.latest
+    notes = table["note"][table["flag"].isin(FLAGGED)].str.split("; ").explode()
+    notes = notes[(notes != "") & ~notes.str.contains("compared with")]
+    if not (count := notes.index.nunique()):
+        return []
+    carry = "carries" if count == 1 else "carry"
+    return [f'{count:,} of the flagged {carry} a caution, such as "{notes.mode()[0]}".']
+
+
 def _whether_levels_differ(findings: Findings, words: Wording) -> list[str]:
     tests = [result.diagnostics.get("joint_p_value") for result in findings.results.values()]
     if not (known := [p for p in tests if p is not None]):
@@ -116,7 +126,7 @@ def _whether_levels_differ(findings: Findings, words: Wording) -> list[str]:
 
 
 def about_fit(result: Result, findings: Findings) -> list[str]:
-    options, figures, words = findings.options, result.diagnostics, wording(findings)
+    options, figures, words = findings.options, result.diagnostics, findings.words
     if math.isnan(result.baseline):
         return ["Nothing can be estimated."]
     tuned = options.method == "auto" and result.method != "bayes"
@@ -188,10 +198,13 @@ def _questions(findings: Findings, words: Wording) -> list[str]:
 def _about_pooling(result: Result, options: Options, words: Wording) -> list[str]:
     figures, sources = result.diagnostics, []
     if (share := figures.get("explained_by_level_covariates")) is not None:
-        names = ", ".join(options.level_covariates)
+        names = ", ".join(map(words.name, options.level_covariates))
         sources.append(f"{words.many} that are alike in {names} ({share:.0%} of the spread)")
     if (share := figures.get("explained_by_parent")) is not None:
-        sources.append(f"{words.many} with the same {options.parent} ({share:.0%} of the spread)")
+        sources.append(
+            f"{words.many} with the same {words.name(str(options.parent))} ({share:.0%} of the "
+            "spread)"
+        )
     if not sources:
         return []
     return [f"Effects, but not flags, also borrow from {' and from '.join(sources)}."]
@@ -200,13 +213,17 @@ def _about_pooling(result: Result, options: Options, words: Wording) -> list[str
 def _about_baseline(result: Result, options: Options, words: Wording) -> str:
     choice, value = options.chosen_baseline, words.mean(result.baseline)
     if options.from_parent:
-        return f"Each {words.one} is measured from the mean of its own {options.parent}."
+        return (
+            f"Each {words.one} is measured from the mean of its own "
+            f"{words.name(str(options.parent))}."
+        )
     if options.estimand == "indirect":
         less = f", less {value}" if result.baseline else ""
         return f"Each {words.one} is measured from what is expected of its own people{less}."
+    what = "raw mean" if result.facts.get("adjusted") == "no" else "adjusted outcome"
     if choice in ("median", "mean"):
-        return f"The baseline is {value}, the adjusted outcome of the {choice} {words.one}."
-    named = f", the adjusted outcome of {choice}" if isinstance(choice, str) else ""
+        return f"The baseline is {value}, the {what} of the {choice} {words.one}."
+    named = f", the {what} of {choice}" if isinstance(choice, str) else ""
     return f"The baseline is {value}{named}."
 
 
@@ -222,7 +239,7 @@ def row_count(findings: Findings) -> str:
 
 def largest_effects(findings: Findings) -> pd.DataFrame:
     """As text, from both ends. Flagged rows are preferred: a large effect alone may be luck."""
-    table, words = findings.latest.dropna(subset="effect"), wording(findings)
+    table, words = findings.latest.dropna(subset="effect"), findings.words
     if table.empty:
         return table[[*findings.study.by, "treatment", "flag"]]
     clear = table["flag"].isin(["above", "below"])
@@ -231,34 +248,49 @@ def largest_effects(findings: Findings) -> pd.DataFrame:
     rank = table.assign(clear=clear, size=table["effect"].abs(), raw=table["unshrunk"].abs())
     rank = rank.sort_values(["clear", "size", "raw"], ascending=False)
     top = rank.groupby(rank["unshrunk"] > 0).head(LARGEST)
-    top = top.sort_values(["effect", "unshrunk"], ascending=False)
-    places = words.places(top["unshrunk"])
+    top = top.sort_values(["effect", "unshrunk"], ascending=words.better == "lower")
+    ratings = findings.ratings()
 
     def shown(name: str) -> pd.Series:
-        return words.numbers(top[name], places)
+        return top[name].map(lambda effect: words.number(effect, ratings.places[0]))
 
-    def between(low: str, high: str) -> pd.Series:
-        return (shown(low) + " to " + shown(high)).replace(" to ", "")
-
-    columns = {"rows": top["n"].map("{:,.0f}".format), "effect": shown("effect")}
-    if findings.has_own_intervals:
-        best, worst = (top[f"likely_rank_{end}"].map("{:,.0f}".format) for end in ("low", "high"))
-        columns["95% interval"] = between("effect_low", "effect_high")
-        columns |= {"likely rank": best + " to " + worst, "unshrunk": shown("unshrunk")}
-    else:
-        columns |= {"unshrunk": shown("unshrunk"), "95% interval": between("ci_low", "ci_high")}
-    return top[findings.study.by].assign(treatment=findings.named(top), **columns, flag=top["flag"])
+    columns = {
+        "name": findings.named(top),
+        "verdict": [ratings.verdict(row).brief for row in top.index],
+        words.rows: top["n"].map("{:,.0f}".format),
+        "own record": shown("unshrunk"),
+        "95% interval": (shown("ci_low") + " to " + shown("ci_high")).replace(" to ", ""),
+        "best guess": shown("effect"),
+    }
+    groups = top[findings.study.by].rename(columns=words.name)
+    return pd.concat([groups, pd.DataFrame(columns, top.index)], axis=1)
 
 
 def about_columns(findings: Findings) -> str:
-    words = wording(findings)
-    if not findings.has_own_intervals:
-        return (
-            f"{words.about} The effect is the best guess; the interval and the flag belong to the "
-            "unshrunk one."
-        )
+    words = findings.words
+    borrows = f", by leaning on the other {words.many}" * findings.has_own_intervals
     return (
-        f"{words.about} The effect is the best guess, and borrows from the other {words.many}. "
-        "The flag uses the unshrunk estimate instead, so that each is only ever flagged on its own "
-        "record."
+        f"{words.about} The verdict and the interval rest on its own record alone. The best guess "
+        f"discounts what could be luck{borrows}."
     )
+
+
+def changed_flags_as_text(ratings: Ratings) -> pd.DataFrame:
+    """Each one's flag and own record, in the earlier run and now."""
+    changes, words, places = ratings.changes, ratings.words, ratings.places[0]
+    if changes.empty:
+        return changes
+    table = changes.loc[:, :"treatment"].rename(columns={"treatment": "name"})
+    if "display_name" in ratings.table:
+        names = dict(zip(ratings.table["treatment"], ratings.table["display_name"], strict=True))
+        table.iloc[:, -1] = [
+            x if names.get(x, x) == x else f"{names[x]} ({x})" for x in changes["treatment"]
+        ]
+    for title, suffix in (("before", "_earlier"), ("now", "")):
+        both = zip(changes[f"flag{suffix}"], changes[f"unshrunk{suffix}"], strict=True)
+        cells = [
+            f"{flag_in_words(flag, words)} ({words.number(x, places)})".removesuffix(" ()")
+            for flag, x in both
+        ]
+        table.insert(table.shape[1], title, cells, allow_duplicates=True)
+    return table

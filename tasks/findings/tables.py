@@ -1,6 +1,7 @@
 """The table of estimates as CSV."""
 
 import csv
+from collections.abc import Sequence
 
 import pandas as pd
 
@@ -11,10 +12,10 @@ FORMULA = r"^(?![+-]\d+(?:\.\d+)?$)(\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n])
 BREAK = r"\r|[;\t]\s*[=+\-@]"
 
 
-def as_csv(table: pd.DataFrame) -> str:
-    safe = table.astype(dict.fromkeys(COUNTS, "Int64"))
+def as_csv(table: pd.DataFrame, counts: Sequence[str] = COUNTS) -> str:
+    safe = table.astype(dict.fromkeys(counts, "Int64"))
     breakable = False
-    for name in safe.select_dtypes(exclude="number"):
+    for name in safe.select_dtypes(exclude=["number", "datetime", "bool"]):
         safe[name] = _as_plain_text(safe[name])
         breakable |= safe[name].str.contains(BREAK).any()
     safe.columns = pd.Index(_as_plain_text(safe.columns.to_series()))

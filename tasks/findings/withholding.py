@@ -5,7 +5,7 @@ that is published depends on their outcomes, and no total includes them.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,20 +20,23 @@ from manyarms.estimation.errors import InputError
 from manyarms.estimation.families import choose_family
 from manyarms.estimation.options import Options
 from manyarms.estimation.result import Result
+from manyarms.tasks.findings.census import people_in
+from manyarms.tasks.findings.small_counts import FEW_EVENTS
 from manyarms.tasks.ingest.ledger import Ledger
+from manyarms.tasks.study.settings import Study
 
 COUNT = re.compile(r'(?<![\w."-])\d[\d,]*(?= (rows|values|labels|of)\b)|(?<= of )[\d,]+(?=:)')
 ROWS_NOT_PEOPLE = (
     "With exposure, suppress_below counts rows, since days need not be people. If a row stands for "
-    "many people, give their number as trials, or leave out the small levels in a query."
+    "many people, name the column of their number as people."
 )
 
 
 def withhold(
-    frame: pd.DataFrame, options: Options, fewest: int, by: Sequence[str] = ()
+    frame: pd.DataFrame, study: Study, options: Options, by: Sequence[str]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The rows that may be used, and each withheld level's group, period and label."""
-    period = [] if options.period is None else [options.period]
+    fewest, period = study.suppress_below, [] if options.period is None else [options.period]
     names = [*by, *["period"] * len(period), "treatment"]
     if fewest < 2 or options.chosen_kind != "levels":
         return frame, pd.DataFrame(columns=names)
@@ -42,17 +45,15 @@ def withhold(
     if not len(rows):
         return frame, pd.DataFrame(columns=names)
     cell = compound_labels(keys.iloc[rows])[0]
-    people = usable_rows(frame, choose_family(frame, options))[0]
-    if options.trials is not None:  # each is a person, or as good as one
-        people = np.where(people, frame[options.trials], 0)
+    people = usable_rows(frame, choose_family(frame, options))[0] * people_in(frame, study)
     small = (np.bincount(cell, people[rows]) < fewest)[cell]
-    if small.all() and options.exposure is not None:
+    if small.all() and options.exposure is not None and study.people is None:
         raise InputError(f"{everything_withheld(fewest)} {ROWS_NOT_PEOPLE}")
     if small.all():
         raise everything_withheld(fewest)
     cells = keys.iloc[rows[small]].drop_duplicates()
     code, labels = compound_labels(cells[options.treatment_columns])
-    if options.baseline_level(labels) is not None and not period and not by:
+    if options.baseline_level(labels) is not None and not period and not study.by:
         raise InputError(
             f'The baseline "{options.baseline}" is suppressed. Choose another baseline.'
         )
@@ -65,7 +66,7 @@ def withhold(
 
 
 def everything_withheld(fewest: int) -> InputError:
-    return InputError(f"Everything has fewer rows than suppress_below, which is {fewest}.")
+    return InputError(f"Everything has fewer people than suppress_below, which is {fewest}.")
 
 
 def without_counts(ledger: Ledger, rows: int) -> Ledger:
@@ -85,19 +86,28 @@ def without_counts(ledger: Ledger, rows: int) -> Ledger:
     return ledger.model_copy(update=changes)
 
 
-def with_withheld(result: Result, levels: pd.DataFrame, fewest: int) -> Result:
-    """A withheld level or component has a row with its label, and no figure."""
+def with_withheld(
+    result: Result, levels: pd.DataFrame, hidden: Collection[str], study: Study
+) -> Result:
+    """A withheld level or component has a row with its label, and no figure.
+
+    The `levels` were not fitted. The `hidden` ones were, and have few events.
+    """
     table = result.table
     if len(levels):
         table = pd.concat([table, levels.assign(note=WITHHELD)], ignore_index=True)
         table = table.take(natural_order(table["treatment"].tolist()))
         if "period" in levels:
             table = table.take(np.argsort(encode_periods(table["period"]).code, kind="stable"))
-    if not (small := table["note"] == WITHHELD).any():
+    is_small, is_hidden = table["note"] == WITHHELD, table["treatment"].isin(list(hidden))
+    if not (gone := is_small | is_hidden).any():
         return result
-    table = table.assign(
-        **{name: table[name].mask(small) for name in table.select_dtypes("number")}
-    )
-    table.loc[small, ["flag", "note"]] = ["suppressed", f"fewer than {fewest} rows"]
-    diagnostics = result.diagnostics | {"treatments": float(table["treatment"].nunique())}
+    table = table.assign(**{x: table[x].mask(gone) for x in table.select_dtypes("number")})
+    people = "people" if study.trials or study.people else study.rows_are
+    table.loc[gone, ["flag", "note"]] = ["suppressed", FEW_EVENTS]
+    table.loc[is_small, "note"] = f"fewer than {study.suppress_below} {people}"
+    counts = {
+        f"flagged_{side}": float((table["flag"] == side).sum()) for side in ("above", "below")
+    }
+    diagnostics = result.diagnostics | counts | {"treatments": float(table["treatment"].nunique())}
     return replace(result, table=table.reset_index(drop=True), diagnostics=diagnostics)

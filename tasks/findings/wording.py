@@ -1,15 +1,15 @@
-"""The study's own words: what its levels are called, and the units of its effects."""
+"""The study's own words: what its levels and rows are called, and the units of its effects."""
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from manyarms.estimation.data.columns import as_text
-from manyarms.estimation.options import Options
-from manyarms.estimation.result import Result
+from manyarms.tasks.study.settings import Study
 
 NOUNS = (
     "school hospital teacher district class classroom college university doctor surgeon physician "
@@ -20,45 +20,48 @@ NOUNS = (
 SHORT = {"sch": "school", "schl": "school", "hosp": "hospital", "tch": "teacher"}
 CODE = re.compile(r"[\W_]*(id|code|name|number|num|nbr|nr|no|key)$")
 RATES = (1, 100, 1_000, 10_000, 100_000, 1_000_000)
+IRREGULAR = {"people": "person", "children": "child", "women": "woman", "men": "man"}
 
 
 @dataclass(frozen=True)
 class Wording:
     one: str  # "school"
     many: str  # "schools"
+    rows: str  # "pupils"
+    outcome: str  # "death within 30 days"
+    is_vector: bool
     is_ratio: bool  # effects are logs, and are shown as ratios
     per: float  # what differences and means are multiplied by to be shown
     higher: str  # how an effect is said, with {} for its size
     lower: str
     measure: str  # what follows a mean: " infections per 1,000 days"
     unit: str  # of an effect
+    better: str | None
+    labels: Mapping[str, str]
 
     @classmethod
-    def of(cls, options: Options, result: Result) -> "Wording":
-        name, per = options.outcome, 1.0
+    def of(cls, study: Study, table: pd.DataFrame, facts: Mapping[str, str]) -> "Wording":
+        name, per, is_vector = _outcome(study), 1.0, study.chosen_kind == "vector"
         measure, unit = "", f"units of {name}"
         higher, lower = f"{{}} higher on {name}", f"{{}} lower on {name}"
-        if options.exposure is not None:
-            observed = result.table["observed"].mean()
-            rate = observed if observed > 0 else abs(result.baseline)
+        if study.exposure is not None:
+            rate = table["unshrunk"].abs().max() if is_vector else table["observed"].mean()
             per = next((each for each in RATES if rate * each >= 0.5), RATES[-1] if rate > 0 else 1)
-            unit = f"{name} per {f'{per:,} ' * (per > 1)}{options.exposure}"
+            time = study.labels.get(study.exposure, study.exposure)
+            unit = f"{name} per {f'{per:,} ' * (per > 1)}{time}"
             measure, higher, lower = f" {unit}", f"{{}} more {unit}", f"{{}} fewer {unit}"
-        elif result.facts.get("outcome") == "probability":
+        elif facts.get("outcome") == "probability":
             per, what = 100.0, name
-            if options.trials is not None:
-                what = f"{name} out of {options.trials}"
-            if options.horizon is not None:
-                what = f"{name} by {options.duration} {as_text(options.horizon)}"
+            if study.trials is not None:
+                what = f"{name} out of {study.labels.get(study.trials, study.trials)}"
             measure, unit = "%", f"percentage points of {what}"
-            higher, lower = (
-                f"{{}} percentage points {word} on {what}" for word in ("higher", "lower")
-            )
-        if is_ratio := options.scale == "log":
-            base = "the baseline" if options.chosen_kind == "levels" else "what it would be without"
-            higher = lower = f"{{}} times {base}"
-            unit = f"times {base}"
-        return cls(*_nouns(options), is_ratio, per, higher, lower, measure, unit)
+            higher, lower = (f"{{}} percentage points {x} on {what}" for x in ("higher", "lower"))
+        if is_ratio := study.scale == "log":
+            unit = f"times {'what it would be without' if is_vector else 'the baseline'}"
+            higher = lower = f"{{}} {unit}"
+        about = is_vector, is_ratio, per, higher, lower, measure, unit, study.better, study.labels
+        one, many = _nouns(study)
+        return cls(one, many, study.rows_are, name, *about)
 
     @property
     def about(self) -> str:
@@ -67,15 +70,50 @@ class Wording:
         scaled = f" The files hold them divided by {self.per:,.0f}." * (self.per != 1)
         return f"Effects are in {self.unit}.{scaled}"
 
+    @property
+    def zero(self) -> str:
+        return "no effect" if self.is_vector else "the baseline"
+
+    @property
+    def first_rank(self) -> str:
+        return "best" if self.better else "highest"
+
+    def name(self, column: str) -> str:
+        return self.labels.get(column, column)
+
+    def side(self, is_above: bool) -> str:
+        """In one word."""
+        if self.better is None:
+            return "above" if is_above else "below"
+        return "better" if is_above == (self.better == "higher") else "worse"
+
+    def beside_zero(self, is_above: bool) -> str:
+        """Such as "above the baseline", or "worse than the baseline"."""
+        return f"{self.side(is_above)}{' than' * bool(self.better)} {self.zero}"
+
+    def ranks(self, low: float, high: float, count: int) -> tuple[float, float]:
+        """As they are shown. In the files, rank 1 is always the highest."""
+        return (count + 1 - high, count + 1 - low) if self.better == "lower" else (low, high)
+
+    def counted(self, rows: float) -> str:
+        """Such as "63 patients"."""
+        one = IRREGULAR.get(self.rows) or re.sub("ies$", "y", self.rows).removesuffix("s")
+        return f"{rows:,.0f} {one if rows == 1 else self.rows}"
+
     def shown(self, effects: pd.Series) -> pd.Series:
         return np.exp(effects) if self.is_ratio else self.per * effects
 
     def places(self, effects: pd.Series) -> int:
         return 2 if self.is_ratio else decimal_places(self.per * effects)
 
-    def numbers(self, effects: pd.Series, places: int) -> pd.Series:
-        form = f"{{:{'' if self.is_ratio else '+'},.{places}f}}"
-        return self.shown(effects).map(lambda x: "" if math.isnan(x) else form.format(x))
+    def number(self, effect: float, places: int) -> str:
+        """With more places if it would otherwise look like no effect at all."""
+        if math.isnan(effect):
+            return ""
+        gap = math.expm1(min(effect, 700)) if self.is_ratio else self.per * effect
+        if 1e-7 * 10**-places < abs(gap) <= 10**-places / 2:
+            places = min(math.ceil(-math.log10(abs(gap))), places + 3)
+        return f"{1 + gap:,.{places}f}" if self.is_ratio else f"{gap:+z,.{places}f}"
 
     def phrase(self, effect: float) -> str:
         size = f"{math.exp(effect):.2f}" if self.is_ratio else figure(abs(effect) * self.per)
@@ -95,13 +133,25 @@ def decimal_places(values: pd.Series) -> int:
     return 2 if math.isnan(typical) else min(max(2 - math.floor(math.log10(typical)), 0), 12)
 
 
-def _nouns(options: Options) -> tuple[str, str]:
-    if options.chosen_kind == "vector":
+def _outcome(study: Study) -> str:
+    name = study.labels.get(study.outcome, study.outcome)
+    if study.horizon is None or study.duration is None:
+        return name
+    horizon = as_text(study.horizon)
+    if study.duration in study.labels and horizon not in name:
+        return f"{name} within {horizon} {study.labels[study.duration]}"
+    is_said = study.outcome in study.labels and re.search(r"\d|within", name)
+    return name if is_said else f"{name} by {study.duration} {horizon}"
+
+
+def _nouns(study: Study) -> tuple[str, str]:
+    if study.chosen_kind == "vector":
         return "component", "components"
-    word = re.split(r"[\W_]+", CODE.sub("", options.treatment_columns[-1].lower()))[-1]
-    if (word := SHORT.get(word, word)) not in NOUNS.split():
-        of = " / ".join(options.treatment_columns)
+    column = study.treatment_columns[-1]
+    word = re.split(r"[\W_]+", CODE.sub("", column.lower()))[-1]
+    word = study.labels.get(column) or SHORT.get(word, word)
+    if column not in study.labels and word not in NOUNS.split():
+        of = " / ".join(study.treatment_columns)
         return f"level of {of}", f"levels of {of}"
-    return word, re.sub(
-        "(?<=[^aeiou])ys$", "ies", word + ("es" if word.endswith(("ss", "ch")) else "s")
-    )
+    plural = word + ("es" if word.endswith(("s", "ch", "sh", "x")) else "s")
+    return word, re.sub("(?<=[^aeiou])ys$", "ies", plural)

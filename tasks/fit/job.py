@@ -1,58 +1,82 @@
-"""One group's fit, whose stages are kept on disk so that tasks pass paths and runs can resume."""
+"""One part's fit, whose stages are kept on disk so that tasks pass paths and runs can resume."""
 
+import os
 import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import joblib
 
+from manyarms.estimation.data.groups import Group
+from manyarms.estimation.data.parts import Key
 from manyarms.estimation.families.plain import Family
-from manyarms.estimation.options import Options
 from manyarms.tasks.ingest.warehouse import Snapshot
-from manyarms.tasks.validate.rules import Group
-from manyarms.tasks.workspace.digests import code_digest, digest_of
+from manyarms.tasks.study.settings import Study
+from manyarms.tasks.workspace.digests import code_digest
 from manyarms.tasks.workspace.failures import RunError
 from manyarms.tasks.workspace.folders import whole
 
+FITTED, ROWS = "fitted", "rows"  # the last stage, and its workings
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class Job:
     snapshot: Snapshot
-    options: Options
-    families: list[Family]  # chosen once, for all the groups
-    by: list[str]
+    study: Study  # with its patterns expanded
+    family: Family  # chosen once, for all the groups and periods
     group: Group
-    fewest: int  # rows that a level or a component needs to be published
-    stages: Path  # named by the snapshot, the options and the code
+    key: Key
+    only: dict[str, list[str]]  # the labels that its rows have
+    name: str  # a digest of its rows, and of what else decides its fit
+    stages: Path  # named by the snapshot, and then by the options and the code
     drafts: Path
     code: str
     demo: str | None = None  # a simulated demo, whose truth is known
 
     @property
     def suffix(self) -> str:
-        """What sets this job's tasks apart from other groups' by name."""
-        return f" ({self.group})" if self.by else ""
+        """What sets this part's tasks apart from the others' by name."""
+        control = ["control"] * (self.key.outcome != self.study.outcome)
+        labels = [*self.group.labels, *filter(None, [self.key.period]), *control]
+        return f" ({' / '.join(labels)})" if labels else ""
+
+    @property
+    def workings(self) -> Path:
+        """Where its rows' figures are kept for an appeal, for as long as the snapshot is."""
+        return self.snapshot.path.with_name(f"{self.snapshot.path.stem}-{self.name}.npz")
 
     def load(self, stage: str) -> Any:
         """Arrays are mapped, not read, so tasks that run together share one copy."""
         try:
-            return joblib.load(self._path(stage), mmap_mode="c")
+            return joblib.load(self.path(stage), mmap_mode="c")
         except (EOFError, ValueError, KeyError, IndexError, pickle.UnpicklingError):
-            self._path(stage).unlink()
+            self.path(stage).unlink()
             raise RunError("A saved stage was damaged, and is now removed. Run again.") from None
 
     def keep(self, stage: str, compute: Callable[[], object]) -> bool:
         """Compute and save a stage. True if an earlier run had, and nothing was done."""
         if self.code != code_digest():
             raise RunError("This worker has other versions of manyarms or its libraries.")
-        if self._path(stage).exists():
+        if self.path(stage).exists() or self._is_fitted():
             return True
         value = compute()
-        with whole(self._path(stage), self.drafts) as draft:
+        with whole(self.path(stage), self.drafts) as draft:
             joblib.dump(value, draft)
         return False
 
-    def _path(self, stage: str) -> Path:
-        return self.stages / f"{digest_of(self.by, self.group.labels, self.demo)}-{stage}"
+    def path(self, stage: str) -> Path:
+        return self.stages / f"{self.name}-{stage}"
+
+    def _is_fitted(self) -> bool:
+        """Another snapshot may have had the very same part, as when a year is added."""
+        for earlier in self.stages.parent.glob(f"*/{self.name}-{FITTED}"):
+            with suppress(OSError):  # it has just been removed
+                if (rows := earlier.with_name(f"{self.name}-{ROWS}")).exists() and not self.path(
+                    ROWS
+                ).exists():
+                    os.link(rows, self.path(ROWS))
+                os.link(earlier, self.path(FITTED))
+        return self.path(FITTED).exists()

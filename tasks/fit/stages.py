@@ -1,60 +1,113 @@
-"""The four stages as tasks. They meet on disk, and pass no records to Prefect."""
+"""A part's four stages as tasks, and the task where parts meet. They pass no records to Prefect."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from manyarms.estimation import stages
-from manyarms.estimation.data.parts import Key
+from manyarms.estimation.data.parts import Timeline
+from manyarms.estimation.data.preparation import usable_rows
 from manyarms.estimation.errors import InputError
+from manyarms.estimation.numerics.arrays import Ints
 from manyarms.estimation.result import Result
 from manyarms.estimation.simulation.truth import effect_errors, nuisance_errors
 from manyarms.tasks.findings.withholding import withhold
-from manyarms.tasks.fit.job import Job
+from manyarms.tasks.fit.job import FITTED, ROWS, Job
+from manyarms.tasks.fit.workings import keep_beside_snapshot, save_workings
 from manyarms.tasks.ingest.demos import scenario
+from manyarms.tasks.workspace.folders import whole
 from manyarms.tasks.workspace.step import step
 
 
-@step("Split folds")  # a label is not shown until it proves to be a group's
+@step("Split folds")  # a label is not shown until it proves to be a group's or a period's
 def split_folds(job: Job) -> bool:
-    def compute() -> stages.Parts:
-        frame = job.snapshot.records(dict(zip(job.by, job.group.labels, strict=True)))
+    def compute() -> tuple[stages.Parts | InputError, Ints]:
+        (frame, digests), options = job.snapshot.digested(job.only), job.study.options
+        if options.control_outcome is not None:  # both parts must number their rows alike
+            order = np.argsort(digests)
+            frame, digests = frame.take(order).reset_index(drop=True), digests[order]
         try:
-            frame = withhold(frame, job.options, job.fewest)[0]
-            return stages.split(frame, job.options, job.families, job.fewest)
+            frame = withhold(frame, job.study, options, ())[0]
+            if (
+                job.key.period is not None
+                and not (usable := usable_rows(frame, job.family)[0]).all()
+            ):
+                frame = frame[usable]
+            part = stages.make_part(frame, job.family, options, job.study.suppress_below)
         except InputError as error:
+            if job.key.period is not None:  # the other periods go on
+                return error, digests[:0]
+            error = stages.of_outcome(error, job.family, options)
             raise InputError(f"{job.snapshot.ledger().where}: {error}", error.private) from None
+        return stages.Parts(options, {job.key: part}), digests
 
     return job.keep("folds", compute)
+
+
+def can_be_fitted(job: Job) -> bool:
+    """Once it is split. A period that cannot be is a few words, so its stage is small."""
+    path = job.path("folds")
+    return not (
+        path.exists()
+        and path.stat().st_size < 2**16
+        and isinstance(job.load("folds")[0], InputError)
+    )
 
 
 @step("Train nuisances", "Train nuisances, fold {fold}{job.suffix}")
 def train_nuisances(job: Job, fold: int) -> bool:
     """Folds count from 1, as people do."""
-
-    def compute() -> object:
-        return stages.train_nuisances(job.load("folds"), fold - 1)
-
-    return job.keep(f"nuisances-{fold}", compute)
+    return job.keep(
+        f"nuisances-{fold}", lambda: stages.train_nuisances(job.load("folds")[0], fold - 1)
+    )
 
 
 @step("Build pseudo-outcomes", "Build pseudo-outcomes{job.suffix}")
 def build_pseudo_outcomes(job: Job) -> bool:
     def compute() -> object:
-        folds = range(1, stages.trainings(job.options) + 1)
+        folds = range(1, stages.trainings(job.study) + 1)
         nuisances = [job.load(f"nuisances-{fold}") for fold in folds]
-        return stages.build_pseudo_outcomes(job.load("folds"), nuisances)
+        return stages.build_pseudo_outcomes(job.load("folds")[0], nuisances)
 
     return job.keep("scores", compute)
 
 
 @step("Sparse regression", "Sparse regression{job.suffix}")
 def sparse_regression(job: Job) -> bool:
-    def compute() -> Result:
-        scores = job.load("scores")
-        result = stages.regress(job.load("folds"), scores)
+    def compute() -> stages.Fitted | InputError:
+        (parts, digests), scores = job.load("folds"), job.load("scores")
+        fitted = stages.fit_parts(parts, scores)[job.key]
+        if isinstance(fitted, InputError):
+            return fitted
+        result = fitted.result
+        if (
+            result.audit
+            and job.key.outcome == job.study.outcome
+            and (workings := result.audit.traces[()].workings)
+        ):
+            with whole(job.path(ROWS), job.drafts) as draft:
+                save_workings(replace(workings, row=digests[workings.row]), draft)
         if job.demo is None:
-            return result
-        case, own = scenario(job.demo), scores[Key(job.options.outcome)]
-        errors = effect_errors(case, result) | nuisance_errors(case, own)
-        return replace(result, diagnostics=result.diagnostics | errors)
+            return fitted
+        case = scenario(job.demo)
+        errors = effect_errors(case, result) | nuisance_errors(
+            case, scores[job.key], parts.by_key[job.key].sample.rows
+        )
+        return replace(fitted, result=replace(result, diagnostics=result.diagnostics | errors))
 
-    return job.keep("result", compute)
+    reused = job.keep(FITTED, compute)
+    if job.path(ROWS).exists():
+        keep_beside_snapshot(job.path(ROWS), job.workings, job.drafts)
+    return reused
+
+
+def group_result(jobs: Sequence[Job], timelines: Mapping[str, Timeline]) -> Result:
+    """Of one group's parts, of which only the levels' figures are read."""
+    fitted = {x.key: x.load(FITTED) if can_be_fitted(x) else x.load("folds")[0] for x in jobs}
+    return stages.combine(jobs[0].study.options, timelines, fitted)
+
+
+@step("Combine parts")
+def combine_parts(jobs: Sequence[Job], timelines: Mapping[str, Timeline]) -> Result:
+    return group_result(jobs, timelines)

@@ -3,6 +3,7 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from manyarms.estimation.data.columns import natural_order
 from manyarms.estimation.data.periods import respellings
 from manyarms.estimation.errors import Caution, InputError
 from manyarms.tasks.ingest.by_role import load_columns
@@ -130,6 +131,7 @@ def _select(study: Study, table: SourceTable) -> tuple[dict[str, str], dict[str,
     matches = {}
     for pattern in patterns:
         found = [name for name in Wanted([pattern]).among(header) if name not in taken]
+        found = [found[j] for j in natural_order(found)]  # and not in the file's
         if not found:
             raise InputError(f'"{pattern}" selects only columns that have another role. Remove it.')
         taken |= set(found)

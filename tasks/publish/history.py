@@ -2,11 +2,11 @@
 
 import json
 import os
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from manyarms.tasks.publish.difference import changed_settings
 from manyarms.tasks.study.settings import Study
 
 # Runs that differ in these answer different questions, whatever their study is called.
@@ -26,15 +26,26 @@ def origin(study: Study, workspace: Path) -> list[str]:
     return [str(place.resolve()), os.path.relpath(place.resolve(), workspace)]
 
 
-def good_runs(runs: Path, manifest: dict[str, Any]) -> Iterator[tuple[Path, dict[str, Any]]]:
-    """The folders and manifests of the same question's runs, latest first."""
+def good_runs(
+    runs: Path, manifest: dict[str, Any], repeats: str | None = None
+) -> list[tuple[Path, dict[str, Any]]]:
+    """The folders and manifests of the same question's runs, latest first.
+
+    Those with the same options come before the others. A repeat is of records that may be old, so
+    it is compared with the run that it `repeats`, and no run is compared with it.
+    """
+    found = []
     for path in sorted(runs.glob("*/manifest.json"), reverse=True):
         with suppress(OSError, ValueError, KeyError):  # someone has edited or emptied it
             earlier = json.loads(path.read_bytes())
             places = zip(earlier.get("origin", manifest["origin"]), manifest["origin"], strict=True)
             is_same = _question(earlier) == _question(manifest) and any(a == b for a, b in places)
-            if is_same and not earlier["failed_groups"] and "withdrawn" not in earlier:
-                yield path.parent, earlier
+            is_good = not (
+                earlier["failed_groups"] or "withdrawn" in earlier or earlier.get("repeats")
+            )
+            if path.parent.name == repeats if repeats else is_same and is_good:
+                found.append((bool(changed_settings(earlier, manifest)), path.parent, earlier))
+    return [(folder, earlier) for _, folder, earlier in sorted(found, key=lambda each: each[0])]
 
 
 def _question(manifest: dict[str, Any]) -> list[Any]:

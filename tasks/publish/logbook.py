@@ -17,8 +17,12 @@ from manyarms.tasks.report.plots import headline_plot
 from manyarms.tasks.report.view import View
 from manyarms.tasks.study.settings import Study
 from manyarms.tasks.validate.rules import CheckResult
+from manyarms.tasks.workspace.digests import code_digest, digest_of, package_versions
 
-STUDY_PARAMETERS = ("by", "key", "missing_values", "categorical", "max_set_aside", "suppress_below")
+STUDY_PARAMETERS = (
+    *("by", "key", "missing_values", "categorical", "max_set_aside", "suppress_below"),
+    *("suppress_events_below", "people", "display_name", "query"),
+)
 COLUMN_OPTIONS = ("outcome", "treatment", "covariates")
 CURVES = ("lasso", "subset")
 GROUPS_BETWEEN_LINES = 5
@@ -41,11 +45,19 @@ def run_name(study: Study, changed: list[str]) -> str:
 def parameters(study: Study) -> dict[str, str]:
     given = {name: getattr(study, name) for name in (*Options.model_fields, *STUDY_PARAMETERS)}
     chosen = {name: getattr(study, f"chosen_{name}") for name in ("kind", "weighting", "baseline")}
-    return {name: _flat(value) for name, value in (given | chosen).items()}
+    sources = {
+        x: each.model_dump(exclude={"folder"}, exclude_defaults=True)
+        for x, each in study.sources.items()
+    }
+    checks = [check.model_dump(mode="json") for check in study.checks]
+    versions = package_versions()
+    code = {"code_digest": code_digest(), "python": versions.pop("python"), "packages": versions}
+    given |= chosen | code | {"sources": json.dumps(sources), "checks": json.dumps(checks)}
+    return {name: _flat(value) for name, value in given.items()}
 
 
 def log_data(tracker: Tracker, study: Study, snapshot: Snapshot) -> None:
-    tracker.log_parameters({"data_digest": snapshot.data_digest})
+    tracker.log_parameters(_of_data(snapshot))
     tracker.log_dataset(study.slug, snapshot.data_digest, f"warehouse/{snapshot.path.name}")
 
 
@@ -64,7 +76,7 @@ def log_results(tracker: Tracker, published: Published, snapshot: Snapshot, draf
         return
     _log_fit(tracker, {"group": "all"}, figures, None, drafts)
     groups = [*findings.results, *findings.failures]
-    shared = parameters(study) | {"data_digest": snapshot.data_digest}
+    shared = parameters(study) | _of_data(snapshot)
     for done, group in enumerate(groups, 1):
         result, child = findings.results.get(group), tracker.child(str(group))
         own = (result.diagnostics if result else {}) | _failed(findings.checks)
@@ -99,6 +111,14 @@ def _log_fit(
             if not tracker.faults and (plot := headline_plot(view)):
                 Path(folder, "effects.png").write_bytes(plot)
         tracker.log_files(Path(folder))
+
+
+def _of_data(snapshot: Snapshot) -> dict[str, str]:
+    """The first is of the study's columns, and names its snapshot. The second is of whole files."""
+    return {
+        "data_digest": snapshot.data_digest,
+        "files_digest": digest_of(sorted(snapshot.digests.values())),
+    }
 
 
 def _failed(checks: list[CheckResult]) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """Write runs/STUDY/RUN, which appears whole or not at all."""
 
 import json
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -11,7 +12,9 @@ import pandas as pd
 from manyarms.tasks.findings.comparison import Comparison, compare
 from manyarms.tasks.findings.results import Findings
 from manyarms.tasks.findings.tables import as_csv
+from manyarms.tasks.fit.job import Job
 from manyarms.tasks.ingest.warehouse import Snapshot
+from manyarms.tasks.publish.difference import changed_settings, records_changed
 from manyarms.tasks.publish.history import good_runs, origin
 from manyarms.tasks.report.page import render_report
 from manyarms.tasks.workspace.digests import code_digest, package_versions
@@ -30,18 +33,30 @@ class Published:
 
 
 def publish_run(
-    findings: Findings, snapshot: Snapshot, run: Run, mlflow_run: str | None
+    findings: Findings,
+    snapshot: Snapshot,
+    run: Run,
+    mlflow_run: str | None,
+    jobs: Sequence[Job] = (),
+    repeats: str | None = None,
 ) -> Published:
+    """`repeats` is the name of the run that this one repeats, if it does."""
     profile = findings.validation.profile
     folder = run.workspace.runs / run.workspace.name_of(findings.study) / run.name
     comparison, earlier = _compare_with_last_good(
-        folder.parent, findings, _manifest(findings, snapshot, run)
+        folder.parent, findings, _manifest(findings, snapshot, run), repeats
     )
     findings = replace(findings, remarks=(*findings.remarks, *comparison.warnings))
     manifest = _manifest(findings, snapshot, run) | {
         "mlflow_run_id": mlflow_run,
         "covariate_profile": profile,
         "previous_run": comparison.previous,
+        "repeats": repeats,
+        "workings": [
+            {"labels": [*x.group.labels, *filter(None, [x.key.period])], "file": x.workings.name}
+            for x in jobs
+            if x.workings.exists()
+        ],
     }
     diagnostics: dict[str, Any] = findings.diagnostics | comparison.metrics
     if findings.study.by:
@@ -50,6 +65,8 @@ def publish_run(
         draft.mkdir()
         (draft / "estimates.csv").write_text(as_csv(findings.table), "utf-8", newline="")
         findings.table.to_parquet(draft / "estimates.parquet", index=False)
+        if len(findings.adjustments):
+            findings.adjustments.to_parquet(draft / "adjustments.parquet", index=False)
         (draft / "report.html").write_text(render_report(findings, comparison, run.name), "utf-8")
         write_json(draft / "diagnostics.json", diagnostics)
         write_json(draft / "manifest.json", manifest)
@@ -69,10 +86,13 @@ def _manifest(findings: Findings, snapshot: Snapshot, run: Run) -> dict[str, Any
         "study": study,
         "origin": origin(findings.study, run.workspace.root),
         "options": findings.options.model_dump(mode="json"),
+        "treatment_as_given": findings.study.treatment,
         "seed": findings.options.seed,
         "source_digests": snapshot.digests,
         "data_digest": snapshot.data_digest,
         "snapshot": snapshot.path.name,
+        "ledger": snapshot.reading and snapshot.reading.name,
+        "columns": sorted(findings.ledger.columns),
         "code_digest": code_digest(),
         "package_versions": package_versions(),
         "prefect_run_id": run.flow_run,
@@ -84,13 +104,15 @@ def _manifest(findings: Findings, snapshot: Snapshot, run: Run) -> dict[str, Any
         "checks": [asdict(check) for check in findings.checks],
         "failed_groups": {str(group): why for group, why in findings.failures.items()},
         "warnings": findings.warnings,
+        "notes": findings.notes,
+        "facts": {str(group): fit.facts for group, fit in findings.results.items()},
     }
 
 
 def _compare_with_last_good(
-    runs: Path, findings: Findings, manifest: dict[str, Any]
+    runs: Path, findings: Findings, manifest: dict[str, Any], repeats: str | None
 ) -> tuple[Comparison, dict[str, Any]]:
-    for folder, earlier in good_runs(runs, manifest):
+    for folder, earlier in good_runs(runs, manifest, repeats):
         with suppress(OSError, ValueError, KeyError):  # someone has edited or emptied it
             tables = pd.read_parquet(folder / "estimates.parquet"), findings.table
             profiles = earlier["covariate_profile"], findings.validation.profile
@@ -101,10 +123,4 @@ def _compare_with_last_good(
 def _changed(earlier: dict[str, Any], now: dict[str, Any]) -> list[str]:
     if not earlier:
         return []
-    changed = [
-        name
-        for part in ("options", "study")
-        for name, value in now[part].items()
-        if earlier.get(part, {}).get(name, value) != value and name not in ("sources", "schedule")
-    ]
-    return changed + ["data"] * (earlier.get("data_digest") != now["data_digest"])
+    return [*changed_settings(earlier, now), *["data"] * records_changed(earlier, now)]

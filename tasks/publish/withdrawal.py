@@ -2,12 +2,11 @@
 
 import json
 import re
-from contextlib import suppress
 from datetime import UTC, datetime
 from html import escape
 from pathlib import Path
 
-from manyarms.estimation.errors import InputError, did_you_mean
+from manyarms.tasks.publish.stored import StoredRun
 from manyarms.tasks.publish.tracker import NOTICE, Tracker
 from manyarms.tasks.workspace.failures import RunError
 from manyarms.tasks.workspace.folders import Workspace, whole
@@ -18,7 +17,8 @@ STYLE = "border: 3px solid #b3460a; padding: 0.6rem 1rem; font-weight: 600"
 
 def withdraw_run(workspace: Workspace, run: str, reason: str) -> Path:
     """`run` is a run's name, its folder, or its id in MLflow."""
-    folder, manifest = _find(workspace, run)
+    stored = StoredRun.find(workspace, run)
+    folder, manifest = stored.folder, stored.manifest
     now = datetime.now(UTC)
     notice = f"Withdrawn on {now:%Y-%m-%d}. Do not use these results. {reason}".strip()
     manifest["withdrawn"] = {"at": now.isoformat(), "reason": reason}
@@ -40,15 +40,3 @@ def withdraw_run(workspace: Workspace, run: str, reason: str) -> Path:
                 f"{tracker.faults[0]} The folder is marked; run this again to mark MLflow."
             )
     return folder
-
-
-def _find(workspace: Workspace, run: str) -> tuple[Path, dict]:
-    paths = list(workspace.runs.glob("*/*/manifest.json"))
-    named = [path for path in paths if path.parent.name == Path(run).name]
-    for path in named or paths:
-        with suppress(OSError, ValueError):
-            manifest = json.loads(path.read_bytes())
-            if named or manifest.get("mlflow_run_id") == run:
-                return path.parent, manifest
-    hint = did_you_mean(Path(run).name, [path.parent.name for path in paths])
-    raise InputError(f'{workspace.runs} has no run "{run}".{hint}')

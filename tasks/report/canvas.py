@@ -11,14 +11,18 @@ from matplotlib import font_manager, rc_context
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-ABOVE, BELOW, QUIET, INK = "#0b69a3", "#c8500a", "#9aa3ad", "#22282e"
-FLAGS = {"not distinguishable": QUIET, "above": ABOVE, "below": BELOW}
+from manyarms.tasks.findings.wording import Wording
+
+BLUE, ORANGE, QUIET, INK = "#0b69a3", "#c8500a", "#9aa3ad", "#22282e"
+NEUTRAL = "#5b3a94"  # for both sides, unless the study says which is better
+TONES = {"above": NEUTRAL, "below": NEUTRAL, "better": BLUE, "worse": ORANGE}
 SHAPES = {"above": "^", "below": "v"}
 MOST_DRAWN = 300  # marks in an SVG; more go in as one picture
 
 
 def canvas(columns: int = 1, rows: int = 1, height: float = 4.2) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(9.6, height), layout="constrained")
+    """One panel is narrow enough to read on a phone."""
+    figure = Figure(figsize=(5.2 if columns == 1 else 9.6, height), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False).ravel()
     for each in axes:
         each.spines[["top", "right"]].set_visible(False)
@@ -28,14 +32,23 @@ def canvas(columns: int = 1, rows: int = 1, height: float = 4.2) -> tuple[Figure
 
 
 def legend(figure: Figure) -> None:
-    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(
+        loc="outside upper center", ncols=3, frameon=False, columnspacing=1, handletextpad=0.3
+    )
 
 
-def scatter(axes: Any, table: pd.DataFrame, x: str, y: str) -> None:
+def look(flag: str, words: Wording) -> tuple[str, str]:
+    """A flag's label and colour."""
+    if flag not in SHAPES:
+        return "not flagged" if flag == "not distinguishable" else "no interval", QUIET
+    return (side := words.side(flag == "above")), TONES[side]
+
+
+def scatter(axes: Any, table: pd.DataFrame, x: str, y: str, words: Wording) -> None:
     size = float(np.clip(900 / np.sqrt(len(table)) / 2, 4, 30))
     for flag in table["flag"][table[y].notna()].drop_duplicates().sort_values(ascending=False):
-        part, label = table[table["flag"] == flag], flag if flag in FLAGS else "no interval"
-        colour, shape = FLAGS.get(flag, QUIET), SHAPES.get(flag, "o")
+        part, (label, colour) = table[table["flag"] == flag], look(flag, words)
+        shape = SHAPES.get(flag, "o")
         area, crowded = size * (1.8 if flag in SHAPES else 1), len(part) > MOST_DRAWN
         axes.scatter(
             part[x],
@@ -51,8 +64,10 @@ def scatter(axes: Any, table: pd.DataFrame, x: str, y: str) -> None:
         axes.scatter([], [], 40, colour, marker=shape, lw=0, label=label)  # always legible
 
 
-def against(axes: Any, table: pd.DataFrame, x: str, y: str, across: str, up: str) -> None:
-    scatter(axes, table, x, y)
+def against(
+    axes: Any, table: pd.DataFrame, x: str, y: str, across: str, up: str, words: Wording
+) -> None:
+    scatter(axes, table, x, y, words)
     axes.set(xlabel=across, ylabel=up, xlim=axes.get_xlim(), ylim=axes.get_ylim())
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.axline((0, 0), slope=1, color=INK, lw=0.8)

@@ -1,7 +1,6 @@
 """The figures that the report's scripts draw the table and each level's page from."""
 
 import math
-from dataclasses import asdict
 from typing import Any
 from urllib.parse import quote
 
@@ -9,90 +8,91 @@ import numpy as np
 import pandas as pd
 
 from manyarms.estimation.inference.table import EFFECTS
-from manyarms.tasks.findings.results import Findings
-from manyarms.tasks.findings.summary import wording
+from manyarms.tasks.findings.ratings import Ratings
 from manyarms.tasks.findings.tables import COUNTS
-from manyarms.tasks.findings.wording import decimal_places
+from manyarms.tasks.findings.verdicts import FLAGGED
+from manyarms.tasks.report.pages import Pages
 
-OWN_INTERVAL = ("effect_low", "effect_high")
-MEANS = ("observed", "expected", "mean_outcome")
-# Column -> heading. The files have the rest.
-HEADINGS = {
-    "period": "Period",
-    "n": "Rows",
-    "effect": "Effect",
-    "flag": "Flag",
-    "effect_low": "95% from",
-    "effect_high": "to",
-    "likely_rank_low": "Likely rank from",
-    "likely_rank_high": "to",
-    "unshrunk": "Unshrunk",
-    "ci_low": "95% from",
-    "ci_high": "to",
-    "q_value": "q",
-    "forecast": "Forecast",
-    "hidden_gap": "Hidden gap",
-    "robustness_value": "Robustness",
-    "observed": "Observed",
-    "expected": "Expected",
-    "ratio": "Ratio",
-    "note": "Note",
+MEANS = ("observed", "expected")
+PLACES = {"q_value": 3, "p_value": 3, "ratio": 2, "hidden_gap": 1, "robustness_value": 3}
+# Each column's heading, the column that ends its range, and where it shows: everywhere, on all but
+# a phone, or for a statistician. The files have the rest.
+COLUMNS = {
+    "period": ("Period", None, ""),
+    "verdict": ("Verdict", None, ""),
+    "ci_low": ("Own record, 95% interval", "ci_high", ""),
+    "n": ("{rows}", None, "roomy"),
+    "effect": ("Best guess", None, ""),
+    "likely_rank_low": ("Likely rank", "likely_rank_high", "roomy"),
+    "forecast": ("Forecast", None, "roomy"),
+    "observed": ("Raw mean", None, "roomy"),
+    "expected": ("Expected", None, "roomy"),
+    "effect_low": ("Posterior interval", "effect_high", "technical"),
+    "unshrunk": ("Unshrunk", None, "technical"),
+    "regression": ("Regression", None, "technical"),
+    "p_value": ("p", None, "technical"),
+    "q_value": ("q", None, "technical"),
+    "ratio": ("Ratio", None, "technical"),
+    "hidden_gap": ("Hidden gap", None, "technical"),
+    "robustness_value": ("Robustness", None, "technical"),
 }
-FOR_PAGES = ("treatment", "mean_outcome", "other_periods", "exposure", "trials")
 
 
-def page_data(findings: Findings) -> dict[str, Any]:
+def page_data(ratings: Ratings) -> dict[str, Any]:
     """By column, in the units that the report speaks in."""
-    table, words, study = findings.table, wording(findings), findings.study
-    headings = {name: text for name, text in HEADINGS.items() if name in table}
-    headings = {name: text for name, text in headings.items() if table[name].notna().any()}
-    if not findings.has_own_intervals:
-        headings = {name: text for name, text in headings.items() if name not in OWN_INTERVAL}
-    values = {name: table[name] for name in (*headings, *FOR_PAGES) if name in table}
+    table, words, study, rows = (
+        ratings.table,
+        ratings.words,
+        ratings.study,
+        range(len(ratings.table)),
+    )
+    verdict, verdicts = pd.factorize(pd.Series([ratings.verdict(row).brief for row in rows]))
+    table = table.loc[:, "period" if study.period else "treatment" :].assign(verdict=verdict)
+    columns = {
+        name: x for name, x in COLUMNS.items() if name in table and table[name].notna().any()
+    }
+    ends = [end for _, end, _ in columns.values() if end]
+    values = {name: table[name] for name in (*columns, *ends, "treatment", "flag", "note")}
     values |= {name: words.shown(values[name]) for name in EFFECTS if name in values}
     values |= {name: words.per * values[name] for name in MEANS if name in values}
-    if study.display_name is not None:
-        values["name"] = table["display_name"]
-    usual = words.places(
-        table["unshrunk"][table["unshrunk"].abs() >= table["unshrunk"].abs().median()]
-    )
-    places = dict.fromkeys(COUNTS, 0) | {
-        "q_value": 3,
-        "ratio": 2,
-        "hidden_gap": 1,
-        "robustness_value": 3,
-    }
-    places |= dict.fromkeys(
-        MEANS, decimal_places(words.per * table["observed"]) if words.is_ratio else usual
-    )
-    sizes = [len(result.table) for result in findings.results.values()]
-    return {
-        "values": {name: _cells(column) for name, column in values.items()},
-        "group": np.repeat(np.arange(len(sizes)), sizes).tolist() if study.by else None,
-        "groups": [
-            {
-                "labels": group.labels,
-                "strongest": result.facts.get("strongest"),
-                "gap": result.diagnostics.get("strongest_gap"),
-            }
-            for group, result in findings.results.items()
-        ],
-        "by": study.by,
+    if "likely_rank_low" in values:
+        counts: Any = np.array([len(ratings.peers[key[:-1]].effects) for key in ratings.keys])
+        ranks = words.ranks(table["likely_rank_low"], table["likely_rank_high"], counts)
+        values["likely_rank_low"], values["likely_rank_high"] = ranks
+    cells = {name: _cells(column) for name, column in values.items()}
+    if study.display_name is not None or study.labels:
+        cells["name"] = [ratings.name(row) for row in rows]
+    pages = {row: page for page, own in enumerate(ratings.pages.values()) for row in own}
+    groups = {labels: j for j, labels in enumerate(ratings.facts)}
+    return Pages(ratings).packed() | {
+        "values": cells | {"page": [pages[row] for row in rows]},
+        "group": [groups[key[: len(study.by)]] for key in ratings.keys] if study.by else None,
+        "groups": list(groups),
+        "by": [words.name(name) for name in study.by],
         "columns": [
-            {"name": name, "heading": text, "numeric": table[name].dtype.kind in "iuf"}
-            for name, text in headings.items()
+            {
+                "name": name,
+                "heading": heading.format(rows=words.rows.capitalize()),
+                "numeric": name not in ("period", "verdict"),
+                "to": end,
+                "rank": rank,
+            }
+            for name, (heading, end, rank) in columns.items()
         ],
-        "places": places | {"": usual},
-        "words": asdict(words) | {"size": study.exposure or study.trials},
-        "adjusted": bool(study.covariates),
-        "indirect": study.estimand == "indirect" and study.chosen_kind == "levels",
-        "levels": study.chosen_kind == "levels",
+        "verdicts": verdicts.tolist(),
+        "tones": {flag: words.side(flag == "above") for flag in FLAGGED},
+        "order": "ascending" if words.better == "lower" else "descending",
+        "noEffect": int(words.is_ratio),
+        "places": dict.fromkeys(COUNTS, 0)
+        | PLACES
+        | dict.fromkeys(MEANS, ratings.places[1])
+        | {"": ratings.places[0]},
     }
 
 
-def link_to(findings: Findings, row: int) -> str:
-    keys = findings.table.loc[row, [*findings.study.by, "treatment"]]
-    return "#/" + "/".join(quote(key, safe="") for key in keys)
+def link_to(ratings: Ratings, key: tuple[str, ...]) -> str:
+    """`key` is a row's group, period and label."""
+    return "#/" + "/".join(quote(x, safe="") for x in (*key[: len(ratings.study.by)], key[-1]))
 
 
 def _cells(column: pd.Series) -> list[object]:

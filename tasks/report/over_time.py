@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from manyarms.tasks.findings.rendering import printable
-from manyarms.tasks.report.canvas import ABOVE, BELOW, INK, QUIET, canvas
+from manyarms.tasks.report.canvas import INK, QUIET, TONES, canvas
 from manyarms.tasks.report.view import View
 
 AT_EACH_END, MOST_LINES, BINS, MOST_PERIODS = 3, 150, 5, 8
@@ -17,31 +17,36 @@ MARKS = "osD^vP*X"
 def over_time(view: View) -> Figure:
     periods = list(view.whole["period"].unique())
     paths = view.whole.pivot(index="treatment", columns="period", values="effect")[periods]
-    figure, (left, right) = canvas(2, height=4.6)
+    figure, axes = canvas(height=4.6)
     places = np.arange(len(periods))
-    left.plot(places, paths[:: len(paths) // MOST_LINES + 1].T, color=QUIET, lw=0.5, alpha=0.5)
+    axes.plot(places, paths[:: len(paths) // MOST_LINES + 1].T, color=QUIET, lw=0.5, alpha=0.5)
     latest = view.table.dropna(subset="effect").sort_values("effect", ascending=False)
     ends = pd.concat([latest.head(AT_EACH_END), latest[AT_EACH_END:].tail(AT_EACH_END)])
     lines = [
-        left.plot(
+        axes.plot(
             places,
             paths.loc[row.treatment],
             marker=mark,
             ms=4,
-            color=ABOVE if row.effect > 0 else BELOW,
+            color=TONES[view.words.side(row.effect > 0)],
         )[0]
         for mark, row in zip(MARKS, ends.itertuples(), strict=False)
     ]
-    _legend(left, lines, list(ends["name"]))
+    _legend(axes, lines, list(ends["name"]))
     step = len(periods) // 6 + 1
-    left.set_xticks(
+    axes.set_xticks(
         places[::step],
         [printable(each)[:12] for each in periods[::step]],
         parse_math=False,
         fontsize=8,
     )
-    left.axhline(0, color=INK, lw=0.8)
-    view.label(left.yaxis, "Effect")
+    axes.axhline(0, color=INK, lw=0.8)
+    view.label(axes.yaxis, "Best guess")
+    return figure
+
+
+def predicted(view: View) -> Figure:
+    periods, (figure, axes) = list(view.whole["period"].unique()), canvas(height=4.6)
 
     known, lines = view.whole.dropna(subset=["other_periods", "unshrunk"]), []
     shown = [each for each in periods[-MOST_PERIODS:] if (known["period"] == each).any()]
@@ -51,11 +56,11 @@ def over_time(view: View) -> Figure:
             rows[["other_periods", "unshrunk", "n"]].to_numpy(), min(BINS, len(rows))
         )
         means = np.array([np.average(each[:, :2], axis=0, weights=each[:, 2]) for each in bins])
-        lines += right.plot(*means.T, mark, ms=5, alpha=0.8)
-    right.axline((0, 0), slope=1, color=INK, lw=0.8)
-    right.set(xlabel="Predicted from the other periods", ylabel="The period's own")
-    view.as_effects(right.xaxis, right.yaxis)
-    _legend(right, lines, shown)
+        lines += axes.plot(*means.T, mark, ms=5, alpha=0.8)
+    axes.axline((0, 0), slope=1, color=INK, lw=0.8)
+    axes.set(xlabel="Predicted from the other periods", ylabel="The period's own")
+    view.as_effects(axes.xaxis, axes.yaxis)
+    _legend(axes, lines, shown)
     return figure
 
 

@@ -10,20 +10,19 @@ from matplotlib.ticker import MaxNLocator
 
 from manyarms.tasks.findings.rendering import printable
 from manyarms.tasks.report.canvas import (
-    ABOVE,
-    BELOW,
-    FLAGS,
+    BLUE,
     INK,
-    QUIET,
+    ORANGE,
     against,
     as_png,
     canvas,
     drawable,
     legend,
+    look,
     scatter,
 )
 from manyarms.tasks.report.funnel import funnel
-from manyarms.tasks.report.over_time import over_time
+from manyarms.tasks.report.over_time import over_time, predicted
 from manyarms.tasks.report.view import View
 
 MOST_BARS = 4_000  # of one colour; by then several fall on each pixel
@@ -35,6 +34,7 @@ class Plot:
     title: str  # {one} and {many} stand for what the levels are called
     caption: str
     draw: Callable[[View], Figure]
+    is_technical: bool = False
 
 
 def plots_for(view: View) -> list[Plot]:
@@ -47,10 +47,14 @@ def plots_for(view: View) -> list[Plot]:
         "caterpillar": has_levels and has_intervals and table["effect"].count() > MOST_NAMED,
         "forest": not (has_levels and has_intervals) or table["effect"].count() <= MOST_NAMED,
         "periods": "share_lasting" in view.result.diagnostics,
+        "prediction": "share_lasting" in view.result.diagnostics,
+        "shrinkage": has_intervals,
         "evidence": not has_levels and has_intervals,
         "adjustment": has_levels and "adjustment" in view.result.diagnostics,
         "tuning": view.result.tuning["risk"].notna().any(),
-        "overlap": has_levels and (table["imbalance_before"] > 0).any(),
+        **dict.fromkeys(
+            ("balance", "precision"), has_levels and (table["imbalance_before"] > 0).any()
+        ),
     }
     return [PLOTS[name] for name in PLOTS if applies[name]]
 
@@ -61,34 +65,33 @@ def headline_plot(view: View) -> bytes | None:
     return next((as_png(plot.draw(view)) for plot in plots_for(view)), None)
 
 
-def _bars(view: View) -> tuple[pd.DataFrame, str]:
+def _bars(view: View, own: bool) -> tuple[pd.DataFrame, str]:
     """The table with `middle`, `low` and `high` to draw, and which estimate those are of."""
-    own = view.result.method == "bayes"
     names = ("effect", "effect_low", "effect_high") if own else ("unshrunk", "ci_low", "ci_high")
     table = view.table.dropna(subset=["effect"])
     drawn = dict(zip(("middle", "low", "high"), (table[name] for name in names), strict=True))
-    return table.assign(**drawn), "Effect" if own else "Unshrunk effect"
+    return table.assign(**drawn), "Best guess" if own else "Own record"
 
 
 def _caterpillar(view: View) -> Figure:
-    table, what = _bars(view)
+    table, what = _bars(view, view.result.method == "bayes")
     table = table.dropna(subset=["low"]).sort_values(["effect", "unshrunk"])
     table = table.assign(position=np.arange(1, len(table) + 1))
     figure, axes = canvas()
-    width = float(np.clip(400 / len(table), 0.4, 2))
-    for flag, colour in FLAGS.items():
-        part = table[table["flag"] == flag]
+    width = float(np.clip(220 / len(table), 0.4, 2))
+    for flag in ("not distinguishable", "above", "below"):
+        part, (label, colour) = table[table["flag"] == flag], look(flag, view.words)
         part = part.iloc[:: len(part) // MOST_BARS + 1]
         bars = axes.vlines(part["position"], part["low"], part["high"], colour, lw=width, alpha=0.7)
         bars.set_rasterized(True)
-        axes.plot([], [], color=colour, label=flag)
+        axes.plot([], [], color=colour, label=label)
     axes.plot(
         table["position"],
         table["effect"],
         ".",
         color=INK,
         ms=3,
-        label="reported effect",
+        label="best guess",
         rasterized=True,
     )
     axes.axhline(0, color=INK, lw=0.8)
@@ -104,18 +107,17 @@ def _caterpillar(view: View) -> Figure:
 
 
 def _forest(view: View) -> Figure:
-    table, what = _bars(view)
+    table, what = _bars(view, False)
     strength = table.assign(size=-table["effect"].abs()).sort_values(["p_value", "size"])
     table = strength.head(MOST_NAMED).sort_values("middle")
-    figure, axes = canvas(height=1.4 + 0.24 * len(table))
+    figure, axes = canvas(height=1.7 + 0.2 * len(table))
     position = np.arange(len(table))
-    colours = [FLAGS.get(flag, QUIET) for flag in table["flag"]]
+    colours = [look(flag, view.words)[1] for flag in table["flag"]]
     axes.hlines(position, table["low"], table["high"], colours, lw=2)
-    scatter(axes, table.assign(position=position), "middle", "position")
-    other, label = ("unshrunk", "unshrunk") if what == "Effect" else ("effect", "reported effect")
-    axes.plot(table[other], position, "|", color=INK, ms=10, mew=2, label=label)
+    scatter(axes, table.assign(position=position), "middle", "position", view.words)
+    axes.plot(table["effect"], position, "|", color=INK, ms=10, mew=2, label="best guess")
     axes.axvline(0, color=INK, lw=0.8)
-    axes.set_yticks(position, [printable(x)[:45] for x in table["name"]], parse_math=False)
+    axes.set_yticks(position, [printable(x)[:22] for x in table["name"]], parse_math=False)
     axes.set_ylim(-0.7, len(table) - 0.3)
     view.label(axes.xaxis, f"{what} and its 95% interval")
     legend(figure)
@@ -124,16 +126,25 @@ def _forest(view: View) -> Figure:
 
 def _evidence(view: View) -> Figure:
     table = view.table.assign(evidence=-np.log10(view.table["p_value"].clip(lower=1e-300)))
-    figure, (left, right) = canvas(2)
-    scatter(left, table, "unshrunk", "evidence")
-    left.set_ylabel("Evidence, -log10 p")
-    view.label(left.xaxis, "Unshrunk effect")
-    left.set_yscale("symlog", linthresh=5)
-    left.yaxis.set_major_formatter("{x:g}")
-    left.set_ylim(bottom=0)
+    figure, axes = canvas()
+    scatter(axes, table, "unshrunk", "evidence", view.words)
+    axes.set_ylabel("Evidence, -log10 p")
+    view.label(axes.xaxis, "Own record")
+    axes.set_yscale("symlog", linthresh=5)
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.set_ylim(bottom=0)
     legend(figure)
-    against(right, table, "unshrunk", "effect", "Unshrunk effect", "Reported effect")
-    view.as_effects(right.xaxis, right.yaxis)
+    return figure
+
+
+def _one_against_another(
+    view: View, table: pd.DataFrame, *names: str, as_effects: bool = True
+) -> Figure:
+    """`names` are the two columns, and then their titles."""
+    figure, axes = canvas()
+    against(axes, table, names[0], names[1], names[2], names[3], view.words)
+    view.as_effects(*(axes.xaxis, axes.yaxis) * as_effects)
+    legend(figure)
     return figure
 
 
@@ -143,19 +154,17 @@ def _adjustment(view: View) -> Figure:
     overall = (table["observed"] * size).sum() / size.sum()
     ratio = np.log(table["observed"].where(table["observed"] > 0) / abs(overall))
     table = table.assign(raw=ratio if view.words.is_ratio else table["observed"] - overall)
-    figure, (left, right) = canvas(2)
-    against(
-        left, table, "raw", "unshrunk", "Raw mean, beside the overall mean", "Adjusted (unshrunk)"
-    )
-    legend(figure)
-    against(right, table, "unshrunk", "effect", "Adjusted (unshrunk)", "Shrunken (reported)")
-    view.as_effects(left.xaxis, left.yaxis, right.xaxis, right.yaxis)
-    return figure
+    titles = "Raw mean, beside the overall mean", "Own record, once adjusted"
+    return _one_against_another(view, table, "raw", "unshrunk", *titles)
+
+
+def _shrinkage(view: View) -> Figure:
+    return _one_against_another(view, view.table, "unshrunk", "effect", "Own record", "Best guess")
 
 
 def _tuning(view: View) -> Figure:
     figure, axes = canvas(height=3.4)
-    for method, name, colour in (("lasso", "lasso", ABOVE), ("subset", "best subset", BELOW)):
+    for method, name, colour in (("lasso", "lasso", BLUE), ("subset", "best subset", ORANGE)):
         curve = view.result.tuning[view.result.tuning["method"] == method].dropna(subset=["risk"])
         if len(curve):
             axes.plot(
@@ -176,63 +185,78 @@ def _tuning(view: View) -> Figure:
     return figure
 
 
-def _overlap(view: View) -> Figure:
-    figure, (left, right) = canvas(2)
-    against(left, view.table, "n", "effective_n", "Rows", "Effective rows")
-    legend(figure)
-    gaps = "Largest covariate gap before weighting (SD)", "After weighting (SD)"
-    against(right, view.table, "imbalance_before", "imbalance_after", *gaps)
-    return figure
+def _precision(view: View) -> Figure:
+    titles = "Rows", "Effective rows"
+    return _one_against_another(view, view.table, "n", "effective_n", *titles, as_effects=False)
+
+
+def _balance(view: View) -> Figure:
+    names = "imbalance_before", "imbalance_after"
+    titles = "Largest covariate gap before weighting (SD)", "After weighting (SD)"
+    return _one_against_another(view, view.table, *names, *titles, as_effects=False)
 
 
 PLOTS = {
     "caterpillar": Plot(
         "Every {one}, in order",
-        "Each bar is a {one}'s 95% interval; the widest run off the plot. The reported effect is "
-        "pulled towards the others, most where a {one} has few rows.",
+        "Each bar is a {one}'s 95% interval; the widest run off the plot. The best guess is pulled "
+        "towards the others, most where a {one} has few {rows}.",
         _caterpillar,
     ),
     "forest": Plot(
         "The clearest effects",
-        f"Up to {MOST_NAMED}, by strength of evidence. Each bar is a 95% interval.",
+        f"Up to {MOST_NAMED}, by strength of evidence. Each bar is the 95% interval of its own "
+        "record.",
         _forest,
     ),
     "funnel": Plot(
         "Which {many} are flagged",
-        "Each mark is a {one}'s unshrunk effect, which rests on its own rows alone. Small ones "
-        "scatter widely by chance, so the limits are wider on the left. A {one} is flagged exactly "
-        "when it lies outside its limits.",
+        "Each mark is a {one}'s own record. Small ones scatter widely by chance, so the limits are "
+        "wider on the left. A {one} is flagged exactly when it lies outside its limits.",
         funnel,
     ),
     "periods": Plot(
         "Over time",
-        "Left: the {many} with the highest and lowest latest effects, among the others. Right: "
-        "each period's own unshrunk effects, in bins of what the other periods predict. On the "
-        "line, the prediction is right on average.",
+        "The {many} with the highest and lowest latest effects, among the others.",
         over_time,
     ),
+    "prediction": Plot(
+        "What other periods predict",
+        "Each period's own records, in bins of what the other periods predict. On the line, the "
+        "prediction is right on average.",
+        predicted,
+    ),
     "evidence": Plot(
-        "Size and evidence",
-        "Left: the size of each effect against the evidence for it. Right: what the sparse fit "
-        "keeps; on the line it changes nothing.",
-        _evidence,
+        "Size and evidence", "The size of each effect, against the evidence for it.", _evidence
     ),
     "adjustment": Plot(
-        "Raw, adjusted and shrunken",
-        "Left: a {one} off the line owes part of its raw mean to its intake. Right: shrinkage "
-        "discounts what could be luck.",
+        "Raw and adjusted",
+        "A {one} off the line owes part of its raw mean to who its {rows} are.",
         _adjustment,
+    ),
+    "shrinkage": Plot(
+        "What could be luck",
+        "The best guess discounts it. On the line, it changes nothing.",
+        _shrinkage,
     ),
     "tuning": Plot(
         "How the fits compare",
-        "Each candidate is scored on rows that it did not see. Lower is better, and setting "
+        "Each candidate is scored on rows that it did not see. The least risk wins, and setting "
         "every effect to zero scores 0.",
         _tuning,
+        is_technical=True,
     ),
-    "overlap": Plot(
-        "Overlap and balance",
-        "Left: weighting a {one} to resemble everyone costs it precision. Right: what is left of "
-        "its largest gap from everyone, in standard deviations. The outcome model must bridge it.",
-        _overlap,
+    "balance": Plot(
+        "Balance",
+        "What weighting leaves of a {one}'s largest gap from everyone, in standard deviations. The "
+        "outcome model must bridge it.",
+        _balance,
+        is_technical=True,
+    ),
+    "precision": Plot(
+        "The cost of weighting",
+        "Weighting a {one} to resemble everyone costs it precision.",
+        _precision,
+        is_technical=True,
     ),
 }

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from manyarms.tasks.report.canvas import ABOVE, BELOW, INK, QUIET, canvas
+from manyarms.tasks.report.canvas import BLUE, INK, ORANGE, QUIET, canvas
 
-SCORES = {"dr": ("DR", ABOVE), "ipw": ("IPW", BELOW), "plugin": ("plug-in", "#3f8f4f")}
+SCORES = {"dr": ("DR", BLUE), "ipw": ("IPW", ORANGE), "plugin": ("plug-in", "#3f8f4f")}
 FITS = {
     "classical": ("classical", ":"),
     "printed": ("lasso as printed", "--"),
@@ -41,7 +41,7 @@ def rates_figure(results: pd.DataFrame) -> Figure:
     for each, varied in zip(axes, ("n", "k", "s"), strict=True):
         sweep = results[results["sweep"] == varied]
         for fit, (name, style) in FITS.items():
-            _line(each, sweep, varied, f"{fit}_dr", color=ABOVE, ls=style, label=f"DR, {name}")
+            _line(each, sweep, varied, f"{fit}_dr", color=BLUE, ls=style, label=f"DR, {name}")
         n, k, s = (sweep.drop_duplicates(varied)[name] for name in ("n", "k", "s"))
         values = sweep[varied].unique()
         each.plot(values, s * np.log(k) / n, color=INK, lw=1, label="s log k / n")

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator
 
+from manyarms.estimation.options import Options
 from manyarms.estimation.result import Result
 from manyarms.tasks.findings.rendering import printable
 from manyarms.tasks.findings.results import Findings, latest_period
-from manyarms.tasks.findings.summary import wording
 from manyarms.tasks.findings.wording import Wording, figure
 
 
@@ -22,6 +22,7 @@ class View:
     table: pd.DataFrame  # the latest period's rows
     size: str | None  # the column of exposure or trials
     size_name: str
+    options: Options
 
     @classmethod
     def of(cls, findings: Findings, result: Result) -> "View":
@@ -29,11 +30,11 @@ class View:
         if "period" in whole:
             table = whole[whole["period"] == latest_period(whole)]
         size = next((name for name in ("exposure", "trials") if name in whole), None)
-        name = getattr(findings.study, size) if size else ""
-        return cls(result, wording(findings), whole, table, size, name)
+        name = findings.words.name(getattr(findings.study, size)) if size else ""
+        return cls(result, findings.words, whole, table, size, name, findings.options)
 
     def label(self, axis: Any, text: str) -> None:
-        axis.set_label_text(f"{text}\n({printable(self.words.unit)[:60]})", parse_math=False)
+        axis.set_label_text(f"{text}\n({printable(self.words.unit)[:50]})", parse_math=False)
         self.as_effects(axis)
 
     def as_effects(self, *axes: Any) -> None:

@@ -4,7 +4,7 @@ import hashlib
 import re
 import tomllib
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 from unicodedata import category
 from zoneinfo import available_timezones
 
@@ -98,7 +98,22 @@ class Study(Options):
         default=0.5, ge=0, le=1, description="The largest share of rows that may be set aside."
     )
     suppress_below: int = Field(
-        default=0, ge=0, description="Withhold the figures of levels with fewer rows."
+        default=0, ge=0, description="Withhold the figures of levels with fewer people."
+    )
+    suppress_events_below: int = Field(
+        default=0, ge=0, description="Also withhold levels with fewer events, or non-events."
+    )
+    people: str | None = Field(
+        default=None, description="A column of how many people a row stands for, in suppress_below."
+    )
+    better: Literal["higher", "lower"] | None = Field(
+        default=None, description="Which way the outcome is good, for words, colours and ranks."
+    )
+    rows_are: str = Field(
+        default="rows", min_length=1, description="What a row is, in the plural: pupils."
+    )
+    labels: dict[str, Annotated[str, Field(min_length=1)]] = Field(
+        default={}, description="COLUMN=how the report names it."
     )
     display_name: str | None = Field(
         default=None, description="A column that names each level in the report."
@@ -142,6 +157,10 @@ class Study(Options):
         return [*levels, *self.all_cluster_columns, *named, *self.by, *self.categorical]
 
     @property
+    def quantity_columns(self) -> list[str]:
+        return [*super().quantity_columns, *([] if self.people is None else [self.people])]
+
+    @property
     def component_columns(self) -> list[str]:
         return self.treatment_columns if self.chosen_kind == "vector" else []
 
@@ -176,6 +195,9 @@ class Study(Options):
             raise ValueError(f'"{self.display_name}" holds numbers, so it cannot be display_name.')
         for problem in group_problems(self, self.by):
             raise ValueError(problem)
+        for name in ("suppress_events_below", "people"):
+            if getattr(self, name) and self.chosen_kind == "vector":
+                raise ValueError(f"{name} is for a treatment with levels, not a vector.")
         for name in self.quantity_columns:
             if name in self.categorical:
                 raise ValueError(f'"{name}" must hold numbers, so it cannot be categorical.')

@@ -2,18 +2,15 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
-from manyarms.estimation.data.columns import is_missing, natural_order
-from manyarms.estimation.data.levels import SEPARATOR, compound_labels
-from manyarms.estimation.data.limits import check_limit
+from manyarms.estimation.data.columns import is_missing
+from manyarms.estimation.data.groups import has_group
 from manyarms.estimation.data.lists import holds_lists
 from manyarms.estimation.data.preparation import usable_rows
 from manyarms.estimation.errors import Caution, InputError
 from manyarms.estimation.families import choose_family
-from manyarms.estimation.inference.table import COLUMNS, PREDICTIONS
-from manyarms.estimation.numerics.arrays import Ints, Mask, group_order
+from manyarms.estimation.numerics.arrays import Mask
 from manyarms.estimation.options import Options
 from manyarms.tasks.study.settings import Study
 
@@ -49,14 +46,6 @@ class Rule:
         return CheckResult(
             self.name, self.column, "error", passed, rows, self.advice * (not passed)
         )
-
-
-@dataclass(frozen=True)
-class Group:
-    labels: tuple[str, ...] = ()  # its value of each column in `by`
-
-    def __str__(self) -> str:
-        return SEPARATOR.join(self.labels)
 
 
 def rules(frame: pd.DataFrame, study: Study, options: Options) -> list[Rule]:
@@ -101,35 +90,10 @@ def stop_on_failure(results: list[CheckResult], where: str) -> None:
 def set_aside(frame: pd.DataFrame, study: Study, options: Options) -> tuple[Mask, dict[str, int]]:
     """Which rows can be used, and how many of the others there are by their first reason."""
     usable, reasons = usable_rows(frame, choose_family(frame, options))
-    grouped = has_group(frame, study)
+    grouped = has_group(frame, study.by)
     if lost := int((usable & ~grouped).sum()):
         reasons["no group"] = lost
     return usable & grouped, reasons
-
-
-def groups_of(frame: pd.DataFrame, study: Study) -> dict[Group, Ints | slice]:
-    """Each group's rows. A study without `by` is one group."""
-    if not study.by:
-        return {Group(): slice(None)}
-    added = [name for name in ("exposure", "trials", "period") if getattr(study, name) is not None]
-    if clash := set(study.by) & {*COLUMNS, *added, *PREDICTIONS * (study.period is not None)}:
-        raise InputError(f'by names "{clash.pop()}", as the results do. Rename it in a query.')
-    rows = np.flatnonzero(has_group(frame, study))
-    keys = frame[study.by].iloc[rows]
-    code, names = compound_labels(keys)
-    check_limit("groups", len(names), "by")
-    members = np.split(group_order(code), np.cumsum(np.bincount(code))[:-1])
-    return {
-        Group(tuple(map(str, keys.iloc[members[j][0]]))): rows[members[j]]
-        for j in natural_order(names)
-    }
-
-
-def has_group(frame: pd.DataFrame, study: Study) -> Mask:
-    present = np.ones(len(frame), bool)
-    for name in study.by:
-        present &= ~is_missing(frame[name])
-    return present
 
 
 def _most_missing(frame: pd.DataFrame, study: Study, options: Options) -> str:

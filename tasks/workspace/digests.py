@@ -6,6 +6,7 @@ from functools import cache
 from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
+from platform import python_version
 
 LENGTH = 32  # MLflow keeps 36 characters of a dataset's digest
 PACKAGES = ("manyarms", "duckdb", "lightgbm", "numpy", "pandas", "pyarrow", "scikit-learn", "scipy")
@@ -24,7 +25,8 @@ def file_digest(path: Path) -> str:
 
 
 def package_versions() -> dict[str, str]:
-    return {name: version(name) for name in PACKAGES + PACKAGES_OF_READERS + PACKAGES_OF_PIPELINE}
+    names = PACKAGES + PACKAGES_OF_READERS + PACKAGES_OF_PIPELINE
+    return {"python": python_version()} | {name: version(name) for name in names}
 
 
 @cache

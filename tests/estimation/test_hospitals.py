@@ -108,8 +108,14 @@ def test_two_way_errors_match_pyfixest(seed):
 
 
 def test_only_crossed_columns_of_a_compound_cluster_are_pointed_to_second_cluster():
-    frame = crossed(0, 1000).assign(ward=lambda rows: rows["site"] * 4 + rows["month"] % 4)
-    for columns, is_said in ((["site", "month"], True), (["site", "ward"], False)):
+    frame = crossed(0, 1000).assign(
+        bay=lambda rows: rows["site"] * 4 + rows["month"] % 4, room=np.arange(1000) % 7
+    )
+    for columns, is_said in (
+        (["site", "month"], True),
+        (["site", "bay"], False),
+        (["site", "room"], False),
+    ):
         said = estimate(frame, outcome="y", treatment=["a"], cluster=columns).warnings
         assert any("second_cluster" in each for each in said) == is_said
 

@@ -126,10 +126,10 @@ def during_the_fit(monkeypatch):
     """Has a function called in a run's last stage."""
     from manyarms.estimation import stages
 
-    real = stages.regress
+    real = stages.fit_parts
 
     def arrange(action):
-        monkeypatch.setattr(stages, "regress", lambda *given: (action(), real(*given))[1])
+        monkeypatch.setattr(stages, "fit_parts", lambda *given: (action(), real(*given))[1])
 
     return arrange
 

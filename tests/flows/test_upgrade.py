@@ -54,5 +54,13 @@ def test_an_old_workspace_can_be_moved_and_takes_a_new_run(
     assert [run.info.status for run in runs] == ["FINISHED", "FINISHED"]
     assert "report.html" in {each.path for each in client.list_artifacts(runs[0].info.run_id)}
 
+    place, rows = ("--workspace", workspace), tmp_path / "rows.csv"
+    assert "From the raw mean" in command("explain", before, "school 1", *place)[1]
+    code, _, said = command("explain", before, "school 1", "--to", rows, *place)
+    assert code == 2 and "where it published" in said and not rows.exists()
+    assert command("export", before, "--to", tmp_path / "out", *place)[0] == 0
+    code, said, _ = command("rerun", before, *place)
+    assert code == 0 and "Records: the same." in said and "Code:    changed" in said
+
     assert command("purge", "maths", "--workspace", workspace)[0] == 0
     assert not [*workspace.glob("warehouse/*"), *workspace.glob("scratch/stages/*")]

@@ -12,6 +12,7 @@ from records import pupils, study_of
 from scipy.stats import norm, poisson
 
 from manyarms.estimation import InputError
+from manyarms.estimation.options import Options
 from manyarms.estimation.simulation.records import hospital_stays
 from manyarms.estimation.simulation.scenarios import regimens
 from manyarms.flows.commands.untracked import estimate_study
@@ -24,6 +25,7 @@ from manyarms.tasks.report.funnel import funnel_scale, own_limits
 from manyarms.tasks.report.page import render_report
 from manyarms.tasks.workspace.folders import Workspace
 
+RULE = Options(outcome="y", treatment="a")
 AWKWARD = ["=1+1", "@x", "-2+3", "</script><b>", "$\\frac$", "[a](b)|", "\x1b[31m", "a\r=1", "-7"]
 
 
@@ -55,7 +57,7 @@ def test_labels_stay_text_everywhere(findings):
 def test_the_funnel_limits_agree_with_the_flags(findings, binary):
     frame = pupils(20_000, 600)
     table = findings(frame.assign(score=frame["score"] > 1) if binary else frame).table
-    error, limit = funnel_scale(table)
+    error, limit = funnel_scale(table, RULE)
     flagged = table["flag"] != "not distinguishable"
     assert 0 < flagged.sum() < 600
     np.testing.assert_array_equal(table["unshrunk"].abs() > limit * error, flagged)
@@ -91,7 +93,7 @@ def test_every_kind_of_fit_has_a_report(findings, settings):
 def test_a_strong_effect_keeps_its_precision_in_the_funnel(findings):
     frame = pupils()
     table = findings(frame.assign(score=frame["score"] + 9 * (frame["school"] == "school 1"))).table
-    assert funnel_scale(table)[0][0] == table["std_error"][0]
+    assert funnel_scale(table, RULE)[0][0] == table["std_error"][0]
 
 
 def test_a_small_counts_own_limit_is_near_the_count_that_would_be_flagged():

@@ -1,21 +1,32 @@
-"""Write the example's made-up records, each saved as a different office might save it."""
+"""The tutorial's made-up records, each saved as a different office might save it."""
 
 import csv
+from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
 
-FOLDER = Path(__file__).parent
+from manyarms.estimation.errors import InputError
+
 PUPILS, SCHOOLS = 600, 12
 EFFECTS = {2: 8.0, 8: -8.0}  # position of the school -> points that it adds
 
 
-def write(name: str, rows: list, encoding: str = "utf-8", delimiter: str = ",") -> None:
-    with (FOLDER / name).open("w", encoding=encoding, newline="") as file:
-        csv.writer(file, delimiter=delimiter, lineterminator="\n").writerows(rows)
+def write_tutorial(folder: Path) -> Path:
+    """Return the study file."""
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{folder} is not an empty folder. Name a new one.")
+    folder.mkdir(parents=True, exist_ok=True)
+    _write_records(folder)
+    (folder / "study.toml").write_bytes((files(__package__) / "tutorial.toml").read_bytes())
+    return folder / "study.toml"
 
 
-def main() -> None:
+def _write_records(folder: Path) -> None:
+    def write(name: str, rows: list, encoding: str = "utf-8", delimiter: str = ",") -> None:
+        with (folder / name).open("w", encoding=encoding, newline="") as file:
+            csv.writer(file, delimiter=delimiter, lineterminator="\n").writerows(rows)
+
     rng = np.random.default_rng(0)
     school = rng.integers(SCHOOLS, size=PUPILS)
     last_year = np.clip(rng.normal(50 + rng.normal(0, 4, SCHOOLS)[school], 9), 0, 100)
@@ -39,7 +50,3 @@ def main() -> None:
     ]
     title = [["Mathematics, summer 2024"], [], ["PUPIL_ID", "Score"]]
     write("scores_2024.csv", [*title, *later, [], ["Source: made up"]], "utf-8-sig", ";")
-
-
-if __name__ == "__main__":
-    main()

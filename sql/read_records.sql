@@ -1,2 +1,0 @@
-SET enable_progress_bar = false;
-SELECT * FROM records;

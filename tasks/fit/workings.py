@@ -1,0 +1,32 @@
+"""Each row's part in its level's figure, kept in the warehouse as plain arrays."""
+
+import os
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from manyarms.estimation.inference.workings import Workings
+from manyarms.tasks.workspace.folders import whole
+
+
+def save_workings(workings: Workings, path: Path) -> None:
+    with path.open("wb") as file:
+        np.savez(
+            file, allow_pickle=False, **vars(workings) | {"level": workings.level.astype(np.int32)}
+        )
+
+
+def load_workings(path: Path) -> Workings:
+    with np.load(path) as stored:
+        return Workings(**{name: x if x.ndim else x.item() for name, x in stored.items()})
+
+
+def keep_beside_snapshot(stage: Path, target: Path, drafts: Path) -> None:
+    """Stages are cleared after a few runs. A link saves the space, if the volume is the same."""
+    with suppress(OSError):
+        os.link(stage, target)
+    if not target.exists():
+        with whole(target, drafts) as draft:
+            shutil.copyfile(stage, draft)

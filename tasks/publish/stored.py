@@ -1,0 +1,137 @@
+"""A published run, read back from its folder, as far as the version that made it allows."""
+
+import json
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from manyarms.estimation.data.levels import SEPARATOR
+from manyarms.estimation.errors import InputError, did_you_mean
+from manyarms.estimation.inference.table import COLUMNS
+from manyarms.estimation.options import validated
+from manyarms.tasks.findings.comparison import changed_flags
+from manyarms.tasks.findings.ratings import Labels, Ratings
+from manyarms.tasks.ingest.warehouse import Snapshot
+from manyarms.tasks.study.settings import NESTED_KEYS, Study
+from manyarms.tasks.workspace.folders import Workspace
+
+
+@dataclass(frozen=True)
+class StoredRun:
+    workspace: Workspace
+    folder: Path
+    manifest: dict[str, Any]
+
+    @classmethod
+    def find(cls, workspace: Workspace, run: str) -> "StoredRun":
+        """`run` is a run's name, its folder, or its id in MLflow."""
+        paths = list(workspace.runs.glob("*/*/manifest.json"))
+        named = [path for path in paths if path.parent.name == Path(run).name]
+        for path in named or paths:
+            with suppress(OSError, ValueError):
+                manifest = json.loads(path.read_bytes())
+                if named or manifest.get("mlflow_run_id") == run:
+                    return cls(workspace, path.parent, manifest)
+        if named:
+            raise InputError(f"The manifest of run {Path(run).name} is damaged.")
+        hint = did_you_mean(Path(run).name, [path.parent.name for path in paths])
+        raise InputError(f'{workspace.runs} has no run "{run}".{hint}')
+
+    @property
+    def name(self) -> str:
+        return self.folder.name
+
+    @property
+    def withdrawal(self) -> str:
+        """A sentence, if it is withdrawn."""
+        mark = self.manifest.get("withdrawn")
+        return (
+            f"Run {self.name} was withdrawn on {mark['at'][:10]}. {mark['reason']}".strip()
+            if mark
+            else ""
+        )
+
+    def standing(self) -> "StoredRun":
+        if self.withdrawal:
+            raise InputError(f"{self.withdrawal.removesuffix('.')}. Its results must not be used.")
+        return self
+
+    @cached_property
+    def study(self) -> Study:
+        if "study" not in self.manifest:
+            raise InputError(f"Run {self.name} is not a study's.")
+        return validated(Study, self.manifest["study"] | self.manifest["options"], NESTED_KEYS)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """As it was published."""
+        try:
+            return pd.read_parquet(self.folder / "estimates.parquet")
+        except (OSError, ValueError):
+            raise InputError(
+                f"Run {self.name} has no estimates.parquet that can be read."
+            ) from None
+
+    def snapshot(self) -> Snapshot:
+        warehouse, digests = self.workspace.warehouse, self.manifest["source_digests"]
+        if not (path := warehouse / self.manifest["snapshot"]).exists():
+            raise InputError(
+                f"The records of run {self.name} are no longer in the warehouse: its snapshot was "
+                "purged, or removed by keep_snapshots."
+            )
+        reading = warehouse / (self.manifest.get("ledger") or "")
+        return Snapshot(path, digests, True, reading if reading.is_file() else None)
+
+    def workings(self) -> dict[Labels, Path]:
+        """By group and period: those that are still there."""
+        kept = {
+            tuple(x["labels"]): self.workspace.warehouse / x["file"]
+            for x in self.manifest.get("workings", [])
+        }
+        return {labels: path for labels, path in kept.items() if path.exists()}
+
+    def ratings(self) -> Ratings:
+        study, table = self.study, self.table
+        table = table.reindex(columns=list(dict.fromkeys([*table, *COLUMNS]))).fillna({"note": ""})
+        groups = list(dict.fromkeys(map(tuple, table[study.by].to_numpy().tolist())))
+        figures: dict[str, Any] = {}
+        with suppress(OSError, ValueError):
+            figures = json.loads((self.folder / "diagnostics.json").read_bytes())
+        diagnostics = {x: figures.get("groups", {}).get(SEPARATOR.join(x), figures) for x in groups}
+        facts = {
+            x: self.manifest.get("facts", {}).get(SEPARATOR.join(x)) or self._likely_facts()
+            for x in groups
+        }
+        path, previous, changes = (
+            self.folder / "adjustments.parquet",
+            self.manifest.get("previous_run"),
+            pd.DataFrame(),
+        )
+        with suppress(OSError, ValueError):
+            changes = changed_flags(
+                pd.read_parquet(self.folder.parent / str(previous) / "estimates.parquet"), table
+            )
+        adjustments = pd.read_parquet(path) if path.exists() else pd.DataFrame()
+        return Ratings(study, self.name, table, diagnostics, facts, adjustments, previous, changes)
+
+    def _likely_facts(self) -> dict[str, str]:
+        """An earlier version did not store them."""
+        study, rates = self.study, self.table.dropna(subset="observed")
+        events = rates["observed"] * rates["n"]
+        is_binary = (
+            len(rates) > 0
+            and rates["observed"].between(0, 1).all()
+            and np.allclose(events, events.round())
+        )
+        is_probability = study.trials or study.duration or (is_binary and not study.exposure)
+        facts = {"outcome": "probability" if is_probability else "number"}
+        if study.chosen_kind == "levels" and not study.covariates and not study.exposure:
+            facts["adjusted"] = "no"
+        if any("shows bias" in warning for warning in self.manifest["warnings"]):
+            facts["control"] = "shows bias"
+        return facts
