@@ -29,7 +29,7 @@ def _name(study: str, workspace: Workspace) -> str:
     if study in known:
         return study
     is_file = study.lower().endswith(".toml")
-    settings = load_study(Path(study)) if is_file else Study.model_construct(name=study)  # type: ignore[call-arg]
+    settings = load_study(Path(study)) if is_file else Study.model_construct(name=study)
     if (name := workspace.name_of(settings)) in known:
         return name
     hint = did_you_mean(settings.name, known)

@@ -4,6 +4,7 @@ import json
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import httpx
@@ -80,7 +81,7 @@ def _starter(workspace: Workspace, deployed: Deployed) -> str:
         return "set PREFECT_API_URL to see whether anything is there to start it"
     if deployed.port and not is_served:
         return f"{NOTHING}: `manyarms serve` is not running"
-    settings = {PREFECT_API_URL: address}
+    settings: dict[Any, str] = {PREFECT_API_URL: address}
     for each in served(workspace):
         if each.login and f"{each.prefect}/api" == address:
             settings[PREFECT_API_AUTH_STRING] = each.login

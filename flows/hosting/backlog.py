@@ -18,6 +18,6 @@ def send_backlog() -> None:
 
 def drop_backlog() -> None:
     """The process could not end until every item had been tried, for seconds each."""
-    for sender in list(EventsWorker._instances.values()):
+    for sender in list(EventsWorker._instances.values()):  # type: ignore[misc]
         if isinstance(sender, EventsWorker | APILogWorker) and sender._loop and sender._task:
             sender._loop.call_soon_threadsafe(sender._task.cancel)

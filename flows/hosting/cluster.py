@@ -18,7 +18,6 @@ from typing import Any
 import cloudpickle
 import dask
 from distributed import Client, KilledWorker, LocalCluster
-from distributed.security import Security
 from prefect import Task
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
@@ -112,7 +111,7 @@ class _OnDask(ThreadPoolTaskRunner):
         super().__init__(max_workers=threads)
         self.cluster = cluster
 
-    def submit(self, task: Task, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
+    def submit(self, task: Task, *arguments: Any, **options: Any) -> Any:
         @wraps(task.fn)
         def elsewhere(*args: Any, **kwargs: Any) -> Any:
             return self.cluster.call(partial(task.fn, *args, **kwargs))
@@ -139,7 +138,7 @@ def dask_runner(address: str, folders: Sequence[Path]) -> Iterator[TaskRunner]:
 def connected(address: str, folders: Sequence[Path]) -> Iterator[Cluster]:
     with ExitStack() as stack:
         if address == "local":
-            local = stack.enter_context(LocalCluster(n_workers=os.cpu_count() or 1, **LOCAL))  # type: ignore[arg-type]
+            local = stack.enter_context(LocalCluster(n_workers=os.cpu_count() or 1, **LOCAL))
             client = Client(local, set_as_default=False)
         else:
             client = _client(address)
@@ -149,7 +148,8 @@ def connected(address: str, folders: Sequence[Path]) -> Iterator[Cluster]:
 
 def _client(address: str) -> Client:
     is_encrypted, shown = address.startswith("tls://"), without_login(address)
-    if is_encrypted and not (Security().tls_ca_file and Security().tls_client_cert):
+    files = [dask.config.get(f"distributed.comm.tls.{name}") for name in ("ca-file", "client.cert")]
+    if is_encrypted and not all(files):
         raise InputError(
             "A tls:// cluster needs DASK_DISTRIBUTED__COMM__TLS__CA_FILE, and the same with "
             "CLIENT__CERT and CLIENT__KEY in place of CA_FILE."

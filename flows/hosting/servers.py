@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 import httpx
@@ -98,7 +99,8 @@ def _pointed_at(api: str, ui: str, login: str | None) -> Iterator[None]:
     from manyarms.flows.hosting.backlog import send_backlog
     from manyarms.flows.hosting.outage import check_prefect
 
-    changes = {settings.PREFECT_API_URL: store.without_login(api), settings.PREFECT_UI_URL: ui}
+    changes: dict[Any, str] = {settings.PREFECT_API_URL: store.without_login(api)}
+    changes[settings.PREFECT_UI_URL] = ui
     changes |= {settings.PREFECT_API_AUTH_STRING: login} if login else {}
     with settings.temporary_settings(changes):
         check_prefect()

@@ -44,7 +44,7 @@ def holding(folders, *secrets):
     found = []
     for path in (path for folder in folders for path in folder.rglob("*") if path.is_file()):
         content = path.read_bytes()
-        if path.parent.name == "storage":
+        if path.parent.name == "storage" and content.startswith(b"{"):
             content = base64.b64decode(json.loads(content)["result"])
         found += [path] * any(secret.encode() in content for secret in secrets)
     return found
@@ -76,11 +76,15 @@ def test_no_failure_lets_a_value_out(
     in_set = {"expectation": "expect_column_values_to_be_in_set", "value_set": ["a"]}
     in_form = {"expectation": "expect_column_values_to_match_strftime_format"}
 
+    def logged():
+        runs = mlflow_runs(mlflow_client(tmp_path))
+        return [each for each in runs if "mlflow.parentRunId" not in each.data.tags]
+
     def fail(study, shared, is_quoted=True):
         """`shared` is what the UIs must still be told."""
         with pytest.raises((InputError, RunError)) as caught:
             run(study)
-        assert shared in mlflow_runs(mlflow_client(tmp_path))[-1].data.tags["failure"]
+        assert shared in logged()[-1].data.tags["failure"]
         in_terminal = full_message(caught.value).lower()
         assert not is_quoted or WORD in in_terminal or DIGITS in in_terminal, in_terminal
 
@@ -127,7 +131,7 @@ def test_no_failure_lets_a_value_out(
     assert "Period 2020 cannot be fitted" in " ".join(manifest(published)["warnings"])
 
     send_backlog()
-    runs = [each.data.tags["prefect_run_id"] for each in mlflow_runs(mlflow_client(tmp_path))]
+    runs = [each.data.tags["prefect_run_id"] for each in logged()]
     wait_for(lambda: "Publish" in json.dumps(from_prefect(prefect_url, "task_runs", runs[-1])))
     assert "line 302" in json.dumps(from_prefect(prefect_url, "logs", runs[0]))
     assert [task["run_count"] for task in from_prefect(prefect_url, "task_runs", runs[0])] == [1]

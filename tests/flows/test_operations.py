@@ -141,6 +141,7 @@ def test_a_webhook_hears_of_drift_failure_and_a_crash(run, data, tmp_path, monke
     assert "did not take the message" in caplog.text and "made-up-token" not in caplog.text
 
 
+@pytest.mark.stress
 def test_recovery_reads_every_page(run, tmp_path, prefect_url, monkeypatch):
     api, workspace = httpx.Client(base_url=prefect_url), Workspace.open(tmp_path)
     running = {"state": {"type": "RUNNING"}}

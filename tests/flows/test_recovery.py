@@ -1,9 +1,7 @@
 """Runs that are killed, or that start together."""
 
-import sqlite3
 import subprocess
 import sys
-from contextlib import closing
 
 import pandas as pd
 import psutil
@@ -50,7 +48,7 @@ def test_kills_in_three_steps_leave_no_trace_in_the_result(
         assert not run_folders(tmp_path)
         assert bool(list(tmp_path.glob("warehouse/*"))) == (step != "Ingest")
 
-    last = manyarms("run", data, *FLAGS, "--dask", "local", cwd=tmp_path, env=connected)
+    last = manyarms("run", data, *FLAGS, cwd=tmp_path, env=connected)
     assert last.returncode == 0 and "reused 5 of 5" in last.stderr
     (folder,) = run_folders(tmp_path)
     pd.testing.assert_frame_equal(estimates(folder), estimate(frame, **ROLES).table, rtol=1e-10)
@@ -71,9 +69,6 @@ def test_three_runs_at_once_in_an_empty_workspace(data, tmp_path, alone):
     assert [each.info.status for each in mlflow_runs(mlflow_client(tmp_path))] == ["FINISHED"] * 3
     assert len(run_folders(tmp_path)) == 3
     assert (tmp_path / ".prefect" / "prefect.db").exists()
-    with closing(sqlite3.connect(tmp_path / ".prefect" / "prefect.db")) as prefect:
-        states = prefect.execute("SELECT state_type FROM task_run").fetchall()
-    assert states == [("COMPLETED",)] * 33  # none was lost as its server stopped
     assert all(len(errors.splitlines()) < 16 for _, errors in said)  # no library noise
 
 

@@ -183,7 +183,9 @@ def test_a_run_beside_it_uses_its_servers(served, configured):
     assert not (served.folder / "scratch" / "prefect-embedded.log").exists()
 
 
+@pytest.mark.stress
 def test_a_run_from_the_form_is_named_and_tells_of_its_failure(served):
+    wait_for(lambda: run_folders(served.folder))
     slots = f"/deployments/{served.deployment}"
     wait_for(lambda: not served.api.get(slots).json()["global_concurrency_limit"]["active_slots"])
     (served.folder / "maths.csv").write_text("school,score\n")
