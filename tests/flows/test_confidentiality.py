@@ -44,8 +44,8 @@ def holding(folders, *secrets):
     found = []
     for path in (path for folder in folders for path in folder.rglob("*") if path.is_file()):
         content = path.read_bytes()
-        if path.parent.name == "storage" and content.startswith(b"{"):
-            content = base64.b64decode(json.loads(content)["result"])
+        if path.parent.name == "storage":
+            content = base64.b64decode(content)
         found += [path] * any(secret.encode() in content for secret in secrets)
     return found
 
