@@ -2,9 +2,9 @@
 -- first replaced by a stand-in of their kind, so that there are few.
 WITH gathered AS (
     -- Short cells recur, so they are counted before anything is asked of them.
-    SELECT piece, text, behind, count(*) AS rows FROM cells WHERE strlen(text) < 7 GROUP BY ALL
+    SELECT piece, text, behind, count(*) AS rows FROM cells WHERE strlen(text) < 8 GROUP BY ALL
     UNION ALL
-    SELECT piece, text, behind, 1 FROM cells WHERE coalesce(strlen(text), 7) >= 7
+    SELECT piece, text, behind, 1 FROM cells WHERE coalesce(strlen(text), 8) >= 8
 ),
 shortened AS (
     SELECT piece, text, behind::DOUBLE AS behind, rows, CASE

@@ -88,7 +88,7 @@ def _roles(options: Options, by: Sequence[str]) -> dict[str, str]:
 
 
 def _distinct(column: pd.Series) -> pa.Array:
-    values = column.dropna().drop_duplicates()
+    values = pd.Series(column.unique()).dropna()
     if not isinstance(values.dtype, pd.StringDtype) and values.dtype.kind not in "iu":
         return pa.array({as_text(value) for value in values.tolist()}, pa.large_string())
     return pa.table({"label": values})["label"].combine_chunks().cast(pa.large_string())
