@@ -1,7 +1,7 @@
 """Time and peak memory of whole commands, with their imports, files and servers.
 
 Usage: python benchmarks/commands.py [SECTION ...]
-Sections: drugs, reading, start, state.
+Sections: drugs, reading, start, sending, years, state.
 """
 
 import os
@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -86,6 +87,25 @@ def start(folder: Path) -> None:
         forget(folder / "demo")
 
 
+def sending(folder: Path) -> None:
+    run = [*MANYARMS, "run", "pupils.csv", *save_pupils(schools(500_000, 25_000), folder)]
+    measure("500,000 rows, 25,000 levels", "manyarms run", run, folder)
+    export = [*MANYARMS, "export", str(next(folder.glob("runs/*/*"))), "--to", "pages"]
+    measure("", "manyarms export", export, folder)
+
+
+def years(folder: Path) -> None:
+    case = schools(4_000_000, 2_500)
+    case.frame["year"] = 2021 + np.arange(len(case.frame)) % 4
+    for title, frame in (
+        ("Three years", case.frame.query("year < 2024")),
+        ("A fourth is added", case.frame),
+    ):
+        flags = save_pupils(replace(case, frame=frame), folder)
+        run = [*MANYARMS, "run", "pupils.csv", *flags, "--period", "year"]
+        measure(f"{title}, of 1,000,000 rows each", "manyarms run", run, folder)
+
+
 def state(folder: Path) -> None:
     flags = save_pupils(schools(10_000_000, 25_000), folder)
     size = (folder / "pupils.csv").stat().st_size / 1e9
@@ -161,7 +181,7 @@ def _run(name: str, arguments: list[str], folder: Path) -> tuple[float, int]:
     return time.perf_counter() - started, peak
 
 
-SECTIONS = {section.__name__: section for section in (drugs, reading, start, state)}
+SECTIONS = {section.__name__: section for section in (drugs, reading, start, sending, years, state)}
 
 if __name__ == "__main__":
     print_header("Data", "Command", "Seconds", "Peak GB", "Squared error")

@@ -89,7 +89,7 @@ def _answer(result: "Result") -> list[str]:
         what = f"ratings of {table['treatment'].nunique():,} {what}"
     when = " in the latest period" * (len(table) < len(result.table))
     sentences = [
-        f"Of {len(table):,} {what}{when}, {flags.get('above', 0):,} are flagged above {zero} on "
+        f"Of {len(table):,} {what}{when}, the data flag {flags.get('above', 0):,} above {zero} on "
         f"{name} and {flags.get('below', 0):,} below."
     ]
     if table["q_value"].isna().all():

@@ -10,6 +10,9 @@ import pytest
 from manyarms.estimation.inference.table import COLUMNS
 from manyarms.estimation.options import Options
 from manyarms.flows.commands.untracked import estimate_study
+from manyarms.tasks.findings.rendering import for_terminal, story_for_terminal
+from manyarms.tasks.findings.story import story
+from manyarms.tasks.ingest.tutorial import write_tutorial
 from manyarms.tasks.study.settings import Source, Study, load_study
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -20,6 +23,22 @@ def test_the_example_of_a_target_that_is_not_built_in():
     names = {}
     exec(example, names)
     assert names["fit"].effect[6 + names["pairs"].index((1, 4))] == pytest.approx(1.5, abs=0.2)
+
+
+def test_the_tutorial_shows_what_its_run_prints(tmp_path):
+    study = load_study(write_tutorial(tmp_path / "district"))
+    for path in (tmp_path / "district").iterdir():
+        assert path.read_bytes() == (DOCS.parent / "examples" / "district" / path.name).read_bytes()
+    first, second = (
+        estimate_study(x) for x in (study, study.changed({"covariates": ["free_meals"]}))
+    )
+    page = story_for_terminal(story(first.ratings(), ("School J",)))
+    blocks = re.findall(r"```text\n(.*?)```", (DOCS / "tutorial.md").read_text(), re.DOTALL)
+    for block, said in zip(blocks, (for_terminal(first), page, for_terminal(second)), strict=True):
+        assert all(" ".join(x.split()) in " ".join(said.split()) for x in block.split("..."))
+    assert first.warnings == list(first.remarks)  # which only say that this run is not tracked
+    flagged = second.table["treatment"][second.table["flag"] != "not distinguishable"]
+    assert flagged.str[-1].tolist() == [*"ACDJ"]
 
 
 def test_the_study_file_for_several_years(tmp_path):

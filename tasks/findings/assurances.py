@@ -73,7 +73,7 @@ def left_out(result: Result, words: Wording) -> list[str]:
     flagged = table[table["flag"].isin(["above", "below"])]
     if "adjustment" in figures:
         size = figures["adjustment"]
-        moved = f"{size:.0%}" if words.is_ratio else f"{figure(size * words.per)}"
+        moved = f"{size:.0%}" if words.is_ratio else f"{figure(size * words.per)} {words.unit}"
         sentences = [
             f"Allowing for the covariates moved a typical {words.one} by {moved}.",
             f"The strongest measured covariate, {name}, moved them {figures['strongest_gap']:.2f} "

@@ -92,6 +92,8 @@ def _title(ratings: Ratings, at: int) -> Iterator[Block]:
         for size in ("exposure", "trials"):
             if (column := getattr(study, size)) and getattr(row, size, 0) > 0:
                 about.append(f"{figure(getattr(row, size))} {words.name(column)}")
+                if study.sample_weight is None:
+                    about.append(f"{row.observed * getattr(row, size):,.0f} {words.outcome}")
     yield Words("about", " · ".join([*about, f"{study.name}, run {ratings.run}"]))
 
 
@@ -107,7 +109,10 @@ def _figures(ratings: Ratings, at: int) -> Iterator[Block]:
             "text",
             f"{own}, and is likely to lie {between(row.ci_low, row.ci_high)} (95% interval).",
         )
-    guess = f"With what could be luck discounted, the best guess is {_said(words, row.effect)}"
+    guess = (
+        "The figure to quote is the best guess, which discounts what could be luck: "
+        f"{_said(words, row.effect)}"
+    )
     if ratings.study.method in ("auto", "bayes") and not math.isnan(row.effect_low):
         guess += (
             f" (95% interval {words.number(row.effect_low, places)} to "
@@ -153,6 +158,17 @@ def _means(words: Wording, row: Any) -> tuple[float, float]:
     return (base := row.mean_outcome - row.effect), base + row.unshrunk
 
 
+def _baseline(ratings: Ratings) -> str:
+    """What it is, without another level's name."""
+    study, one = ratings.study, ratings.words.one
+    if study.from_parent:
+        return f"The baseline: the mean of its own {ratings.words.name(str(study.parent))}"
+    if isinstance(choice := study.chosen_baseline, float):
+        return "The baseline: a set standard"
+    typical = {"median": f"the middle {one}", "mean": f"the average {one}"}
+    return f"The baseline: {typical.get(choice, f'a chosen {one}')}"
+
+
 def _steps(ratings: Ratings, row: Any) -> Iterator[Block]:
     words, (places, of_means) = ratings.words, ratings.places
     base, adjusted = _means(words, row)
@@ -174,8 +190,8 @@ def _steps(ratings: Ratings, row: Any) -> Iterator[Block]:
             if ratings.study.covariates
             else "On its own record"
         )
-        lines += [line("The baseline", base), line(alike, adjusted, row.unshrunk)]
-    lines.append(line("With what could be luck discounted", row.mean_outcome, row.effect))
+        lines += [line(_baseline(ratings), base), line(alike, adjusted, row.unshrunk)]
+    lines.append(line("The best guess", row.mean_outcome, row.effect))
     yield Words("heading", "From the raw mean to the effect")
     mean = words.measure.strip() if words.measure[1:] else words.outcome
     yield Table(("Step", f"{mean[0].upper()}{mean[1:]}", "Effect"), lines)
@@ -204,12 +220,12 @@ def _adjustment(ratings: Ratings, at: int) -> Iterator[Block]:
         label = words.name(name) + (f": {value}" if value.strip() and shown[0] else "")
         lines.append((label, *shown, f"{sign * words.per * part:+z,.{places}f}"))
         whole -= part
-    headings = ("Covariate", f"Its {words.rows}", "Everyone", "Moves it by")
+    headings = ("Allowed for", f"Its {words.rows}", "Everyone", "Moves it by")
     if is_indirect:
         yield Words("heading", "What set the expectation")
         yield Words(
             "text",
-            f"How far each covariate moves what is expected of its {words.rows}, from what is "
+            f"How far each moves what is expected of its {words.rows}, from what is "
             "expected of everyone.",
         )
         yield Table(headings, lines)
@@ -217,14 +233,20 @@ def _adjustment(ratings: Ratings, at: int) -> Iterator[Block]:
     yield Words("heading", "What made the adjustment")
     yield Words(
         "text",
-        f"How far each covariate moves its raw mean, as its {words.rows} differ from everyone.",
+        f"How far each moves its raw mean, as its {words.rows} differ from everyone.",
     )
-    yield Table(headings, [*lines, ("All else", "", "", f"{words.per * whole:+z,.{places}f}")])
+    yield Table(
+        headings,
+        [
+            *lines,
+            ("These in combination, and all else", "", "", f"{words.per * whole:+z,.{places}f}"),
+        ],
+    )
 
 
 def _apart(own: float, everyone: float) -> tuple[str, str]:
     """With enough places to show the gap."""
-    size = min(abs(own - everyone) or 1, abs(everyone) or 1)
+    size = min(abs(own - everyone) or 1, abs(everyone) / 10 or 1)
     places = min(max(1 - math.floor(math.log10(size)), 0), 4)
     return f"{own:z,.{places}f}", f"{everyone:z,.{places}f}"
 
@@ -303,6 +325,8 @@ def _limits(ratings: Ratings, row: Any, group: Labels) -> Iterator[Block]:
         )
     yield Words(
         "item",
-        "Whatever the records do not show is counted as an effect. A flag is a reason to look "
-        "closer.",
+        f"If its {words.rows} differ in ways that were not recorded, that is in these figures too.",
+    )
+    yield Words(
+        "item", "A flag is a reason to look closer. The lack of one does not show that all is well."
     )

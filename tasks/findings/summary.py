@@ -262,6 +262,8 @@ def largest_effects(findings: Findings) -> pd.DataFrame:
         "95% interval": (shown("ci_low") + " to " + shown("ci_high")).replace(" to ", ""),
         "best guess": shown("effect"),
     }
+    if (table["n"] == 1).all():  # as in a table of totals
+        del columns[words.rows]
     groups = top[findings.study.by].rename(columns=words.name)
     return pd.concat([groups, pd.DataFrame(columns, top.index)], axis=1)
 

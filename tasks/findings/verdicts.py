@@ -68,7 +68,7 @@ def rule(options: Options) -> str:
             f"{100 * options.alpha:g}% of the flags, at most, are expected to be chance."
         )
     return (
-        f"A flag means a p-value under {options.alpha:g}, with no allowance for how many "
+        f"The rule for a flag is a p-value under {options.alpha:g}, with no allowance for how many "
         f"comparisons were made: chance alone would flag about {100 * options.alpha:g}% of all."
     )
 

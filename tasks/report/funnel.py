@@ -15,6 +15,7 @@ from manyarms.tasks.report.canvas import INK, canvas, legend, scatter
 from manyarms.tasks.report.view import View
 
 MARGIN = 1.02  # so that a mark on the limit can be seen to be on its own side
+NEAR = 0.2  # of the limit, in standard errors
 
 
 def funnel_scale(table: pd.DataFrame, options: Options) -> tuple[Floats, float]:
@@ -54,8 +55,12 @@ def limits_by_size(
     z = -ndtri(table["p_value"].clip(lower=1e-300).to_numpy() / 2)
     ends = []
     for sign in (1, -1):
-        telling = (z > 1.5) & (sign * root > 0)
-        telling = telling if telling.sum() > 5 else (z > 0) & (root != 0)
+        # Those nearest to the limit say most about where it is.
+        near, far = (
+            (np.abs(z - limit) < NEAR * limit) & (sign * root > 0),
+            (z > 1.5) & (sign * root > 0),
+        )
+        telling = next((x for x in (near, far) if x.sum() > 5), (z > 0) & (root != 0))
         parts = (
             np.column_stack([1 / size, np.ones(len(size))])[telling]
             * (z / np.where(root, root, 1))[telling, None] ** 2

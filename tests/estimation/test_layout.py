@@ -3,6 +3,7 @@
 import ast
 import pickle
 import re
+import tomllib
 from dataclasses import replace
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -125,3 +126,10 @@ def test_warnings_are_plain_text_with_their_codes_beside_them():
     assert [type(warning) for warning in result.warnings] == [str]
     assert result.cautions == result.warnings
     assert (result.cautions[0].code, result.cautions[0].about) == ("missing covariate", "x")
+
+
+def test_each_mechanisms_switch_still_fits_the_code():
+    switches = tomllib.loads((ROOT / "benchmarks" / "mechanisms.toml").read_text())
+    assert [
+        x for x, (file, old, _) in switches.items() if (SOURCE / file).read_text().count(old) != 1
+    ] == []

@@ -23,7 +23,7 @@ def test_a_result_shows_its_answer_its_largest_effects_and_its_warnings(more):
     frame = FRAME.assign(level=FRAME["level"] + "<b>$", z=FRAME["z"].mask(FRAME.index < 3))
     result = estimate(frame, **OPTIONS | more)
     shown = result.table[result.table["period"] == "1"] if "period" in more else result.table
-    above = f"{(shown['flag'] == 'above').sum()} are flagged above"
+    above = f"flag {(shown['flag'] == 'above').sum()} above"
     largest = shown["treatment"][shown["effect"].idxmax()]
     assert repr(result) == repr(result.summary()) == str(result.summary())
     assert all(text in repr(result) for text in (above, largest, 'Covariate "z" is missing'))

@@ -10,7 +10,13 @@ from parts import sample_of
 from scipy.optimize import minimize
 
 from manyarms.estimation.families.plain import Ending
-from manyarms.estimation.nuisance.censoring import _exits, fit_hazard, with_pseudo_outcome
+from manyarms.estimation.nuisance.censoring import (
+    Hazard,
+    Incidence,
+    _exits,
+    fit_hazard,
+    with_pseudo_outcome,
+)
 
 
 def followed(frame, options=LEVELS, leaving=1.0, digits=9):
@@ -138,3 +144,13 @@ def test_a_time_of_censoring_that_stands_alone_is_not_rounded():
     lone = np.array([0.7, 1.1, 2.3, 3.3, 5.9])
     times = np.concatenate([np.linspace(0, 0.1, 200), np.repeat(lone, [3, 7, 3, 11, 3])])
     assert set(lone) <= set(_exits(times)[0])
+
+
+def test_under_two_hazards_the_incidence_is_the_exponentials():
+    times, rates = np.array([0.5, 1.0, 2.0]), np.array([[0.2, 1.5], [0.7, 0.1]])
+    first, second = (Hazard(each, np.ones(1), times, times) for each in rates)
+    risk, free = np.array(list(Incidence(np.zeros(2, int), first, second).course(times))).swapaxes(
+        0, 1
+    )
+    close(free, np.exp(-np.outer(times, rates.sum(axis=0))))
+    close(risk, rates[0] / rates.sum(axis=0) * (1 - free))

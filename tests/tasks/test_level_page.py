@@ -42,9 +42,9 @@ def test_a_levels_page_opens_by_its_link(tmp_path):
         def figures(pattern):
             return [float(each) for each in re.search(pattern, level.inner_text()).groups()]
 
-        wanted = row[["effect_low", "effect_high"]].tolist()
+        wanted = row[["ci_low", "ci_high"]].tolist()
         assert figures(r"between ([-+.\d]+) and ([-+.\d]+) \(") == pytest.approx(wanted, abs=0.01)
-        assert figures(r"best guess is ([.\d]+)") == pytest.approx([abs(row["effect"])], abs=0.01)
+        assert figures(r"could be luck: ([.\d]+)") == pytest.approx([abs(row["effect"])], abs=0.01)
         assert figures(r"raw mean\t([.\d]+)") == pytest.approx([row["observed"]], abs=0.01)
         ranks = row[["likely_rank_low", "likely_rank_high"]].tolist()
         assert figures(r"be between (\d+) and (\d+)") == ranks
@@ -55,6 +55,9 @@ def test_a_levels_page_opens_by_its_link(tmp_path):
         assert len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) == 1
 
         page.get_by_role("link", name="Back to the whole report").press("Enter")
+        assert page.evaluate("[...document.images].every(x => x.width <= innerWidth)")
+        page.evaluate("dispatchEvent(new Event('beforeprint'))")
+        assert page.locator("#estimates tbody tr").count() == len(findings.table) > 25
         page.get_by_role("searchbox").fill("mary")
         page.locator("#estimates").get_by_role("link", name=NAME).first.press("Enter")
         level.get_by_role("heading", name=NAME).wait_for()

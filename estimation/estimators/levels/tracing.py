@@ -64,7 +64,12 @@ def _adjustments(
     gaps = parts.reindex(columns=part.options.covariates, fill_value=0.0).to_numpy()
     if scores.influence.direct and link.curved:  # a level's own rate magnifies them
         usual = sample.level_means(scores.influence.model.inside)
-        gaps = gaps * divide(np.maximum(link.slope(observed), 0), link.slope(usual))[:, None]
+        lift = link.predictor(sample.shares @ usual) - link.predictor(usual)
+        lift = np.where(np.abs(lift) > 1e-6, lift, 1e-6)
+        own, others = (
+            link.mean(x + lift) - link.mean(x) for x in map(link.predictor, (observed, usual))
+        )
+        gaps = gaps * divide(np.abs(own), np.abs(others))[:, None]
     rest = sample.shares @ scale.baseline.value + scale.back(unshrunk) - observed - gaps.sum(axis=1)
     whole = np.where(np.isnan(rest[:, None]), np.nan, np.column_stack([gaps, rest]))
     return pd.DataFrame(whole, parts.index, [*part.options.covariates, REST])
