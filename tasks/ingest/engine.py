@@ -34,7 +34,7 @@ def fetch(
 def ask_of(
     connection: Connection,
     name: str,
-    columns: Mapping[str, pa.Array | pa.ChunkedArray],
+    columns: Mapping[str, pa.Array | pa.ChunkedArray] | pa.Table,
     arguments: Mapping[str, Any] | None = None,
 ) -> pa.Table:
     """The result of a named statement that reads these columns as the table `records`."""

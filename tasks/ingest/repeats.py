@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from manyarms.estimation.errors import Caution, listed
 from manyarms.tasks.ingest.engine import Connection, ask_of
@@ -48,7 +49,7 @@ def repeated_rows(
     if len(roles) > MOST_COLUMNS or len(records) < FEWEST_ROWS:
         return
     level = study.treatment_columns[0] if study.chosen_kind == "levels" else None
-    table = {
+    columns = {
         "outcome": records[study.outcome],
         "level": column(level),
         "period": column(study.period),
@@ -56,14 +57,26 @@ def repeated_rows(
         **_named("role", [records[name] for name in roles]),
         **_named("other", [column(None), *(others[name] for name in sorted(others))]),
     }
-    arguments = {"every": 1 + len(records) // ROWS_TO_LOOK_AT, "clustered": bool(study.cluster)}
+    table = _some_levels(pa.table(columns))
+    every = 1 + len(table) // ROWS_TO_LOOK_AT
+    arguments = {"every": every, "clustered": bool(study.cluster)}
     if rows := ask_of(connection, "find_repeated_rows", table, arguments)["rows"][0].as_py():
+        rows = round(rows * len(records) / len(table))
         text = (
             f"{rows:,} rows or so are identical to another, far more than chance would give. If "
             "they are copies they are counted twice, and the intervals are too narrow: remove "
             "them. If not, name the columns that identify a record as key."
         )
         yield Caution(REPEATED, text)
+
+
+def _some_levels(table: pa.Table) -> pa.Table:
+    """Of a long table, levels spread evenly through their sorted labels."""
+    if (every := len(table) // ROWS_TO_LOOK_AT) < 2 or not pa.types.is_large_string(
+        table["level"].type
+    ):
+        return table
+    return table.filter(pc.is_in(table["level"], table["level"].unique().sort()[::every]))
 
 
 def _is_plain(values: pa.ChunkedArray) -> bool:

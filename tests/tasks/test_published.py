@@ -89,6 +89,11 @@ def test_rows_that_may_be_counted_twice_are_kept(file, frame, settings, told):
     assert told in warnings_of(ledger) if told else not ledger.notes
 
 
+def test_repeats_show_in_a_sample_of_a_long_table(file):
+    rows = [(j % 40, j) for j in range(15_000)]
+    assert "identical" in warnings_of(read(save(file, "school score", rows * 2))[1])
+
+
 def test_rows_that_are_alike_by_chance(file):
     rng = np.random.default_rng(0)
     rows = [(j % 3, 100 * (j % 3) + rng.binomial(99, 0.5) * (j % 5 > 0)) for j in range(300)]
