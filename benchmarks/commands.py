@@ -1,30 +1,24 @@
 """Time and peak memory of whole commands, with their imports, files and servers.
 
 Usage: python benchmarks/commands.py [SECTION ...]
-Sections: drugs, reading, start, sending, years, state.
+Sections: drugs, reading, tracked, start, sending, years, national.
 """
 
-import os
+import subprocess
 import sys
 import tempfile
-import time
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import psutil
 import pyarrow as pa
-from pyarrow.csv import write_csv
-from standard import print_header, print_row
+from pyarrow.csv import CSVWriter, write_csv
+from standard import print_header, print_ratio
+from timing import MANYARMS, dask_cluster, measure, serving
 
 from manyarms.estimation.simulation.scenarios import Scenario, prescriptions, schools
-from manyarms.flows.hosting.environment import DEFAULTS
 
-REPEAT_UNDER = 25  # seconds
-MANYARMS = ["-m", "manyarms.flows"]
-EMPTY_FLOW = "from prefect import flow; flow(name='empty')(lambda: None)()"
 READ_AND_FIT = """
 import sys, duckdb
 from manyarms.estimation import estimate
@@ -65,9 +59,12 @@ sources.taken.path = "taken.parquet"
 def drugs(folder: Path) -> None:
     for rows in (100_000, 1_000_000):
         truth, title = save_prescriptions(rows, folder), f"{rows:,} rows, 1,000 rare drugs"
-        measure(title, "manyarms, from Python", ["-c", READ_WIDE + OUR_SLOPES], folder, truth)
+        ours = measure(
+            title, "manyarms, from Python", ["-c", READ_WIDE + OUR_SLOPES], folder, truth
+        )
         if rows == 100_000:  # at a million, its dense copies need over 24 GB
-            measure("", "LassoCV", ["-c", READ_WIDE + LASSO_SLOPES], folder, truth)
+            peer = measure("", "LassoCV", ["-c", READ_WIDE + LASSO_SLOPES], folder, truth)
+            print_ratio("LassoCV's time over ours", peer.seconds / ours.seconds)
         estimate = [*MANYARMS, "estimate", "drugs.toml"]
         measure("", "manyarms estimate, from a long table", estimate, folder, truth)
     measure("", "manyarms run, from a long table", [*MANYARMS, "run", "drugs.toml"], folder)
@@ -76,15 +73,29 @@ def drugs(folder: Path) -> None:
 def reading(folder: Path) -> None:
     flags = save_pupils(schools(2_000_000, 2_500), folder)
     estimate = [*MANYARMS, "estimate", "pupils.csv", *flags, "--outcome-model", "linear"]
-    measure("A CSV of 2,000,000 rows, 10 columns", "manyarms estimate, linear", estimate, folder)
-    measure("", "DuckDB's read and the same fit", ["-c", READ_AND_FIT, "linear"], folder)
+    ours = measure("A CSV of 2,000,000 rows", "manyarms estimate, linear", estimate, folder)
+    bare = measure("", "DuckDB's read and the same fit", ["-c", READ_AND_FIT, "linear"], folder)
+    print_ratio("the command's time over that", ours.seconds / bare.seconds)
+
+
+def tracked(folder: Path) -> None:
+    """In a workspace whose databases exist, as every run but the first finds it."""
+    subprocess.run(
+        [sys.executable, *MANYARMS, "demo", "schools"], cwd=folder, capture_output=True, check=True
+    )
+    run = [*MANYARMS, "run", "pupils.csv", *save_pupils(schools(5_000_000, 2_500), folder)]
+    ours = measure("A CSV of 5,000,000 rows", "manyarms run", run, folder, before=forget)
+    bare = measure("", "DuckDB's read and the same fit", ["-c", READ_AND_FIT, "boosting"], folder)
+    print_ratio("the run's time over that", ours.seconds / bare.seconds)
 
 
 def start(folder: Path) -> None:
-    for title in ("First run in a workspace", "Second run"):
-        measure(title, "empty Prefect flow", ["-c", EMPTY_FLOW], folder / "empty")
-        measure("", "manyarms demo chem97", [*MANYARMS, "demo", "chem97"], folder / "demo")
-        forget(folder / "demo")
+    run = [*MANYARMS, "run", "pupils.csv", *save_pupils(schools(600, 15), folder)]
+    measure("600 rows", "manyarms run, the first in its workspace", run, folder)
+    alone = measure("", "manyarms run", run, folder, before=forget)
+    with serving(folder):
+        beside = measure("", "manyarms run, beside serve", run, folder, before=forget)
+    print_ratio("its time beside serve, over that without", beside.seconds / alone.seconds)
 
 
 def sending(folder: Path) -> None:
@@ -95,26 +106,30 @@ def sending(folder: Path) -> None:
 
 
 def years(folder: Path) -> None:
-    case = schools(4_000_000, 2_500)
-    case.frame["year"] = 2021 + np.arange(len(case.frame)) % 4
-    for title, frame in (
-        ("Three years", case.frame.query("year < 2024")),
-        ("A fourth is added", case.frame),
-    ):
-        flags = save_pupils(replace(case, frame=frame), folder)
-        run = [*MANYARMS, "run", "pupils.csv", *flags, "--period", "year"]
-        measure(f"{title}, of 1,000,000 rows each", "manyarms run", run, folder)
-
-
-def state(folder: Path) -> None:
-    flags = save_pupils(schools(10_000_000, 25_000), folder)
-    size = (folder / "pupils.csv").stat().st_size / 1e9
-    title = f"10,000,000 rows, 25,000 levels, a {size:.1f} GB CSV"
-    run = [*MANYARMS, "run", "pupils.csv", *flags]
-    measure(title, "manyarms run, the first in its workspace", run, folder)
+    with dask_cluster(folder) as (address, workers):
+        cluster = ["--dask", address]
+        runs = [
+            measure(
+                title,
+                "manyarms run, on two Dask workers",
+                [*save_years(count, 1_500_000, folder), *cluster],
+                folder,
+                others=workers,
+            )
+            for count, title in ((1, "One year of 1,500,000 rows"), (8, "Eight years"))
+        ]
+    print_ratio("the largest process, over one year's", runs[1].largest / runs[0].largest)
     forget(folder)
-    measure("", "manyarms run, the second", run, folder)
-    measure("", "DuckDB's read and the same fit", ["-c", READ_AND_FIT, "boosting"], folder)
+    measure("", "manyarms run, without Dask", save_years(8, 1_500_000, folder), folder)
+    tables = [pd.read_csv(path) for path in sorted(folder.glob("runs/*/*/estimates.csv"))[-2:]]
+    pd.testing.assert_frame_equal(*tables, rtol=1e-9)
+    measure("A ninth year is added", "manyarms run", save_years(9, 1_500_000, folder), folder)
+
+
+def national(folder: Path) -> None:
+    measure(
+        "50,000,000 rows in 20 years", "manyarms run", save_years(20, 2_500_000, folder), folder
+    )
 
 
 def forget(workspace: Path) -> None:
@@ -131,6 +146,18 @@ def save_pupils(case: Scenario, folder: Path) -> list[str]:
     return [*roles, "--covariates", ",".join(case.covariates)]
 
 
+def save_years(count: int, rows: int, folder: Path) -> list[str]:
+    """Write the same intake with new scores for each year, and give the command that rates them."""
+    case = schools(rows, 2_500)
+    flags = save_pupils(replace(case, frame=case.frame.head()), folder)
+    schema = pa.Schema.from_pandas(case.frame.assign(year=0))
+    with CSVWriter(folder / "pupils.csv", schema) as writer:
+        for year in range(2005, 2005 + count):
+            score = case.mean + np.random.default_rng(year).normal(size=rows)
+            writer.write_table(pa.Table.from_pandas(case.frame.assign(score=score, year=year)))
+    return [*MANYARMS, "run", "pupils.csv", *flags, "--period", "year"]
+
+
 def save_prescriptions(rows: int, folder: Path) -> pd.Series:
     """Write them both long and with a column for each drug, and give the true slopes."""
     case, taken = prescriptions(rows, 1_000)
@@ -144,47 +171,13 @@ def save_prescriptions(rows: int, folder: Path) -> pd.Series:
     return case.truth
 
 
-def measure(
-    title: str, name: str, arguments: list[str], folder: Path, truth: pd.Series | None = None
-) -> None:
-    """With a truth, the command must print its effects."""
-    folder.mkdir(exist_ok=True)
-    runs, error = [_run(name, arguments, folder)], ""
-    leaves_state = (folder / ".prefect").exists()
-    while not leaves_state and len(runs) < 3 and runs[0][0] < REPEAT_UNDER:
-        runs.append(_run(name, arguments, folder))
-    if truth is not None:
-        effect = pd.read_csv(folder / "printed", index_col="treatment")["effect"]
-        error = f"{((effect - truth) ** 2).sum(skipna=False):.2g}"
-    seconds, peaks = zip(*runs, strict=True)
-    print_row(title, name, f"{min(seconds):.3g}", f"{max(peaks) / 1e9:.2f}", error)
-
-
-def _run(name: str, arguments: list[str], folder: Path) -> tuple[float, int]:
-    """Seconds, and the peak bytes of the command and its servers together."""
-    variables = os.environ | DEFAULTS | {"PREFECT_HOME": str(folder / ".prefect")}
-    variables["PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS"] = "120"
-    started, peak, printed = time.perf_counter(), 0, folder / "printed"
-    with (
-        printed.open("w") as out,
-        psutil.Popen(
-            [sys.executable, *arguments], cwd=folder, env=variables, stdout=out
-        ) as process,
-    ):
-        while process.poll() is None:
-            with suppress(psutil.Error):
-                family = [process, *process.children(recursive=True)]
-                peak = max(peak, sum(each.memory_info().rss for each in family))
-            time.sleep(0.1)
-    if process.returncode:
-        raise SystemExit(f"{name} failed.")
-    return time.perf_counter() - started, peak
-
-
-SECTIONS = {section.__name__: section for section in (drugs, reading, start, sending, years, state)}
+SECTIONS = {
+    section.__name__: section
+    for section in (drugs, reading, tracked, start, sending, years, national)
+}
 
 if __name__ == "__main__":
-    print_header("Data", "Command", "Seconds", "Peak GB", "Squared error")
+    print_header("Data", "Command", "Seconds", "Largest process, GB", "Squared error")
     for name in sys.argv[1:] or SECTIONS:
         with tempfile.TemporaryDirectory() as scratch:
             SECTIONS[name](Path(scratch))

@@ -25,7 +25,7 @@ from contenders import (
     pyfixest_effects,
 )
 from scipy.special import expit
-from standard import print_header, print_row
+from standard import print_header, print_ratio, print_row
 
 from manyarms.estimation.simulation.records import pupils_by_year
 from manyarms.estimation.simulation.scenarios import Scenario, regimens, schools
@@ -67,6 +67,9 @@ def race(title: str, build: Callable[[], Scenario], contenders: Contenders) -> N
         error = "" if errors.empty else f"{errors[name].sum():.2g}"
         print_row(title, name, f"{seconds:.3g}", f"{peak:.2f}", error)
         title = ""
+    first, *_ = results
+    for peer in (name for name in results if not name.startswith("manyarms")):
+        print_ratio(f"{peer}'s time over the first line's", results[peer][0] / results[first][0])
 
 
 def coded_schools() -> Scenario:

@@ -24,6 +24,10 @@ def print_row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
+def print_ratio(name: str, ratio: float) -> None:
+    print_row("", f"*{name}*", f"*{ratio:.3g}*", "", "")
+
+
 def print_header(*names: str) -> None:
     print()
     print_row(*names)

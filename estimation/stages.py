@@ -17,7 +17,7 @@ from manyarms.estimation.checks.periods import over_periods, with_shrunken
 from manyarms.estimation.checks.regression import regression_effects
 from manyarms.estimation.data.folds import split_folds
 from manyarms.estimation.data.parts import Key, Timeline, options_by_outcome, split_periods
-from manyarms.estimation.data.preparation import check_columns, prepare, usable_frame
+from manyarms.estimation.data.preparation import prepare, usable_frame
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.estimators import estimator_for
@@ -69,7 +69,6 @@ def run_stages(
 
 def choose_families(frame: pd.DataFrame, options: Options) -> list[Family]:
     """The outcome's, then any control's. Every group and period of the frame shares them."""
-    check_columns(frame, options)
     return [choose_family(frame, each) for each in options_by_outcome(options)]
 
 
@@ -91,7 +90,7 @@ def split(
 
 def timeline_of(frame: pd.DataFrame, family: Family) -> tuple[Timeline, dict[str, pd.Index]]:
     """Also return each period's usable rows."""
-    frame, set_aside = usable_frame(frame, family)
+    frame, set_aside = usable_frame(frame, family, family.options.needed_columns)
     timeline, periods = split_periods(frame, set_aside, family.options)
     return timeline, {label: frame.index[rows] for label, rows in periods.items()}
 

@@ -13,6 +13,7 @@ from manyarms.estimation.data.groups import Group
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.result import Result
 from manyarms.estimation.stages import thread_limit, trainings
+from manyarms.tasks.findings.census import Censuses
 from manyarms.tasks.fit import stages
 from manyarms.tasks.fit.job import Job
 from manyarms.tasks.fit.plan import Plan
@@ -27,6 +28,7 @@ class Fits:
     def __init__(self, runner: TaskRunner, plan: Plan) -> None:
         self.runner, self.plan = runner, plan
         self.errors: dict[Group, Exception] = {}
+        self.censuses: dict[Group, Censuses] = {}
         self.latest: dict[str, set[RunInput]] = defaultdict(set)
         for group, error in plan.errors.items():
             try:
@@ -104,6 +106,7 @@ class Fits:
                 results[group] = (stages.group_result if is_alone else stages.combine_parts)(
                     jobs, timelines
                 )
+                self.censuses[group] = stages.group_censuses(jobs)
             except InputError as error:
                 self.errors[group] = error
         return results

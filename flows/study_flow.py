@@ -64,7 +64,7 @@ def pipeline(
         results = fits.fit(together=dask is not None)
 
     log.info("Publish")
-    findings = Findings.of(study, validation, results, fits.failures)
+    findings = Findings.of(study, validation, results, fits.failures, fits.censuses)
     return steps.publish(findings, snapshot, plan, run, tracker, repeat.name if repeat else None)
 
 

@@ -4,14 +4,16 @@ import logging
 from pathlib import Path
 
 from manyarms.tasks.findings.results import Findings
-from manyarms.tasks.findings.validation import Validation, examine
+from manyarms.tasks.findings.validation import Validation, deciding_columns, examine
 from manyarms.tasks.fit.plan import Plan, make_plan
-from manyarms.tasks.ingest.warehouse import Snapshot, take_snapshot
+from manyarms.tasks.ingest.snapshot import Snapshot
+from manyarms.tasks.ingest.warehouse import take_snapshot
 from manyarms.tasks.publish.logbook import log_checks, log_data, log_results
 from manyarms.tasks.publish.run_folder import Published, publish_run
 from manyarms.tasks.publish.stored import StoredRun
 from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.study.settings import Study
+from manyarms.tasks.validate.records import Records
 from manyarms.tasks.validate.rules import stop_on_failure
 from manyarms.tasks.workspace.pruning import keep_latest
 from manyarms.tasks.workspace.recovery import Run
@@ -43,11 +45,12 @@ def validate(
 ) -> tuple[Validation, Plan]:
     from manyarms.tasks.validate.suite import run_suite  # slow to import, and no worker needs it
 
-    frame, digests = snapshot.digested()
-    frame, validation = examine(frame, snapshot.ledger(), study, run_suite)
+    ledger = snapshot.ledger()
+    at_hand = deciding_columns(study, ledger)
+    records, validation = examine(Records.of(snapshot, at_hand), ledger, study, run_suite)
     log_checks(tracker, validation.checks)
     stop_on_failure(validation.checks, validation.ledger.where)
-    return validation, make_plan(frame, digests, study, validation, snapshot, run, demo, afresh)
+    return validation, make_plan(records.frame, study, validation, snapshot, run, demo, afresh)
 
 
 @step("Publish")

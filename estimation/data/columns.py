@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,17 @@ from manyarms.estimation.numerics.arrays import Floats, Ints, Mask
 LARGEST = 1e50  # higher powers of anything larger overflow
 NOT_WHOLE = "is a count, and not a rate or a percentage, but is not whole"
 NUMERIC_CONTENTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+class Columns(Protocol):
+    """A frame, or a stored table that gives one column at a time."""
+
+    @property
+    def dtypes(self) -> pd.Series: ...
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, name: str) -> pd.Series: ...
 
 
 def as_text(value: object) -> str:

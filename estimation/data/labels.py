@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from manyarms.estimation.data.columns import as_text, holds_numbers
+from manyarms.estimation.data.columns import Columns, as_text, holds_numbers
 from manyarms.estimation.data.lists import (
     JOINERS,
     SEPARATORS,
@@ -42,14 +42,15 @@ QUOTED = ("Treatment", "Parent", "Period", "Group")  # the others' labels may na
 
 
 def label_cautions(
-    frame: pd.DataFrame, options: Options, by: Sequence[str], categorical: Collection[str]
+    frame: Columns, options: Options, by: Sequence[str], categorical: Collection[str]
 ) -> Iterator[Caution]:
+    kinds = {name: dtype.kind for name, dtype in frame.dtypes.items()}
     for name, role in _roles(options, by).items():
-        column = frame[name]
         is_component = role == "Treatment" and options.chosen_kind == "vector"
         is_category = role in ("Covariate", "Level covariate")
-        if (is_component or is_category) and (holds_numbers(column) or column.dtype.kind in "mM"):
+        if (is_component or is_category) and (kinds[name] != "O" or holds_numbers(frame[name])):
             continue
+        column = frame[name]
         is_listed = holds_lists(column)
         labels = _distinct(item_names(column) if is_listed else column)
         yield from _alike(labels, role, name)
@@ -89,6 +90,8 @@ def _roles(options: Options, by: Sequence[str]) -> dict[str, str]:
 
 def _distinct(column: pd.Series) -> pa.Array:
     values = pd.Series(column.unique()).dropna()
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(values.dtype.categories.dtype)
     if not isinstance(values.dtype, pd.StringDtype) and values.dtype.kind not in "iu":
         return pa.array({as_text(value) for value in values.tolist()}, pa.large_string())
     return pa.table({"label": values})["label"].combine_chunks().cast(pa.large_string())

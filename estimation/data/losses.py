@@ -3,10 +3,9 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pandas as pd
 from scipy.special import pdtr
 
-from manyarms.estimation.data.columns import as_numbers, is_missing
+from manyarms.estimation.data.columns import Columns, as_numbers, is_missing
 from manyarms.estimation.data.lists import holds_lists
 from manyarms.estimation.errors import Caution, counted
 from manyarms.estimation.numerics.arrays import Floats, Mask
@@ -22,7 +21,7 @@ UNSEEN = 5  # small counts that were to be expected, for it to be telling that t
 
 
 def biased_losses(
-    frame: pd.DataFrame, options: Options, by: Sequence[str], censored: bool
+    frame: Columns, options: Options, by: Sequence[str], censored: bool
 ) -> Iterator[Caution]:
     """`censored` says that the source marks some outcomes as withheld, as "<5" does."""
     needed = [name for name in (*options.needed_columns, *by) if not holds_lists(frame[name])]

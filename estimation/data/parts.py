@@ -61,8 +61,8 @@ def split_periods(
 ) -> tuple[Timeline, dict[str, Ints]]:
     """Also return each period's rows of the frame, all of which must be usable."""
     found = encode_periods(frame[options.period])
-    level, labels = compound_labels(frame[options.treatment_columns])
     members = np.split(group_order(found.code), np.cumsum(np.bincount(found.code))[:-1])
+    level, labels = compound_labels(frame[options.treatment_columns])
     rows = dict(zip(found.labels, members, strict=True))
     sizes = {
         period: pd.Series(np.bincount(level[own], minlength=len(labels)), labels)

@@ -43,16 +43,18 @@ def prepare(
 
     Components that under `fewest` rows have, or lack, are adjusted for and not estimated.
     """
-    usable, set_aside = usable_frame(frame, family)
+    usable, set_aside = usable_frame(frame, family, family.options.columns)
     sample, usable = _encode(usable, family, fewest)
     lost = _lost_levels(frame, sample, family.options) if set_aside else []
     return replace(sample, set_aside=set_aside, warnings=(*lost, *sample.warnings)), usable
 
 
-def usable_frame(frame: pd.DataFrame, family: OutcomeReader) -> tuple[pd.DataFrame, dict[str, int]]:
-    """The options' columns in the rows that can be used, and how many others there are, and why."""
+def usable_frame(
+    frame: pd.DataFrame, family: OutcomeReader, columns: Sequence[str]
+) -> tuple[pd.DataFrame, dict[str, int]]:
+    """The columns in the rows that can be used, and how many others there are, and why."""
     # Views of the columns, since frame[columns] would copy a wide table.
-    frame = pd.DataFrame({name: frame[name] for name in family.options.columns}, copy=False)
+    frame = pd.DataFrame({name: frame[name] for name in columns}, copy=False)
     usable, set_aside = usable_rows(frame, family)
     if not usable.all():
         frame = frame[usable]
@@ -64,7 +66,9 @@ def _encode(
     frame: pd.DataFrame, family: OutcomeReader, fewest: int = 0
 ) -> tuple[Sample, pd.DataFrame]:
     options, given_frame, (outcome, size) = family.options, frame, family.read(frame)
-    order, is_vector = canonical_order(frame, outcome, options), options.chosen_kind == "vector"
+    # Counts, and not their rates, whose ties would depend on the unit's rounding.
+    first = outcome if size is None else as_numbers(frame[options.outcome], "outcome")
+    order, is_vector = canonical_order(frame, first, options), options.chosen_kind == "vector"
     # A vector's columns are put in order one at a time, since there may be thousands.
     wide = {*options.treatment_columns} - {*options.all_cluster_columns, *options.quantity_columns}
     frame = (frame.drop(columns=list(wide)) if is_vector else frame).take(order)

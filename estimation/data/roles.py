@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
-from manyarms.estimation.data.columns import as_numbers, encode_labels
+from manyarms.estimation.data.columns import Columns, as_numbers, encode_labels
 from manyarms.estimation.data.lists import holds_lists
 from manyarms.estimation.data.suspects import suspected_codes
 from manyarms.estimation.errors import Caution, counted
@@ -26,7 +26,7 @@ MOST_REUSED = 1000  # labels; more are not numbers that each school starts afres
 SHARED = 1e-3  # the p-value under which a label's luck clearly reaches across the levels
 
 
-def role_cautions(frame: pd.DataFrame, options: Options, by: list[str]) -> Iterator[Caution]:
+def role_cautions(frame: Columns, options: Options, by: list[str]) -> Iterator[Caution]:
     if options.trials or options.exposure:
         yield from _share_as_count(options)
     elif not options.duration:
@@ -50,7 +50,7 @@ def _share_as_count(options: Options) -> Iterator[Caution]:
         yield Caution("share as count", text, name)
 
 
-def _nearly_binary(frame: pd.DataFrame, name: str) -> Iterator[Caution]:
+def _nearly_binary(frame: Columns, name: str) -> Iterator[Caution]:
     values = as_numbers(frame[name], "outcome")
     zeros, ones = np.sum(values == 0), np.sum(values == 1)
     strays = values[(values != 0) & (values != 1) & ~np.isnan(values)]
@@ -67,7 +67,7 @@ def _nearly_binary(frame: pd.DataFrame, name: str) -> Iterator[Caution]:
         yield Caution("nearly binary", text, name, publishable=False)
 
 
-def _counts_as_weights(frame: pd.DataFrame, options: Options, by: list[str]) -> Iterator[Caution]:
+def _counts_as_weights(frame: Columns, options: Options, by: list[str]) -> Iterator[Caution]:
     """A collapsed table has each outcome of each kind of person once, or equally often."""
     name = str(options.sample_weight)
     weight = as_numbers(frame[name], "sample weight")
@@ -77,7 +77,8 @@ def _counts_as_weights(frame: pd.DataFrame, options: Options, by: list[str]) -> 
     values = frame[options.outcome].nunique()
     if values > MOST_VALUES or any(holds_lists(frame[x]) for x in kinds):
         return
-    kind = frame.groupby(list(dict.fromkeys(kinds)), dropna=False, observed=True).ngroup()
+    columns = pd.DataFrame({x: frame[x] for x in kinds})
+    kind = columns.groupby(list(columns), dropna=False, observed=True).ngroup()
     times = pd.DataFrame({"kind": kind, "outcome": frame[options.outcome]}).value_counts()
     seen = len(times) / kind.nunique()
     is_collapsed = times.max() == times.median() and seen >= max(values / 2, 4 / 3)
@@ -90,7 +91,7 @@ def _counts_as_weights(frame: pd.DataFrame, options: Options, by: list[str]) -> 
         yield Caution("counts as weights", text, name)
 
 
-def _reused_labels(frame: pd.DataFrame, options: Options, by: list[str]) -> Iterator[Caution]:
+def _reused_labels(frame: Columns, options: Options, by: list[str]) -> Iterator[Caution]:
     """Class 1 of one school is not class 1 of another."""
     levels = options.treatment_columns if options.chosen_kind == "levels" else []
     places = sorted(name for name in options.covariates if PLACE_NAME.search(_words(name)))
@@ -114,7 +115,7 @@ def _reused_labels(frame: pd.DataFrame, options: Options, by: list[str]) -> Iter
             return
 
 
-def _is_reused(frame: pd.DataFrame, inner: str, outer: str, options: Options) -> bool:
+def _is_reused(frame: Columns, inner: str, outer: str, options: Options) -> bool:
     """Short labels that recur in most of `outer`, and take no luck from one to another."""
     if frame[inner].iloc[: 20 * MOST_REUSED].nunique() > MOST_REUSED:
         return False

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.data.columns import encode_labels
+from manyarms.estimation.data.columns import Columns, encode_labels
 from manyarms.estimation.data.labels import label_cautions
 from manyarms.estimation.data.losses import biased_losses
 from manyarms.estimation.data.periods import respellings
@@ -16,7 +16,7 @@ from manyarms.estimation.options import Options
 
 
 def screen(
-    frame: pd.DataFrame,
+    frame: Columns,
     options: Options,
     by: Sequence[str] = (),
     categorical: Collection[str] = (),

@@ -84,7 +84,9 @@ def add_study_arguments(parser: ArgumentParser) -> None:
                 type=PARSERS.get(name, str),
                 default=SUPPRESS,
                 metavar="|".join(words) or ("A,B" if PARSERS.get(name) is names else "VALUE"),
-                help=f"{field.description}{f' Default: {field.default}.' * stated}",
+                help=f"{field.description}{f' Default: {field.default}.' * stated}".replace(
+                    "%", "%%"
+                ),
             )
 
 

@@ -14,6 +14,7 @@ from manyarms.estimation.estimators.levels.tracing import REST
 from manyarms.estimation.families.plain import Family
 from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, divide, group_sums
 from manyarms.estimation.result import Result
+from manyarms.estimation.stages import timeline_of
 from manyarms.tasks.study.settings import Study
 
 FEWEST_DESCRIBED = 3  # people; the mean of fewer is as good as a record
@@ -28,6 +29,22 @@ class Census:
     # By label and covariate: the category's `value` that is described, if any; the level's `own`
     # mean or share; `everyone`'s; and whether a count `is_small` enough to be withheld.
     intake: pd.DataFrame
+
+
+Censuses = dict[tuple[str, ...], Census]  # of one group, by any period; never published whole
+
+
+def take_censuses(
+    frame: pd.DataFrame, study: Study, family: Family, covariates: list[str]
+) -> Censuses:
+    if study.chosen_kind == "vector" or not (covariates or study.suppress_events_below):
+        return {}
+    if study.period is None:
+        return {(): take_census(frame, study, family, covariates)}
+    periods = timeline_of(frame, family)[1]
+    return {
+        (x,): take_census(frame.loc[rows], study, family, covariates) for x, rows in periods.items()
+    }
 
 
 def take_census(frame: pd.DataFrame, study: Study, family: Family, covariates: list[str]) -> Census:

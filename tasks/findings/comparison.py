@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from manyarms.estimation.data.columns import natural_order
+from manyarms.estimation.data.columns import Columns, natural_order
 
 Profile = dict[str, dict[str, float]]  # covariate -> missing, and mean and spread or commonest
 
@@ -37,13 +39,18 @@ class Comparison:
         return (f"A large change since run {self.previous}: {changes}.",) * bool(changes)
 
 
-def profile_covariates(frame: pd.DataFrame) -> Profile:
+def profile_covariates(frame: Columns, names: list[str]) -> Profile:
     """Summaries that name no category and no single value."""
     profile = {}
-    for name, column in frame.items():
+    for name in names:
+        column = frame[name]
         figures = {"missing": column.isna().mean()}
         if column.dtype.kind in "iuf" and column.count() >= 20:
-            figures |= {"mean": column.mean(), "spread": column.std()}
+            values = pa.array(column)  # pandas would make three copies
+            figures |= {
+                "mean": pc.mean(values).as_py(),
+                "spread": pc.stddev(values, ddof=1).as_py(),
+            }
         elif column.dtype.kind not in "iufM":
             figures["commonest"] = column.value_counts(normalize=True).max()
         profile[str(name)] = {

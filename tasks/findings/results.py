@@ -11,7 +11,7 @@ from manyarms.estimation.data.groups import Group
 from manyarms.estimation.errors import GRAVE, Caution, in_order, said_once
 from manyarms.estimation.options import Options
 from manyarms.estimation.result import ADDED_OVER_GROUPS, Result
-from manyarms.tasks.findings.census import adjustments_with_intake
+from manyarms.tasks.findings.census import Censuses, adjustments_with_intake
 from manyarms.tasks.findings.comparison import Comparison
 from manyarms.tasks.findings.ratings import Ratings
 from manyarms.tasks.findings.small_counts import with_few_events
@@ -39,10 +39,11 @@ class Findings:
         validation: Validation,
         fits: dict[Group, Result],
         failures: dict[Group, str],
+        counted: dict[Group, Censuses],
     ) -> "Findings":
         results, adjustments = {}, []
         for group, fit in fits.items():
-            censuses, hidden = validation.censuses.get(group, {}), set[str]()
+            censuses, hidden = counted[group], set[str]()
             if study.suppress_events_below:
                 hidden = with_few_events(fit, censuses, study, study.suppress_events_below)
             results[group] = with_withheld(fit, validation.withheld_in(group), hidden, study)

@@ -1,13 +1,12 @@
 """What is known of the records before any fitting, and may be published."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.data.columns import is_missing, refuse
+from manyarms.estimation.data.columns import encode_labels, is_missing, refuse
 from manyarms.estimation.data.groups import Group, groups_of, has_group
 from manyarms.estimation.data.levels import compound_labels
 from manyarms.estimation.data.losses import BADLY_BIASED
@@ -17,19 +16,19 @@ from manyarms.estimation.families.amounts import Amounts
 from manyarms.estimation.families.plain import Family
 from manyarms.estimation.inference.table import check_group_names
 from manyarms.estimation.options import Options
-from manyarms.estimation.stages import choose_families, timeline_of
-from manyarms.tasks.findings.census import Census, take_census
+from manyarms.estimation.stages import choose_families
 from manyarms.tasks.findings.comparison import Profile, profile_covariates
 from manyarms.tasks.findings.withholding import ROWS_NOT_PEOPLE, withhold, without_counts
 from manyarms.tasks.ingest.ledger import Ledger
 from manyarms.tasks.study.settings import Study
+from manyarms.tasks.validate.records import Records
 from manyarms.tasks.validate.rules import (
     CheckResult,
     failed_for_bias,
     set_aside,
 )
 
-Checker = Callable[[pd.DataFrame, Study, Options], list[CheckResult]]
+Checker = Callable[[Records, Study, Options], list[CheckResult]]
 MANY_EVENTS = 5  # in the usual row, which is then more than one person
 
 
@@ -43,7 +42,6 @@ class Validation:
     profile: Profile
     withheld: pd.DataFrame  # the `by` columns, then any period, then the level
     names: dict[str, str]  # level -> its display name
-    censuses: dict[Group, dict[tuple[str, ...], Census]]  # by any period; never published whole
 
     def withheld_in(self, group: Group) -> pd.DataFrame:
         count = len(group.labels)
@@ -51,10 +49,17 @@ class Validation:
         return self.withheld[own].iloc[:, count:]
 
 
+def deciding_columns(study: Study, ledger: Ledger) -> list[str]:
+    """Those that decide whether a row is used, and in which part. The checks need them at hand."""
+    counted = filter(None, [study.control_outcome, study.people])
+    return [*ledger.options(study).needed_columns, *study.by, *counted]
+
+
 def examine(
-    frame: pd.DataFrame, ledger: Ledger, study: Study, check: Checker, described: bool = True
-) -> tuple[pd.DataFrame, Validation]:
-    """Also return the rows that are not withheld. Unless `described`, no intake is looked at."""
+    records: Records, ledger: Ledger, study: Study, check: Checker
+) -> tuple[Records, Validation]:
+    """Also return the rows that are not withheld."""
+    frame = records.frame
     options, groups = ledger.options(study), list(groups_of(frame, study.by))
     check_group_names(options, study.by)
     if study.people is not None:
@@ -62,11 +67,16 @@ def examine(
             ~(frame[study.people].to_numpy(float) >= 0),
             f'The count of people "{study.people}" is missing or negative',
         )
-    names = {} if study.display_name is None else _display_names(frame, study)
+    names = {} if study.display_name is None else _display_names(records, study)
     frame, withheld = withhold(frame, study, options, study.by)
-    families = choose_families(frame[has_group(frame, study.by)] if study.by else frame, options)
-    checks = check(frame, study, options)
-    cautions = screen(frame, options, study.by, study.categorical, ledger.censored)
+    records, grouped = records.narrowed_to(frame), has_group(frame, study.by)
+    families = choose_families(frame if grouped.all() else frame[grouped], options)
+    if study.suppress_events_below and (
+        not families[0].has_events or isinstance(families[0], Amounts)
+    ):
+        raise InputError("suppress_events_below needs an outcome that is 0/1, or counts events.")
+    checks = check(records, study, options)
+    cautions = screen(records, options, study.by, study.categorical, ledger.censored)
     stops = [x for x in cautions if x.code == BADLY_BIASED and study.max_set_aside < 1]
     notes = [str(each) for each in cautions if each not in stops]
     if len(withheld):
@@ -77,46 +87,29 @@ def examine(
             and frame[study.outcome].median() >= MANY_EVENTS
         ):
             notes.append(ROWS_NOT_PEOPLE)
-    return frame, Validation(
+    return records, Validation(
         ledger=ledger.model_copy(update={"notes": [*notes, *ledger.notes]}),
         checks=[*checks, *map(failed_for_bias, stops)],
         set_aside=set_aside(frame, study, options)[1],
         groups=groups,
         families=families,
-        profile=profile_covariates(frame[options.covariates]),
+        profile=profile_covariates(records, options.covariates),
         withheld=withheld,
         names=names,
-        censuses=_censuses(frame, study, families[0], options.covariates * described),
     )
 
 
-def _censuses(
-    frame: pd.DataFrame, study: Study, family: Family, covariates: list[str]
-) -> dict[Group, dict[tuple[str, ...], Census]]:
-    if study.suppress_events_below and (not family.has_events or isinstance(family, Amounts)):
-        raise InputError("suppress_events_below needs an outcome that is 0/1, or counts events.")
-    if study.chosen_kind == "vector" or not (covariates or study.suppress_events_below):
-        return {}
-    censuses: dict[Group, dict[tuple[str, ...], Census]] = {}
-    for group, rows in groups_of(frame, study.by).items():
-        own = frame.iloc[rows]
-        with suppress(InputError):  # the fit reports a group that has too few rows
-            periods = timeline_of(own, family)[1] if study.period else {}
-            parts = (
-                (((x,), own.loc[index]) for x, index in periods.items()) if periods else [((), own)]
-            )
-            censuses[group] = {
-                key: take_census(part, study, family, covariates) for key, part in parts
-            }
-    return censuses
-
-
-def _display_names(frame: pd.DataFrame, study: Study) -> dict[str, str]:
+def _display_names(records: Records, study: Study) -> dict[str, str]:
     """The name that most of a level's rows have. A column of people's names is refused."""
-    columns = list(dict.fromkeys([*study.treatment_columns, str(study.display_name)]))
-    named = frame[columns][~np.any([is_missing(frame[name]) for name in columns], axis=0)]
+    named = pd.DataFrame(
+        {x: records[x] for x in [*study.treatment_columns, str(study.display_name)]}
+    )
+    named = named[~np.any([is_missing(column) for _, column in named.items()], axis=0)]
     code, labels = compound_labels(named[study.treatment_columns])
-    counts = pd.DataFrame({"level": code, "name": named[study.display_name].array}).value_counts()
+    name, texts = encode_labels(named[study.display_name])
+    counts = pd.Series(code * len(texts) + name).value_counts()
+    level, name = np.divmod(counts.index, len(texts))
+    counts.index = pd.MultiIndex.from_arrays([level, np.take(texts, name)], names=["level", "name"])
     counts = counts.sort_index().sort_values(ascending=False, kind="stable")  # which settles a tie
     commonest = counts.groupby(level="level").head(1)
     if commonest.sum() - len(labels) < (len(named) - len(labels)) / 3:

@@ -51,7 +51,7 @@ def withhold(
         raise InputError(f"{everything_withheld(fewest)} {ROWS_NOT_PEOPLE}")
     if small.all():
         raise everything_withheld(fewest)
-    cells = keys.iloc[rows[small]].drop_duplicates()
+    cells = keys.iloc[rows[small]].drop_duplicates().astype("str")
     code, labels = compound_labels(cells[options.treatment_columns])
     if options.baseline_level(labels) is not None and not period and not study.by:
         raise InputError(

@@ -13,13 +13,13 @@ import joblib
 from manyarms.estimation.data.groups import Group
 from manyarms.estimation.data.parts import Key
 from manyarms.estimation.families.plain import Family
-from manyarms.tasks.ingest.warehouse import Snapshot
+from manyarms.tasks.ingest.snapshot import Snapshot
 from manyarms.tasks.study.settings import Study
 from manyarms.tasks.workspace.digests import code_digest
 from manyarms.tasks.workspace.failures import RunError
 from manyarms.tasks.workspace.folders import whole
 
-FITTED, ROWS = "fitted", "rows"  # the last stage, and its workings
+FITTED, ROWS, CENSUS = "fitted", "rows", "census"  # the last stage, and what is kept with it
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,10 +62,12 @@ class Job:
             raise RunError("This worker has other versions of manyarms or its libraries.")
         if self.path(stage).exists() or self._is_fitted():
             return True
-        value = compute()
+        self.save(stage, compute())
+        return False
+
+    def save(self, stage: str, value: object) -> None:
         with whole(self.path(stage), self.drafts) as draft:
             joblib.dump(value, draft)
-        return False
 
     def path(self, stage: str) -> Path:
         return self.stages / f"{self.name}-{stage}"
@@ -74,9 +76,9 @@ class Job:
         """Another snapshot may have had the very same part, as when a year is added."""
         for earlier in self.stages.parent.glob(f"*/{self.name}-{FITTED}"):
             with suppress(OSError):  # it has just been removed
-                if (rows := earlier.with_name(f"{self.name}-{ROWS}")).exists() and not self.path(
-                    ROWS
-                ).exists():
-                    os.link(rows, self.path(ROWS))
+                for stage in (ROWS, CENSUS):
+                    beside = earlier.with_name(f"{self.name}-{stage}")
+                    if beside.exists() and not self.path(stage).exists():
+                        os.link(beside, self.path(stage))
                 os.link(earlier, self.path(FITTED))
         return self.path(FITTED).exists()

@@ -1,6 +1,7 @@
 """Cut a study into its parts: each group, period and control outcome is a job of its own."""
 
 from dataclasses import dataclass, field
+from functools import cache
 
 import pandas as pd
 
@@ -8,12 +9,12 @@ from manyarms.estimation.data.groups import Group, groups_of
 from manyarms.estimation.data.parts import Key, Timeline
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.families.plain import Family
-from manyarms.estimation.numerics.arrays import Ints
 from manyarms.estimation.stages import timeline_of
 from manyarms.tasks.findings.validation import Validation
 from manyarms.tasks.findings.withholding import everything_withheld
 from manyarms.tasks.fit.job import Job
-from manyarms.tasks.ingest.warehouse import Snapshot, sum_of
+from manyarms.tasks.ingest.snapshot import Snapshot
+from manyarms.tasks.ingest.warehouse import sum_of
 from manyarms.tasks.study.settings import Study
 from manyarms.tasks.workspace.digests import code_digest, digest_of
 from manyarms.tasks.workspace.recovery import Run
@@ -28,7 +29,6 @@ class Plan:
 
 def make_plan(
     frame: pd.DataFrame,
-    digests: Ints,
     study: Study,
     validation: Validation,
     snapshot: Snapshot,
@@ -36,7 +36,7 @@ def make_plan(
     demo: str | None = None,
     afresh: bool = False,
 ) -> Plan:
-    """`frame` is indexed by its rows' places among `digests`. If `afresh`, nothing is reused."""
+    """`frame` is indexed by its rows' places in the snapshot. If `afresh`, nothing is reused."""
     options, plan, code = validation.ledger.options(study), Plan(), code_digest()
     study = study.changed({"treatment": options.treatment, "covariates": options.covariates})
     fit = digest_of(
@@ -49,10 +49,10 @@ def make_plan(
         if study.period is not None:
             only[study.period] = frame[study.period].loc[rows].unique().tolist()
         key = Key(family.options.outcome, period)
-        name = digest_of(fit, type(family).__name__, key.outcome, sum_of(digests[rows]))
+        name = digest_of(fit, type(family).__name__, key.outcome, sum_of(digests()[rows]))
         return Job(snapshot, study, family, group, key, only, name, stages, run.drafts, code, demo)
 
-    members = groups_of(frame, study.by)
+    members, digests = groups_of(frame, study.by), cache(snapshot.row_digests)
     for group in validation.groups:
         jobs, plan.timelines[group] = [], {}
         try:

@@ -12,8 +12,9 @@ from manyarms.estimation.errors import InputError
 from manyarms.estimation.numerics.arrays import Ints
 from manyarms.estimation.result import Result
 from manyarms.estimation.simulation.truth import effect_errors, nuisance_errors
+from manyarms.tasks.findings.census import Censuses, take_census
 from manyarms.tasks.findings.withholding import withhold
-from manyarms.tasks.fit.job import FITTED, ROWS, Job
+from manyarms.tasks.fit.job import CENSUS, FITTED, ROWS, Job
 from manyarms.tasks.fit.workings import keep_beside_snapshot, save_workings
 from manyarms.tasks.ingest.demos import scenario
 from manyarms.tasks.workspace.folders import whole
@@ -34,6 +35,8 @@ def split_folds(job: Job) -> bool:
                 and not (usable := usable_rows(frame, job.family)[0]).all()
             ):
                 frame = frame[usable]
+            if options.chosen_kind == "levels" and job.key.outcome == options.outcome:
+                job.save(CENSUS, take_census(frame, job.study, job.family, options.covariates))
             part = stages.make_part(frame, job.family, options, job.study.suppress_below)
         except InputError as error:
             if job.key.period is not None:  # the other periods go on
@@ -105,7 +108,15 @@ def sparse_regression(job: Job) -> bool:
 def group_result(jobs: Sequence[Job], timelines: Mapping[str, Timeline]) -> Result:
     """Of one group's parts, of which only the levels' figures are read."""
     fitted = {x.key: x.load(FITTED) if can_be_fitted(x) else x.load("folds")[0] for x in jobs}
-    return stages.combine(jobs[0].study.options, timelines, fitted)
+    try:
+        return stages.combine(jobs[0].study.options, timelines, fitted)
+    except InputError as error:
+        raise InputError(f"{jobs[0].snapshot.ledger().where}: {error}", error.private) from None
+
+
+def group_censuses(jobs: Sequence[Job]) -> Censuses:
+    counted = [job for job in jobs if job.path(CENSUS).exists()]
+    return {tuple(filter(None, [job.key.period])): job.load(CENSUS) for job in counted}
 
 
 @step("Combine parts")

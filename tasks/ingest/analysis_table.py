@@ -17,6 +17,7 @@ from manyarms.tasks.ingest.readers import source_files
 from manyarms.tasks.ingest.readers.origins import FILE_COLUMN
 from manyarms.tasks.ingest.readers.part import Wanted, find_columns
 from manyarms.tasks.ingest.repeats import copied_files, repeated_rows
+from manyarms.tasks.ingest.shelf import mapped
 from manyarms.tasks.ingest.source_table import SourceTable, check_mentioned, no_column
 from manyarms.tasks.ingest.totals import find_totals
 from manyarms.tasks.study.settings import Source, Study
@@ -28,10 +29,13 @@ def build_table(study: Study) -> tuple[pa.Table, Ledger]:
     notes: list[str] = []
     if study.query is None:
         name, source = next(iter(study.sources.items()))
+        checked = [column for check in study.checks for column in check.columns]
         wanted = Wanted(
             study.wanted_columns,
             components=study.component_columns,
             others=_is_small(source, study),
+            numbers=[*study.quantity_columns, *study.covariates, *study.level_covariates],
+            spelled=[*study.label_columns, *study.treatment_columns, *study.key, *checked],
         )
         table = SourceTable.read(name, source, wanted, study.missing_values, notes)
         sources = [table]
@@ -103,7 +107,7 @@ def _with_one_spelling(records: pa.Table, period: str | None, notes: list[str]) 
         return records
     notes += said
     spelled = pa.array([changes.get(label, label) for label in labels.to_pylist()], TEXT)
-    values = spelled.take(pc.index_in(records[period], labels))
+    values = mapped(lambda x: spelled.take(pc.index_in(x, labels)), records[period], TEXT)
     return records.set_column(records.column_names.index(period), period, values)
 
 

@@ -21,6 +21,7 @@ from manyarms.tasks.ingest.columns.types import count_columns, found_type, load,
 from manyarms.tasks.ingest.columns.units import is_measure
 from manyarms.tasks.ingest.notes import ROUTINE
 from manyarms.tasks.ingest.readers.part import Wanted
+from manyarms.tasks.ingest.shelf import cast_shelved
 from manyarms.tasks.ingest.source_table import SourceTable
 from manyarms.tasks.study.settings import Study
 
@@ -110,8 +111,8 @@ def _unless_dates(stacks: Stacks, column: Column, numbers: pa.ChunkedArray) -> p
 
 def _final(values: pa.ChunkedArray, is_label: bool) -> pa.ChunkedArray:
     if is_label:
-        return values.cast(TEXT)
-    return values.cast(MOMENT) if pa.types.is_temporal(values.type) else values
+        return cast_shelved(values, TEXT)
+    return cast_shelved(values, MOMENT) if pa.types.is_temporal(values.type) else values
 
 
 def _computed_text(column: Column, is_fitted: bool) -> Type:

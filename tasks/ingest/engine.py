@@ -11,10 +11,13 @@ import pyarrow as pa
 
 from manyarms.estimation.data.lists import is_list_type
 from manyarms.sql import statement
+from manyarms.tasks.ingest.shelf import is_shelving, shelved
 from manyarms.tasks.workspace.memory import give_back_memory
 
 # DuckDB would otherwise download extensions that a query asks for.
 OFFLINE = {"autoinstall_known_extensions": False, "autoload_known_extensions": False}
+BATCH_ROWS = 122_880  # DuckDB's threads each take a batch
+LEAST_MEMORY = 96  # MB
 Connection = duckdb.DuckDBPyConnection
 
 
@@ -29,6 +32,30 @@ def fetch(
 ) -> pa.Table:
     """The result of a named statement."""
     return connection.sql(statement(name), params=arguments or None).to_arrow_table()
+
+
+def fetch_long(
+    connection: Connection, name: str, arguments: Mapping[str, Any] | None = None
+) -> pa.Table:
+    """The same, where it may be as long as the records."""
+    return as_table(connection.sql(statement(name), params=arguments or None))
+
+
+def as_table(result: duckdb.DuckDBPyRelation) -> pa.Table:
+    if not is_shelving():
+        return result.to_arrow_table(BATCH_ROWS)
+    batches: pa.RecordBatchReader = result.to_arrow_reader(BATCH_ROWS)
+    try:
+        return shelved(batches, batches.schema)
+    except OSError as error:  # as Arrow passes on DuckDB's errors
+        raise error if error.errno else duckdb.Error(str(error)) from None
+
+
+def limit_memory(connection: Connection, columns: int) -> None:
+    """Each thread needs a batch of every column."""
+    threads = connection.sql(statement("count_threads")).fetchall()[0][0]
+    limit = {"limit": f"{LEAST_MEMORY + 4 * columns * threads}MB"}
+    connection.execute(statement("limit_memory"), limit)
 
 
 def ask_of(

@@ -1,27 +1,24 @@
-"""Snapshots of analysis tables in DuckDB: written once under another name, then only read.
+"""Take snapshots of analysis tables: written once under another name, then only read.
 
 A snapshot is named by its records, in any order. Beside it lies the ledger of each reading of the
 sources that gave those records, named by the files and the settings.
 """
 
-from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from pathlib import Path
 
 import duckdb
 import numpy as np
-import pandas as pd
 import pyarrow as pa
-from duckdb import ConstantExpression, SQLExpression
 
 from manyarms.estimation.data.lists import is_list_type
 from manyarms.estimation.numerics.arrays import Ints
 from manyarms.sql import statement
 from manyarms.tasks.ingest.analysis_table import build_table, reading_roles
-from manyarms.tasks.ingest.engine import OFFLINE, as_frame, connect, fetch, identifier
+from manyarms.tasks.ingest.engine import OFFLINE, connect, fetch_long, limit_memory
 from manyarms.tasks.ingest.ledger import Ledger
 from manyarms.tasks.ingest.readers import source_files
+from manyarms.tasks.ingest.shelf import shelving
+from manyarms.tasks.ingest.snapshot import DIGEST, Snapshot
 from manyarms.tasks.study.settings import Source, Study
 from manyarms.tasks.workspace.digests import code_digest, digest_of, file_digest
 from manyarms.tasks.workspace.failures import PassingError
@@ -29,113 +26,63 @@ from manyarms.tasks.workspace.folders import whole
 from manyarms.tasks.workspace.memory import give_back_memory
 from manyarms.tasks.workspace.recovery import Run
 
-DIGEST = "_row_digest"
 IN_ORDER = ("increasing", "decreasing")  # checks for which the rows' order is part of the records
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    path: Path
-    digests: dict[str, str]  # file -> SHA-256
-    reused: bool
-    reading: Path | None = None  # this reading's ledger; else the snapshot's own serves
-
-    @property
-    def data_digest(self) -> str:
-        return self.path.stem
-
-    def ledger(self) -> Ledger:
-        return (
-            Ledger.model_validate_json(self.reading.read_bytes()) if self.reading else self._own()
-        )
-
-    def records(self, only: Mapping[str, Sequence[str]] | None = None) -> pd.DataFrame:
-        """The analysis table, or its rows that have the labels in `only`."""
-        return self.digested(only)[0]
-
-    def digested(
-        self, only: Mapping[str, Sequence[str]] | None = None
-    ) -> tuple[pd.DataFrame, Ints]:
-        """The same, with each row's digest. An earlier version's snapshot has none."""
-        names = self._own().columns  # DuckDB renames columns that differ only in case
-        with self._connect() as connection:
-            connection.execute(statement("session"))
-            has_digests = bool(connection.get_table_names("FROM records") - {"records"})
-            rows = connection.table("digested_records" if has_digests else "records")
-            for name, labels in (only or {}).items():
-                column = SQLExpression(identifier(rows.columns[names.index(name)]))
-                rows = rows.filter(column.isin(*map(ConstantExpression, labels)))
-            table = rows.to_arrow_table()
-        digests = (
-            table[DIGEST].to_numpy() if has_digests else np.arange(table.num_rows, dtype=np.uint64)
-        )
-        table = table.select(range(len(names))).rename_columns(names)
-        table = table.combine_chunks()  # or one column of text keeps all of DuckDB's buffers
-        return as_frame(table), digests
-
-    def _own(self) -> Ledger:
-        with self._connect() as connection:
-            text = connection.execute(statement("read_ledger")).fetchall()[0][0]
-        return Ledger.model_validate_json(text)
-
-    def _connect(self) -> duckdb.DuckDBPyConnection:
-        return duckdb.connect(self.path, read_only=True, config=dict(OFFLINE))
 
 
 def take_snapshot(study: Study, run: Run) -> Snapshot:
     """Files alone decide a plain study's table. A query is run afresh, as it may not repeat."""
-    digests, warehouse = _file_digests(study), run.workspace.warehouse
+    stamps, digests, warehouse = _stamps(study), _file_digests(study), run.workspace.warehouse
     is_queried = study.query is not None or any(each.query for each in study.sources.values())
     key = _reading_key(study, digests)
     for reading in () if is_queried else warehouse.glob(f"*-{key}.json"):
         run.claim(name := reading.name.partition("-")[0])
         if (path := warehouse / f"{name}.duckdb").exists() and reading.exists():
             return Snapshot(path, digests, True, reading)
-    records, ledger = build_table(study)
+    with shelving(run.drafts):
+        records, ledger = build_table(study)
+        if _stamps(study) != stamps:
+            raise PassingError("A source changed while it was being read.")
+        path = _stored(records, ledger, study, run)
+        del records
     give_back_memory()
-    with ThreadPoolExecutor(1) as pool:
-        unchanged = pool.submit(_check_unchanged, study, digests)
-        rows = row_digests(records)
-        columns = sorted(
-            (x.name, "list" if is_list_type(x.type) else str(x.type)) for x in records.schema
-        )
-        is_ordered = any(x in check.expectation.lower() for check in study.checks for x in IN_ORDER)
-        run.claim(
-            name := digest_of(
-                columns,
-                sum_of(
-                    rows * np.arange(1, 2 * len(rows), 2, dtype=np.uint64) if is_ordered else rows
-                ),
-            )
-        )
-        if not (path := warehouse / f"{name}.duckdb").exists():
-            with whole(path, run.drafts) as draft:
-                _write(draft, records.append_column(DIGEST, pa.array(rows)), ledger)
-                unchanged.result()  # before the draft takes its name
-        unchanged.result()
     text = ledger.model_dump_json()
-    reading = warehouse / f"{name}-{digest_of(text) if is_queried else key}.json"
+    reading = warehouse / f"{path.stem}-{digest_of(text) if is_queried else key}.json"
     with whole(reading, run.drafts) as draft:
         draft.write_text(text, "utf-8")
     return Snapshot(path, digests, False, reading)
 
 
-def row_digests(records: pa.Table) -> Ints:
+def _stored(records: pa.Table, ledger: Ledger, study: Study, run: Run) -> Path:
+    give_back_memory()
+    rows = row_digests(records)
+    run.claim(name := _name(records.schema, rows.to_numpy(), study))
+    if not (path := run.workspace.warehouse / f"{name}.duckdb").exists():
+        with whole(path, run.drafts) as draft:
+            _write(draft, records.append_column(DIGEST, rows), ledger)
+    return path
+
+
+def _name(schema: pa.Schema, rows: Ints, study: Study) -> str:
+    columns = sorted((x.name, "list" if is_list_type(x.type) else str(x.type)) for x in schema)
+    if any(x in check.expectation.lower() for check in study.checks for x in IN_ORDER):
+        rows = np.multiply(rows, np.arange(1, 2 * len(rows), 2, dtype=np.uint64))
+    return digest_of(columns, sum_of(rows))
+
+
+def row_digests(records: pa.Table) -> pa.ChunkedArray:
     """Of each row's values, whatever the order of the columns."""
     with connect() as connection:
 
         def digest(name: str, table: pa.Table) -> pa.ChunkedArray:
             connection.register("incoming", table)
-            return fetch(connection, name)["digest"]
+            return fetch_long(connection, name)["digest"]
 
         columns = [records[name] for name in sorted(records.column_names)]
         columns = [
             digest("digest_lists", pa.table({"items": x})) if is_list_type(x.type) else x
             for x in columns
         ]
-        return digest(
-            "digest_rows", pa.table(columns, list(map(str, range(len(columns)))))
-        ).to_numpy()
+        return digest("digest_rows", pa.table(columns, list(map(str, range(len(columns))))))
 
 
 def sum_of(digests: Ints) -> tuple[int, int]:
@@ -143,13 +90,15 @@ def sum_of(digests: Ints) -> tuple[int, int]:
     return len(digests), int(digests.sum(dtype=np.uint64))
 
 
-def _check_unchanged(study: Study, digests: dict[str, str]) -> None:
-    if _file_digests(study) != digests:
-        raise PassingError("A source changed while it was being read.")
+def _stamps(study: Study) -> list[tuple[int, ...]]:
+    """What any writing to a source's files would change."""
+    found = (x.stat() for source in study.sources.values() for x in _with_catalogues(source))
+    return [(x.st_ino, x.st_size, x.st_mtime_ns, x.st_ctime_ns) for x in found]
 
 
 def _write(path: Path, records: pa.Table, ledger: Ledger) -> None:
     with duckdb.connect(path, config=dict(OFFLINE)) as store:
+        limit_memory(store, records.num_columns)
         store.register("incoming", records)
         store.execute(statement("write_snapshot"), {"ledger": ledger.model_dump_json()})
 

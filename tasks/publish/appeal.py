@@ -16,6 +16,7 @@ from manyarms.tasks.findings.ratings import Labels, Ratings
 from manyarms.tasks.findings.validation import examine
 from manyarms.tasks.fit.workings import load_workings
 from manyarms.tasks.publish.stored import StoredRun
+from manyarms.tasks.validate.records import Records
 from manyarms.tasks.validate.rules import check_directly
 
 FIGURES = ["expected", "weight", "contribution"]
@@ -81,9 +82,8 @@ def _refitted(
 ) -> Iterator[tuple[Labels, Workings]]:
     """An earlier version kept no workings. Each row is then named by its place in `frame`."""
     study, count = run.study, len(run.study.by)
-    kept, validation = examine(
-        frame, run.snapshot().ledger(), study, check_directly, described=False
-    )
+    records, validation = examine(Records(frame), run.snapshot().ledger(), study, check_directly)
+    kept = records.frame
     for labels in dict.fromkeys(key[:count] for key in wanted):
         own = kept[(kept[study.by] == list(labels)).all(axis=1)]
         audit = run_stages(own, validation.ledger.options(study), validation.families).audit

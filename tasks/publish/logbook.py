@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 from manyarms.estimation.options import Options
 from manyarms.estimation.result import DIAGNOSTICS
 from manyarms.tasks.findings.comparison import METRICS
-from manyarms.tasks.ingest.warehouse import Snapshot
+from manyarms.tasks.ingest.snapshot import Snapshot
 from manyarms.tasks.publish.run_folder import Published
 from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.report.plots import headline_plot

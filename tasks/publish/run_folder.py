@@ -13,7 +13,7 @@ from manyarms.tasks.findings.comparison import Comparison, compare
 from manyarms.tasks.findings.results import Findings
 from manyarms.tasks.findings.tables import as_csv
 from manyarms.tasks.fit.job import Job
-from manyarms.tasks.ingest.warehouse import Snapshot
+from manyarms.tasks.ingest.snapshot import Snapshot
 from manyarms.tasks.publish.difference import changed_settings, records_changed
 from manyarms.tasks.publish.history import good_runs, origin
 from manyarms.tasks.report.page import render_report

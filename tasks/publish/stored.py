@@ -16,7 +16,7 @@ from manyarms.estimation.inference.table import COLUMNS
 from manyarms.estimation.options import validated
 from manyarms.tasks.findings.comparison import changed_flags
 from manyarms.tasks.findings.ratings import Labels, Ratings
-from manyarms.tasks.ingest.warehouse import Snapshot
+from manyarms.tasks.ingest.snapshot import Snapshot
 from manyarms.tasks.study.settings import NESTED_KEYS, Study
 from manyarms.tasks.workspace.folders import Workspace
 

@@ -13,6 +13,7 @@ from manyarms.estimation.families import choose_family
 from manyarms.estimation.numerics.arrays import Mask
 from manyarms.estimation.options import Options
 from manyarms.tasks.study.settings import Study
+from manyarms.tasks.validate.records import Records
 
 
 @dataclass(frozen=True)
@@ -34,45 +35,57 @@ class CheckResult:
 
 @dataclass(frozen=True)
 class Rule:
-    """A check that every study has, with the rows that break it."""
+    """A check that every study has."""
 
     name: str
     column: str
-    broken: Mask
-    tolerated: float  # share of the rows
+    rows: int  # that break it
+    share: float
+    tolerated: float  # the largest share
     advice: str
+    severity: str
 
-    def result(self, passed: bool, rows: int) -> CheckResult:
-        return CheckResult(
-            self.name, self.column, "error", passed, rows, self.advice * (not passed)
-        )
+    @classmethod
+    def of(
+        cls,
+        broken: Mask,
+        name: str,
+        column: str,
+        tolerated: float,
+        advice: str = "",
+        severity: str = "error",
+    ) -> "Rule":
+        rows = int(broken.sum())
+        return cls(name, column, rows, rows / len(broken), tolerated, advice, severity)
+
+    def result(self, passed: bool) -> CheckResult:
+        advice = self.advice * (not passed)
+        return CheckResult(self.name, self.column, self.severity, passed, self.rows, advice)
 
 
-def rules(frame: pd.DataFrame, study: Study, options: Options) -> list[Rule]:
+def rules(records: Records, study: Study, options: Options) -> list[Rule]:
+    frame = records.frame
     usable, reasons = set_aside(frame, study, options)
     limit = study.max_set_aside
     counts = ", ".join(f"{rows:,} have {reason}" for reason, rows in reasons.items())
     found = [
-        Rule(
+        Rule.of(
+            ~usable,
             f"at most {limit * 100:g}% of the rows are set aside",
             _most_missing(frame, study, options) if reasons else "",
-            ~usable,
             limit,
             f"Of {len(frame):,} rows, {counts}. Mend the data, or raise max_set_aside.",
         )
     ]
     if study.key:
         cause = "A join may be multiplying rows." if study.query else "Remove the repeats."
-        repeated = frame.duplicated(study.key, keep=False).to_numpy()
-        found.append(Rule("the key is unique", ", ".join(study.key), repeated, 0, cause))
+        repeated = records.repeated(study.key)
+        found.append(Rule.of(repeated, "the key is unique", ", ".join(study.key), 0, cause))
     return found
 
 
-def check_directly(frame: pd.DataFrame, study: Study, options: Options) -> list[CheckResult]:
-    return [
-        rule.result(bool(rule.broken.mean() <= rule.tolerated), int(rule.broken.sum()))
-        for rule in rules(frame, study, options)
-    ]
+def check_directly(records: Records, study: Study, options: Options) -> list[CheckResult]:
+    return [rule.result(rule.share <= rule.tolerated) for rule in rules(records, study, options)]
 
 
 def failed_for_bias(bias: Caution) -> CheckResult:

@@ -6,7 +6,6 @@ from itertools import groupby
 from typing import Any
 
 import great_expectations as gx
-import numpy as np
 import pandas as pd
 from great_expectations import expectations as gxe
 from great_expectations.data_context.types.base import ProgressBarsConfig
@@ -16,6 +15,7 @@ from manyarms.estimation.errors import InputError, did_you_mean
 from manyarms.estimation.options import Options
 from manyarms.tasks.study.settings import Check, Study
 from manyarms.tasks.validate.arguments import expected, fitted
+from manyarms.tasks.validate.records import Records
 from manyarms.tasks.validate.rules import CheckResult, Rule, rules
 
 COUNTS_ONLY = {"result_format": "BASIC", "partial_unexpected_count": 0}
@@ -29,37 +29,36 @@ class _Entry:
     result: Callable[[bool, int | None], CheckResult]
 
 
-def run_suite(frame: pd.DataFrame, study: Study, options: Options) -> list[CheckResult]:
-    """Great Expectations sees the columns that are checked, and each rule as one more column."""
-    derived = {f"rule: {rule.name}": rule for rule in rules(frame, study, options)}
-    unlisted = set(options.treatment_columns[MOST_COLUMNS:])
-    needed = [name for name in options.needed_columns if name not in unlisted]
+def run_suite(records: Records, study: Study, options: Options) -> list[CheckResult]:
+    """For the standard checks, Great Expectations sees only the share of rows that break each."""
+    frame, unlisted = records.frame, set(options.treatment_columns[MOST_COLUMNS:])
+    needed = [name for name in dict.fromkeys(options.needed_columns) if name not in unlisted]
     needed = [name for name in needed if not holds_lists(frame[name])]  # none is an empty list
-    standard = [
-        *(_rule_entry(column, rule) for column, rule in derived.items()),
-        *(_presence_entry(column) for column in dict.fromkeys(needed)),
-    ]
-    flags = {column: rule.broken.astype(np.int8) for column, rule in derived.items()}
-    results = _validate(frame[list(dict.fromkeys(needed))].assign(**flags), standard)
-    own = [_own_entry(check, frame) for check in study.checks]
-    for _, alike in groupby(own, lambda pair: id(pair[1])):  # most share the frame itself
-        entries, frames = zip(*alike, strict=True)
-        results += _validate(frames[0], entries)
+    standard = [*rules(records, study, options), *(_presence(frame[name]) for name in needed)]
+    shares = pd.DataFrame({f"rule {j}": [rule.share] for j, rule in enumerate(standard)})
+    results = _validate(shares, [_rule_entry(*each) for each in zip(shares, standard, strict=True)])
+    for columns, checks in groupby(study.checks, _columns_read):
+        stored = records.as_stored(columns)
+        own = [_own_entry(check, stored) for check in checks]
+        for _, alike in groupby(own, lambda pair: id(pair[1])):  # most share the frame itself
+            entries, frames = zip(*alike, strict=True)
+            results += _validate(frames[0], entries)
     return results
 
 
+def _columns_read(check: Check) -> list[str] | None:
+    """None if it may be any of them."""
+    return None if "row_condition" in check.arguments else list(dict.fromkeys(check.columns))
+
+
 def _rule_entry(column: str, rule: Rule) -> _Entry:
-    mostly = max(1 - rule.tolerated - 1e-12, 0)
-    expectation = gxe.ExpectColumnValuesToBeInSet(column=column, value_set=[0], mostly=mostly)
-    return _Entry(expectation, lambda passed, rows: rule.result(passed, rows or 0))
+    expectation = gxe.ExpectColumnValuesToBeBetween(column=column, max_value=rule.tolerated)
+    return _Entry(expectation, lambda passed, _: rule.result(passed))
 
 
-def _presence_entry(column: str) -> _Entry:
-    def result(passed: bool, rows: int | None) -> CheckResult:
-        name = "at least 90% of the values are present"
-        return CheckResult(name, column, "warning", passed, rows)
-
-    return _Entry(gxe.ExpectColumnValuesToNotBeNull(column=column, mostly=0.9), result)
+def _presence(column: pd.Series) -> Rule:
+    name, missing = "at least 90% of the values are present", column.isna().to_numpy()
+    return Rule.of(missing, name, str(column.name), 0.1, severity="warning")
 
 
 def _own_entry(check: Check, frame: pd.DataFrame) -> tuple[_Entry, pd.DataFrame]:

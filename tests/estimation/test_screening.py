@@ -150,4 +150,7 @@ def test_lists_that_were_not_split():
 def test_a_component_is_withheld_by_its_trials_and_not_its_rows():
     frame = pd.DataFrame({"a": [1, 1, 0, 0], "b": [1, 0, 0, 0]})
     options, people = Options(outcome="y", treatment=["a", "b"]), np.array([5.0, 50, 50, 50])
-    assert encode_components(frame, options, 20, people)[0].notes == ["", "withheld"]
+    assert encode_components([frame["a"], frame["b"]], 4, options, 20, people)[0].notes == [
+        "",
+        "withheld",
+    ]

@@ -123,7 +123,10 @@ def test_no_failure_lets_a_value_out(
     row = np.arange(300)
     frame = frame.assign(school=row % 5, grade=(row < 290) * 1, year=2020 + (row > 2))
     frame.loc[290:, "score"] = f"1.{DIGITS}"
-    frame.loc[::7, "needs"] = WORD.upper() + "0"
+    # A category is named on the levels' pages only if ten people have it. Here nine do, at one.
+    frame["needs"] = np.where(row % 2, "usual", "other")
+    frame.loc[5:45:5, "needs"] = WORD
+    frame.loc[[6, 7], "needs"] = WORD.upper()
     frame.to_csv(good, index=False)
     roles = {"covariates": ["prior", "needs"], "key": ["pupil"], "cluster": "name"}
     fail(study_of(good, by=["grade"], period="year", **roles, **QUICK), "groups failed", False)

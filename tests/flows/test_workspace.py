@@ -56,7 +56,7 @@ def test_open_folders_on_other_volumes(run, data, tmp_path, other_volume):
     assert len(estimates(folder)) == 15 and names(folder.parent) == [folder.name]
     assert (folder / "estimates.csv").stat().st_mode & 0o004  # results follow the umask
     records = [*tmp_path.glob("warehouse/*"), *tmp_path.glob("scratch/stages/*/*-*")]
-    assert len(records) == 7
+    assert {path.suffix for path in records} == {".duckdb", ".json", ".npz", ""}
     for path in [*records, *tmp_path.glob("scratch/*/")]:
         assert not path.stat().st_mode & 0o077, path
 
@@ -97,7 +97,8 @@ def test_records_are_pruned_and_purged_and_results_stay(run, data, tmp_path, com
     for seed in (0, 1):
         pupils(seed=seed).to_csv(data, index=False)
         folder = run(study_of(data, name="Maths 7", keep_snapshots=1, **QUICK))
-    assert names(tmp_path / "warehouse") == [manifest(folder)["snapshot"]]
+    kept = {name[:32] for name in names(tmp_path / "warehouse")}
+    assert kept == {Path(manifest(folder)["snapshot"]).stem}
     assert len(names(tmp_path / "scratch" / "stages")) == 1
 
     code, _, said = command("purge", "Maths 8", "--workspace", tmp_path)

@@ -143,7 +143,7 @@ def test_a_name_in_devanagari_keeps_its_vowels_and_its_old_folder(tmp_path):
 def test_a_large_change_is_told_from_a_small_one(findings):
     def against_first(frame):
         tables = findings(pupils()).table, findings(frame).table
-        profiles = [profile_covariates(each[["prior"]]) for each in (pupils(), frame)]
+        profiles = [profile_covariates(each, ["prior"]) for each in (pupils(), frame)]
         return compare(tables, profiles, "earlier")
 
     assert not against_first(pupils()[:-5]).warnings

@@ -9,6 +9,7 @@ import pytest
 from records import pupils, study_of
 
 from manyarms.estimation import InputError
+from manyarms.tasks.validate.records import Records
 from manyarms.tasks.validate.rules import check_directly
 from manyarms.tasks.validate.suite import run_suite
 
@@ -19,7 +20,9 @@ BETWEEN = {"expectation": "expect_column_values_to_be_between", "column": "prior
 
 def results(**settings):
     study = study_of(Path("a.csv"), **settings)
-    return run_suite(FRAME, study, study.options), check_directly(FRAME, study, study.options)
+    return run_suite(Records(FRAME), study, study.options), check_directly(
+        Records(FRAME), study, study.options
+    )
 
 
 @pytest.mark.parametrize("limit, passes", [(0.19, False), (0.2, True), (0, False), (1, True)])
@@ -67,7 +70,7 @@ TYPED = FRAME.assign(
 def own(expectation, **arguments):
     check = {"expectation": f"expect_column_{expectation}"} | arguments
     study = study_of(Path("a.csv"), checks=[check])
-    return run_suite(TYPED, study, study.options)[-1]
+    return run_suite(Records(TYPED), study, study.options)[-1]
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from manyarms.estimation import InputError
 from manyarms.estimation.simulation.scenarios import regimens
 from manyarms.flows.commands.untracked import estimate_study
 from manyarms.tasks.findings.rendering import as_markdown
-from manyarms.tasks.ingest.warehouse import Snapshot
+from manyarms.tasks.ingest.snapshot import Snapshot
 from manyarms.tasks.publish.run_folder import publish_run
 from manyarms.tasks.workspace.folders import Workspace
 from manyarms.tasks.workspace.recovery import Run
@@ -73,7 +73,8 @@ def test_withheld_rows_change_nothing(tmp_path, seed):
 def test_counts_in_warnings_do_not_show_a_withheld_size(tmp_path):
     frame = pupils(600, 6)
     frame.loc[:6, "school"] = "tiny "
-    warnings = published(frame, tmp_path, outcome_model="linear")[1].warnings
+    findings = published(frame, tmp_path, outcome_model="linear")[1]
+    warnings = [*findings.warnings, *findings.notes]
     assert [w for w in warnings if "tidied" in w] and not re.search(r"\b7\b", " ".join(warnings))
 
 

@@ -15,6 +15,7 @@ from manyarms.estimation.errors import Caution, InputError
 from manyarms.estimation.numerics.arrays import Ints
 from manyarms.tasks.ingest.notes import CENSORED, READING, ROUTINE
 from manyarms.tasks.ingest.readers.part import Part
+from manyarms.tasks.ingest.shelf import cast_shelved, mapped
 
 Type = Literal["text", "number", "truth", "date", "stored"]
 TEXT = pa.large_string()
@@ -136,15 +137,8 @@ class Cells:
     @cached_property
     def _shown(self) -> pa.ChunkedArray:
         raw = self.raw
-        if pa.types.is_floating(raw.type):
-            values = raw.cast(pa.float64()).to_numpy()
-            whole = (np.abs(values) < 2**63) & (values == np.round(values))
-            integers = pa.array(np.where(whole, values, 0).astype(np.int64)).cast(TEXT)
-            return pc.if_else(np.isnan(values), None, pc.if_else(whole, integers, raw.cast(TEXT)))
-        if pa.types.is_boolean(raw.type):
-            return pc.utf8_capitalize(raw.cast(TEXT))
         try:
-            return raw.cast(TEXT)
+            return mapped(_as_shown, raw, TEXT)
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
             raise InputError(
                 f'{self.part.where}: column "{self.name}" holds {raw.type}, which is neither '
@@ -183,11 +177,20 @@ class Column:
         return [each for cells in self.cells for kind, each in cells.kinds.items() if kind in kinds]
 
 
+def _as_shown(raw: pa.Array) -> pa.Array:
+    if pa.types.is_floating(raw.type):
+        values = raw.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        whole = (np.abs(values) < 2**63) & (values == np.round(values))
+        integers = pa.array(np.where(whole, values, 0).astype(np.int64)).cast(TEXT)
+        return pc.if_else(np.isnan(values), None, pc.if_else(whole, integers, raw.cast(TEXT)))
+    return pc.utf8_capitalize(raw.cast(TEXT)) if pa.types.is_boolean(raw.type) else raw.cast(TEXT)
+
+
 def rows_where(flags: pa.ChunkedArray) -> Ints:
     return np.flatnonzero(flags.fill_null(False).to_numpy(zero_copy_only=False))
 
 
 def stacked(parts: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
     if len({part.type for part in parts}) > 1:
-        parts = [part.cast(TEXT) if part.type == pa.string() else part for part in parts]
+        parts = [cast_shelved(part, TEXT) if part.type == pa.string() else part for part in parts]
     return pa.chunked_array([chunk for part in parts for chunk in part.chunks], parts[0].type)

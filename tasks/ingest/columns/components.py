@@ -9,6 +9,7 @@ from manyarms.estimation.errors import InputError
 from manyarms.tasks.ingest.columns.cells import Cells, Column, stacked
 from manyarms.tasks.ingest.columns.labels import without_missing
 from manyarms.tasks.ingest.columns.stacks import Piece, Stacks
+from manyarms.tasks.ingest.shelf import cast_shelved
 
 TEXT = pa.large_string()
 NUMBER_TESTS = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
@@ -91,7 +92,7 @@ def stored_switches(column: Column) -> pa.ChunkedArray | None:
             return None
         if not {*pc.min_max(cells.raw).as_py().values()} <= {0, 1}:
             return None
-    return stacked([cells.raw.cast(pa.int8()) for cells in column.cells])
+    return stacked([cast_shelved(cells.raw, pa.int8()) for cells in column.cells])
 
 
 def narrowed(values: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -99,4 +100,4 @@ def narrowed(values: pa.ChunkedArray) -> pa.ChunkedArray:
     if values.type != pa.float64():
         return values
     is_switch = pc.all(pc.or_(pc.equal(values, 0), pc.equal(values, 1))).as_py()
-    return values.cast(pa.int8()) if is_switch else values
+    return cast_shelved(values, pa.int8()) if is_switch else values

@@ -25,7 +25,9 @@ ROUNDED = {"rounded point", "rounded comma"}
 def load_labels(stacks: Stacks, columns: Sequence[Column]) -> dict[Column, pa.ChunkedArray]:
     stacks.profile(cells for column in columns for cells in column.cells)
     pieces = {cells: _piece(stacks, cells, column) for column in columns for cells in column.cells}
-    values = dict(zip(pieces, _load(stacks, list(pieces.values())), strict=True))
+    values = {cells: piece.text for cells, piece in pieces.items()}
+    unread = {cells: piece for cells, piece in pieces.items() if not _is_ready(cells, piece)}
+    values |= zip(unread, _load(stacks, list(unread.values())), strict=True)
     return {column: stacked([values[cells] for cells in column.cells]) for column in columns}
 
 
@@ -52,6 +54,12 @@ def refuse_rounded_ids(stacks: Stacks, cells: Cells) -> None:
                 "different ids may have merged. Export it again as text. To use it as it is, give "
                 'it type "text".',
             )
+
+
+def _is_ready(cells: Cells, piece: Piece) -> bool:
+    """Whether every label stands as it is."""
+    changes = [(piece.arguments or {})[key] for key in ("missing", "whole", "tidy")]
+    return not ABSENT & set(cells.kinds) and not any(changes)
 
 
 def _load(stacks: Stacks, pieces: list[Piece]) -> list[pa.ChunkedArray]:

@@ -25,6 +25,7 @@ from manyarms.tasks.ingest.columns.stacks import Piece, Stacks
 from manyarms.tasks.ingest.columns.units import NO_COUNT, drop_units
 from manyarms.tasks.ingest.engine import fetch
 from manyarms.tasks.ingest.notes import ROUTINE
+from manyarms.tasks.ingest.shelf import cast_shelved
 
 SUSPECT_CODES = (-9999, -999, -99, -9, 99, 999, 9999, 99999)
 REMEDY = "Correct it, or add it to missing_values if it means missing."
@@ -34,12 +35,25 @@ def load_numbers(stacks: Stacks, columns: Sequence[Column]) -> dict[Column, pa.C
     for column in columns:
         drop_units(stacks, column)
     everything = {cells: column for column in columns for cells in column.cells}
-    pieces = [_piece(stacks, cells, column) for cells, column in everything.items()]
+    pieces = {cells: _piece(stacks, cells, column) for cells, column in everything.items()}
     for column in columns:
         _check_signs(stacks, column)
-    tables = dict(zip(everything, stacks.load("load_numbers", pieces), strict=True))
-    values = {cells: _checked(cells, everything[cells], table) for cells, table in tables.items()}
-    return {column: stacked([values[cells] for cells in column.cells]) for column in columns}
+    unread = {cells: piece for cells, piece in pieces.items() if not _is_ready(cells, piece)}
+    tables = dict(zip(unread, stacks.load("load_numbers", list(unread.values())), strict=True))
+
+    def values(cells: Cells, column: Column) -> pa.ChunkedArray:
+        if (table := tables.get(cells)) is None:
+            return _checked(cells, column, pieces[cells].behind, 0)
+        return _checked(cells, column, table["value"], pc.sum(table["declared"]).as_py() or 0)
+
+    return {x: stacked([values(cells, x) for cells in x.cells]) for x in columns}
+
+
+def _is_ready(cells: Cells, piece: Piece) -> bool:
+    """Stored numbers, among which nothing stands for missing."""
+    if piece.text is not None or cells.numeric_codes:
+        return False
+    return not pc.any(pc.is_nan(piece.behind)).as_py()
 
 
 def _piece(stacks: Stacks, cells: Cells, column: Column) -> Piece:
@@ -66,7 +80,7 @@ def _stored(stacks: Stacks, cells: Cells) -> pa.ChunkedArray:
         stacks.connection.register("durations", pa.table({"value": cells.raw}))
         return fetch(stacks.connection, "load_days")["value"]
     if cells.is_number or pa.types.is_boolean(cells.raw.type):
-        return cells.raw.cast(pa.float64(), safe=False)
+        return cast_shelved(cells.raw, pa.float64())
     if not len(rows := rows_where(cells.raw.is_valid())):
         return pa.chunked_array([pa.nulls(len(cells.raw), pa.float64())])
     what = "a date or time" if pa.types.is_temporal(cells.raw.type) else cells.raw.type
@@ -131,12 +145,10 @@ def _check_signs(stacks: Stacks, column: Column) -> None:
     cells.note(f"the {sign} sign was dropped from every number.", code=ROUTINE)
 
 
-def _checked(cells: Cells, column: Column, table: pa.Table) -> pa.ChunkedArray:
-    values = table["value"]
+def _checked(cells: Cells, column: Column, values: pa.ChunkedArray, coded: int) -> pa.ChunkedArray:
     if cells.in_days:
         values = pc.add(pc.multiply(values, cells.in_days["days"]), cells.in_days["clock"])
-    declared = cells.count({"declared"}) + (pc.sum(table["declared"]).as_py() or 0)
-    cells.note_declared(declared, column.is_outcome)
+    cells.note_declared(cells.count({"declared"}) + coded, column.is_outcome)
     ends = [end for end in pc.min_max(values).as_py().values() if end is not None]
     if cells.count({"infinite"}) or np.isinf(ends).any():
         rows = rows_where(pc.or_kleene(pc.is_inf(values), pc.match_substring(cells.text, "∞")))

@@ -5,18 +5,17 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from manyarms.estimation.data.limits import check_limit
 from manyarms.estimation.numerics.arrays import Ints
 from manyarms.sql import statement
 from manyarms.tasks.ingest.columns.cells import Cells, Tally, stacked
-from manyarms.tasks.ingest.engine import Connection, fetch
+from manyarms.tasks.ingest.engine import BATCH_ROWS, Connection, fetch_long
 from manyarms.tasks.ingest.readers.grid import TOTAL
+from manyarms.tasks.ingest.shelf import constant
 
 CELLS_AT_ONCE = 5_000_000
-BATCH_ROWS = 122_880  # DuckDB's threads each take a batch
 
 
 @dataclass(frozen=True)
@@ -76,8 +75,8 @@ class Stacks:
             "behind": _stack([piece.behind for piece in pieces], rows),
         }
         if numbered:
-            numbers = np.arange(len(pieces), dtype=np.int32)
-            columns["piece"] = pa.array(np.repeat(numbers, [len(piece) for piece in pieces]))
+            numbers = [constant(pa.scalar(j, pa.int32()), len(x)) for j, x in enumerate(pieces)]
+            columns["piece"] = stacked(numbers)
         table = pa.table(columns)
         self.connection.register(
             "cells", pa.Table.from_batches(table.to_batches(BATCH_ROWS), table.schema)
@@ -87,7 +86,7 @@ class Stacks:
             for key, value in (pieces[0].arguments or {}).items()
         }
         try:
-            return fetch(self.connection, name, arguments)
+            return fetch_long(self.connection, name, arguments)
         finally:
             self.connection.unregister("cells")
 
@@ -113,7 +112,7 @@ def _batches(pieces: Sequence[Piece]) -> Iterator[list[int]]:
         yield batch
 
 
-def _stack(parts: list[Any], rows: int) -> pa.ChunkedArray | pa.Array:
+def _stack(parts: list[Any], rows: int) -> pa.ChunkedArray:
     if parts[0] is None:
-        return pa.nulls(rows)
+        return constant(pa.scalar(None), rows)
     return stacked([pa.chunked_array([p]) if isinstance(p, pa.Array) else p for p in parts])

@@ -5,7 +5,6 @@ from collections import Counter
 from dataclasses import replace
 
 import duckdb
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -13,7 +12,7 @@ from manyarms.estimation.errors import InputError
 from manyarms.sql import statement
 from manyarms.tasks.ingest.columns.cells import TEXT
 from manyarms.tasks.ingest.columns.stacks import Stacks
-from manyarms.tasks.ingest.engine import Connection, connect
+from manyarms.tasks.ingest.engine import Connection, as_table, connect
 from manyarms.tasks.ingest.query.arithmetic import mend_digit_dates
 from manyarms.tasks.ingest.query.catalogue import declare, declare_lookups, set_zone
 from manyarms.tasks.ingest.query.joins import account_for_joins
@@ -110,7 +109,7 @@ def _mended(
 def _result(connection: Connection, mender: Mender) -> pa.Table:
     try:
         connection.execute(statement("errors_with_places"))
-        return connection.sql(mender.query).to_arrow_table()
+        return as_table(connection.sql(mender.query))
     except duckdb.Error as error:
         _, brace, rest = str(error).partition("{")
         try:
@@ -143,7 +142,7 @@ def _as_source(
         if name in labels and pa.types.is_date(values.type):
             behind = origins([name], names.renamed)
             columns[name] = _as_spelled(values, [t for t in typed if fold(t.column.name) in behind])
-    part = Part(RESULT, header, columns, np.arange(1, result.num_rows + 1))
+    part = Part(RESULT, header, columns, range(1, result.num_rows + 1))
     # The sources' missing values are gone already, and a computed -9 is not one of them.
     read = [name for source in sources for name in source.header]
     given = study.missing_values if isinstance(study.missing_values, dict) else {}

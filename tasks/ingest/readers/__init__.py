@@ -3,7 +3,10 @@
 import glob
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
+
+import pyarrow as pa
 
 from manyarms.estimation.errors import InputError, did_you_mean
 from manyarms.tasks.ingest.readers import (
@@ -15,7 +18,7 @@ from manyarms.tasks.ingest.readers import (
     statistical,
 )
 from manyarms.tasks.ingest.readers.origins import with_origins
-from manyarms.tasks.ingest.readers.part import Part, Wanted
+from manyarms.tasks.ingest.readers.part import Part, Wanted, fold
 from manyarms.tasks.ingest.readers.value_labels import with_value_labels
 from manyarms.tasks.study.settings import Source
 
@@ -33,7 +36,11 @@ def read_source(name: str, source: Source, wanted: Wanted) -> list[Part]:
     if source.path is None:
         return [database.read(name, source, wanted)]
     paths = source_files(source)
-    parts = with_value_labels([_read_file(path, source, wanted) for path in paths])
+    parts = [_read_file(path, source, wanted) for path in paths]
+    if any(x.typed_by_hand and _numbers(x) for x in parts) and len(set(map(_numbers, parts))) > 1:
+        # What is a number in one file may prove to be a code in the next.
+        parts = [_read_file(path, source, replace(wanted, numbers=())) for path in paths]
+    parts = with_value_labels(parts)
     folder = (source.folder / Path(source.path).expanduser()).is_dir()
     empty = [part for part in parts if not len(part.lines)]
     if empty and (not folder or len(empty) == len(parts)):  # a partition may well be empty
@@ -82,6 +89,10 @@ def source_files(source: Source) -> list[Path]:
     raise InputError(f"There is no file {path}.{did_you_mean(path.name, beside)}")
 
 
+def _numbers(part: Part) -> frozenset[str]:
+    return frozenset(fold(name) for name, x in part.columns.items() if x.type == pa.float64())
+
+
 def _is_hidden(path: Path) -> bool:
     return any(part.startswith("_") and "=" not in part for part in path.parts)
 
@@ -103,5 +114,4 @@ def _read_file(path: Path, source: Source, wanted: Wanted) -> Part:
         raise InputError(f"{path} cannot be read. Check its permissions.")
     if not path.stat().st_size:
         raise InputError(f"{path.name} is empty. Export it again.")
-    part = reader(path, source, wanted)
-    return part
+    return reader(path, source, wanted)

@@ -1,4 +1,4 @@
-"""CSV and TSV, plain or gzipped. Every field is read as text."""
+"""CSV and TSV, plain or gzipped. Fields are read as text, unless all of a column's are numbers."""
 
 import csv
 import gc
@@ -24,6 +24,7 @@ from manyarms.tasks.ingest.readers.numbers import looks_numeric
 from manyarms.tasks.ingest.readers.part import Part, Wanted
 from manyarms.tasks.ingest.readers.regular import read_regular
 from manyarms.tasks.ingest.readers.text import blocks, find_encoding, is_gzipped, open_text
+from manyarms.tasks.ingest.shelf import is_shelving
 from manyarms.tasks.study.settings import Source
 
 DELIMITERS = "\t;,|"
@@ -91,7 +92,7 @@ def _find_dialect(path: Path, source: Source, wanted: Wanted) -> Dialect:
 
     share = 1 if wanted.everything else header_score(header, wanted) / max(len(header), 1)
     size = path.stat().st_size * (3 if is_gzipped(path) else 1)
-    check_memory(2.5 * size * share, f"Reading {path.name}")
+    check_memory(2.5 * size * share * (not is_shelving()), f"Reading {path.name}")
     return Dialect(encoding, delimiter, padded, declared is not None)
 
 

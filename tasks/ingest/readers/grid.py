@@ -14,6 +14,7 @@ from manyarms.tasks.ingest.notes import routine
 from manyarms.tasks.ingest.readers.numbers import decimal_mark_of, looks_numeric
 from manyarms.tasks.ingest.readers.part import Part, Wanted
 from manyarms.tasks.ingest.readers.short_rows import misplaced
+from manyarms.tasks.ingest.shelf import shelved
 from manyarms.tasks.study.settings import Source
 
 Row = tuple[int, list[str]]  # line number, cells
@@ -62,7 +63,8 @@ def read_grid(
         lines.append(np.array(numbers))
         columns = list(zip(*records, strict=False))
         for name in names:
-            chunks[name].append(pa.array(columns[position[name]], pa.large_string()))
+            cells = pa.record_batch([pa.array(columns[position[name]], pa.large_string())], ["x"])
+            chunks[name] += shelved([cells], cells.schema)["x"].chunks
         if (count := count + len(batch)) % PROGRESS_ROWS < len(batch):
             log.info("  %s: %d million rows read", where, count // PROGRESS_ROWS)
 

@@ -8,6 +8,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from manyarms.tasks.ingest.readers.part import Part, fold
+from manyarms.tasks.ingest.shelf import constant
 
 FILE_COLUMN = "source_file"
 NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
@@ -43,7 +44,7 @@ def _partitions(path: Path, folder: Path) -> dict[str, str | None]:
 def _with_constants(part: Part, values: dict[str, str | None]) -> Part:
     own = set(map(fold, part.header))
     added = {
-        name: pa.chunked_array([pa.repeat(pa.scalar(value, pa.large_string()), len(part.lines))])
+        name: constant(pa.scalar(value, pa.large_string()), len(part.lines))
         for name, value in values.items()
         if fold(name) not in own
     }

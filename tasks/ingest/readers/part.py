@@ -31,7 +31,7 @@ class Part:
     where: str  # how messages name it
     header: list[str]  # every column's name, read or not
     columns: dict[str, pa.ChunkedArray]  # values as they are shown; text or typed
-    lines: Ints  # each row's line or row number
+    lines: Ints | range  # each row's line or row number
     line_word: str = "row"
     # Numbers behind the text, NaN where there is none: Excel's cells, or labelled codes.
     numbers: dict[str, Floats] = field(default_factory=dict)
@@ -59,6 +59,8 @@ class Wanted:
     components: Sequence[str] = ()  # those of `names` that select a vector's columns
     others: bool = False  # read the other columns too, though nothing depends on their names
     codes: Sequence[str] = ()  # the study's missing values
+    numbers: Sequence[str] = ()  # those of `names` that a reader may give as numbers, if plainly so
+    spelled: Sequence[str] = ()  # and those whose spelling counts, in any case
 
     @cached_property
     def _folded(self) -> tuple[set[str], list[re.Pattern[str]]]:
