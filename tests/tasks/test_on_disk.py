@@ -1,0 +1,90 @@
+"""A table that lies on disk is read and checked just as one in memory is."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from records import pupils, study_of
+
+from manyarms.tasks.findings.validation import deciding_columns, examine
+from manyarms.tasks.ingest import shelf
+from manyarms.tasks.ingest.analysis_table import build_table
+from manyarms.tasks.ingest.warehouse import take_snapshot
+from manyarms.tasks.validate.records import Records
+from manyarms.tasks.validate.suite import run_suite
+from manyarms.tasks.workspace.folders import Workspace
+from manyarms.tasks.workspace.recovery import alive
+
+ROW = np.arange(3000)
+FRAME = pupils(3000).assign(
+    year=2020 + ROW % 3,
+    pupil=ROW,
+    sex=np.where(ROW % 5, "F", "f"),
+    name=lambda x: x["school"] + "!",
+)
+FRAME.loc[:2, "school"] = "tiny"
+FRAME.loc[[0, 10, 11], "pupil"] = [5, 999, 2000]  # the first is withheld, and the others span years
+FRAME.loc[20:40, "score"] = np.nan
+SETTINGS = {
+    "covariates": ["prior", "sex"],
+    "period": "year",
+    "key": "pupil",
+    "suppress_below": 5,
+    "display_name": "name",
+    "checks": [
+        {"expectation": "expect_column_values_to_be_between", "column": "prior", "max_value": 2},
+        {"expectation": "expect_column_values_to_be_unique", "column": "pupil"},
+        {"expectation": "expect_table_row_count_to_equal", "value": 2997},
+    ],
+}
+
+
+@pytest.fixture(autouse=True)
+def _small_shelf(monkeypatch):
+    monkeypatch.setattr(shelf, "IN_MEMORY", 0)
+    monkeypatch.setattr(shelf, "SEGMENT", 50_000)
+
+
+def test_what_is_shelved_is_not_in_memory_and_has_no_name(tmp_path):
+    before, numbers = pa.total_allocated_bytes(), pa.chunked_array([np.arange(9000)] * 9)
+    with shelf.shelving(tmp_path):
+        texts = shelf.cast_shelved(numbers, pa.string())
+        assert not list(tmp_path.iterdir())
+    assert pa.total_allocated_bytes() - before < 1000 < texts.nbytes
+    assert texts == numbers.cast(pa.string())
+
+
+@pytest.mark.parametrize("name", ["a.csv", "windows.csv", "a.parquet", "queried.csv"])
+def test_a_shelved_reading_gives_the_same_table(tmp_path, name):
+    frame, path = FRAME.replace("F", "Zoë"), tmp_path / name
+    encoding = "cp1252" if name == "windows.csv" else "utf-8"
+    frame.to_parquet(path) if "parquet" in name else frame.to_csv(path, encoding=encoding)
+    query = {"query": "FROM records"} if name == "queried.csv" else {}
+    study = study_of(path, **SETTINGS, **query)
+    with shelf.shelving(tmp_path / "shelf"):
+        shelved = build_table(study)
+    assert shelved == build_table(study)
+
+
+@pytest.mark.parametrize("more", [{}, {"period": None, "by": "year"}])
+def test_checks_that_span_the_parts_are_exact(tmp_path, more):
+    FRAME.to_csv(tmp_path / "a.csv", index=False)
+    study = study_of(tmp_path / "a.csv", **SETTINGS | more)
+    with alive(Workspace.open(tmp_path), "run") as run:
+        snapshot = take_snapshot(study, run)
+    ledger = snapshot.ledger()
+    stored = Records.of(snapshot, deciding_columns(study, ledger))
+    assert list(stored.frame) == ["score", "school", "year"]
+    ours, whole = (
+        examine(x, ledger, study, run_suite)[1] for x in (stored, Records(snapshot.records()))
+    )
+    broken = {each.check: each.rows for each in ours.checks if not each.passed}
+    assert broken == {
+        "the key is unique": 4,
+        "expect_column_values_to_be_unique": 4,
+        "expect_column_values_to_be_between": (FRAME["prior"][3:] > 2).sum(),
+    }
+    assert "differ only in case" in " ".join(ours.ledger.notes)
+    pd.testing.assert_frame_equal(ours.withheld, whole.withheld)
+    for field in ("ledger", "checks", "set_aside", "groups", "profile", "names"):
+        assert getattr(ours, field) == getattr(whole, field)
