@@ -4,6 +4,7 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 from prefect import Task
 from prefect.client.schemas.objects import RunInput, TaskRunResult
@@ -15,7 +16,7 @@ from manyarms.estimation.result import Result
 from manyarms.estimation.stages import thread_limit, trainings
 from manyarms.tasks.findings.census import Censuses
 from manyarms.tasks.fit import stages
-from manyarms.tasks.fit.job import Job
+from manyarms.tasks.fit.job import Held, Job
 from manyarms.tasks.fit.plan import Plan
 from manyarms.tasks.workspace.failures import confidential
 
@@ -44,11 +45,12 @@ class Fits:
     def fit(self, together: bool) -> dict[Group, Result]:
         """Unless `together`, the parts take turns, and so need only one part's memory."""
         jobs = self.plan.jobs
-        if together or len(jobs) == 1:
+        if together:
             self._stages(jobs, tell=True)
-        else:
-            for number, job in enumerate(jobs, 1):
-                reused = self._stages([job], tell=False)
+        for number, job in enumerate([] if together else jobs, 1):
+            reused = self._stages([replace(job, held=(held := Held()))], tell=len(jobs) == 1)
+            held.stages.clear()  # since Prefect may keep a task's arguments
+            if len(jobs) > 1:
                 log.info("Part %d of %d%s", number, len(jobs), ", reused" * reused)
         results = self._results()
         if not results:

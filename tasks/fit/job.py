@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import joblib
-
 from manyarms.estimation.data.groups import Group
 from manyarms.estimation.data.parts import Key
+from manyarms.estimation.errors import InputError
 from manyarms.estimation.families.plain import Family
+from manyarms.tasks.fit import storage
 from manyarms.tasks.ingest.snapshot import Snapshot
 from manyarms.tasks.study.settings import Study
 from manyarms.tasks.workspace.digests import code_digest
@@ -20,6 +20,14 @@ from manyarms.tasks.workspace.failures import RunError
 from manyarms.tasks.workspace.folders import whole
 
 FITTED, ROWS, CENSUS = "fitted", "rows", "census"  # the last stage, and what is kept with it
+LONG = ("folds", "scores")  # stages as long as the records, which take longer to save than to make
+
+
+class Held:
+    """The long stages of a part whose tasks run in one process. Prefect does not look inside."""
+
+    def __init__(self) -> None:
+        self.stages: dict[str, object] = {}
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,6 +43,7 @@ class Job:
     drafts: Path
     code: str
     demo: str | None = None  # a simulated demo, whose truth is known
+    held: Held | None = None
 
     @property
     def suffix(self) -> str:
@@ -49,10 +58,11 @@ class Job:
         return self.snapshot.path.with_name(f"{self.snapshot.path.stem}-{self.name}.npz")
 
     def load(self, stage: str) -> Any:
-        """Arrays are mapped, not read, so tasks that run together share one copy."""
+        if self.held and stage in self.held.stages:
+            return self.held.stages[stage]
         try:
-            return joblib.load(self.path(stage), mmap_mode="c")
-        except (EOFError, ValueError, KeyError, IndexError, pickle.UnpicklingError):
+            return storage.load(self.path(stage))
+        except (EOFError, ValueError, TypeError, KeyError, IndexError, pickle.UnpicklingError):
             self.path(stage).unlink()
             raise RunError("A saved stage was damaged, and is now removed. Run again.") from None
 
@@ -62,12 +72,16 @@ class Job:
             raise RunError("This worker has other versions of manyarms or its libraries.")
         if self.path(stage).exists() or self._is_fitted():
             return True
-        self.save(stage, compute())
+        value = compute()
+        if self.held and stage in LONG and not isinstance(value, InputError):
+            self.held.stages[stage] = value
+        else:
+            self.save(stage, value)
         return False
 
     def save(self, stage: str, value: object) -> None:
         with whole(self.path(stage), self.drafts) as draft:
-            joblib.dump(value, draft)
+            storage.save(value, draft)
 
     def path(self, stage: str) -> Path:
         return self.stages / f"{self.name}-{stage}"

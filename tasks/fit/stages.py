@@ -23,7 +23,7 @@ from manyarms.tasks.workspace.step import step
 
 @step("Split folds")  # a label is not shown until it proves to be a group's or a period's
 def split_folds(job: Job) -> bool:
-    def compute() -> tuple[stages.Parts | InputError, Ints]:
+    def compute() -> tuple[stages.Parts, Ints] | InputError:
         (frame, digests), options = job.snapshot.digested(job.only), job.study.options
         if options.control_outcome is not None:  # both parts must number their rows alike
             order = np.argsort(digests)
@@ -40,7 +40,7 @@ def split_folds(job: Job) -> bool:
             part = stages.make_part(frame, job.family, options, job.study.suppress_below)
         except InputError as error:
             if job.key.period is not None:  # the other periods go on
-                return error, digests[:0]
+                return error
             error = stages.of_outcome(error, job.family, options)
             raise InputError(f"{job.snapshot.ledger().where}: {error}", error.private) from None
         return stages.Parts(options, {job.key: part}), digests
@@ -52,9 +52,7 @@ def can_be_fitted(job: Job) -> bool:
     """Once it is split. A period that cannot be is a few words, so its stage is small."""
     path = job.path("folds")
     return not (
-        path.exists()
-        and path.stat().st_size < 2**16
-        and isinstance(job.load("folds")[0], InputError)
+        path.exists() and path.stat().st_size < 2**16 and isinstance(job.load("folds"), InputError)
     )
 
 
@@ -107,7 +105,7 @@ def sparse_regression(job: Job) -> bool:
 
 def group_result(jobs: Sequence[Job], timelines: Mapping[str, Timeline]) -> Result:
     """Of one group's parts, of which only the levels' figures are read."""
-    fitted = {x.key: x.load(FITTED) if can_be_fitted(x) else x.load("folds")[0] for x in jobs}
+    fitted = {x.key: x.load(FITTED if can_be_fitted(x) else "folds") for x in jobs}
     try:
         return stages.combine(jobs[0].study.options, timelines, fitted)
     except InputError as error:
