@@ -38,11 +38,11 @@ NO_TRUTH = pd.Series([], dtype=float)
 
 
 def measure(build: Callable[[], Scenario], contender: Callable[[], Work]) -> tuple:
-    """The best of up to five timings, the process's peak in GB, and each squared error."""
+    """The best of up to twenty timings, the process's peak in GB, and each squared error."""
     warnings.simplefilter("ignore")
     case, work = build(), contender()
     times: list[float] = []
-    while len(times) < 5 and sum(times) < REPEAT_FOR:
+    while len(times) < 20 and sum(times) < REPEAT_FOR:
         started = time.perf_counter()
         estimates = work(case)
         times.append(time.perf_counter() - started)

@@ -98,12 +98,13 @@ def _distinct(column: pd.Series) -> pa.Array:
 
 
 def _keys(labels: pa.Array) -> pa.Array:
-    odd = pc.invert(pc.ascii_is_alnum(labels))
+    joined = pc.replace_substring(labels, " ", "")
+    odd = pc.invert(pc.ascii_is_alnum(joined))
     folded = labels.filter(odd)
-    for pattern, replacement in FOLDS:
+    for pattern, replacement in FOLDS * bool(len(folded)):  # they are slow to compile
         folded = pc.replace_substring_regex(folded, pattern, replacement)
     folded = pc.replace_substring_regex(pc.utf8_normalize(folded, "NFKD"), r"[\x{300}-\x{36f}]", "")
-    keys = pc.utf8_lower(pc.replace_with_mask(labels, odd, folded))
+    keys = pc.utf8_lower(pc.replace_with_mask(joined, odd, folded))
     return pc.if_else(pc.ascii_is_decimal(keys), pc.ascii_lpad(keys, 20, "0"), keys)
 
 
