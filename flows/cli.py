@@ -24,6 +24,7 @@ log = logging.getLogger("manyarms")
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit 0 on success, 2 when the input or the options are at fault, and 1 otherwise."""
     arguments = build_parser().parse_args(argv)
+    arguments.words = sys.argv[1:] if argv is None else None  # if this process is the command
     _set_up_terminal()
     try:
         return int(arguments.command(arguments))
@@ -114,7 +115,13 @@ def demo(arguments: Namespace) -> int:
 
 def run(arguments: Namespace) -> int:
     """Run a study or a data file through the tracked pipeline."""
+    from manyarms.flows.commands.standby import run_on_standby
+
     study = study_from(arguments)
+    if arguments.words and not arguments.dask:
+        code = run_on_standby(study, arguments.workspace, arguments.words)
+        if code is not None:
+            return code
     from manyarms.flows.commands.tracked import run_tracked
 
     run_tracked(study, arguments.workspace, arguments.dask)

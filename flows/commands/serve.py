@@ -12,6 +12,7 @@ from manyarms.estimation.errors import InputError
 from manyarms.flows.hosting.environment import enter
 from manyarms.flows.hosting.login import LOGIN_VARIABLE, chosen_login
 from manyarms.flows.hosting.servers import check_port, mlflow_ui, prefect_api
+from manyarms.flows.hosting.standby import standing_by
 from manyarms.tasks.publish import store
 from manyarms.tasks.study.settings import load_study
 from manyarms.tasks.workspace.serving import Served, announced
@@ -38,6 +39,7 @@ def serve_studies(
     is_shared = bool(get_current_settings().api.url)
     log.info("Starting")
     with ExitStack() as stack:
+        standby = stack.enter_context(standing_by(workspace))  # before imports change variables
         wait_for_mlflow = stack.enter_context(mlflow_ui(workspace, ports[1], login))
         prefect_ui = stack.enter_context(prefect_api(workspace, ports[0], login=login))
         from manyarms.flows.context import recover
@@ -48,7 +50,8 @@ def serve_studies(
         port = None if is_shared else ports[0]
         named, deployments = stack.enter_context(register(studies, workspace, dask, pool, port))
         wait_for_mlflow()
-        stack.enter_context(announced(workspace, _servers(None if is_shared else prefect_ui)))
+        servers = _servers(None if is_shared else prefect_ui, standby)
+        stack.enter_context(announced(workspace, servers))
         experiments = [each.experiment or workspace.name_of(each) for each in named.values()]
         pages = Tracker(workspace).pages(experiments)
         lines = [f"Prefect: {prefect_ui}"]
@@ -72,12 +75,12 @@ def serve_studies(
     log.info("Stopped.")
 
 
-def _servers(prefect: str | None) -> Served:
+def _servers(prefect: str | None, standby: str | None) -> Served:
     from prefect.settings import get_current_settings
 
     secret = get_current_settings().api.auth_string
     login = secret.get_secret_value() if secret and prefect else None
-    return Served(prefect=prefect, login=login, mlflow=store.mlflow_ui())
+    return Served(prefect=prefect, login=login, mlflow=store.mlflow_ui(), standby=standby)
 
 
 def _check_ports(prefect_port: int, mlflow_port: int) -> None:

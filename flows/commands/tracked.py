@@ -4,7 +4,7 @@ import gc
 import logging
 import shlex
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
@@ -87,13 +87,17 @@ def _quiet_prefect(workspace: Workspace) -> Iterator[None]:
 
 def _warm_up(workspace: Workspace) -> None:
     """What can be done while Prefect's server starts."""
-    gc.disable()  # the libraries make millions of objects and no garbage
-    for name in SLOW_IMPORTS:
+    load_libraries(SLOW_IMPORTS)
+    with suppress(Exception):  # the run tries again, and reports the fault
+        tracking_uri(workspace)
+
+
+def load_libraries(names: Sequence[str]) -> None:
+    gc.disable()  # they make millions of objects and no garbage
+    for name in names:
         import_module(name)
     gc.freeze()
     gc.enable()
-    with suppress(Exception):  # the run tries again, and reports the fault
-        tracking_uri(workspace)
 
 
 def _how_to_browse(workspace: Workspace) -> str:
