@@ -126,7 +126,7 @@ def _warnings(part: Part, effects: Effects, figures: dict[str, float]) -> list[C
     if _is_unadjusted(part):
         text = (
             "These ratings are not adjusted: there are no covariates. Any difference between the "
-            "levels' people is counted as an effect, unless they were assigned at random."
+            "levels' people is counted as an effect, unless a lottery decided who went where."
         )
         warnings.append(Caution(UNADJUSTED, text))
     if not figures["looks_sparse"] and effects.method in ("lasso", "subset"):
