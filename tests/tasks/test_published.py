@@ -346,3 +346,9 @@ def test_rows_that_a_query_leaves_out_on_purpose(tmp_path, query, more, told):
     (tmp_path / "u.csv").write_text("pid\n1\n2\n")
     warnings = warnings_of(read(tmp_path, sources=sources, query=query)[1])
     assert warnings.startswith(told) if told else not warnings
+
+
+def test_counts_with_thousands_as_text_beside_a_workbooks_numbers(tmp_path):
+    rows = {"school": list("abab"), "score": [3, 4, 5, 6], "cases": [900, "1,578", 750, "2,040"]}
+    pd.DataFrame(rows).to_excel(path := tmp_path / "a.xlsx", index=False)
+    assert read(path, trials="cases")[0]["cases"] == [900, 1578, 750, 2040]

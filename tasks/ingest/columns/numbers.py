@@ -95,7 +95,8 @@ def _decimal_mark(stacks: Stacks, cells: Cells, is_count: bool) -> str:
     written = "," if "either comma" in cells.kinds else "."
     everywhere = cells.count(EITHER) == cells.count(NUMBERS - STORED)
     mark = cells.part.decimal
-    if is_count and not everywhere and not (cells.part.prefers_point and written == "."):
+    has_others = cells.count(EITHER) < cells.count(NUMBERS)
+    if is_count and has_others and not (cells.part.prefers_point and written == "."):
         return "." if written == "," else ","  # a count has no decimals
     if cells.part.prefers_point and (written == "." or not everywhere):
         mark = "."
