@@ -2,21 +2,25 @@
 
 The slopes of all components are fitted together, by ridge regression with the covariates projected
 out. Each component's have a normal prior of their own, whose variance is found by moments.
+It is zero unless the effect clearly varies, since slopes that fit noise make the errors look small.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
+from scipy.special import chdtrc
 
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.nuisance.assignment import fitting_rows, second_moments
+from manyarms.estimation.nuisance.assignment import CLEAR, fitting_rows, second_moments
 from manyarms.estimation.nuisance.overlap import Weights
 from manyarms.estimation.nuisance.projection import Projection
-from manyarms.estimation.numerics.arrays import Floats, divide
-from manyarms.estimation.numerics.matrices import Matrix, cross
+from manyarms.estimation.numerics.arrays import Floats, divide, row_blocks, whole_groups
+from manyarms.estimation.numerics.design import Design
+from manyarms.estimation.numerics.matrices import Matrix, cross, summing_matrix
 
 TOLERANCE, MOST_STEPS = 1e-4, 100  # of conjugate gradients; what they leave is far below the noise
+CELLS = 1_000_000  # that are held at once
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Interactions:
     noise: Floats  # (g,) of the outcome, where the component varies
     centre: Floats  # (g, p) the features' mean there, which is whom least squares speaks for
     information: Floats  # (g, p, p) their sums of products there, about that
+    df: float  # that the slopes take from the residuals, in rows
 
     def gain(self, gap: Floats) -> Floats:
         """(g, p): gap'gamma is estimated by this, times the sums of residual (z - centre) Y."""
@@ -50,9 +55,13 @@ def fit_interactions(
     noise = (weight * rest**2)[rows] @ mass / total + 1e-20 * sample.outcome.var()
 
     pull = weights.residual.products([features * rest[:, None]], weight)[0].T
-    surplus = ((pull[:, 1:] - pull[:, :1] * centre) ** 2).sum(axis=1)
-    surplus -= noise * np.trace(information, axis1=1, axis2=2)
-    prior = divide(np.maximum(surplus, 0), (information**2).sum(axis=(1, 2)))
+    seen = ((pull[:, 1:] - pull[:, :1] * centre) ** 2).sum(axis=1)
+    design_effect = _design_effect(sample, weights.residual, features[:, 1:].sum(axis=1) * rest)
+    noise *= design_effect
+    trace, size = np.trace(information, axis1=1, axis2=2), (information**2).sum(axis=(1, 2))
+    df = divide(trace**2, size, 1.0)  # Satterthwaite's
+    is_clear = chdtrc(df, divide(seen * df, noise * trace)) < CLEAR
+    prior = is_clear * divide(seen - noise * trace, size)
 
     slopes, varying = np.zeros(centre.shape), np.flatnonzero(prior)
     if len(varying):
@@ -60,7 +69,29 @@ def fit_interactions(
         values = sample.components.values[:, weights.assignment.which[varying]]
         terms = Terms(values, features, weight, projection)
         slopes[varying] = _ridge(terms, rest, moments[varying], penalty)[:, 1:]
-    return Interactions(slopes, prior, noise, centre, information)
+    signal = prior[:, None] * np.linalg.eigvalsh(information).clip(0)
+    spent = design_effect @ (signal / (signal + noise[:, None])).sum(axis=1)
+    return Interactions(slopes, prior, noise, centre, information, float(spent))
+
+
+def _design_effect(sample: Sample, residual: Design, scores: Floats) -> Floats:
+    """(g,) how much noisier clusters make the sum of each residual times the `scores`."""
+    effect, scores = np.ones(g := residual.shape[1]), sample.weight * scores
+    for cluster in (way.cluster for way in sample.ways if way.cluster is not None):
+        apart, together, total, pulled = np.zeros((4, g))
+        share = np.bincount(cluster) / len(cluster)
+        for rows in whole_groups(cluster, CELLS // g + 1):
+            first, sums = cluster[rows[0]], np.zeros((cluster[rows[-1]] - cluster[rows[0]] + 1, g))
+            for block in row_blocks(len(rows), g, CELLS):
+                values, own = residual.rows(rows[block]), scores[rows[block]]
+                apart += own**2 @ values**2
+                sums += summing_matrix(cluster[rows[block]] - first, own, len(sums)) @ values
+            together += (sums**2).sum(axis=0)
+            total += sums.sum(axis=0)
+            pulled += share[first : first + len(sums)] @ sums
+        together += total * (total * (share @ share) - 2 * pulled)  # about their mean
+        effect = np.maximum(effect, divide(together, apart))
+    return effect
 
 
 @dataclass(frozen=True)

@@ -199,6 +199,40 @@ def test_the_standard_error_is_the_spread_over_samples():
     assert abs(rows["unshrunk"].mean() - 1) < 3 * rows["unshrunk"].sem()
 
 
+def many_drugs(rows, drugs, varying, seed=0):
+    """Each goes mostly to the ill, and has no effect on average. The noise has variance 1."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(rows, 4))
+    given = 1 * (rng.random((rows, drugs)) < expit(0.7 * x[:, :1] - 1))
+    effects = x @ rng.choice([-varying, varying], (4, drugs))
+    parts = pd.DataFrame(x).add_prefix("x"), pd.DataFrame(given).add_prefix("d")
+    y = x[:, 0] + (given * effects).sum(axis=1) + rng.normal(size=rows)
+    roles = {"covariates": list(parts[0]), "treatment": list(parts[1]), "outcome_model": "linear"}
+    return pd.concat(parts, axis=1).assign(y=y, patient=np.arange(rows)), roles | {"outcome": "y"}
+
+
+@pytest.mark.parametrize("visits", [1, 5])
+def test_slopes_are_not_fitted_to_noise(visits):
+    """Nothing is more precise than least squares where effects are constant."""
+    frame, roles = many_drugs(600, 100, 0)
+    frame, roles = pd.concat([frame] * visits), roles | {"cluster": "patient"}
+    ours, least = (estimate(frame, **roles, weighting=x).table for x in ("balancing", "residual"))
+    assert 1 < (ours["std_error"] / least["std_error"]).median() < 1.1
+
+
+def test_the_noise_is_found_though_many_slopes_are_fitted():
+    frame, roles = many_drugs(3000, 40, 0.5)
+    variance = estimate(frame, **roles).diagnostics["residual_variance"]
+    assert variance == pytest.approx(1, abs=0.06)
+
+
+def test_copies_of_a_patient_do_not_pin_down_the_mean_effect():
+    frame, roles = many_drugs(2000, 2, 3)
+    once = estimate(frame, **roles).table
+    copied = estimate(pd.concat([frame] * 5), **roles, cluster="patient").table
+    np.testing.assert_allclose(copied["std_error"], once["std_error"], rtol=0.1)
+
+
 def test_listed_doses_give_the_table_of_their_columns():
     rng, frame = np.random.default_rng(0), patients(to_the_ill, np.ones_like, n=1500)
     frame[["a", "b"]] *= rng.choice([5, 10, 20], (1500, 2))

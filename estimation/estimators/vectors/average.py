@@ -80,7 +80,9 @@ class AverageScores(VectorScores):
 
         estimate, extra = influence.estimate.copy(), np.zeros(len(free))
         estimate[at] += steps.sum(axis=0)
-        spread = cross(features[:, 1:], features[:, 1:], sample.weight) / len(features)
+        unit_of = np.arange(len(features)) if sample.cluster is None else sample.cluster
+        totals = summing_matrix(unit_of, sample.weight, unit_of.max() + 1) @ features[:, 1:]
+        spread = totals.T @ totals / len(features)  # the target's mean is a sample's too
         extra[at] = fitted.prior * np.vecdot(left, left)
         extra[at] += np.vecdot(fitted.slopes @ spread, fitted.slopes) / self.targets.rows
         moved = risks.moved(at, steps[np.unique(part.folds.fold)])
@@ -118,6 +120,8 @@ def score(part: Part, nuisances: Sequence[VectorNuisances]) -> VectorScores:
     contrasts = _contrasts(fitted, targets, which, assignment.binary, len(free))
     changes = {
         "target": scores.target - root * (varying + moved),
+        "covariates_df": scores.covariates_df + fitted.df,
+        "leverage": scores.leverage + fitted.df / len(features),
         "mean_outcome": scores.mean_outcome - in_mean,
         "notes": [*targets.notes.items(), *contrasts.items()],
         "differing": list(contrasts),
