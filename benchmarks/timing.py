@@ -15,7 +15,7 @@ import psutil
 from standard import print_row
 
 MANYARMS = ["-m", "manyarms.flows"]
-REPEAT_FOR = 75  # seconds
+REPEAT_FOR = 40  # seconds
 
 
 class Cost(NamedTuple):

@@ -220,10 +220,12 @@ def test_slopes_are_not_fitted_to_noise(visits):
     assert 1 < (ours["std_error"] / least["std_error"]).median() < 1.1
 
 
-def test_the_noise_is_found_though_many_slopes_are_fitted():
-    frame, roles = many_drugs(3000, 40, 0.5)
-    variance = estimate(frame, **roles).diagnostics["residual_variance"]
-    assert variance == pytest.approx(1, abs=0.06)
+def test_slopes_that_are_hardly_shrunk_each_cost_a_degree_of_freedom():
+    frame, roles = many_drugs(1000, 1, 10)
+    ours, least = (staged(frame, **roles, weighting=x)[2] for x in ("balancing", "residual"))
+    slopes = np.linalg.matrix_rank(ours.weights.assignment.features, rtol=1e-4) - 1
+    assert ours.covariates_df - least.covariates_df == pytest.approx(slopes, abs=0.3)
+    np.testing.assert_allclose(ours.leverage - least.leverage, slopes / 1000, rtol=0.05)
 
 
 def test_copies_of_a_patient_do_not_pin_down_the_mean_effect():
