@@ -15,6 +15,7 @@ from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.study.settings import Study
 from manyarms.tasks.validate.records import Records
 from manyarms.tasks.validate.rules import stop_on_failure
+from manyarms.tasks.workspace.memory import give_back_memory
 from manyarms.tasks.workspace.pruning import keep_latest
 from manyarms.tasks.workspace.recovery import Run
 from manyarms.tasks.workspace.step import step
@@ -50,6 +51,7 @@ def validate(
     records, validation = examine(Records.of(snapshot, at_hand), ledger, study, run_suite)
     log_checks(tracker, validation.checks)
     stop_on_failure(validation.checks, validation.ledger.where)
+    give_back_memory()
     return validation, make_plan(records.frame, study, validation, snapshot, run, demo, afresh)
 
 

@@ -1,6 +1,6 @@
 """The parts of a study, each of which is fitted alone: its periods, and its control outcome."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -61,8 +61,12 @@ def split_periods(
 ) -> tuple[Timeline, dict[str, Ints]]:
     """Also return each period's rows of the frame, all of which must be usable."""
     found = encode_periods(frame[options.period])
-    members = np.split(group_order(found.code), np.cumsum(np.bincount(found.code))[:-1])
+    ends = np.cumsum(np.bincount(found.code))[:-1]
+    # Narrowed, since these span the whole study, where a fit holds one period.
+    found = replace(found, code=found.code.astype(np.uint16))
     level, labels = compound_labels(frame[options.treatment_columns])
+    level = level.astype(np.int32)
+    members = np.split(group_order(found.code), ends)
     rows = dict(zip(found.labels, members, strict=True))
     sizes = {
         period: pd.Series(np.bincount(level[own], minlength=len(labels)), labels)

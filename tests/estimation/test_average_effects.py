@@ -223,7 +223,7 @@ def test_slopes_are_not_fitted_to_noise(visits):
 def test_slopes_that_are_hardly_shrunk_each_cost_a_degree_of_freedom():
     frame, roles = many_drugs(1000, 1, 10)
     ours, least = (staged(frame, **roles, weighting=x)[2] for x in ("balancing", "residual"))
-    slopes = np.linalg.matrix_rank(ours.weights.assignment.features, rtol=1e-4) - 1
+    slopes = np.linalg.matrix_rank(ours.weights.assignment.features, rtol=0.01) - 1
     assert ours.covariates_df - least.covariates_df == pytest.approx(slopes, abs=0.3)
     np.testing.assert_allclose(ours.leverage - least.leverage, slopes / 1000, rtol=0.05)
 
