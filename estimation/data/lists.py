@@ -127,8 +127,8 @@ def _doses(doses: pa.Array, name: str) -> Floats:
 
 
 def _as_list(cell: Any) -> Any:
-    if isinstance(cell, dict):
-        return [{"name": name, "dose": dose} for name, dose in cell.items()]
+    if isinstance(cell, dict):  # some versions of Arrow sort the fields
+        return [{"name": name, "quantity": dose} for name, dose in cell.items()]
     return cell if is_scalar(cell) else list(cell)
 
 

@@ -17,10 +17,12 @@ from manyarms.estimation.data.levels import Levels
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.nuisance.linear import WithinLoss, fit_linear
 from manyarms.estimation.numerics.arrays import Floats, Mask, divide, group_sums
+from manyarms.estimation.numerics.matrices import cross
 
 FEWEST_ROWS = 10  # with a value and without, to learn a slope from
 MOST_COVARIATES = 12  # each costs two linear fits, so only those that matter most are taken
 RARE = 20  # rows of a category's value, at which its mean outcome is shrunk by half
+FARTHEST = 4  # standard deviations, beyond which a curve is not followed
 
 
 def with_imputations(sample: Sample, frame: pd.DataFrame) -> Sample:
@@ -77,6 +79,20 @@ def _as_numbers(sample: Sample, column: pd.Series, outcome: Floats) -> Floats:
     return means[code]
 
 
+def _curvature(alone: Floats, added: Floats, left: Floats, weight: Floats) -> Floats:
+    """A cubic in the covariates' own prediction, and in what the components add to it.
+
+    A drug says more of someone who was unlikely to get it. A line is right only on least squares'
+    average, and the effect on everyone leans on just those people.
+    """
+    first, second = (
+        np.clip(divide(x - x.mean(), x.std()), -FARTHEST, FARTHEST) for x in (alone, added)
+    )
+    terms = np.column_stack([first**j * second**k for j in range(4) for k in range(4 - j)])
+    gram, pull = cross(terms, terms, weight), (weight * left) @ terms
+    return terms @ np.linalg.lstsq(gram + RARE * np.eye(len(gram)), pull)[0]
+
+
 def _predict(
     sample: Sample, others: Covariates, values: Floats, missing: Mask
 ) -> tuple[Floats, Floats | float]:
@@ -85,7 +101,9 @@ def _predict(
     if not isinstance(levels, Levels):
         loss = WithinLoss(values, weight, np.zeros(n, int), 1)
         fit = fit_linear(others, loss, components=levels.standardised())
-        return fit.predictor + fit.intercept[0], 0.0
+        alone = np.zeros(n) if others.empty else fit_linear(others, loss).predictor
+        left = values - (linear := fit.predictor + fit.intercept[0])
+        return linear + _curvature(alone, fit.predictor - alone, left, weight), 0.0
 
     loss = WithinLoss(values, weight, levels.code, len(levels.labels))
     predictor = np.zeros(n) if others.empty else fit_linear(others, loss).predictor

@@ -48,7 +48,14 @@ def test_schools_are_not_credited_with_the_intake_that_is_missing(case, estimand
 
 def test_nor_are_the_components_of_a_vector():
     clubs = [f"club {j}" for j in range(8)]
-    assert coverage([pupils(seed) for seed in range(6)], treatment=clubs) > 0.87
+    assert coverage([pupils(seed) for seed in range(20)], treatment=clubs) > 0.9
+
+
+def test_the_effect_on_everyone_takes_no_bias_from_a_missing_confounder():
+    """A linear imputation leaves 0.015, which is two standard errors of each."""
+    roles = {"treatment": [f"club {j}" for j in range(8)], "covariates": ["prior", "reading"]}
+    table = estimate(pupils(20, n=100_000), outcome="score", outcome_model="linear", **roles).table
+    assert abs(table["unshrunk"].mean()) < 0.007
 
 
 def test_a_school_with_no_prior_scores_has_an_error_as_wide_as_the_intakes_differ():
