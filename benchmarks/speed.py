@@ -33,7 +33,7 @@ from manyarms.estimation.simulation.scenarios import Scenario, regimens, schools
 Contenders = dict[str, Callable[[], Work]]
 LINEAR: Contenders = {"manyarms, linear": partial(ours, outcome_model="linear")}
 DEFAULT: Contenders = {"manyarms, default": ours}
-REPEAT_FOR = 20  # seconds
+REPEAT_FOR = 6  # seconds
 NO_TRUTH = pd.Series([], dtype=float)
 
 

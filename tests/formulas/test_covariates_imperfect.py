@@ -13,6 +13,7 @@ from formula_records import (
 )
 from parts import sample_of
 from scipy.stats import zscore
+from sklearn.linear_model import Ridge
 
 from manyarms.estimation.errors import InputError
 
@@ -77,6 +78,11 @@ def test_a_vectors_components_help_to_predict_what_is_missing():
     predicted = frame["x"] - residuals(
         frame[[*VECTOR["treatment"], "z"]], frame["x"].to_numpy(), 1.0 * ~missing
     )
+    alone = frame["x"] - residuals(frame[["z"]], frame["x"].to_numpy(), 1.0 * ~missing)
+    a, b = (((x - x.mean()) / x.std(ddof=0)).clip(-4, 4) for x in (alone, predicted - alone))
+    cubic = np.column_stack([a**0, a, b, a * a, a * b, b * b, a**3, a * a * b, a * b * b, b**3])
+    ridge = Ridge(20, fit_intercept=False).fit(cubic[~missing], (frame["x"] - predicted)[~missing])
+    predicted += ridge.predict(cubic)
     sample = sample_of(frame.assign(x=frame["x"].mask(missing)), **VECTOR)
     close(sample.covariates.dense[:, -1], column_of(predicted.to_numpy(), missing), 1e-7)
 
