@@ -12,6 +12,7 @@ from manyarms.estimation.data.groups import Group
 from manyarms.estimation.data.parts import Key
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.families.plain import Family
+from manyarms.estimation.stages import thread_limit
 from manyarms.tasks.fit import storage
 from manyarms.tasks.ingest.snapshot import Snapshot
 from manyarms.tasks.study.settings import Study
@@ -72,7 +73,10 @@ class Job:
             raise RunError("This worker has other versions of manyarms or its libraries.")
         if self.path(stage).exists() or self._is_fitted():
             return True
-        value = compute()
+        # A worker must use the threads that the command would, or its sums round differently.
+        training = stage.startswith("nuisances")
+        with thread_limit(self.study, training=False), thread_limit(self.study, training):
+            value = compute()
         if self.held and stage in LONG and not isinstance(value, InputError):
             self.held.stages[stage] = value
         else:
