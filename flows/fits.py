@@ -47,17 +47,22 @@ class Fits:
         jobs = self.plan.jobs
         if together:
             self._stages(jobs, tell=True)
-        for number, job in enumerate([] if together else jobs, 1):
-            reused = self._stages([replace(job, held=(held := Held()))], tell=len(jobs) == 1)
-            held.stages.clear()  # since Prefect may keep a task's arguments
-            if len(jobs) > 1:
-                log.info("Part %d of %d%s", number, len(jobs), ", reused" * reused)
+        else:
+            self._in_turn(jobs)
         results = self._results()
         if not results:
             if len(self.errors) > 1:
                 log.info("Every group failed. The first did so as follows.")
             raise next(iter(self.errors.values()), InputError("No row has a group."))
         return results
+
+    def _in_turn(self, jobs: Sequence[Job]) -> None:
+        for number, job in enumerate(jobs, 1):
+            held = Held()
+            reused = self._stages([replace(job, held=held)], tell=len(jobs) == 1)
+            held.stages.clear()  # since Prefect may keep a task's arguments
+            if len(jobs) > 1:
+                log.info("Part %d of %d%s", number, len(jobs), ", reused" * reused)
 
     def _stages(self, jobs: Sequence[Job], tell: bool) -> bool:
         """True if nothing had to be done."""

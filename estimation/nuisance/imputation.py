@@ -98,15 +98,16 @@ def _predict(
 ) -> tuple[Floats, Floats | float]:
     """Also return the variance that the error in each level's case mix adds to its estimate."""
     weight, n, levels = sample.weight * ~missing, len(values), sample.treatment
-    if not isinstance(levels, Levels):
-        loss = WithinLoss(values, weight, np.zeros(n, int), 1)
-        fit = fit_linear(others, loss, components=levels.standardised())
-        alone = np.zeros(n) if others.empty else fit_linear(others, loss).predictor
-        left = values - (linear := fit.predictor + fit.intercept[0])
-        return linear + _curvature(alone, fit.predictor - alone, left, weight), 0.0
-
-    loss = WithinLoss(values, weight, levels.code, len(levels.labels))
+    code, k = (
+        (levels.code, len(levels.labels)) if isinstance(levels, Levels) else (np.zeros(n, int), 1)
+    )
+    loss = WithinLoss(values, weight, code, k)
     predictor = np.zeros(n) if others.empty else fit_linear(others, loss).predictor
+    if not isinstance(levels, Levels):
+        fit = fit_linear(others, loss, components=levels.standardised())
+        left = values - (linear := fit.predictor + fit.intercept[0])
+        return linear + _curvature(predictor, fit.predictor - predictor, left, weight), 0.0
+
     mass, left = levels.sums(weight), values - predictor
     rows, mean = divide(mass**2, levels.sums(weight**2)), divide(levels.sums(weight * left), mass)
     within = left - mean[levels.code]

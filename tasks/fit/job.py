@@ -1,4 +1,4 @@
-"""One part's fit, whose stages are kept on disk so that tasks pass paths and runs can resume."""
+"""One part's fit, whose stages are saved, unless `Held`, so that runs can resume."""
 
 import os
 import pickle
