@@ -8,6 +8,7 @@ Poisson regression for ratios.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,7 @@ from manyarms.estimation.nuisance.projection import Projection
 from manyarms.estimation.numerics.arrays import Floats, Mask, divide, group_sums
 from manyarms.estimation.numerics.design import centred
 from manyarms.estimation.numerics.matrices import pivoted_cholesky, squares
+from manyarms.estimation.numerics.threads import SHARES, in_threads
 
 MOST_STEPS, SETTLED = 40, 1e-5  # of Newton's; after so short a step, the error is its square
 LONGEST_STEP = 2.0  # in any row's linear predictor, since a first step can overshoot
@@ -179,7 +181,7 @@ def _standardiser(fit: FixedEffects, weight: Floats) -> Callable[[Floats], Float
 def _slopes(sample: Sample, link: Link) -> Floats:
     components, outcome = sample.components, sample.outcome
     treatment = centred(components.values, components.mean, components.spread)
-    slopes, everyone = np.zeros(len(components.kept)), np.arange(len(outcome))
+    slopes, shares = np.zeros(len(components.kept)), np.array_split(np.arange(len(outcome)), SHARES)
     predictor = np.full(len(outcome), link.predictor(sample.mean(outcome)))
     # The ratio of a component whose takers have no events is zero, and has no logarithm.
     events = (sample.weight * outcome) @ components.values
@@ -193,7 +195,8 @@ def _slopes(sample: Sample, link: Link) -> Floats:
         design, left = projection.residual(treatment, total)
         projection.residualise(rest[:, None])
         root, unit = np.sqrt(mass), divide(1, np.sqrt(total)) * (left > ABSORBED * total)
-        linear, gram = design.scaled(root).normal_equations(rest * root, everyone)
+        equations = partial(design.scaled(root).normal_equations, rest * root)
+        linear, gram = map(sum, zip(*in_threads(equations, shares, design.cells), strict=True))
         factor, kept, _ = pivoted_cholesky(gram * np.outer(unit, unit), ABSORBED)
         step = np.zeros(len(slopes))
         step[kept] = unit[kept] * cho_solve((factor, False), (unit * linear)[kept])

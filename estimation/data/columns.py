@@ -47,8 +47,8 @@ def encode_labels(column: pd.Series) -> tuple[Ints, list[str]]:
 
 
 def is_missing(column: pd.Series) -> Mask:
-    missing = column.isna().to_numpy()
-    if types.is_numeric_dtype(column):
+    missing = np.asarray(pd.isna(column.array))
+    if types.is_numeric_dtype(column.dtype):
         return missing
     return missing | (column == "").fillna(False).to_numpy(bool)
 

@@ -22,6 +22,7 @@ from manyarms.estimation.data.lists import holds_lists, rows_of_items
 from manyarms.estimation.errors import Caution, InputError, did_you_mean
 from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, group_order, row_blocks
 from manyarms.estimation.numerics.matrices import Matrix, dense, squares
+from manyarms.estimation.numerics.threads import in_threads
 from manyarms.estimation.options import Options
 
 WITHHELD = "withheld"
@@ -82,6 +83,8 @@ class _Component:
         return self.size if people is None else float(people[self.filled()[0]].sum())
 
     def varies(self, n: int) -> bool:
+        if self.dose is not None:
+            return bool(np.ptp(self.dose))
         return 0 < self.size < n or (self.size == n and bool(np.ptp(self.filled()[1])))
 
     def filled(self) -> tuple[Ints, Floats]:
@@ -203,9 +206,12 @@ def _side_by_side(parts: list[_Component], n: int) -> Matrix:
         stored = np.concatenate(values), np.concatenate(rows, dtype=index), ends.astype(index)
         return csr_array(csc_array(stored, shape=(n, len(parts))))
     matrix = np.empty((n, len(parts)))
-    for block in row_blocks(n, len(parts), 4_000_000):
+
+    def fill(block: slice) -> None:
         span = block.indices(n)[:2]
         matrix[block] = np.array([part.between(*span) for part in parts]).T
+
+    in_threads(fill, row_blocks(n, len(parts), 2_000_000), matrix.size)
     return matrix
 
 

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.linalg import lstsq, qr
 from scipy.sparse import csc_array
 
-from manyarms.estimation.numerics.arrays import Ints
+from manyarms.estimation.numerics.arrays import Ints, row_blocks
 from manyarms.estimation.numerics.matrices import Matrix, dense
+from manyarms.estimation.numerics.threads import SHARES, in_threads
 
 
 def dependent_columns(values: Matrix) -> Iterator[tuple[int, Ints]]:
@@ -23,7 +24,9 @@ def dependent_columns(values: Matrix) -> Iterator[tuple[int, Ints]]:
         (rng.normal(size=4 * n), rng.integers(height, size=4 * n), np.arange(0, 4 * n + 1, 4)),
         shape=(height, n),
     )
-    sketch = dense(mixing @ values) - np.outer(mixing.sum(axis=1), values.mean(axis=0))
+    shares = row_blocks(n, 1, n // SHARES + 1)
+    sketch = np.sum(in_threads(lambda x: dense(mixing[:, x] @ values[x]), shares, n * k), axis=0)
+    sketch -= np.outer(mixing.sum(axis=1), np.full(n, 1 / n) @ values)
     sketch /= np.linalg.norm(sketch, axis=0)
     if wide:
         for j in range(1, k):

@@ -11,13 +11,23 @@ import numpy as np
 from scipy.special import chdtrc, expit, logit
 
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, Rows, divide, thinned
+from manyarms.estimation.numerics.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    Rows,
+    divide,
+    row_blocks,
+    thinned,
+)
 from manyarms.estimation.numerics.design import Design
 from manyarms.estimation.numerics.matrices import Matrix, cross, dense, squares, summing_matrix
+from manyarms.estimation.numerics.threads import in_threads
 
 CLEAR = 0.01  # a p-value. Weights for a variance that may well be constant would only add noise
 RIDGE = 10  # on each slope, in takers: a prior of 0.3, which only a rare component notices
 ROWS_TO_FIT_ON, CELLS_TO_FIT_ON = 20_000, 4_000_000  # whichever is more; the takers all count
+CELLS = 2_000_000  # in a block of rows
 NEWTON_STEPS, LONGEST_STEP = 15, 1.5  # in a step's root mean square change of the predictor
 SETTLED = 0.05  # a step's length, in standard errors
 NEAREST = 1e-4  # of the way to 0 or 1, since a user's model may reach them
@@ -43,9 +53,10 @@ class Assignment:
         for codes, effects in self.categories:
             predictor += effects[codes[rows]]
         odds = np.exp(np.clip(predictor, -WIDEST, WIDEST, out=predictor), out=predictor)
-        rest = 1 / (1 + odds * self.binary)
-        mean = odds * rest
-        return mean, mean * rest
+        total = odds * self.binary
+        total += 1
+        mean = np.divide(odds, total, out=odds)
+        return mean, np.divide(mean, total, out=total)
 
 
 def fit_assignment(
@@ -146,12 +157,19 @@ def _fit_slopes(model: Assignment, weight: Floats, observed: Floats, ridge: Floa
     observed[1:] += np.outer(share @ features[:, 1:] / share.sum(), observed[0])
     penalty = np.outer(ridge, np.append(1e-6, np.ones(len(observed) - 1)))
     covariance = cross(features, features, share) / share.sum()
+    everyone, q = np.arange(len(weight))[rows], len(observed)
+
+    def expected(block: slice) -> Floats:
+        """(g, 1 + q, q): the sums, then the information."""
+        (mean, variance), own = model.at(everyone[block]), share[block, None].astype(np.float32)
+        sums = mean.T @ (features[block].astype(np.float32) * own)
+        return np.hstack([sums[:, None], second_moments(features[block], variance * own)])
+
+    blocks, cells = list(row_blocks(len(share), len(ridge), CELLS)), len(share) * len(ridge)
     for _ in range(NEWTON_STEPS):
-        mean, variance = model.at(rows)
-        score = observed.T - mean.T @ (features * share[:, None]).astype(np.float32)
-        score -= penalty * model.slopes.T
-        information = second_moments(features, variance * share[:, None].astype(np.float32))
-        information += penalty[:, None] * np.eye(len(observed))
+        totals = np.sum(in_threads(expected, blocks, cells), axis=0)
+        score, information = observed.T - totals[:, 0] - penalty * model.slopes.T, totals[:, 1:]
+        information += penalty[:, None] * np.eye(q)
         step = np.linalg.solve(information, score[..., None])[..., 0]
         length = np.sqrt(((step @ covariance) * step).sum(axis=1))
         model.slopes[:] += step.T / np.maximum(length / LONGEST_STEP, 1)

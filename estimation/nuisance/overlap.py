@@ -12,9 +12,18 @@ import numpy as np
 
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.nuisance.assignment import Assignment, fitting_rows
-from manyarms.estimation.numerics.arrays import Floats, Mask, Rows, divide, group_sums
+from manyarms.estimation.numerics.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    Rows,
+    divide,
+    group_sums,
+    row_blocks,
+)
 from manyarms.estimation.numerics.design import Design
 from manyarms.estimation.numerics.matrices import cross, dense
+from manyarms.estimation.numerics.threads import in_threads
 
 # A weight may reach the larger of a bound, and a multiple of the root of the rows that carry the
 # component. That grows, so its bias vanishes (Ionides 2008).
@@ -46,7 +55,7 @@ class Weights:
     def at(self, rows: Rows) -> tuple[Floats, Floats]:
         """(rows, g) alpha, and the residuals of A, in single precision."""
         mean, variance = self.assignment.at(rows)
-        centred = residual = self.residual.rows(rows).astype(np.float32)
+        centred = residual = self.residual.single_rows(rows)
         if self.logistic.any():
             given = dense(self.residual.values[rows].astype(np.float32))
             centred = np.where(self.logistic, given - mean, residual)
@@ -69,29 +78,33 @@ def fit_weights(
     n, features = len(sample.weight), assignment.features
     rows = fitting_rows(n, len(which))
     share, (mean, variance) = sample.weight[rows] / sample.weight[rows].sum(), assignment.at(rows)
-    size = components.size[components.kept[which]]
+    size, single = components.size[components.kept[which]], share.astype(np.float32)
     bound = np.maximum(
         BOUND * np.sqrt(np.where(binary, np.minimum(size, n - size), size)), LEAST_BOUND
     )
-    target = counts[0] + (counts[1] - counts[0]) * (share @ mean)
+    target = counts[0] + (counts[1] - counts[0]) * (single @ mean)
 
     # A propensity that is right leaves no bias, whatever the outcome model. But only the
     # projection absorbs categories, or follows a step.
-    given = dense(components.values[rows][:, which].astype(np.float32))
     logistic = binary & (assignment.given is None) & (not assignment.categories)
     if logistic.any():
-        projected = share @ residual.rows(rows) ** 2
-        logistic &= share @ (given - mean) ** 2 < projected * (1 + 2 * df / n)
-    is_on = given != 0
+        projected, own = _losses(residual, np.arange(n)[rows], mean, single)
+        logistic &= own < projected * (1 + 2 * df / n)
+    is_on = np.asarray(dense(residual.values[rows] != 0), bool)
     support = np.array([_least(mean, is_on, mean), -_least(-mean, ~is_on, 1 - mean)])
     support[1, ~binary] = np.inf
-    floor = share @ variance / target / bound
+    floor = single @ variance / target / bound
     weights = Weights(assignment, residual, logistic, counts, floor, support)
 
     having = cross(features, components.values[:, which], sample.weight)
     sums = counts[0] * (sample.weight @ features)[:, None] + (counts[1] - counts[0]) * having
     centre, notes = sums / sums[0], {}
-    reached = variance * weights.inverse(mean, variance) * share[:, None].astype(np.float32)
+    reached = np.empty_like(mean)
+
+    def reach(at: slice) -> None:
+        reached[at] = variance[at] * weights.inverse(mean[at], variance[at]) * single[at, None]
+
+    in_threads(reach, row_blocks(*mean.shape), mean.size)
     within = reached.sum(axis=0, dtype=float) / target
     for j in np.flatnonzero(within < 1 - FEW_BEYOND):
         mostly = _told_apart_by(sample, rows, reached[:, j] / share, share)
@@ -102,6 +115,16 @@ def fit_weights(
             notes[int(which[j])] = f"{note} is for the other {within[j]:.0%}"
             centre[:, j] = reached[:, j] @ features[rows] / reached[:, j].sum()
     return weights, Targets(centre, n * target * within, divide(having, having[0]), notes)
+
+
+def _losses(residual: Design, rows: Ints, mean: Floats, share: Floats) -> Floats:
+    """(2, g) mean squared errors at those rows: of the projection, and of `mean`."""
+
+    def of_block(at: slice) -> Floats:
+        own = dense(residual.values[rows[at]].astype(np.float32)) - mean[at]
+        return np.array([share[at] @ x**2 for x in (residual.single_rows(rows[at]), own)], float)
+
+    return np.sum(in_threads(of_block, row_blocks(*mean.shape), mean.size), axis=0)
 
 
 def _least(order: Floats, seen: Mask, chance: Floats) -> Floats:

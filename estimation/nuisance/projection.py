@@ -111,7 +111,8 @@ class Projection:
         """(n, draws) of plus and minus one. They are arbitrary, so they need no user's seed."""
         draws = int(np.clip(DRAWN_CELLS // len(self.weight), *DRAWS))
         bits = np.random.default_rng(0).integers(2, size=(len(self.weight), draws), dtype=np.int8)
-        return 2 * bits - 1
+        bits *= 2
+        return np.subtract(bits, 1, out=bits)
 
     @cached_property
     def error_modes(self) -> Coefficients:

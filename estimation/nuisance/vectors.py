@@ -37,27 +37,31 @@ def train_vector(
     treatment = components.values
     ratios, own = options.chosen_weighting == "ratio", not isinstance(options.propensity_model, str)
     plain = plain_basis(covariates) if ratios else covariates.dense
-    ridge = Ridge(spline_basis(covariates, sample.outcome, plain), weight)
+    basis = spline_basis(covariates, sample.outcome, plain)
     # The pilot and the density need only a sample of the training rows.
     seen = np.random.default_rng(options.seed).permutation(np.flatnonzero(weight))
     seen = seen[: max(PILOT_CELLS // treatment.shape[1], PILOT_ROWS)]
-    expected: Floats | None
+    ridge, expected = Ridge(basis, weight), None
     if own:
         expected, expected_seen = _own_model(sample, weight, rows, seen, options)
-    else:
+    elif ratios:
         smooth = ridge.fit(treatment)
-        expected = ridge.predict(smooth, rows) if ratios else None
-        expected_seen = ridge.predict(smooth, seen)
+        expected, expected_seen = ridge.predict(smooth, rows), ridge.predict(smooth, seen)
+    else:
+        few = Ridge(basis[seen], weight[seen])
+        expected_seen = few.predict(few.fit(treatment[seen]), slice(None))
 
     # With the pilot's part taken out of Y, g holds the covariates' effects and not the
     # treatments', which adjusting for it would then remove.
-    rest = sample.outcome[seen] - ridge.predict(ridge.fit(sample.outcome[:, None]), seen)[:, 0]
-    both = np.column_stack([components.rows(seen) - expected_seen, rest])
-    if covariates.categories:
-        Projection(covariates.take(seen), weight[seen]).residualise(both)
-    both *= np.sqrt(weight[seen])[:, None]
+    rest = sample.outcome[seen, None] - ridge.predict(ridge.fit(sample.outcome[:, None]), seen)
+    given = components.rows(seen)
+    given -= expected_seen
+    for each in (given, rest):
+        if covariates.categories:
+            Projection(covariates.take(seen), weight[seen]).residualise(each)
+        each *= np.sqrt(weight[seen])[:, None]
     cluster = None if sample.cluster is None else sample.cluster[seen]
-    pilot = stepwise(both[:, :-1], both[:, -1], LARGEST_PILOT, cluster)
+    pilot = stepwise(given, rest[:, 0], LARGEST_PILOT, cluster)
     target = sample.outcome - treatment @ pilot
     outcome = _prognosis(sample, target, ridge, weight, rows, options)
 

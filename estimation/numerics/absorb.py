@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, vstack
+from scipy.sparse import block_array, csr_array, diags_array, hstack
 
 from manyarms.estimation.numerics.arrays import Floats, Ints, Rows, divide, group_sums
 from manyarms.estimation.numerics.matrices import Matrix, dense, summing_matrix
@@ -31,11 +31,10 @@ class Absorber:
         penalty = np.repeat(ridge or np.zeros(len(self.factors)), np.diff(self._starts))
         self.mass = group_sums(first, weight) + penalty[: self._starts[1]]
         if categories:
-            ones = np.ones(len(weight))
-            rest = vstack([summing_matrix(codes, ones, codes.max() + 1) for codes in categories])
-            self._links = csr_array(summing_matrix(first, weight, len(self.mass)) @ rest.T)
-            overlaps = rest.multiply(weight) @ rest.T + diags_array(penalty[self._starts[1] :])
-            self._overlaps = csr_array(overlaps)
+            self._links = hstack([_shared(first, x, weight) for x in categories], format="csr")
+            overlaps = [[_shared(x, y, weight) for y in categories] for x in categories]
+            ridges = diags_array(penalty[self._starts[1] :])
+            self._overlaps = csr_array(block_array(overlaps) + ridges)
 
     @property
     def width(self) -> int:
@@ -87,3 +86,10 @@ class Absorber:
             before, size = size, (rough * left**2).sum(axis=0)
             direction = rough * left + divide(size * unsolved, before) * direction
         return effects
+
+
+def _shared(these: Ints, those: Ints, weight: Floats) -> csr_array:
+    """The weight of the rows that have each pair of values."""
+    if these is those:
+        return diags_array(group_sums(these, weight), format="csr")
+    return csr_array((weight, (these, those)))

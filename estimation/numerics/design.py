@@ -47,6 +47,8 @@ class Design:
         return replace(self, scale=self.scale * factor)
 
     def only(self, which: Ints) -> Self:
+        if np.array_equal(which, np.arange(self.shape[1])):
+            return self
         terms = tuple((columns, slopes[:, which]) for columns, slopes in self.terms)
         return replace(self, values=self.values[:, which], terms=terms)
 
@@ -86,6 +88,10 @@ class Design:
             gram += block.T @ block
         return linear, gram
 
+    def single_rows(self, rows: Rows) -> Floats:
+        """In single precision."""
+        return self.rows(rows).astype(np.float32)
+
     def mixer(self, unit: Floats, mix: Matrix) -> Callable[[Rows], Floats]:
         """What gives rows of D diag(unit) mix, in single precision."""
         single = mix.astype(np.float32)
@@ -111,8 +117,17 @@ class ThinDesign(Design):
             gram -= slopes.T @ part._cross(columns, weight, times=2)
         return part._cross(target[rows, None], part.scale)[0], (gram + gram.T) / 2
 
+    def single_rows(self, rows: Rows) -> Floats:
+        """Its means are near zero, so single precision will do before the subtraction too."""
+        block = dense(self.values[rows].astype(np.float32))
+        block -= _fitted([(its, slopes.astype(np.float32)) for its, slopes in self.terms], rows)
+        block *= self.scale[rows, None].astype(np.float32)
+        return block
+
     def mixer(self, unit: Floats, mix: Matrix) -> Callable[[Rows], Floats]:
         single = mix.astype(np.float32)
+        if isinstance(single, np.ndarray):  # or SciPy would copy it for each block
+            single = np.ascontiguousarray(single)
         values = csr_array(csr_array(self.values).multiply(unit), dtype=np.float32)
         terms = [(its, (slopes * unit @ mix).astype(np.float32)) for its, slopes in self.terms]
 

@@ -6,9 +6,11 @@ many, so each starts with little belief and must earn it, which stops them from 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from manyarms.estimation.numerics.arrays import Floats, Ints, row_blocks
 from manyarms.estimation.numerics.threads import in_threads
@@ -42,6 +44,11 @@ class Priors:
         parts = (self.shift[used], self.variance[used], self.family[used])
         return Priors(*parts, mixing[used], self.belief[which])
 
+    @cached_property
+    def _shares(self) -> csr_array:
+        """(h, d). A prior has at most two components."""
+        return csr_array(self.mixing.T)
+
     @property
     def is_normal(self) -> np.ndarray:
         return self.mixing.max(axis=0) == 1
@@ -62,21 +69,23 @@ class Priors:
         likelihood = np.exp(np.maximum(likelihood, -60))
         blocks = list(row_blocks(len(likelihood), len(self.belief), 200_000))
         # Single precision is much quicker, and plenty for a sum of logarithms.
-        rough, cells = self.mixing.astype(np.float32), len(likelihood) * len(self.belief)
+        rough, cells = self._shares.astype(np.float32), len(likelihood) * len(self.belief)
 
         def evidence_of(b: slice) -> Floats:
-            return np.log(likelihood[b].astype(np.float32) @ rough).sum(axis=0, dtype=float)
+            each = rough @ likelihood[b].T.astype(np.float32, order="C")
+            return np.log(each, out=each).sum(axis=1, dtype=float)
 
         evidence = sum(in_threads(evidence_of, blocks, cells), self.belief)
         probability = np.exp(evidence - evidence.max())
         probability /= probability.sum()
-        likely = probability > 1e-7
-        mixing = self.mixing[:, likely]
+        likely = np.flatnonzero(probability > 1e-7)
+        shares = self._shares[likely]
 
         def update(b: slice) -> None:
-            likelihood[b] *= (probability[likely] / (likelihood[b] @ mixing)) @ mixing.T
+            each = shares @ likelihood[b].T
+            likelihood[b] *= (shares.T @ np.divide(probability[likely, None], each, out=each)).T
 
-        in_threads(update, blocks, len(likelihood) * mixing.shape[1])
+        in_threads(update, blocks, len(likelihood) * len(likely))
         return probability, likelihood / likelihood.sum(axis=1, keepdims=True)
 
 

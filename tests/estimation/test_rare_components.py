@@ -58,6 +58,7 @@ def test_a_design_is_the_matrix_that_it_stands_for(kind, seed):
     np.testing.assert_allclose(gram, whole[rows].T @ whole[rows])
     mixed = design.mixer(shift, mix)(rows)
     np.testing.assert_allclose(mixed, whole[rows] * shift @ mix, atol=1e-4)  # single precision
+    np.testing.assert_allclose(design.single_rows(rows), whole[rows], atol=1e-4)
 
 
 def test_a_sparse_column_far_from_zero_keeps_its_spread():
