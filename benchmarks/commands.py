@@ -15,10 +15,11 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow.csv import CSVWriter, write_csv
 from standard import print_header, print_ratio
-from timing import MANYARMS, dask_cluster, measure, serving
+from timing import MANYARMS, dask_cluster, measure, race, serving
 
 from manyarms.estimation.simulation.scenarios import Scenario, prescriptions, schools
 
+BARE = "DuckDB's read and the same fit"
 READ_AND_FIT = """
 import sys, duckdb
 from manyarms.estimation import estimate
@@ -59,12 +60,14 @@ sources.taken.path = "taken.parquet"
 def drugs(folder: Path) -> None:
     for rows in (100_000, 1_000_000):
         truth, title = save_prescriptions(rows, folder), f"{rows:,} rows, 1,000 rare drugs"
-        ours = measure(
-            title, "manyarms, from Python", ["-c", READ_WIDE + OUR_SLOPES], folder, truth
-        )
+        ours = {"manyarms, from Python": ["-c", READ_WIDE + OUR_SLOPES]}
         if rows == 100_000:  # at a million, its dense copies need over 24 GB
-            peer = measure("", "LassoCV", ["-c", READ_WIDE + LASSO_SLOPES], folder, truth)
-            print_ratio("LassoCV's time over ours", peer.seconds / ours.seconds)
+            own, peer = race(
+                title, ours | {"LassoCV": ["-c", READ_WIDE + LASSO_SLOPES]}, folder, truth
+            )
+            print_ratio("LassoCV's time over ours", peer.seconds / own.seconds)
+        else:
+            measure(title, *ours.popitem(), folder, truth)
         estimate = [*MANYARMS, "estimate", "drugs.toml"]
         measure("", "manyarms estimate, from a long table", estimate, folder, truth)
     measure("", "manyarms run, from a long table", [*MANYARMS, "run", "drugs.toml"], folder)
@@ -73,8 +76,8 @@ def drugs(folder: Path) -> None:
 def reading(folder: Path) -> None:
     flags = save_pupils(schools(2_000_000, 2_500), folder)
     estimate = [*MANYARMS, "estimate", "pupils.csv", *flags, "--outcome-model", "linear"]
-    ours = measure("A CSV of 2,000,000 rows", "manyarms estimate, linear", estimate, folder)
-    bare = measure("", "DuckDB's read and the same fit", ["-c", READ_AND_FIT, "linear"], folder)
+    commands = {"manyarms estimate, linear": estimate, BARE: ["-c", READ_AND_FIT, "linear"]}
+    ours, bare = race("A CSV of 2,000,000 rows", commands, folder)
     print_ratio("the command's time over that", ours.seconds / bare.seconds)
 
 
@@ -84,8 +87,8 @@ def tracked(folder: Path) -> None:
         [sys.executable, *MANYARMS, "demo", "schools"], cwd=folder, capture_output=True, check=True
     )
     run = [*MANYARMS, "run", "pupils.csv", *save_pupils(schools(5_000_000, 2_500), folder)]
-    ours = measure("A CSV of 5,000,000 rows", "manyarms run", run, folder, before=forget)
-    bare = measure("", "DuckDB's read and the same fit", ["-c", READ_AND_FIT, "boosting"], folder)
+    commands = {"manyarms run": run, BARE: ["-c", READ_AND_FIT, "boosting"]}
+    ours, bare = race("A CSV of 5,000,000 rows", commands, folder, before=forget)
     print_ratio("the run's time over that", ours.seconds / bare.seconds)
 
 

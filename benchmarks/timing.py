@@ -15,7 +15,7 @@ import psutil
 from standard import print_row
 
 MANYARMS = ["-m", "manyarms.flows"]
-REPEAT_FOR = 40  # seconds
+REPEAT_FOR, ROUNDS = 40, 3  # seconds, and runs
 
 
 class Cost(NamedTuple):
@@ -37,17 +37,42 @@ def measure(
     With a truth, the command must print its effects.
     """
     runs: list[Cost] = []
-    times = 3 if before or not {"run", "export"} & {*arguments} else 1
+    times = ROUNDS if before or not {"run", "export"} & {*arguments} else 1
     while len(runs) < times and sum(each.seconds for each in runs) < REPEAT_FOR:
         if before:
             before(folder)
         runs.append(_run(name, arguments, folder, others))
-    cost, error = Cost(min(x.seconds for x in runs), max(x.largest for x in runs)), ""
-    if truth is not None:
-        effect = pd.read_csv(folder / "printed", index_col="treatment")["effect"]
-        error = f"{((effect - truth) ** 2).sum(skipna=False):.2g}"
+    return _report(title, name, runs, _error(folder, truth))
+
+
+def race(
+    title: str,
+    commands: dict[str, list[str]],
+    folder: Path,
+    truth: pd.Series | None = None,
+    before: Callable[[Path], None] = lambda folder: None,
+) -> list[Cost]:
+    """The best of three for each. They take turns, so that a slow spell slows them all."""
+    runs: dict[str, list[Cost]] = {name: [] for name in commands}
+    errors = {}
+    for name, arguments in [*commands.items()] * ROUNDS:
+        before(folder)
+        runs[name].append(_run(name, arguments, folder, ()))
+        errors[name] = _error(folder, truth)
+    return [_report(title * (not j), x, runs[x], errors[x]) for j, x in enumerate(commands)]
+
+
+def _report(title: str, name: str, runs: list[Cost], error: str) -> Cost:
+    cost = Cost(min(x.seconds for x in runs), max(x.largest for x in runs))
     print_row(title, name, f"{cost.seconds:.3g}", f"{cost.largest / 1e9:.2f}", error)
     return cost
+
+
+def _error(folder: Path, truth: pd.Series | None) -> str:
+    if truth is None:
+        return ""
+    effect = pd.read_csv(folder / "printed", index_col="treatment")["effect"]
+    return f"{((effect - truth) ** 2).sum(skipna=False):.2g}"
 
 
 def _run(name: str, arguments: list[str], folder: Path, others: Sequence[psutil.Process]) -> Cost:

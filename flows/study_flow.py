@@ -58,7 +58,7 @@ def pipeline(
 
     with (
         task_runner(dask, folds_at_once(study), run) as runner,
-        thread_limit(study, training=False),
+        thread_limit(study, training=False),  # or tasks side by side would undo each other's
     ):
         fits = Fits(runner, plan)
         results = fits.fit(together=dask is not None)

@@ -10,7 +10,6 @@ from typing import Any
 
 from manyarms.estimation.data.groups import Group
 from manyarms.estimation.data.parts import Key
-from manyarms.estimation.errors import InputError
 from manyarms.estimation.families.plain import Family
 from manyarms.estimation.stages import thread_limit
 from manyarms.tasks.fit import storage
@@ -21,6 +20,7 @@ from manyarms.tasks.workspace.failures import RunError
 from manyarms.tasks.workspace.folders import whole
 
 FITTED, ROWS, CENSUS = "fitted", "rows", "census"  # the last stage, and what is kept with it
+REFUSED = "refused"  # why a period cannot be fitted
 LONG = ("folds", "scores")  # stages as long as the records, which take longer to save than to make
 
 
@@ -77,7 +77,7 @@ class Job:
         training = stage.startswith("nuisances")
         with thread_limit(self.study, training=False), thread_limit(self.study, training):
             value = compute()
-        if self.held and stage in LONG and not isinstance(value, InputError):
+        if self.held and stage in LONG:
             self.held.stages[stage] = value
         else:
             self.save(stage, value)

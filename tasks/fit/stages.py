@@ -1,9 +1,11 @@
 """A part's four stages as tasks, and the task where parts meet. They pass no records to Prefect."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from manyarms.estimation import stages
 from manyarms.estimation.data.parts import Timeline
@@ -14,7 +16,7 @@ from manyarms.estimation.result import Result
 from manyarms.estimation.simulation.truth import effect_errors, nuisance_errors
 from manyarms.tasks.findings.census import Censuses, take_census
 from manyarms.tasks.findings.withholding import withhold
-from manyarms.tasks.fit.job import CENSUS, FITTED, ROWS, Job
+from manyarms.tasks.fit.job import CENSUS, FITTED, REFUSED, ROWS, Job
 from manyarms.tasks.fit.workings import keep_beside_snapshot, save_workings
 from manyarms.tasks.ingest.demos import scenario
 from manyarms.tasks.workspace.folders import whole
@@ -23,7 +25,7 @@ from manyarms.tasks.workspace.step import step
 
 @step("Split folds")  # a label is not shown until it proves to be a group's or a period's
 def split_folds(job: Job) -> bool:
-    def compute() -> tuple[stages.Parts, Ints] | InputError:
+    def compute() -> tuple[stages.Parts, Ints] | None:
         (frame, digests), options = job.snapshot.digested(job.only), job.study.options
         if options.control_outcome is not None:  # both parts must number their rows alike
             order = np.argsort(digests)
@@ -35,12 +37,14 @@ def split_folds(job: Job) -> bool:
                 and not (usable := usable_rows(frame, job.family)[0]).all()
             ):
                 frame = frame[usable]
-            if options.chosen_kind == "levels" and job.key.outcome == options.outcome:
-                job.save(CENSUS, take_census(frame, job.study, job.family, options.covariates))
-            part = stages.make_part(frame, job.family, options, job.study.suppress_below)
+            with ThreadPoolExecutor(1) as pool:  # each would leave a core idle
+                census = pool.submit(_save_census, job, frame.copy(deep=False))
+                part = stages.make_part(frame, job.family, options, job.study.suppress_below)
+            census.result()
         except InputError as error:
             if job.key.period is not None:  # the other periods go on
-                return error
+                job.save(REFUSED, error)
+                return None
             error = stages.of_outcome(error, job.family, options)
             raise InputError(f"{job.snapshot.ledger().where}: {error}", error.private) from None
         return stages.Parts(options, {job.key: part}), digests
@@ -48,12 +52,14 @@ def split_folds(job: Job) -> bool:
     return job.keep("folds", compute)
 
 
+def _save_census(job: Job, frame: pd.DataFrame) -> None:
+    if job.study.chosen_kind == "levels" and job.key.outcome == job.study.outcome:
+        job.save(CENSUS, take_census(frame, job.study, job.family, job.study.options.covariates))
+
+
 def can_be_fitted(job: Job) -> bool:
-    """Once it is split. A period that cannot be is a few words, so its stage is small."""
-    path = job.path("folds")
-    return not (
-        path.exists() and path.stat().st_size < 2**16 and isinstance(job.load("folds"), InputError)
-    )
+    """Once it is split."""
+    return not job.path(REFUSED).exists()
 
 
 @step("Train nuisances", "Train nuisances, fold {fold}{job.suffix}")
@@ -105,7 +111,7 @@ def sparse_regression(job: Job) -> bool:
 
 def group_result(jobs: Sequence[Job], timelines: Mapping[str, Timeline]) -> Result:
     """Of one group's parts, of which only the levels' figures are read."""
-    fitted = {x.key: x.load(FITTED if can_be_fitted(x) else "folds") for x in jobs}
+    fitted = {x.key: x.load(FITTED if can_be_fitted(x) else REFUSED) for x in jobs}
     try:
         return stages.combine(jobs[0].study.options, timelines, fitted)
     except InputError as error:

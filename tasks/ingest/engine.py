@@ -51,10 +51,10 @@ def as_table(result: duckdb.DuckDBPyRelation) -> pa.Table:
         raise error if error.errno else duckdb.Error(str(error)) from None
 
 
-def limit_memory(connection: Connection, columns: int) -> None:
-    """Each thread needs a batch of every column."""
+def limit_memory(connection: Connection, columns: int, batches: int = 1) -> None:
+    """Each thread may hold so many batches of every column."""
     threads = connection.sql(statement("count_threads")).fetchall()[0][0]
-    limit = {"limit": f"{LEAST_MEMORY + 4 * columns * threads}MB"}
+    limit = {"limit": f"{LEAST_MEMORY + 4 * batches * columns * threads}MB"}
     connection.execute(statement("limit_memory"), limit)
 
 

@@ -62,7 +62,10 @@ class Snapshot:
             table = rows.to_arrow_reader(BATCH_ROWS).read_all()
         digests = table[DIGEST].to_numpy()
         table = table.select(range(len(columns))).rename_columns(list(columns))
-        table = table.combine_chunks()  # or one column of text keeps all of DuckDB's buffers
+        # Numbers are copied into the frame. Text that was not would keep all of DuckDB's buffers.
+        for j, field in enumerate(table.schema):
+            if not pa.types.is_primitive(field.type):
+                table = table.set_column(j, field, table[j].combine_chunks())
         return as_frame(table), digests
 
     def columns(

@@ -4,6 +4,7 @@ A snapshot is named by its records, in any order. Beside it lies the ledger of e
 sources that gave those records, named by the files and the settings.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import duckdb
@@ -31,22 +32,28 @@ IN_ORDER = ("increasing", "decreasing")  # checks for which the rows' order is p
 
 def take_snapshot(study: Study, run: Run) -> Snapshot:
     """Files alone decide a plain study's table. A query is run afresh, as it may not repeat."""
-    stamps, digests, warehouse = _stamps(study), _file_digests(study), run.workspace.warehouse
+    stamps, warehouse = _stamps(study), run.workspace.warehouse
     is_queried = study.query is not None or any(each.query for each in study.sources.values())
-    key = _reading_key(study, digests)
-    for reading in () if is_queried else warehouse.glob(f"*-{key}.json"):
-        run.claim(name := reading.name.partition("-")[0])
-        if (path := warehouse / f"{name}.duckdb").exists() and reading.exists():
-            return Snapshot(path, digests, True, reading)
-    with shelving(run.drafts):
-        records, ledger = build_table(study)
-        if _stamps(study) != stamps:
-            raise PassingError("A source changed while it was being read.")
-        path = _stored(records, ledger, study, run)
-        del records
+    alike = _reading_key(study, [size for size, *_ in stamps])
+    with ThreadPoolExecutor(1) as pool:
+        # The files are read meanwhile, unless some of their very sizes have been read before.
+        hashing = pool.submit(_file_digests, study)
+        for reading in () if is_queried else warehouse.glob(f"*-{alike}*.json"):
+            if reading.stem.endswith(digest_of(hashing.result())):
+                run.claim(name := reading.name.partition("-")[0])
+                if (path := warehouse / f"{name}.duckdb").exists() and reading.exists():
+                    return Snapshot(path, hashing.result(), True, reading)
+        with shelving(run.drafts):
+            records, ledger = build_table(study)
+            digests = hashing.result()
+            if _stamps(study) != stamps:
+                raise PassingError("A source changed while it was being read.")
+            path = _stored(records, ledger, study, run)
+            del records
     give_back_memory()
     text = ledger.model_dump_json()
-    reading = warehouse / f"{path.stem}-{digest_of(text) if is_queried else key}.json"
+    key = digest_of(text) if is_queried else alike + digest_of(digests)
+    reading = warehouse / f"{path.stem}-{key}.json"
     with whole(reading, run.drafts) as draft:
         draft.write_text(text, "utf-8")
     return Snapshot(path, digests, False, reading)
@@ -93,24 +100,24 @@ def sum_of(digests: Ints) -> tuple[int, int]:
 def _stamps(study: Study) -> list[tuple[int, ...]]:
     """What any writing to a source's files would change."""
     found = (x.stat() for source in study.sources.values() for x in _with_catalogues(source))
-    return [(x.st_ino, x.st_size, x.st_mtime_ns, x.st_ctime_ns) for x in found]
+    return [(x.st_size, x.st_ino, x.st_mtime_ns, x.st_ctime_ns) for x in found]
 
 
 def _write(path: Path, records: pa.Table, ledger: Ledger) -> None:
     with duckdb.connect(path, config=dict(OFFLINE)) as store:
-        limit_memory(store, records.num_columns)
+        limit_memory(store, records.num_columns, batches=2)  # with less, one thread does it all
         store.register("incoming", records)
         store.execute(statement("write_snapshot"), {"ledger": ledger.model_dump_json()})
 
 
-def _reading_key(study: Study, digests: dict[str, str]) -> str:
+def _reading_key(study: Study, sizes: list[int]) -> str:
     sources = {name: each.model_dump(exclude={"folder"}) for name, each in study.sources.items()}
     roles = [
         study.model_dump(include={"treatment", "covariates", "key", "checks"}),
         study.quantity_columns,
     ]
     reading = [study.query, study.missing_values, study.wanted_columns, study.label_columns]
-    return digest_of(digests, sources, roles, reading, reading_roles(study), code_digest())
+    return digest_of(sizes, sources, roles, reading, reading_roles(study), code_digest())
 
 
 def _file_digests(study: Study) -> dict[str, str]:
