@@ -85,8 +85,8 @@ def fit_weights(
     target = counts[0] + (counts[1] - counts[0]) * (single @ mean)
 
     # A propensity that is right leaves no bias, whatever the outcome model. But only the
-    # projection absorbs categories, or follows a step.
-    logistic = binary & (assignment.given is None) & (not assignment.categories)
+    # projection follows a step.
+    logistic = binary & (assignment.given is None)
     if logistic.any():
         projected, own = _losses(residual, np.arange(n)[rows], mean, single)
         logistic &= own < projected * (1 + 2 * df / n)

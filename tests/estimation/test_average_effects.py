@@ -144,6 +144,18 @@ def test_an_effect_that_varies_by_diagnosis_is_averaged_over_them():
     assert errors_off(first_row(frame, covariates=["x", "band"], weighting="residual"), truth) > 10
 
 
+@pytest.mark.parametrize("sites", [50, 1500])
+def test_a_right_propensity_is_enough_beside_a_category_that_multiplies_the_outcome(sites):
+    rng = np.random.default_rng(sites)
+    frame = patients(to_the_ill, np.zeros_like, np.zeros_like)
+    site = rng.integers(sites, size=len(frame))
+    illness = 0.7 * (frame["x"] + rng.normal(size=sites)[site])
+    frame["a"] = 1.0 * (rng.random(len(frame)) < expit(illness - 2))
+    frame = frame.assign(site=site.astype(str), y=frame["y"] + np.exp(0.7 * illness))
+    assert errors_off(first_row(frame, covariates=["x", "site"]), 0) < 2.5
+    assert errors_off(first_row(frame, covariates=["x", "site"], weighting="residual"), 0) > 5
+
+
 def scores_of(frame):
     return staged(frame, **ROLES, outcome_model="linear")[2]
 
