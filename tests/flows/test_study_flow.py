@@ -3,6 +3,7 @@
 import errno
 import json
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -65,6 +66,9 @@ def test_only_a_change_of_options_data_or_code_is_recomputed(run, data, tmp_path
     assert reused(study.changed({"seed": 1})) == (True, False)
     pupils(seed=9).to_csv(data, index=False)
     assert reused(study) == (False, False)
+    text = data.read_text()  # a correction that leaves the file's size as it was
+    data.write_text(text[:-2] + "12"[text[-2] == "1"] + "\n")
+    assert not reused(study)[0]
     edited = Path(digests.__file__).with_name("step.py")
     with pytest.MonkeyPatch.context() as patch:
         real = digests.file_digest
@@ -79,6 +83,21 @@ def test_only_a_change_of_options_data_or_code_is_recomputed(run, data, tmp_path
     assert len({(*sorted(each.data.metrics), *sorted(each.data.params)) for each in runs}) == 1
     assert math.isnan(runs[0].data.metrics["previous_correlation"])
     assert "A large change" in manifest(run_folders(tmp_path)[3])["warnings"][0]
+
+
+def test_a_new_year_is_the_only_part_that_is_fitted(run, tmp_path, caplog):
+    """The years are stored as timestamps, and the second cannot be fitted."""
+    frame, file = pupils(2400), tmp_path / "years.parquet"
+    year = 2020 + frame.index % 4
+    frame = frame.assign(year=pd.to_datetime(year.astype(str) + "-09-01"))
+    frame.loc[year == 2021, "score"] = 1.0
+    for rows in (frame[year < 2023], frame[::-1]):
+        rows.to_parquet(file)
+        table = estimates(run(study_of(file, period="year", **QUICK)))
+    assert set(re.findall(r"Part (\d) of 4, reused", caplog.text)) == {"1", "3"}
+    assert table["period"].iloc[-1] == "2023-09-01"
+    direct = estimate(frame, **ROLES, period="year", **QUICK).table
+    np.testing.assert_allclose(table["effect"], direct["effect"], rtol=1e-9)
 
 
 def test_a_failed_check_stops_the_run_before_any_fitting(run, data, tmp_path):
