@@ -66,5 +66,5 @@ def publish(
 ) -> Published:
     """The files come first, so that a tracking server that is down loses nothing."""
     published = publish_run(findings, snapshot, run, tracker.run_id, plan.jobs, repeats)
-    log_results(tracker, published, snapshot, run.drafts)
+    log_results(tracker, published, snapshot)
     return published

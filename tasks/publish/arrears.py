@@ -25,6 +25,7 @@ class Arrears(BaseModel):
     tags: dict[str, str] = {}
     parameters: dict[str, str] = {}
     metrics: dict[str, list[float]] = {}
+    files: dict[str, str] = {}  # in base 64
     failure: str | None = None
     is_ended: bool = False
     children: list["Arrears"] = []

@@ -4,8 +4,6 @@ import json
 import logging
 import math
 from dataclasses import asdict
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from manyarms.estimation.options import Options
 from manyarms.estimation.result import DIAGNOSTICS
@@ -63,38 +61,33 @@ def log_data(tracker: Tracker, study: Study, snapshot: Snapshot) -> None:
 
 def log_checks(tracker: Tracker, checks: list[CheckResult]) -> None:
     tracker.log_metrics(_failed(checks))
-    tracker.log_text("validation.json", _as_json(checks))
+    tracker.attach(_as_file(checks))
 
 
-def log_results(tracker: Tracker, published: Published, snapshot: Snapshot, drafts: Path) -> None:
+def log_results(tracker: Tracker, published: Published, snapshot: Snapshot) -> None:
     findings, study = published.findings, published.findings.study
     figures = findings.diagnostics | published.comparison.metrics
     tracker.log_files(published.folder)
     if not study.by:
         view = View.of(findings, next(iter(findings.results.values())))
-        _log_fit(tracker, {"group": "all"}, figures, view, drafts)
+        _log_fit(tracker, {"group": "all"}, figures, view)
         return
-    _log_fit(tracker, {"group": "all"}, figures, None, drafts)
+    _log_fit(tracker, {"group": "all"}, figures, None)
     groups = [*findings.results, *findings.failures]
     shared = parameters(study) | _of_data(snapshot)
     for done, group in enumerate(groups, 1):
         result, child = findings.results.get(group), tracker.child(str(group))
         own = (result.diagnostics if result else {}) | _failed(findings.checks)
-        files = {"validation.json": _as_json(findings.checks)}
+        child.attach(_as_file(findings.checks))
         fit = View.of(findings, result) if result else None
-        _log_fit(child, shared | {"group": str(group)}, own, fit, drafts, files)
+        _log_fit(child, shared | {"group": str(group)}, own, fit)
         child.finish(findings.failures.get(group))
         if done % GROUPS_BETWEEN_LINES == 0:
             log.info("  %d of %d groups are in MLflow", done, len(groups))
 
 
 def _log_fit(
-    tracker: Tracker,
-    given: dict[str, str],
-    figures: dict[str, float],
-    view: View | None,
-    drafts: Path,
-    texts: dict[str, str] | None = None,
+    tracker: Tracker, given: dict[str, str], figures: dict[str, float], view: View | None
 ) -> None:
     """A figure that does not apply is logged as NaN, so that any two runs can be compared."""
     tracker.log_parameters(given | {"chosen_method": view.result.method if view else ""})
@@ -103,14 +96,9 @@ def _log_fit(
         risks = view.result.tuning.query("method == @method")["risk"].tolist() if view else []
         metrics[f"tuning_risk_{method}"] = risks or math.nan
     tracker.log_metrics(metrics | figures)
-    with TemporaryDirectory(dir=drafts) as folder:
-        for name, text in (texts or {}).items():
-            Path(folder, name).write_text(text, "utf-8")
-        if view is not None:
-            view.result.tuning.to_csv(Path(folder, "tuning.csv"), index=False)
-            if not tracker.faults and (plot := headline_plot(view)):
-                Path(folder, "effects.png").write_bytes(plot)
-        tracker.log_files(Path(folder))
+    if view is not None:
+        files = {"tuning.csv": view.result.tuning.to_csv(index=False).encode()}
+        tracker.attach(files | ({"effects.png": plot} if (plot := headline_plot(view)) else {}))
 
 
 def _of_data(snapshot: Snapshot) -> dict[str, str]:
@@ -125,8 +113,8 @@ def _failed(checks: list[CheckResult]) -> dict[str, float]:
     return {"checks_failed": sum(not check.passed for check in checks)}
 
 
-def _as_json(checks: list[CheckResult]) -> str:
-    return json.dumps([asdict(check) for check in checks], indent=2)
+def _as_file(checks: list[CheckResult]) -> dict[str, bytes]:
+    return {"validation.json": json.dumps([asdict(check) for check in checks], indent=2).encode()}
 
 
 def _flat(value: object) -> str:

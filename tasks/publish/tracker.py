@@ -4,10 +4,12 @@ import json
 import logging
 import re
 import time
+from base64 import b64decode, b64encode
 from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from functools import partial, wraps
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Concatenate, ParamSpec
 
 from manyarms.tasks.findings.rendering import escaped, printable
@@ -169,9 +171,10 @@ class Tracker:
     def log_files(self, folder: Path) -> None:
         self.client.log_artifacts(self.run_id, str(folder))
 
-    @unless_down
-    def log_text(self, name: str, text: str) -> None:
-        self.client.log_text(self.run_id, text, name)
+    def attach(self, files: Mapping[str, bytes]) -> None:
+        """Files that the run's folder lacks."""
+        self.owed.files |= {name: b64encode(content).decode() for name, content in files.items()}
+        self._send_files()
 
     @unless_down
     def _connect(self) -> None:
@@ -200,6 +203,7 @@ class Tracker:
             self.client.set_tag(run.info.run_id, NOTE_TAG, self.owed.tags[NOTE_TAG])
         self._rename()
         self._send_figures()
+        self._send_files()
         for owed in self.owed.children:
             if not owed.is_ended:
                 self._child(owed)._settle()
@@ -258,6 +262,14 @@ class Tracker:
         ]
         self.client.log_batch(self.run_id, metrics, parameters)
         self.owed.parameters, self.owed.metrics = {}, {}
+
+    @unless_down
+    def _send_files(self) -> None:
+        with TemporaryDirectory() as folder:
+            for name, content in self.owed.files.items():
+                Path(folder, name).write_bytes(b64decode(content))
+            self.client.log_artifacts(self.run_id, folder)
+        self.owed.files = {}
 
     def _conclude(self) -> None:
         if self.run_id is not None:

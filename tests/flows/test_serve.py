@@ -147,6 +147,8 @@ def test_the_next_run_catches_mlflow_up(run, data, shared_mlflow, during_the_fit
     assert [(each.info.status, each.data.metrics["rows"]) for each in children] == [
         ("FINISHED", 750)
     ] * 2
+    files = {each.path for each in client.list_artifacts(children[0].info.run_id)}
+    assert files == {"effects.png", "tuning.csv", "validation.json"}
     assert {each.data.tags["mlflow.parentRunId"] for each in children} == {missed.info.run_id}
     assert not any(data.parent.glob("journal/arrears/*/*"))
 
