@@ -238,9 +238,9 @@ def _encode(column: pd.Series, reference: object) -> list[_Component]:
         is_narrow = isinstance(column.dtype, np.dtype) and column.dtype.itemsize == 1
         values = column.to_numpy() if is_narrow else as_numbers(column, "treatment")
         values = np.ascontiguousarray(values)
-        low, high = float(values.min()), float(values.max())
-        on = np.flatnonzero(values == values.max()).astype(np.int32)
-        if low == high or len(on) + np.count_nonzero(values == values.min()) < len(values):
+        least, most = values.min(), values.max()
+        on, low, high = np.flatnonzero(values == most).astype(np.int32), float(least), float(most)
+        if low == high or len(on) + np.count_nonzero(values == least) < len(values):
             return [_Component(name, dose=as_numbers(column, "treatment"))]
         note = "" if (low, high) == (0, 1) else f"{as_text(high)} compared with {as_text(low)}"
         return [_Component(name, on, note=note)]

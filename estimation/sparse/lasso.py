@@ -72,7 +72,7 @@ def _leap(risk: Risk, bound: Floats, start: Floats) -> Floats | None:
         used, effects = np.flatnonzero(signs), np.zeros(len(start))
         rows = risk.gram[used]
         if len(used):
-            root, failed = dpotrf(rows[:, used], overwrite_a=True, clean=False)
+            root, failed = dpotrf(rows.take(used, axis=1).T, overwrite_a=True, clean=False)
             if failed or (root.diagonal() ** 2 < LEAST_OWN * risk.diagonal[used]).any():
                 return None
             effects[used] = dpotrs(root, (risk.linear - bound * signs)[used])[0]
