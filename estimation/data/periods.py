@@ -18,7 +18,6 @@ from manyarms.estimation.numerics.arrays import Floats, Ints
 
 YEAR = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)")
 NUMERIC_DATE = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d\d")
-MIDNIGHT = re.compile(r"(?<=\d)[ T]00:00:00(\.0+)?(Z|[-+]\d\d:?\d\d)?$")
 NO_TIME = re.compile(rf"-\d+|[09\W]+|.*(9999|8888|0000|0001).*|{MISSING_WORD}")
 WIDEST_GAP = 5  # steps; numbers or days with wider gaps are codes, or the dates of waves
 EQUAL = 1.2  # lengths within this ratio count as one, as those of the months do
@@ -65,17 +64,11 @@ def respellings(labels: list[str], name: str) -> tuple[dict[str, str | None], li
     return changes | dict.fromkeys(unknown), notes
 
 
-def without_midnight(labels: list[str]) -> list[str]:
-    """Days that were stored as timestamps."""
-    if all(MIDNIGHT.search(label) for label in labels):
-        return [MIDNIGHT.sub("", label) for label in labels]
-    return labels
-
-
 def encode_periods(column: pd.Series) -> Periods:
     name, (code, labels) = str(column.name), encode_labels(column)
     check_limit("periods", len(labels), f'"{name}"')
-    labels = without_midnight(labels)
+    if all(label.endswith(" 00:00:00") for label in labels):
+        labels = [label.removesuffix(" 00:00:00") for label in labels]
     spans: list[Span] = []
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
         place, in_doubt = column.cat.codes.unique().astype(float), False

@@ -4,7 +4,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from manyarms.estimation.data.columns import natural_order
-from manyarms.estimation.data.periods import respellings, without_midnight
+from manyarms.estimation.data.periods import respellings
 from manyarms.estimation.errors import Caution, InputError
 from manyarms.tasks.ingest.by_role import load_columns
 from manyarms.tasks.ingest.columns.cells import TEXT
@@ -102,12 +102,11 @@ def _with_one_spelling(records: pa.Table, period: str | None, notes: list[str]) 
     if period is None or records[period].type != TEXT:
         return records
     labels = records[period].unique().drop_null()
-    days = without_midnight(labels.to_pylist())
-    changes, said = respellings(list(dict.fromkeys(days)), period)
-    notes += said
-    spelled = pa.array([changes.get(label, label) for label in days], TEXT)
-    if spelled.to_pylist() == labels.to_pylist():
+    changes, said = respellings(labels.to_pylist(), period)
+    if not changes:
         return records
+    notes += said
+    spelled = pa.array([changes.get(label, label) for label in labels.to_pylist()], TEXT)
     values = mapped(lambda x: spelled.take(pc.index_in(x, labels)), records[period], TEXT)
     return records.set_column(records.column_names.index(period), period, values)
 
