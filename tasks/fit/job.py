@@ -20,7 +20,7 @@ from manyarms.tasks.workspace.failures import RunError
 from manyarms.tasks.workspace.folders import whole
 
 FITTED, ROWS, CENSUS = "fitted", "rows", "census"  # the last stage, and what is kept with it
-REFUSED = "refused"  # why a period cannot be fitted
+REFUSED = "refused"  # why a period cannot be fitted; each run tries again, as memory may be free
 LONG = ("folds", "scores")  # stages as long as the records, which take longer to save than to make
 
 
@@ -67,16 +67,23 @@ class Job:
             self.path(stage).unlink()
             raise RunError("A saved stage was damaged, and is now removed. Run again.") from None
 
+    def has(self, stage: str) -> bool:
+        """Whether that stage is done, or is no longer needed."""
+        is_held = self.held is not None and stage in self.held.stages
+        return is_held or self.path(stage).exists() or self._is_fitted()
+
     def keep(self, stage: str, compute: Callable[[], object]) -> bool:
-        """Compute and save a stage. True if an earlier run had, and nothing was done."""
+        """Compute a stage, and keep it unless it is None. True if an earlier run had."""
         if self.code != code_digest():
             raise RunError("This worker has other versions of manyarms or its libraries.")
-        if self.path(stage).exists() or self._is_fitted():
+        if self.has(stage):
             return True
         # A worker must use the threads that the command would, or its sums round differently.
         training = stage.startswith("nuisances")
         with thread_limit(self.study, training=False), thread_limit(self.study, training):
             value = compute()
+        if value is None:
+            return False
         if self.held and stage in LONG:
             self.held.stages[stage] = value
         else:

@@ -58,8 +58,8 @@ def _save_census(job: Job, frame: pd.DataFrame) -> None:
 
 
 def can_be_fitted(job: Job) -> bool:
-    """Once it is split."""
-    return not job.path(REFUSED).exists()
+    """Once it is split. A refusal may be an earlier run's."""
+    return not job.path(REFUSED).exists() or job.has("folds")
 
 
 @step("Train nuisances", "Train nuisances, fold {fold}{job.suffix}")

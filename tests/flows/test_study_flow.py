@@ -20,6 +20,7 @@ from stores import (
 )
 
 from manyarms.estimation import InputError, estimate
+from manyarms.estimation.data import limits
 from manyarms.flows import simulation_flow
 from manyarms.tasks import steps
 from manyarms.tasks.study.settings import Source
@@ -86,18 +87,27 @@ def test_only_a_change_of_options_data_or_code_is_recomputed(run, data, tmp_path
 
 
 def test_a_new_year_is_the_only_part_that_is_fitted(run, tmp_path, caplog):
-    """The years are stored as timestamps, and the second cannot be fitted."""
+    """The years are timestamps with a gap, and the second cannot be fitted."""
     frame, file = pupils(2400), tmp_path / "years.parquet"
-    year = 2020 + frame.index % 4
+    year = pd.Index([2018, 2021, 2022, 2023] * 600)
     frame = frame.assign(year=pd.to_datetime(year.astype(str) + "-09-01"))
     frame.loc[year == 2021, "score"] = 1.0
     for rows in (frame[year < 2023], frame[::-1]):
         rows.to_parquet(file)
         table = estimates(run(study_of(file, period="year", **QUICK)))
     assert set(re.findall(r"Part (\d) of 4, reused", caplog.text)) == {"1", "3"}
-    assert table["period"].iloc[-1] == "2023-09-01"
     direct = estimate(frame, **ROLES, period="year", **QUICK).table
     np.testing.assert_allclose(table["effect"], direct["effect"], rtol=1e-9)
+
+
+def test_a_year_that_was_too_large_is_fitted_once_memory_is_free(run, data, monkeypatch):
+    pupils().assign(year=[2020, 2021, 2021] * 500).to_csv(data, index=False)
+    study = study_of(data, period="year", **QUICK)
+    with monkeypatch.context() as patch:
+        patch.setattr(limits, "free_memory", lambda: 170_000)
+        assert estimates(run(study)).dropna(subset="unshrunk")["period"].nunique() == 1
+    for _ in range(2):
+        assert estimates(run(study)).dropna(subset="unshrunk")["period"].nunique() == 2
 
 
 def test_a_failed_check_stops_the_run_before_any_fitting(run, data, tmp_path):
