@@ -19,6 +19,7 @@ from manyarms.estimation.data.folds import split_folds
 from manyarms.estimation.data.parts import Key, Timeline, options_by_outcome, split_periods
 from manyarms.estimation.data.preparation import prepare, usable_frame
 from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.data.tables import Table
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.estimators import estimator_for
 from manyarms.estimation.estimators.contract import Nuisances, Part, Scores
@@ -67,9 +68,9 @@ def run_stages(
         return regress(parts, scores)
 
 
-def choose_families(frame: pd.DataFrame, options: Options) -> list[Family]:
-    """The outcome's, then any control's. Every group and period of the frame shares them."""
-    return [choose_family(frame, each) for each in options_by_outcome(options)]
+def choose_families(table: Table, options: Options) -> list[Family]:
+    """The outcome's, then any control's. Every group and period of the table shares them."""
+    return [choose_family(table, each) for each in options_by_outcome(options)]
 
 
 def split(

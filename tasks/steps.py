@@ -4,8 +4,9 @@ import logging
 from pathlib import Path
 
 from manyarms.tasks.findings.results import Findings
-from manyarms.tasks.findings.validation import Validation, deciding_columns, examine
+from manyarms.tasks.findings.validation import Validation, examine
 from manyarms.tasks.fit.plan import Plan, make_plan
+from manyarms.tasks.ingest.shelf import shelving
 from manyarms.tasks.ingest.snapshot import Snapshot
 from manyarms.tasks.ingest.warehouse import take_snapshot
 from manyarms.tasks.publish.logbook import log_checks, log_data, log_results
@@ -13,9 +14,8 @@ from manyarms.tasks.publish.run_folder import Published, publish_run
 from manyarms.tasks.publish.stored import StoredRun
 from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.study.settings import Study
-from manyarms.tasks.validate.records import Records
+from manyarms.tasks.validate.records import StoredRecords
 from manyarms.tasks.validate.rules import stop_on_failure
-from manyarms.tasks.workspace.memory import give_back_memory
 from manyarms.tasks.workspace.pruning import keep_latest
 from manyarms.tasks.workspace.recovery import Run
 from manyarms.tasks.workspace.step import step
@@ -46,13 +46,11 @@ def validate(
 ) -> tuple[Validation, Plan]:
     from manyarms.tasks.validate.suite import run_suite  # slow to import, and no worker needs it
 
-    ledger = snapshot.ledger()
-    at_hand = deciding_columns(study, ledger)
-    records, validation = examine(Records.of(snapshot, at_hand), ledger, study, run_suite)
-    log_checks(tracker, validation.checks)
-    stop_on_failure(validation.checks, validation.ledger.where)
-    give_back_memory()
-    return validation, make_plan(records.frame, study, validation, snapshot, run, demo, afresh)
+    with shelving(run.drafts):
+        records, validation = examine(StoredRecords(snapshot), snapshot.ledger(), study, run_suite)
+        log_checks(tracker, validation.checks)
+        stop_on_failure(validation.checks, validation.ledger.where)
+        return validation, make_plan(records, study, validation, snapshot, run, demo, afresh)
 
 
 @step("Publish")

@@ -4,7 +4,6 @@ import re
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -18,15 +17,14 @@ NOT_WHOLE = "is a count, and not a rate or a percentage, but is not whole"
 NUMERIC_CONTENTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
-class Columns(Protocol):
-    """A frame, or a stored table that gives one column at a time."""
+class RefusedRows(InputError):
+    def __init__(self, problem: str, rows: int) -> None:
+        where = counted(rows, "rows")
+        super().__init__(f"{problem} in {where}. Correct them, or make them missing.")
+        self.problem, self.rows = problem, rows
 
-    @property
-    def dtypes(self) -> pd.Series: ...
-
-    def __len__(self) -> int: ...
-
-    def __getitem__(self, name: str) -> pd.Series: ...
+    def __reduce__(self) -> tuple[type[InputError], tuple[str]]:
+        return InputError, (str(self),)
 
 
 def as_text(value: object) -> str:
@@ -79,8 +77,7 @@ def as_numbers(column: pd.Series, role: str) -> Floats:
 
 def refuse(rows: Mask, problem: str) -> None:
     if count := int(np.count_nonzero(rows)):
-        where = counted(count, "rows")
-        raise InputError(f"{problem} in {where}. Correct them, or make them missing.")
+        raise RefusedRows(problem, count)
 
 
 def refuse_unless_counts(values: Floats, what: str) -> None:

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Collection, Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from manyarms.estimation.data.columns import Columns, as_text, holds_numbers
+from manyarms.estimation.data.columns import as_text, holds_numbers
 from manyarms.estimation.data.lists import (
     JOINERS,
     SEPARATORS,
@@ -16,6 +17,7 @@ from manyarms.estimation.data.lists import (
     item_names,
     separator_of,
 )
+from manyarms.estimation.data.tables import Table, blocks, gathered
 from manyarms.estimation.errors import Caution, listed
 from manyarms.estimation.options import Options
 
@@ -42,17 +44,20 @@ QUOTED = ("Treatment", "Parent", "Period", "Group")  # the others' labels may na
 
 
 def label_cautions(
-    frame: Columns, options: Options, by: Sequence[str], categorical: Collection[str]
+    table: Table, options: Options, by: Sequence[str], categorical: Collection[str]
 ) -> Iterator[Caution]:
-    kinds = {name: dtype.kind for name, dtype in frame.dtypes.items()}
+    kinds = {name: dtype.kind for name, dtype in table.dtypes.items()}
     for name, role in _roles(options, by).items():
         is_component = role == "Treatment" and options.chosen_kind == "vector"
         is_category = role in ("Covariate", "Level covariate")
-        if (is_component or is_category) and (kinds[name] != "O" or holds_numbers(frame[name])):
+        if (is_component or is_category) and kinds[name] != "O":
             continue
-        column = frame[name]
-        is_listed = holds_lists(column)
-        labels = _distinct(item_names(column) if is_listed else column)
+        columns = (block[name] for block in blocks(table, [name]))
+        if holds_numbers(first := next(columns)) and (is_component or is_category):
+            continue
+        is_listed = holds_lists(first)
+        found = (_distinct(item_names(x) if is_listed else x) for x in chain([first], columns))
+        labels = gathered(found, lambda parts: pa.chunked_array(parts).unique(), len)
         yield from _alike(labels, role, name)
         if not is_category:  # there, missing is a category of its own in any case
             yield from _missing(labels, role, name)

@@ -1,6 +1,6 @@
 """The parts of a study, each of which is fitted alone: its periods, and its control outcome."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ import pandas as pd
 from manyarms.estimation.data.levels import compound_labels
 from manyarms.estimation.data.periods import encode_periods
 from manyarms.estimation.errors import Caution, InputError
-from manyarms.estimation.numerics.arrays import Ints, group_order
+from manyarms.estimation.numerics.arrays import Ints, group_order, group_sums
 from manyarms.estimation.options import Options
 
 
@@ -57,19 +57,19 @@ def options_by_outcome(options: Options) -> list[Options]:
 
 
 def split_periods(
-    frame: pd.DataFrame, set_aside: dict[str, int], options: Options
+    frame: pd.DataFrame, set_aside: dict[str, int], options: Options, records: Ints | None = None
 ) -> tuple[Timeline, dict[str, Ints]]:
-    """Also return each period's rows of the frame, all of which must be usable."""
+    """Also return each period's rows of the frame, all of which must be usable.
+
+    If the frame is a tally, each row stands for so many `records`.
+    """
     found = encode_periods(frame[options.period])
     ends = np.cumsum(np.bincount(found.code))[:-1]
-    # Narrowed, since these span the whole study, where a fit holds one period.
-    found = replace(found, code=found.code.astype(np.uint16))
     level, labels = compound_labels(frame[options.treatment_columns])
-    level = level.astype(np.int32)
-    members = np.split(group_order(found.code), ends)
-    rows = dict(zip(found.labels, members, strict=True))
+    rows = dict(zip(found.labels, np.split(group_order(found.code), ends), strict=True))
+    records = np.ones(len(frame), int) if records is None else records
     sizes = {
-        period: pd.Series(np.bincount(level[own], minlength=len(labels)), labels)
+        period: pd.Series(group_sums(level[own], records[own], len(labels)).astype(int), labels)
         for period, own in rows.items()
     }
     time = dict(zip(found.labels, found.time.tolist(), strict=True))

@@ -58,7 +58,7 @@ def usable_frame(
     usable, set_aside = usable_rows(frame, family)
     if not usable.all():
         frame = frame[usable]
-    _check_enough(len(frame), set_aside, family.options)
+    check_enough(len(frame), set_aside, family.options)
     return frame, set_aside
 
 
@@ -161,7 +161,7 @@ def _without_levels(
             raise InputError(f'The baseline "{levels.labels[named]}" cannot be compared: {cause}.')
         frame = frame[~np.isin(levels.code, lost)]
         try:
-            _check_enough(len(frame), {}, options)
+            check_enough(len(frame), {}, options)
             sample, frame = _encode(frame, family)
         except InputError as error:
             lead = f"{counted(len(lost), 'levels')} cannot be compared ({cause}). Among the rest: "
@@ -171,17 +171,22 @@ def _without_levels(
 
 def usable_rows(frame: pd.DataFrame, family: OutcomeReader) -> tuple[Mask, dict[str, int]]:
     """Which rows can be used, and how many of the others there are by their first reason."""
+    usable, faults = first_faults(frame, family)
+    return usable, {reason: rows for reason, x in faults.items() if (rows := int(x.sum()))}
+
+
+def first_faults(frame: pd.DataFrame, family: OutcomeReader) -> tuple[Mask, dict[str, Mask]]:
+    """The same, with every reason and its rows."""
     faults = missing_roles(frame, family.options) | family.faults(frame)
     if (name := family.options.sample_weight) is not None:
         weight = as_numbers(frame[name], "sample weight")
         refuse(weight < 0, f'The sample weight "{name}" is negative')
         faults["no sample weight, or zero"] = ~(weight > 0)
-    usable, set_aside = np.ones(len(frame), bool), {}
+    usable = np.ones(len(frame), bool)
     for reason, fault in faults.items():
-        if rows := int((usable & fault).sum()):
-            set_aside[reason] = rows
-            usable &= ~fault
-    return usable, set_aside
+        faults[reason] = usable & fault
+        usable &= ~fault
+    return usable, faults
 
 
 def missing_roles(frame: pd.DataFrame, options: Options) -> dict[str, Mask]:
@@ -198,7 +203,7 @@ def missing_roles(frame: pd.DataFrame, options: Options) -> dict[str, Mask]:
     return faults
 
 
-def _check_enough(rows: int, set_aside: dict[str, int], options: Options) -> None:
+def check_enough(rows: int, set_aside: dict[str, int], options: Options) -> None:
     if rows < (fewest := options.fewest_units):
         reasons = "".join(f" {count:,} have {reason}." for reason, count in set_aside.items())
         raise InputError(f"Only {rows} rows can be used, and {fewest} are needed.{reasons}")

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
-from manyarms.estimation.data.columns import Columns, as_numbers, encode_labels
+from manyarms.estimation.data.columns import as_numbers, encode_labels
 from manyarms.estimation.data.lists import holds_lists
 from manyarms.estimation.data.suspects import suspected_codes
+from manyarms.estimation.data.tables import Figures, Table, blocks, counts, has_more_values, tally
 from manyarms.estimation.errors import Caution, counted
+from manyarms.estimation.numerics.arrays import Mask
 from manyarms.estimation.options import Options
 
 SHARE_NAME = re.compile(r"%|\b(pct|perc|percent(age)?|prozent|rate|share|proportion|per \d+)\b")
@@ -21,19 +23,19 @@ TIME_NAME = re.compile(r"year|month|week|day|date|quarter|wave|period|season|tim
 SHORT_LABEL = re.compile(r"([^\W\d]+[ _-]?)?(\d\d?\d?[ -]?[A-Za-z]?|[A-Za-z])")
 MOST_STRAYS = 0.02  # of the rows; with more, an outcome was never meant to be 0 or 1
 FEW_VALUES, MOST_VALUES = 20, 200  # of an outcome that a table is often, or ever, collapsed on
-FEWEST_CELLS = 8  # rows, to show that a table is collapsed
+FEWEST_CELLS, MOST_CELLS = 8, 1_000_000  # rows of a table that can be seen to be collapsed
 MOST_REUSED = 1000  # labels; more are not numbers that each school starts afresh
 SHARED = 1e-3  # the p-value under which a label's luck clearly reaches across the levels
 
 
-def role_cautions(frame: Columns, options: Options, by: list[str]) -> Iterator[Caution]:
+def role_cautions(table: Table, options: Options, by: list[str]) -> Iterator[Caution]:
     if options.trials or options.exposure:
         yield from _share_as_count(options)
     elif not options.duration:
-        yield from _nearly_binary(frame, options.outcome)
+        yield from _nearly_binary(table, options.outcome)
     if options.sample_weight and not (options.trials or options.exposure):
-        yield from _counts_as_weights(frame, options, by)
-    yield from _reused_labels(frame, options, by)
+        yield from _counts_as_weights(table, options, by)
+    yield from _reused_labels(table, options, by)
 
 
 def _words(name: str) -> str:
@@ -50,39 +52,44 @@ def _share_as_count(options: Options) -> Iterator[Caution]:
         yield Caution("share as count", text, name)
 
 
-def _nearly_binary(frame: Columns, name: str) -> Iterator[Caution]:
-    values = as_numbers(frame[name], "outcome")
-    zeros, ones = np.sum(values == 0), np.sum(values == 1)
-    strays = values[(values != 0) & (values != 1) & ~np.isnan(values)]
-    if not 0 < len(strays) <= MOST_STRAYS * (zeros + ones) or min(zeros, ones) <= len(strays):
+def _nearly_binary(table: Table, name: str) -> Iterator[Caution]:
+    def kinds(block: pd.DataFrame) -> dict[str, Mask]:
+        values = as_numbers(block[name], "outcome")
+        return {"zeros": values == 0, "ones": values == 1, "known": ~np.isnan(values)}
+
+    zeros, ones, known = counts(table, [name], kinds).values()
+    strays = known - zeros - ones
+    if not 0 < strays <= MOST_STRAYS * (zeros + ones) or min(zeros, ones) <= strays:
         return
+    found = tally(table, [name])
+    times = found.sums["rows"].groupby(as_numbers(found.cells[name], "outcome")).sum()
     # A count of rare events has about this many twos. A fifth as many is too few for one.
-    is_count = 2 in strays and len(strays) > ones**2 / (2 * zeros) / 5
-    if not is_count and not list(suspected_codes(values[~np.isnan(values)])):
+    is_count = 2 in times.index and strays > ones**2 / (2 * zeros) / 5
+    if not is_count and not list(suspected_codes(times.index.to_numpy(), times.to_numpy())):
         text = (
-            f'The outcome "{name}" is 0 or 1 in all but {counted(len(strays), "rows")}, so it is '
+            f'The outcome "{name}" is 0 or 1 in all but {counted(strays, "rows")}, so it is '
             "fitted as a quantity and not as a probability. Correct those, or list their values "
             "in missing_values (in Python, make them NaN)."
         )
         yield Caution("nearly binary", text, name, publishable=False)
 
 
-def _counts_as_weights(frame: Columns, options: Options, by: list[str]) -> Iterator[Caution]:
-    """A collapsed table has each outcome of each kind of person once, or equally often."""
-    name = str(options.sample_weight)
-    weight = as_numbers(frame[name], "sample weight")
-    if np.nansum(weight % 1) or not (weight > 1).any() or len(frame) < FEWEST_CELLS:
+def _counts_as_weights(table: Table, options: Options, by: list[str]) -> Iterator[Caution]:
+    name, outcome = str(options.sample_weight), options.outcome
+
+    def signs(block: pd.DataFrame) -> dict[str, Mask]:
+        weight = as_numbers(block[name], "sample weight")
+        return {"fractions": weight % 1 > 0, "several": weight > 1}
+
+    fractions, several = counts(table, [name], signs).values()
+    if fractions or not several or len(table) < FEWEST_CELLS:
         return
-    kinds = [x for x in (*options.columns, *by) if x not in (name, options.outcome)]
-    values = frame[options.outcome].nunique()
-    if values > MOST_VALUES or any(holds_lists(frame[x]) for x in kinds):
+    kinds = [x for x in (*options.columns, *by) if x not in (name, outcome)]
+    first = next(blocks(table, kinds))
+    if has_more_values(table, outcome, MOST_VALUES) or any(holds_lists(first[x]) for x in kinds):
         return
-    columns = pd.DataFrame({x: frame[x] for x in kinds})
-    kind = columns.groupby(list(columns), dropna=False, observed=True).ngroup()
-    times = pd.DataFrame({"kind": kind, "outcome": frame[options.outcome]}).value_counts()
-    seen = len(times) / kind.nunique()
-    is_collapsed = times.max() == times.median() and seen >= max(values / 2, 4 / 3)
-    if is_collapsed or (values <= FEW_VALUES and COUNT_NAME.search(_words(name))):
+    is_named = COUNT_NAME.search(_words(name)) and not has_more_values(table, outcome, FEW_VALUES)
+    if is_named or (len(table) <= MOST_CELLS and _is_collapsed(table, kinds, outcome)):
         text = (
             f'The sample weight "{name}" looks like counts of people in a collapsed table. A '
             "weight adds no people, so the intervals are then far too wide. Give a row for each "
@@ -91,7 +98,15 @@ def _counts_as_weights(frame: Columns, options: Options, by: list[str]) -> Itera
         yield Caution("counts as weights", text, name)
 
 
-def _reused_labels(frame: Columns, options: Options, by: list[str]) -> Iterator[Caution]:
+def _is_collapsed(table: Table, kinds: list[str], outcome: str) -> bool:
+    """A collapsed table has each outcome of each kind of person once, or equally often."""
+    found = tally(table, [*kinds, outcome])
+    times = found.sums["rows"][found.cells[outcome].notna()]
+    seen = len(times) / len(tally(found.cells, kinds))
+    return times.max() == times.median() and seen >= max(found.cells[outcome].nunique() / 2, 4 / 3)
+
+
+def _reused_labels(table: Table, options: Options, by: list[str]) -> Iterator[Caution]:
     """Class 1 of one school is not class 1 of another."""
     levels = options.treatment_columns if options.chosen_kind == "levels" else []
     places = sorted(name for name in options.covariates if PLACE_NAME.search(_words(name)))
@@ -104,7 +119,7 @@ def _reused_labels(frame: Columns, options: Options, by: list[str]) -> Iterator[
     for role, inner, outer in pairs:
         if inner in (outer, options.period, *by) or TIME_NAME.search(_words(inner)):
             continue
-        if _is_reused(frame, inner, outer, options):
+        if _is_reused(table, inner, outer, options):
             compound = ' with kind = "levels"' * (role == "treatment")
             text = (
                 f'Each value of "{inner}" is taken as one {role}, though most occur in several of '
@@ -115,25 +130,28 @@ def _reused_labels(frame: Columns, options: Options, by: list[str]) -> Iterator[
             return
 
 
-def _is_reused(frame: Columns, inner: str, outer: str, options: Options) -> bool:
+def _is_reused(table: Table, inner: str, outer: str, options: Options) -> bool:
     """Short labels that recur in most of `outer`, and take no luck from one to another."""
-    if frame[inner].iloc[: 20 * MOST_REUSED].nunique() > MOST_REUSED:
+    if has_more_values(table, inner, MOST_REUSED):
         return False
-    code, labels = encode_labels(frame[inner])
-    if len(labels) > MOST_REUSED or not all(map(SHORT_LABEL.fullmatch, labels)):
+    sizes = list(filter(None, [options.trials or options.exposure]))
+
+    def rates(block: pd.DataFrame) -> Figures:
+        rate = as_numbers(block[options.outcome], "outcome")
+        for size in (as_numbers(block[name], "column") for name in sizes):
+            rate = rate / np.where(size > 0, size, np.nan)
+        return {"total": np.nan_to_num(rate), "known": ~np.isnan(rate)}
+
+    found = tally(table, [inner, outer], [options.outcome, *sizes], rates)
+    code, labels = encode_labels(found.cells[inner])
+    if not all(map(SHORT_LABEL.fullmatch, labels)):
         return False
-    outcome, sized_by = (
-        as_numbers(frame[options.outcome], "outcome"),
-        options.trials or options.exposure,
-    )
-    rows = pd.DataFrame({"inner": code, "outer": encode_labels(frame[outer])[0], "y": outcome})
-    if sized_by:
-        size = as_numbers(frame[sized_by], "column")
-        rows["y"] /= np.where(size > 0, size, np.nan)
-    rows = rows[(rows["inner"] >= 0) & (rows["outer"] >= 0)].dropna()
-    cells = rows.groupby(["outer", "inner"])["y"].mean()
+    rows = found.sums.assign(inner=code, outer=encode_labels(found.cells[outer])[0])
+    rows = rows[(rows["inner"] >= 0) & (rows["outer"] >= 0) & (rows["known"] > 0)]
+    sums = rows.groupby(["outer", "inner"]).sum()
+    cells = sums["total"] / sums["known"]
     reach, outers = cells.groupby("inner").transform("size"), rows["outer"].nunique()
-    if len(rows) < 2 * len(cells) or not reach.median() >= max(outers / 2, 2):
+    if sums["known"].sum() < 2 * len(cells) or not reach.median() >= max(outers / 2, 2):
         return False
     cells -= cells.groupby("outer").transform("mean")
     shared = cells.groupby("inner").transform("mean")

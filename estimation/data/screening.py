@@ -1,31 +1,32 @@
-"""What is checked once, on a study's whole frame, before it is cut into groups and periods."""
+"""What is checked once, on a study's whole table, before it is cut into groups and periods."""
 
 from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.data.columns import Columns, encode_labels
+from manyarms.estimation.data.columns import encode_labels
 from manyarms.estimation.data.labels import label_cautions
 from manyarms.estimation.data.losses import biased_losses
 from manyarms.estimation.data.periods import respellings
 from manyarms.estimation.data.preparation import check_columns
 from manyarms.estimation.data.roles import role_cautions
+from manyarms.estimation.data.tables import Table
 from manyarms.estimation.errors import Caution
 from manyarms.estimation.options import Options
 
 
 def screen(
-    frame: Columns,
+    table: Table,
     options: Options,
     by: Sequence[str] = (),
     categorical: Collection[str] = (),
     censored: bool = False,
 ) -> list[Caution]:
     return [
-        *biased_losses(frame, options, by, censored),
-        *label_cautions(frame, options, by, categorical),
-        *role_cautions(frame, options, list(by)),
+        *biased_losses(table, options, by, censored),
+        *label_cautions(table, options, by, categorical),
+        *role_cautions(table, options, list(by)),
     ]
 
 

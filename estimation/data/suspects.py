@@ -29,7 +29,9 @@ CHI_SQUARE_MEDIAN = 0.455  # on one degree of freedom
 def missing_codes(values: Floats, role: str, name: str) -> Iterator[Caution]:
     values = values[thinned(len(values), ROWS_TO_LOOK_AT)]
     values = values[~np.isnan(values)]
-    for codes in suspected_codes(values):
+    if not len(values) or np.isin(values, [values.min(), values.max()]).sum() < FEWEST_CODED:
+        return
+    for codes in suspected_codes(*np.unique(values, return_counts=True)):
         text = (
             f'{role} "{name}" holds {" and ".join(map(as_text, codes))} in '
             f"{np.isin(values, codes).mean():.1%} of the rows, far from its other values, like a "
@@ -39,11 +41,8 @@ def missing_codes(values: Floats, role: str, name: str) -> Iterator[Caution]:
         yield Caution("missing code", text, f"{name} {codes}")
 
 
-def suspected_codes(values: Floats) -> Iterator[Floats]:
-    """At each end, up to three values that repeat and stand far from all the others."""
-    if not len(values) or np.isin(values, [values.min(), values.max()]).sum() < FEWEST_CODED:
-        return
-    distinct, counts = np.unique(values, return_counts=True)
+def suspected_codes(distinct: Floats, counts: Ints) -> Iterator[Floats]:
+    """At each end of the sorted values, up to three that repeat and stand far from the others."""
     for ordered, times in ((distinct, counts), (distinct[::-1], counts[::-1])):
         for ends in range(1, min(4, len(ordered) - 1)):
             if _stand_apart(ordered[:ends], times[:ends], ordered[ends:]):

@@ -19,6 +19,7 @@ from scipy.special import betainc, expit, logit, rel_entr
 
 from manyarms.estimation.data.preparation import missing_roles
 from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.data.tables import Table, over_blocks
 from manyarms.estimation.families.links import LOGIT
 from manyarms.estimation.families.plain import Family, FamilyErrors, LevelMeans
 from manyarms.estimation.families.sampling import EventErrors
@@ -108,8 +109,11 @@ class Binary(Family):
     link = LOGIT
     has_events = True
 
-    def applies(self, frame: pd.DataFrame) -> bool:
+    def applies(self, table: Table) -> bool:
         """Other values do not count in rows that cannot be used, such as a line of totals."""
+        return all(over_blocks(table, self.options.needed_columns, self._is_binary))
+
+    def _is_binary(self, frame: pd.DataFrame) -> bool:
         values = self.column(frame, self.options.outcome)
         strays = np.flatnonzero((values != 0) & (values != 1) & ~np.isnan(values))
         return all(

@@ -15,6 +15,7 @@ from scipy.special import betainc, gammaincinv, ndtr, rel_entr
 
 from manyarms.estimation.data.columns import refuse, refuse_unless_counts
 from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.data.tables import Table
 from manyarms.estimation.families.links import LOG
 from manyarms.estimation.families.plain import Family, FamilyErrors, LevelMeans
 from manyarms.estimation.families.sampling import EventErrors, moderated
@@ -124,7 +125,7 @@ class Counts(Family):
     has_events = True
     may_be_totals = True
 
-    def applies(self, frame: pd.DataFrame) -> bool:
+    def applies(self, table: Table) -> bool:
         return self.options.exposure is not None
 
     def faults(self, frame: pd.DataFrame) -> dict[str, Mask]:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from manyarms.estimation.data.columns import as_numbers
 from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.data.tables import Table
 from manyarms.estimation.families.links import IDENTITY, Link
 from manyarms.estimation.families.sampling import MeanErrors
 from manyarms.estimation.families.student import StudentErrors
@@ -73,7 +74,7 @@ class Family:
         """Of the regression that an analyst would run for levels."""
         return self.link
 
-    def applies(self, frame: pd.DataFrame) -> bool:
+    def applies(self, table: Table) -> bool:
         return True
 
     def faults(self, frame: pd.DataFrame) -> dict[str, Mask]:

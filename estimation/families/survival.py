@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from manyarms.estimation.data.columns import as_text, refuse
+from manyarms.estimation.data.tables import Table
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.families.binary import Binary
 from manyarms.estimation.families.plain import Ending
@@ -19,7 +20,7 @@ class Survival(Binary):
         assert self.options.horizon is not None
         return self.options.horizon
 
-    def applies(self, frame: pd.DataFrame) -> bool:
+    def applies(self, table: Table) -> bool:
         return self.options.duration is not None
 
     def faults(self, frame: pd.DataFrame) -> dict[str, Mask]:

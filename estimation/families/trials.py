@@ -5,6 +5,7 @@ import pandas as pd
 
 from manyarms.estimation.data.columns import refuse, refuse_unless_counts
 from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.data.tables import Table
 from manyarms.estimation.families.binary import Binary
 from manyarms.estimation.families.plain import LevelMeans
 from manyarms.estimation.numerics.arrays import Floats, Mask, divide
@@ -13,7 +14,7 @@ from manyarms.estimation.numerics.arrays import Floats, Mask, divide
 class Trials(Binary):
     may_be_totals = True
 
-    def applies(self, frame: pd.DataFrame) -> bool:
+    def applies(self, table: Table) -> bool:
         return self.options.trials is not None
 
     def faults(self, frame: pd.DataFrame) -> dict[str, Mask]:

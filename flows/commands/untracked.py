@@ -12,17 +12,16 @@ from manyarms.tasks.findings.withholding import everything_withheld
 from manyarms.tasks.ingest.analysis_table import build_table
 from manyarms.tasks.ingest.engine import as_frame
 from manyarms.tasks.study.settings import Study
-from manyarms.tasks.validate.records import Records
 from manyarms.tasks.validate.rules import check_directly, stop_on_failure
 
 
 def estimate_study(study: Study, described: bool = True) -> Findings:
     """Unless `described`, the levels' intake is left out, which only their pages show."""
     records, ledger = build_table(study)
-    kept, validation = examine(Records(as_frame(records)), ledger, study, check_directly)
+    frame, validation = examine(as_frame(records), ledger, study, check_directly)
     stop_on_failure(validation.checks, ledger.where)
 
-    options, frame, results, failures, censuses = ledger.options(study), kept.frame, {}, {}, {}
+    options, results, failures, censuses = ledger.options(study), {}, {}, {}
     rows = groups_of(frame, study.by)
     for group in validation.groups:
         try:

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from manyarms.estimation.data.columns import Columns, natural_order
+from manyarms.estimation.data.columns import natural_order
+from manyarms.estimation.data.tables import Table, blocks, tally
+from manyarms.estimation.numerics.moments import Moments
 
 Profile = dict[str, dict[str, float]]  # covariate -> missing, and mean and spread or commonest
 
@@ -24,6 +24,7 @@ LOW_CORRELATION = 0.8
 MANY = 0.1  # share of the levels, or of a covariate's rows
 FAR = 0.25  # standard deviations
 FACTOR = 1.5
+FEWEST_PROFILED = 20  # values; the mean of fewer says too much of each
 
 
 @dataclass(frozen=True)
@@ -39,23 +40,27 @@ class Comparison:
         return (f"A large change since run {self.previous}: {changes}.",) * bool(changes)
 
 
-def profile_covariates(frame: Columns, names: list[str]) -> Profile:
+def profile_covariates(table: Table, names: list[str]) -> Profile:
     """Summaries that name no category and no single value."""
+    kinds = {name: table.dtypes[name].kind for name in names}
+    ordered = [name for name in names if kinds[name] in "iufM"]
+    known, moments = dict.fromkeys(ordered, 0), dict.fromkeys(ordered, Moments())
+    for block in blocks(table, ordered) if ordered else ():
+        for name in ordered:
+            known[name] += len(values := block[name].dropna())
+            if kinds[name] != "M":
+                moments[name] += Moments.of(values.to_numpy(float))
     profile = {}
     for name in names:
-        column = frame[name]
-        figures = {"missing": column.isna().mean()}
-        if column.dtype.kind in "iuf" and column.count() >= 20:
-            values = pa.array(column)  # pandas would make three copies
-            figures |= {
-                "mean": pc.mean(values).as_py(),
-                "spread": pc.stddev(values, ddof=1).as_py(),
-            }
-        elif column.dtype.kind not in "iufM":
-            figures["commonest"] = column.value_counts(normalize=True).max()
-        profile[str(name)] = {
-            key: float(f"{x:.7g}") for key, x in figures.items() if math.isfinite(x)
-        }
+        figures = {}
+        if name not in ordered:
+            found = tally(table, [name])
+            times = found.sums["rows"][found.cells[name].notna()]
+            known[name], figures["commonest"] = times.sum(), times.max() / max(times.sum(), 1)
+        elif (its := moments[name]).mass >= FEWEST_PROFILED:
+            figures = {"mean": its.mean, "spread": math.sqrt(its.squares / (its.mass - 1))}
+        figures = {"missing": (len(table) - known[name]) / len(table), **figures}
+        profile[name] = {key: float(f"{x:.7g}") for key, x in figures.items() if math.isfinite(x)}
     return profile
 
 

@@ -7,17 +7,21 @@ that is published depends on their outcomes, and no total includes them.
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.data.columns import is_missing, natural_order
+from manyarms.estimation.data.columns import natural_order
 from manyarms.estimation.data.components import WITHHELD
+from manyarms.estimation.data.groups import has_group
 from manyarms.estimation.data.levels import compound_labels
 from manyarms.estimation.data.periods import encode_periods
 from manyarms.estimation.data.preparation import usable_rows
+from manyarms.estimation.data.tables import Figures, SomeTable, rows_with, tally
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.families import choose_family
+from manyarms.estimation.numerics.arrays import Mask
 from manyarms.estimation.options import Options
 from manyarms.estimation.result import Result
 from manyarms.tasks.findings.census import people_in
@@ -33,25 +37,28 @@ ROWS_NOT_PEOPLE = (
 
 
 def withhold(
-    frame: pd.DataFrame, study: Study, options: Options, by: Sequence[str]
-) -> tuple[pd.DataFrame, pd.DataFrame]:
+    table: SomeTable, study: Study, options: Options, by: Sequence[str]
+) -> tuple[SomeTable, pd.DataFrame]:
     """The rows that may be used, and each withheld level's group, period and label."""
     fewest, period = study.suppress_below, [] if options.period is None else [options.period]
     names = [*by, *["period"] * len(period), "treatment"]
     if fewest < 2 or options.chosen_kind != "levels":
-        return frame, pd.DataFrame(columns=names)
-    keys = frame[list(dict.fromkeys([*by, *period, *options.treatment_columns]))]
-    rows = np.flatnonzero(~np.any([is_missing(column) for _, column in keys.items()], axis=0))
-    if not len(rows):
-        return frame, pd.DataFrame(columns=names)
-    cell = compound_labels(keys.iloc[rows])[0]
-    people = usable_rows(frame, choose_family(frame, options))[0] * people_in(frame, study)
-    small = (np.bincount(cell, people[rows]) < fewest)[cell]
+        return table, pd.DataFrame(columns=names)
+
+    def people(block: pd.DataFrame) -> Figures:
+        usable = usable_rows(block, choose_family(block, options))[0]
+        return {"people": usable * people_in(block, study)}
+
+    keys = list(dict.fromkeys([*by, *period, *options.treatment_columns]))
+    found = tally(table, keys, [*options.needed_columns, *filter(None, [study.people])], people)
+    if not len(found := found[has_group(found.cells, keys)]):
+        return table, pd.DataFrame(columns=names)
+    small = found.sums["people"].to_numpy() < fewest
     if small.all() and options.exposure is not None and study.people is None:
         raise InputError(f"{everything_withheld(fewest)} {ROWS_NOT_PEOPLE}")
     if small.all():
         raise everything_withheld(fewest)
-    cells = keys.iloc[rows[small]].drop_duplicates().astype("str")
+    cells = found.cells[small].astype("str")
     code, labels = compound_labels(cells[options.treatment_columns])
     if options.baseline_level(labels) is not None and not period and not study.by:
         raise InputError(
@@ -60,9 +67,15 @@ def withhold(
     withheld = (
         cells[[*by, *period]].assign(**{" ": [labels[j] for j in code]}).set_axis(names, axis=1)
     )
-    kept = np.ones(len(frame), bool)
-    kept[rows[small]] = False
-    return (frame[kept] if small.any() else frame), withheld
+    if not small.any():
+        return table, withheld
+    gone = pd.MultiIndex.from_frame(found.cells[small])
+    kept = rows_with(table, keys, lambda block: ~_among(block[keys], gone))
+    return cast(SomeTable, table[kept]), withheld
+
+
+def _among(rows: pd.DataFrame, cells: pd.MultiIndex) -> Mask:
+    return cells.get_indexer(pd.MultiIndex.from_frame(rows)) >= 0
 
 
 def everything_withheld(fewest: int) -> InputError:

@@ -75,9 +75,14 @@ def ask_of(
 def as_frame(table: pa.Table) -> pd.DataFrame:
     """Uses up the table."""
     give_back_memory()
-    frame = table.to_pandas(self_destruct=True, split_blocks=True, types_mapper=_narrow_type)
+    frame = block_as_frame(table)
     give_back_memory()
     return frame
+
+
+def block_as_frame(table: pa.Table) -> pd.DataFrame:
+    """The same, but the memory is left for the next block."""
+    return table.to_pandas(self_destruct=True, split_blocks=True, types_mapper=_narrow_type)
 
 
 def _narrow_type(kind: pa.DataType) -> pd.ArrowDtype | None:

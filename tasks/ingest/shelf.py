@@ -18,6 +18,7 @@ import pyarrow as pa
 
 IN_MEMORY = 64_000_000  # bytes that are kept before any go to disk
 SEGMENT = 1 << 28  # bytes of one file
+PIECE = 1 << 16  # bytes of one write: Linux maps all of one's pages at a glance at any of them
 ALIGNMENT = 64  # as Arrow's buffers are
 PAUSE = 0.01  # seconds between two releases of the pages that were read
 
@@ -40,7 +41,9 @@ class _Shelf:
             self.file.truncate(size := max(SEGMENT, data.size))
             self.maps.append(mmap.mmap(self.file.fileno(), size, access=mmap.ACCESS_READ))
         start = self.file.tell()
-        self.file.write(data)  # and not through the map, where a full disk would kill the process
+        # Not through the map, where a full disk would kill the process.
+        for j in range(0, data.size, PIECE):
+            self.file.write(data[j : j + PIECE])
         self.file.flush()
         self.file.seek(-data.size % ALIGNMENT, os.SEEK_CUR)
         stored = pa.py_buffer(self.maps[-1]).slice(start, data.size)

@@ -1,12 +1,11 @@
-"""A snapshot of an analysis table in DuckDB, which is read by parts or by columns."""
+"""A snapshot of an analysis table in DuckDB, which is read by parts or by blocks of rows."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import duckdb
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 from duckdb import (
@@ -17,7 +16,7 @@ from duckdb import (
     SQLExpression,
 )
 
-from manyarms.estimation.numerics.arrays import Ints, Mask
+from manyarms.estimation.numerics.arrays import Ints
 from manyarms.sql import statement
 from manyarms.tasks.ingest.engine import (
     BATCH_ROWS,
@@ -68,32 +67,24 @@ class Snapshot:
                 table = table.set_column(j, field, table[j].combine_chunks())
         return as_frame(table), digests
 
-    def columns(
-        self, names: Sequence[str], kept: Mask | None = None, compact: bool = False
-    ) -> pd.DataFrame:
-        """Of the rows that are `kept`. If `compact`, labels are categories."""
+    def batches(self, names: Sequence[str], size: int) -> Iterator[pa.Table]:
+        """These columns, so many rows at a time. One of them may be the rows' `DIGEST`."""
         with self._rows() as (rows, columns):
-            reader = rows.select(*(columns[name] for name in names)).to_arrow_reader(BATCH_ROWS)
-            batches = reader if kept is None else _filtered(reader, kept)
-            table = pa.Table.from_batches(map(_compacted, batches) if compact else batches)
-        table = table.rename_columns(names)
-        return as_frame(table)
+            columns[DIGEST] = ColumnExpression(DIGEST)
+            for batch in rows.select(*(columns[name] for name in names)).to_arrow_reader(size):
+                yield pa.table(batch.columns, names)
 
     def dtypes(self) -> pd.Series:
         with self._rows() as (rows, columns):
             empty = rows.select(*columns.values()).limit(0).to_arrow_table()
         return as_frame(empty.rename_columns(list(columns))).dtypes
 
-    def row_digests(self, names: Sequence[str] = ()) -> Ints:
-        """Each row's: of all its values, or of those in some columns."""
+    def digests_of(self, names: Sequence[str], size: int) -> Iterator[Ints]:
+        """Of each row's values in these columns, likewise."""
         with self._rows() as (rows, columns):
-            digest = ColumnExpression(DIGEST)
-            if names:
-                digest = FunctionExpression("hash", *(columns[name] for name in names))
-            digests, start = np.empty(len(rows), np.uint64), 0
-            for batch in rows.select(digest).to_arrow_reader(BATCH_ROWS):
-                digests[start : (start := start + len(batch))] = batch[0]
-        return digests
+            digest = FunctionExpression("hash", *(columns[name] for name in names))
+            for batch in rows.select(digest).to_arrow_reader(size):
+                yield batch[0].to_numpy()
 
     @contextmanager
     def _rows(self) -> Iterator[tuple[duckdb.DuckDBPyRelation, dict[str, Expression]]]:
@@ -119,18 +110,3 @@ class Snapshot:
 
 def _ledger(connection: Connection) -> Ledger:
     return Ledger.model_validate_json(connection.execute(statement("read_ledger")).fetchall()[0][0])
-
-
-def _filtered(batches: Iterable[pa.RecordBatch], kept: Mask) -> Iterator[pa.RecordBatch]:
-    start = 0
-    for batch in batches:
-        yield batch.filter(pa.array(kept[start : (start := start + len(batch))]))
-
-
-def _compacted(batch: pa.RecordBatch) -> pa.RecordBatch:
-    """Each column is copied, since one would keep the buffers of all."""
-    columns = [
-        x.dictionary_encode() if x.type == pa.string() else pa.concat_arrays([x])
-        for x in batch.columns
-    ]
-    return pa.record_batch(columns, batch.column_names)

@@ -93,22 +93,26 @@ class _Table:
     labels: dict[str, pa.ChunkedArray]
 
     @cached_property
-    def encoded(self) -> dict[str, pa.DictionaryArray]:
-        """The columns that vary."""
-        encoded = {
-            name: self.labels[name].dictionary_encode("encode").combine_chunks()
-            for name in sorted(self.labels)
+    def distinct(self) -> dict[str, pa.Array]:
+        """The values of the columns that vary."""
+        distinct = {name: self.labels[name].unique() for name in sorted(self.labels)}
+        return {name: each for name, each in distinct.items() if len(each) > 1}
+
+    @cached_property
+    def codes(self) -> dict[str, Ints]:
+        return {
+            name: pc.index_in(self.labels[name], each).to_numpy()
+            for name, each in self.distinct.items()
         }
-        return {name: each for name, each in encoded.items() if len(each.dictionary) > 1}
 
     @property
-    def texts(self) -> dict[str, pa.DictionaryArray]:
-        return {name: each for name, each in self.encoded.items() if each.dictionary.type == TEXT}
+    def texts(self) -> dict[str, pa.Array]:
+        return {name: each for name, each in self.distinct.items() if each.type == TEXT}
 
     @cached_property
     def words(self) -> dict[str, bool]:
         """Each label that is a word for a total, and whether it clearly is."""
-        labels = pa.chunked_array([each.dictionary for each in self.texts.values()], TEXT)
+        labels = pa.chunked_array(list(self.texts.values()), TEXT)
         labels = labels.filter(pc.match_substring_regex(labels, r"\pL\pL|_T"))
         if not len(labels):
             return {}
@@ -119,9 +123,9 @@ class _Table:
         """By column, the rows with such a word, and with a clear one. Groups and baselines stay."""
         words = {x: is_clear for x, is_clear in self.words.items() if x != self.study.baseline}
         marks = {}
-        for name, each in self.texts.items() if words else ():
+        for name in self.texts if words else ():
             marked, clear = (
-                pc.is_in(each.dictionary, pa.array(some, TEXT)).take(each.indices).to_numpy(False)
+                pc.is_in(self.labels[name], pa.array(some, TEXT)).to_numpy()
                 for some in (list(words), [word for word in words if words[word]])
             )
             if marked.any() and not marked.all() and name not in self.study.by:
@@ -135,7 +139,7 @@ class _Table:
             other
             for other in self._cutting()
             if other != name
-            and np.isin((code := self._code(other))[marked], code[~marked]).mean() >= 0.5
+            and np.isin((code := self.codes[other])[marked], code[~marked]).mean() >= 0.5
         ]
         rows = np.arange(len(marked))
         figures = self._figures(self._ways(shared), rows, row=rows, marked=marked)
@@ -172,18 +176,15 @@ class _Table:
         is_whole = pc.all(pc.equal(pc.floor(size), size)).as_py()
         return EXACT if is_whole or not self._size else ROUNDED
 
-    def _code(self, name: str) -> Ints:
-        return self.encoded[name].indices.to_numpy()
-
     def _cutting(self) -> list[str]:
         """The columns whose values recur: the study's own, and then those with the fewest."""
-        count = {name: len(each.dictionary) for name, each in self.encoded.items()}
+        count = {name: len(each) for name, each in self.distinct.items()}
         names = [x for x in count if count[x] <= len(self.records) / 2 and x not in self.study.by]
         return sorted(names, key=lambda x: (x not in self.study.label_columns, count[x]))
 
     def _ways(self, names: list[str]) -> list[tuple[str, ...]]:
         """Totals never reach across the groups, which are fitted apart."""
-        by = tuple(name for name in self.study.by if name in self.encoded)
+        by = tuple(name for name in self.study.by if name in self.distinct)
         sets = (s for n in range(MOST_AT_ONCE + 1) for s in combinations(names[:MOST_COLUMNS], n))
         ways = sorted(sets, key=lambda way: sum(2 ** names.index(name) for name in way))
         return [by + way for way in ways[: max(MOST_FIGURES // len(self.records), 2)]]
@@ -195,7 +196,7 @@ class _Table:
         study, cells = self.study, np.zeros((len(ways), len(rows)), np.uint64)
         for cell, way in zip(cells, ways, strict=True):
             for name in way:
-                cell[:] = cell * SALT + self._code(name)[rows].astype(np.uint64)
+                cell[:] = cell * SALT + self.codes[name][rows].astype(np.uint64)
         outcome = self.records[study.outcome].to_numpy()[rows]
         more["size"] = self.records[self._size or study.outcome].to_numpy()[rows]
         more["events"] = outcome if study.trials or study.exposure else np.zeros(len(rows))

@@ -16,7 +16,6 @@ from manyarms.tasks.findings.ratings import Labels, Ratings
 from manyarms.tasks.findings.validation import examine
 from manyarms.tasks.fit.workings import load_workings
 from manyarms.tasks.publish.stored import StoredRun
-from manyarms.tasks.validate.records import Records
 from manyarms.tasks.validate.rules import check_directly
 
 FIGURES = ["expected", "weight", "contribution"]
@@ -82,8 +81,7 @@ def _refitted(
 ) -> Iterator[tuple[Labels, Workings]]:
     """An earlier version kept no workings. Each row is then named by its place in `frame`."""
     study, count = run.study, len(run.study.by)
-    records, validation = examine(Records(frame), run.snapshot().ledger(), study, check_directly)
-    kept = records.frame
+    kept, validation = examine(frame, run.snapshot().ledger(), study, check_directly)
     for labels in dict.fromkeys(key[:count] for key in wanted):
         own = kept[(kept[study.by] == list(labels)).all(axis=1)]
         audit = run_stages(own, validation.ledger.options(study), validation.families).audit

@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from manyarms.estimation.data.columns import is_missing
 from manyarms.estimation.data.groups import has_group
-from manyarms.estimation.data.lists import holds_lists
-from manyarms.estimation.data.preparation import usable_rows
+from manyarms.estimation.data.losses import missing_counts
+from manyarms.estimation.data.preparation import first_faults
+from manyarms.estimation.data.tables import Table, counts
 from manyarms.estimation.errors import Caution, InputError
 from manyarms.estimation.families import choose_family
 from manyarms.estimation.numerics.arrays import Mask
 from manyarms.estimation.options import Options
 from manyarms.tasks.study.settings import Study
-from manyarms.tasks.validate.records import Records
+from manyarms.tasks.validate.records import repeated
 
 
 @dataclass(frozen=True)
@@ -34,58 +34,68 @@ class CheckResult:
 
 
 @dataclass(frozen=True)
+class SetAside:
+    """The rows that cannot be used."""
+
+    reasons: dict[str, int]  # each row's first
+    missing: dict[str, int]  # by the columns that a row needs
+
+    @classmethod
+    def of(cls, records: Table, study: Study, options: Options) -> "SetAside":
+        def faults(block: pd.DataFrame) -> dict[str, Mask]:
+            usable, faults = first_faults(block, choose_family(block, options))
+            return faults | {"no group": usable & ~has_group(block, study.by)}
+
+        needed = [*options.needed_columns, *study.by]
+        reasons = {x: rows for x, rows in counts(records, needed, faults).items() if rows}
+        return cls(reasons, missing_counts(records, needed))
+
+
+@dataclass(frozen=True)
 class Rule:
     """A check that every study has."""
 
     name: str
     column: str
     rows: int  # that break it
-    share: float
+    among: int
     tolerated: float  # the largest share
-    advice: str
-    severity: str
+    advice: str = ""
+    severity: str = "error"
 
-    @classmethod
-    def of(
-        cls,
-        broken: Mask,
-        name: str,
-        column: str,
-        tolerated: float,
-        advice: str = "",
-        severity: str = "error",
-    ) -> "Rule":
-        rows = int(broken.sum())
-        return cls(name, column, rows, rows / len(broken), tolerated, advice, severity)
+    @property
+    def share(self) -> float:
+        return self.rows / self.among
 
     def result(self, passed: bool) -> CheckResult:
         advice = self.advice * (not passed)
         return CheckResult(self.name, self.column, self.severity, passed, self.rows, advice)
 
 
-def rules(records: Records, study: Study, options: Options) -> list[Rule]:
-    frame = records.frame
-    usable, reasons = set_aside(frame, study, options)
-    limit = study.max_set_aside
-    counts = ", ".join(f"{rows:,} have {reason}" for reason, rows in reasons.items())
+def rules(records: Table, study: Study, set_aside: SetAside) -> list[Rule]:
+    reasons, missing, limit = set_aside.reasons, set_aside.missing, study.max_set_aside
+    causes = ", ".join(f"{rows:,} have {reason}" for reason, rows in reasons.items())
     found = [
-        Rule.of(
-            ~usable,
+        Rule(
             f"at most {limit * 100:g}% of the rows are set aside",
-            _most_missing(frame, study, options) if reasons else "",
+            max(missing, key=missing.__getitem__) if reasons else "",
+            sum(reasons.values()),
+            len(records),
             limit,
-            f"Of {len(frame):,} rows, {counts}. Mend the data, or raise max_set_aside.",
+            f"Of {len(records):,} rows, {causes}. Mend the data, or raise max_set_aside.",
         )
     ]
     if study.key:
         cause = "A join may be multiplying rows." if study.query else "Remove the repeats."
-        repeated = records.repeated(study.key)
-        found.append(Rule.of(repeated, "the key is unique", ", ".join(study.key), 0, cause))
+        rows = repeated(records, study.key)
+        found.append(Rule("the key is unique", ", ".join(study.key), rows, len(records), 0, cause))
     return found
 
 
-def check_directly(records: Records, study: Study, options: Options) -> list[CheckResult]:
-    return [rule.result(rule.share <= rule.tolerated) for rule in rules(records, study, options)]
+def check_directly(
+    records: Table, study: Study, options: Options, set_aside: SetAside
+) -> list[CheckResult]:
+    return [rule.result(rule.share <= rule.tolerated) for rule in rules(records, study, set_aside)]
 
 
 def failed_for_bias(bias: Caution) -> CheckResult:
@@ -98,17 +108,3 @@ def failed_for_bias(bias: Caution) -> CheckResult:
 def stop_on_failure(results: list[CheckResult], where: str) -> None:
     if failed := [str(each) for each in results if each.severity == "error" and not each.passed]:
         raise InputError(f"{where}: {' '.join(failed)}")
-
-
-def set_aside(frame: pd.DataFrame, study: Study, options: Options) -> tuple[Mask, dict[str, int]]:
-    """Which rows can be used, and how many of the others there are by their first reason."""
-    usable, reasons = usable_rows(frame, choose_family(frame, options))
-    grouped = has_group(frame, study.by)
-    if lost := int((usable & ~grouped).sum()):
-        reasons["no group"] = lost
-    return usable & grouped, reasons
-
-
-def _most_missing(frame: pd.DataFrame, study: Study, options: Options) -> str:
-    needed = [name for name in (*options.needed_columns, *study.by) if not holds_lists(frame[name])]
-    return max(needed, key=lambda name: is_missing(frame[name]).sum())

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from in_blocks import InBlocks
 
 from manyarms.estimation import estimate
 from manyarms.estimation.data.components import encode_components
@@ -33,7 +34,9 @@ FOLLOWED = {"outcome": "died", "duration": "days", "horizon": 30}
 
 def told(frame, by=(), censored=False, **options):
     options = Options(**{"outcome": "y", "treatment": "school"} | options)
-    return screen(frame, options, by, censored=censored)
+    found = screen(frame, options, by, censored=censored)
+    assert screen(InBlocks(frame, len(frame) // 5 + 1), options, by, censored=censored) == found
+    return found
 
 
 def codes(frame, **options):

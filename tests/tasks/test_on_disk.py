@@ -6,11 +6,14 @@ import pyarrow as pa
 import pytest
 from records import pupils, study_of
 
-from manyarms.tasks.findings.validation import deciding_columns, examine
+from manyarms.estimation.data.groups import Group
+from manyarms.tasks.findings.validation import examine
+from manyarms.tasks.fit.plan import make_plan
 from manyarms.tasks.ingest import shelf
 from manyarms.tasks.ingest.analysis_table import build_table
 from manyarms.tasks.ingest.warehouse import take_snapshot
-from manyarms.tasks.validate.records import Records
+from manyarms.tasks.validate import records
+from manyarms.tasks.validate.rules import check_directly
 from manyarms.tasks.validate.suite import run_suite
 from manyarms.tasks.workspace.folders import Workspace
 from manyarms.tasks.workspace.recovery import alive
@@ -21,6 +24,7 @@ FRAME = pupils(3000).assign(
     pupil=ROW,
     sex=np.where(ROW % 5, "F", "f"),
     name=lambda x: x["school"] + "!",
+    room=np.where(ROW < 1000, "09", "9"),  # so no block alone knows which the number 9 means
 )
 FRAME.loc[:2, "school"] = "tiny"
 FRAME.loc[[0, 10, 11], "pupil"] = [5, 999, 2000]  # the first is withheld, and the others span years
@@ -35,6 +39,10 @@ SETTINGS = {
         {"expectation": "expect_column_values_to_be_between", "column": "prior", "max_value": 2},
         {"expectation": "expect_column_values_to_be_unique", "column": "pupil"},
         {"expectation": "expect_table_row_count_to_equal", "value": 2997},
+        {"expectation": "expect_column_mean_to_be_between", "column": "prior", "max_value": 0.5},
+        {"expectation": "expect_column_values_to_not_be_null", "column": "score", "mostly": 0.99},
+        {"expectation": "expect_column_values_to_not_be_null", "column": "score", "mostly": 0.995},
+        {"expectation": "expect_column_values_to_be_in_set", "column": "room", "value_set": [9]},
     ],
 }
 
@@ -43,6 +51,8 @@ SETTINGS = {
 def _small_shelf(monkeypatch):
     monkeypatch.setattr(shelf, "IN_MEMORY", 0)
     monkeypatch.setattr(shelf, "SEGMENT", 50_000)
+    monkeypatch.setattr(records, "BLOCK_ROWS", 700)
+    monkeypatch.setattr(records, "DIGESTS_AT_ONCE", 700)
 
 
 def test_what_is_shelved_is_not_in_memory_and_has_no_name(tmp_path):
@@ -72,19 +82,51 @@ def test_checks_that_span_the_parts_are_exact(tmp_path, more):
     study = study_of(tmp_path / "a.csv", **SETTINGS | more)
     with alive(Workspace.open(tmp_path), "run") as run:
         snapshot = take_snapshot(study, run)
-    ledger = snapshot.ledger()
-    stored = Records.of(snapshot, deciding_columns(study, ledger))
-    assert list(stored.frame) == ["score", "school", "year"]
-    ours, whole = (
-        examine(x, ledger, study, run_suite)[1] for x in (stored, Records(snapshot.records()))
-    )
+    ledger, stored = snapshot.ledger(), records.StoredRecords(snapshot)
+    assert [len(block) for block in stored.blocks(["school", "score"])] == [700] * 4 + [200]
+    ours, whole = (examine(x, ledger, study, run_suite)[1] for x in (stored, snapshot.records()))
     broken = {each.check: each.rows for each in ours.checks if not each.passed}
     assert broken == {
         "the key is unique": 4,
         "expect_column_values_to_be_unique": 4,
         "expect_column_values_to_be_between": (FRAME["prior"][3:] > 2).sum(),
+        "expect_column_values_to_not_be_null": 21,
+        "expect_column_values_to_be_in_set": 997,
     }
     assert "differ only in case" in " ".join(ours.ledger.notes)
     pd.testing.assert_frame_equal(ours.withheld, whole.withheld)
     for field in ("ledger", "checks", "set_aside", "groups", "profile", "names"):
         assert getattr(ours, field) == getattr(whole, field)
+
+
+def planned(folder, frame, **settings):
+    frame.to_csv(folder / "a.csv", index=False)
+    study = study_of(folder / "a.csv", period="year", by="half", suppress_below=5, **settings)
+    with alive(Workspace.open(folder), "run") as run:
+        snapshot = take_snapshot(study, run)
+        stored = records.StoredRecords(snapshot)
+        kept, validation = examine(stored, snapshot.ledger(), study, check_directly)
+        return make_plan(kept, study, validation, snapshot, run)
+
+
+def test_a_part_is_known_by_its_own_usable_rows(tmp_path):
+    frame = FRAME.assign(half=ROW % 2)
+    plan = planned(tmp_path, frame)
+    timeline = plan.timelines[Group(("0",))]["score"]
+    used = frame[(frame["half"] == 0) & (frame["school"] != "tiny")]
+    assert timeline.set_aside == {"no outcome": 11}
+    wanted = used.dropna().query("year == 2021")["school"].value_counts()
+    assert timeline.sizes["2021"].to_dict() == wanted.to_dict()
+
+    frame.loc[[0, 20, 2999], "prior"] += 1  # withheld, set aside, and used
+    again = planned(tmp_path, frame[::-1])
+    changed = [x.suffix for x, y in zip(plan.jobs, again.jobs, strict=True) if x.name != y.name]
+    assert changed == [" (1 / 2022)"]
+
+
+def test_a_fault_in_a_control_outcome_costs_only_its_group(tmp_path):
+    frame = FRAME.assign(half=ROW % 2, score=FRAME["score"].abs(), before=1.0 + ROW)
+    frame.loc[[101, 2001], "before"] = -1
+    plan = planned(tmp_path, frame, scale="log", control_outcome="before")
+    assert {job.group for job in plan.jobs} == {Group(("0",))}
+    assert '"before" is negative in 2 rows' in str(plan.errors[Group(("1",))])

@@ -18,7 +18,6 @@ from manyarms.tasks.findings.withholding import without_counts
 from manyarms.tasks.ingest.analysis_table import build_table
 from manyarms.tasks.ingest.engine import as_frame
 from manyarms.tasks.study.settings import Source, load_study
-from manyarms.tasks.validate.records import Records
 from manyarms.tasks.validate.rules import check_directly
 
 RNG = np.random.default_rng(0)
@@ -51,7 +50,7 @@ def read_counts(file, frame, **settings):
 def examined(file, **settings):
     study = study_of(file, **{"covariates": []} | settings)
     table, ledger = build_table(study)
-    return examine(Records(as_frame(table)), ledger, study, check_directly)[1]
+    return examine(as_frame(table), ledger, study, check_directly)[1]
 
 
 @pytest.mark.parametrize(

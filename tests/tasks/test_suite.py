@@ -9,8 +9,7 @@ import pytest
 from records import pupils, study_of
 
 from manyarms.estimation import InputError
-from manyarms.tasks.validate.records import Records
-from manyarms.tasks.validate.rules import check_directly
+from manyarms.tasks.validate.rules import SetAside, check_directly
 from manyarms.tasks.validate.suite import run_suite
 
 FRAME = pupils(100, 4).assign(id=[str(n) for n in (0, *range(99))])
@@ -18,11 +17,13 @@ FRAME.loc[:19, "score"] = np.nan
 BETWEEN = {"expectation": "expect_column_values_to_be_between", "column": "prior"}
 
 
+def checked(frame, study, check=run_suite):
+    return check(frame, study, study.options, SetAside.of(frame, study, study.options))
+
+
 def results(**settings):
     study = study_of(Path("a.csv"), **settings)
-    return run_suite(Records(FRAME), study, study.options), check_directly(
-        Records(FRAME), study, study.options
-    )
+    return checked(FRAME, study), checked(FRAME, study, check_directly)
 
 
 @pytest.mark.parametrize("limit, passes", [(0.19, False), (0.2, True), (0, False), (1, True)])
@@ -70,7 +71,7 @@ TYPED = FRAME.assign(
 def own(expectation, **arguments):
     check = {"expectation": f"expect_column_{expectation}"} | arguments
     study = study_of(Path("a.csv"), checks=[check])
-    return run_suite(Records(TYPED), study, study.options)[-1]
+    return checked(TYPED, study)[-1]
 
 
 @pytest.mark.parametrize(
