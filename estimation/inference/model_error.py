@@ -13,12 +13,13 @@ import numpy as np
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import Caution
 from manyarms.estimation.inference.sandwich import Leverage
+from manyarms.estimation.nuisance.projection import Coefficients
 from manyarms.estimation.nuisance.refit import Refit
 from manyarms.estimation.numerics.arrays import Floats, Rows, divide, whole_groups
 from manyarms.estimation.numerics.matrices import summing_matrix
 from manyarms.estimation.numerics.threads import SHARES, in_threads
 
-WEAK = 20  # times more of a covariate's variance between levels than within them: a warning
+WEAK = 20  # times more of a covariate's variance between levels than within them
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,12 @@ def trace_errors(sample: Sample, model: Refit, weight: Floats) -> Trace:
     if independent is not None:
         parts = whole_groups(independent, blocks[0].stop)
     noise, length, apart, together = np.sum(in_threads(spread, parts, n * r), axis=0)
+    share = levels.sums(mass)
+    between = share @ (centre - share @ centre / share.sum()) ** 2
+    for mode in np.flatnonzero((between > WEAK * length)[: projection.exact_modes]):
+        one = Coefficients(modes.slopes[:, [mode]], modes.effects[:, [mode]])
+        values = projection.predict(one)[:, 0] - centre[levels.code, mode]
+        noise[mode] = max(noise[mode], _noise_by_levels(sample, model, values))
     scale = levels.sums(weight * model.slope)[:, None]
     return Trace(
         gap=scale * (reached - overall / everyone.sum()),
@@ -90,6 +97,18 @@ def trace_errors(sample: Sample, model: Refit, weight: Floats) -> Trace:
         clumping=divide(together, apart, 1.0),
         leverage=Leverage(of_rows, of_rows if cells.code is None else of_cells),
     )
+
+
+def _noise_by_levels(sample: Sample, model: Refit, values: Floats) -> float:
+    """The variance of the slope on `values`, by leaving out each level (MacKinnon et al. 2023).
+
+    It is for a slope that is carried far beyond what is seen within levels. Within a class, the
+    classmates' mean is the pupil's own score over again, so a class's own slope on that score
+    passes for an effect of peers. That error comes once for each level, however many its rows.
+    """
+    scores = sample.levels.sums(sample.weight * model.residual * values)
+    size = sample.levels.sums(model.projection.weight * values**2)
+    return float((divide(scores, 1 - size / size.sum()) ** 2).sum())
 
 
 def weak_covariates(sample: Sample, model: Refit) -> list[Caution]:

@@ -121,6 +121,18 @@ def test_a_covariate_that_hardly_varies_within_levels_is_named():
     assert '"peers" hardly varies within levels' in fit(classmates_mean, 0).warnings[0]
 
 
+def test_the_levels_own_slopes_do_not_pass_for_an_effect_of_peers():
+    """Each school is better for strong pupils or for weak ones, and on average for neither."""
+
+    def design(rng):
+        frame, options = classmates_mean(rng)
+        slope = 1.5 * rng.normal(size=60)[frame["level"]]
+        return frame.assign(y=frame["y"] + slope * (frame["x"] - frame["x"].mean())), options
+
+    rows = pd.concat(fit(design, seed).table for seed in range(20))
+    assert ((rows["ci_low"] <= 0) & (rows["ci_high"] >= 0)).mean() > 0.88
+
+
 @pytest.mark.parametrize("covariates", [[], ["site"]])
 @pytest.mark.parametrize("baseline", ["level:0", "median"])
 @pytest.mark.parametrize("sites", [20, 80])
