@@ -17,6 +17,7 @@ from typing import IO
 import pyarrow as pa
 
 IN_MEMORY = 64_000_000  # bytes that are kept before any go to disk
+IF_WHOLE = 16  # times as many, for a table that is fitted whole and so must fit in memory anyway
 SEGMENT = 1 << 28  # bytes of one file
 PIECE = 1 << 16  # bytes of one write: Linux maps all of one's pages at a glance at any of them
 ALIGNMENT = 64  # as Arrow's buffers are
@@ -24,14 +25,14 @@ PAUSE = 0.01  # seconds between two releases of the pages that were read
 
 
 class _Shelf:
-    def __init__(self, folder: Path, files: ExitStack) -> None:
-        self.folder, self.files, self.held = folder, files, 0
+    def __init__(self, folder: Path, files: ExitStack, room: int) -> None:
+        self.folder, self.files, self.room = folder, files, room
         self.maps: list[mmap.mmap] = []
         self.file: IO[bytes] | None = None
 
     def keep(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        self.held += batch.get_total_buffer_size()
-        if self.held <= IN_MEMORY:
+        self.room -= batch.get_total_buffer_size()
+        if self.room >= 0:
             return batch
         with pa.ipc.new_stream(sink := pa.BufferOutputStream(), batch.schema) as writer:
             writer.write_batch(batch)
@@ -61,11 +62,11 @@ _current: ContextVar[_Shelf | None] = ContextVar("shelf", default=None)
 
 
 @contextmanager
-def shelving(folder: Path) -> Iterator[None]:
+def shelving(folder: Path, is_whole: bool = False) -> Iterator[None]:
     """Within this block, what is `shelved` may go to the folder."""
     folder.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
-        shelf, done = _Shelf(folder, stack), Event()
+        shelf, done = _Shelf(folder, stack, IN_MEMORY * (IF_WHOLE if is_whole else 1)), Event()
         stack.callback(_current.reset, _current.set(shelf))
         stack.callback(done.set)
         Thread(target=shelf.release_until, args=[done], daemon=True).start()

@@ -43,7 +43,7 @@ def take_snapshot(study: Study, run: Run) -> Snapshot:
                 run.claim(name := reading.name.partition("-")[0])
                 if (path := warehouse / f"{name}.duckdb").exists() and reading.exists():
                     return Snapshot(path, hashing.result(), True, reading)
-        with shelving(run.drafts):
+        with shelving(run.drafts, is_whole=not study.by and study.period is None):
             records, ledger = build_table(study)
             digests = hashing.result()
             if _stamps(study) != stamps:

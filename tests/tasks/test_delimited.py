@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from records import read
 
 from manyarms.estimation import InputError
-from manyarms.tasks.ingest.readers import delimited
+from manyarms.tasks.ingest.readers import delimited, text
 
 CLEAN = "school,score\n007,1234.5\n7,-2.25\n12E3,3\nNone,\nÉcole,0.5\n"
 TABLE = {"score": [1234.5, -2.25, 3, None, 0.5], "school": ["007", "7", "12E3", "None", "École"]}
@@ -219,6 +219,15 @@ def test_another_columns_codes_do_not_set_the_decimal_mark(saved):
         read(saved("school;score;topic\na;900;1.2\nb;1.005;3.1\n"))
     answers = 'school,score,race\na,900,"1,3"\nb,"1,005",2\n'
     assert read(saved(answers))[0]["score"] == [900, 1005]
+
+
+@pytest.mark.parametrize("size", range(4, 9))
+def test_a_letter_that_spans_two_blocks(tmp_path, monkeypatch, size):
+    monkeypatch.setattr(text, "BLOCK", size)
+    (path := tmp_path / "a.csv").write_bytes("a,b\nZoë,1\nZoe,2\n".encode())
+    assert text.find_encoding(path, None) == "utf-8-sig"
+    path.write_bytes(b"a,b\nZo\xc3" + b"e" * size + b"\xab,1\n")  # its halves lie apart
+    assert text.find_encoding(path, None) == "cp1252"
 
 
 def test_unused_columns_may_share_a_name(saved):

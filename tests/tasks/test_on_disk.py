@@ -64,6 +64,14 @@ def test_what_is_shelved_is_not_in_memory_and_has_no_name(tmp_path):
     assert texts == numbers.cast(pa.string())
 
 
+def test_a_table_that_is_fitted_whole_may_stay_in_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(shelf, "IN_MEMORY", 10_000)
+    before, numbers = pa.total_allocated_bytes(), pa.chunked_array([np.arange(9000)])
+    with shelf.shelving(tmp_path, is_whole=True):
+        texts = shelf.cast_shelved(numbers, pa.string())
+    assert pa.total_allocated_bytes() - before >= texts.nbytes > shelf.IN_MEMORY
+
+
 @pytest.mark.parametrize("name", ["a.csv", "windows.csv", "a.parquet", "queried.csv"])
 def test_a_shelved_reading_gives_the_same_table(tmp_path, name):
     frame, path = FRAME.replace("F", "Zoë"), tmp_path / name

@@ -30,6 +30,8 @@ def date_forms(connection: Connection, values: pa.ChunkedArray) -> list[str]:
 
 def as_dates(connection: Connection, values: pa.ChunkedArray) -> pa.ChunkedArray | None:
     """The numbers as dates, if every one is a date with its year first."""
+    if pc.any(pc.less(values[:100], 19e6)).as_py():  # most columns show it at once
+        return None
     if not (pc.min(values).as_py() or 0) > 19e6 or date_forms(connection, values) != [YEAR_FIRST]:
         return None
     if pc.max(values).as_py() > 21e6:  # a code for no date

@@ -150,13 +150,20 @@ def _checked(cells: Cells, column: Column, values: pa.ChunkedArray, coded: int) 
     if cells.in_days:
         values = pc.add(pc.multiply(values, cells.in_days["days"]), cells.in_days["clock"])
     cells.note_declared(cells.count({"declared"}) + coded, column.is_outcome)
-    ends = [end for end in pc.min_max(values).as_py().values() if end is not None]
+    ends = _ends(values)
     if cells.count({"infinite"}) or np.isinf(ends).any():
         rows = rows_where(pc.or_kleene(pc.is_inf(values), pc.match_substring(cells.text, "∞")))
         raise cells.refuse(rows, f"is infinite. {REMEDY}")
     for code in set(ends) & set(SUSPECT_CODES):
         _point_out(cells, values.drop_null().to_numpy(), int(code))
     return values
+
+
+def _ends(values: pa.ChunkedArray) -> list[float]:
+    """The least and the greatest, if there are any. Arrow takes several times as long over it."""
+    chunks = (chunk.drop_null().to_numpy() for chunk in values.chunks)
+    ends = [end for chunk in chunks if len(chunk) for end in (chunk.min(), chunk.max())]
+    return [float(min(ends)), float(max(ends))] if ends else []
 
 
 def _point_out(cells: Cells, values: np.ndarray, code: int) -> None:

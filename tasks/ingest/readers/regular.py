@@ -8,13 +8,14 @@ from math import isfinite
 from pathlib import Path
 
 import duckdb
+import numpy as np
 import pyarrow.compute as pc
 
 from manyarms.sql import statement
 from manyarms.tasks.ingest.engine import connect, fetch_long, literal_path
 from manyarms.tasks.ingest.readers.grid import FOOTER_ROWS, Row, header_position, read_grid
 from manyarms.tasks.ingest.readers.part import Part, Wanted
-from manyarms.tasks.ingest.readers.text import blocks, count_lines, is_gzipped
+from manyarms.tasks.ingest.readers.text import blocks, is_gzipped
 from manyarms.tasks.study.settings import Source
 
 PLAIN_NUMBER = r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE]-\d+)?"
@@ -86,7 +87,7 @@ def _lines_and_tail(path: Path) -> tuple[int, list[str]]:
     """How many lines the file has, and the last of them."""
     count, before, last = 0, b"", b""
     for block in blocks(path):
-        count += count_lines(block)
+        count += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
         before, last = last, block
     tail = (before + last).removesuffix(b"\n").rsplit(b"\n", FOOTER_ROWS)[1:]
     return count + (not last.endswith(b"\n")), [line.decode() for line in tail]

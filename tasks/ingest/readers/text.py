@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-import numpy as np
-
 from manyarms.estimation.errors import InputError
 
 MARKS = {
@@ -104,11 +102,10 @@ def _unicode_encoding(head: bytes) -> str:
 
 def _first_bad_line(path: Path, encoding: str) -> int | None:
     """The first line that cannot be decoded or that holds a NUL, which no text file does."""
+    if encoding == "utf-8-sig" and _is_utf8(path):  # the usual case, and many times quicker
+        return None
     decoder, line = codecs.getincrementaldecoder(encoding)("replace_with_nul"), 1
     for block in blocks(path):
-        if encoding == "utf-8-sig" and line > 1 and _is_plain(block) and not decoder.getstate()[0]:
-            line += count_lines(block)  # the usual case, and many times quicker
-            continue
         text, nul, _ = decoder.decode(block).partition("\0")
         line += text.count("\n") or text.count("\r")
         if nul:
@@ -116,12 +113,13 @@ def _first_bad_line(path: Path, encoding: str) -> int | None:
     return line if decoder.decode(b"", final=True) else None
 
 
-def count_lines(block: bytes) -> int:
-    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
-
-
-def _is_plain(block: bytes) -> bool:
-    return block.isascii() and b"\0" not in block and b"\n" in block
+def _is_utf8(path: Path) -> bool:
+    decoder = codecs.getincrementaldecoder("utf-8")("replace_with_nul")
+    for block in blocks(path):
+        is_plain = block.isascii() and not decoder.getstate()[0]
+        if b"\0" in block or (not is_plain and "\0" in decoder.decode(block)):
+            return False
+    return not decoder.decode(b"", final=True)
 
 
 def _could_be_western(path: Path) -> bool:
