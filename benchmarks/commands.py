@@ -153,12 +153,13 @@ def save_years(count: int, rows: int, folder: Path) -> list[str]:
     """Write the same intake with new scores for each year, and give the command that rates them."""
     case = schools(rows, 2_500)
     flags = save_pupils(replace(case, frame=case.frame.head()), folder)
-    schema = pa.Schema.from_pandas(case.frame.assign(year=0))
+    intake = case.frame.assign(pupil=np.arange(rows))
+    schema = pa.Schema.from_pandas(intake.assign(year=0))
     with CSVWriter(folder / "pupils.csv", schema) as writer:
         for year in range(2005, 2005 + count):
             score = case.mean + np.random.default_rng(year).normal(size=rows)
-            writer.write_table(pa.Table.from_pandas(case.frame.assign(score=score, year=year)))
-    return [*MANYARMS, "run", "pupils.csv", *flags, "--period", "year"]
+            writer.write_table(pa.Table.from_pandas(intake.assign(score=score, year=year)))
+    return [*MANYARMS, "run", "pupils.csv", *flags, "--period", "year", "--key", "pupil,year"]
 
 
 def save_prescriptions(rows: int, folder: Path) -> pd.Series:
