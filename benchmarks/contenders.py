@@ -43,6 +43,7 @@ def doubleml_apos() -> Work:
         frame, level, labels = _large_levels(case)
         data = DoubleMLData.from_arrays(frame[case.covariates], frame[case.outcome], level)
         clip = PSProcessorConfig(clipping_threshold=0.05 / len(labels))  # its 0.01 is above 1 / k
+        np.random.seed(0)  # noqa: NPY002 (it draws its folds from the global state)
         model = DoubleMLAPOS(
             data,
             LinearRegression(),
