@@ -23,7 +23,7 @@ TIME_NAME = re.compile(r"year|month|week|day|date|quarter|wave|period|season|tim
 SHORT_LABEL = re.compile(r"([^\W\d]+[ _-]?)?(\d\d?\d?[ -]?[A-Za-z]?|[A-Za-z])")
 MOST_STRAYS = 0.02  # of the rows; with more, an outcome was never meant to be 0 or 1
 FEW_VALUES, MOST_VALUES = 20, 200  # of an outcome that a table is often, or ever, collapsed on
-FEWEST_CELLS, MOST_CELLS = 8, 1_000_000  # rows of a table that can be seen to be collapsed
+FEWEST_CELLS = 8  # rows, to show that a table is collapsed
 MOST_REUSED = 1000  # labels; more are not numbers that each school starts afresh
 SHARED = 1e-3  # the p-value under which a label's luck clearly reaches across the levels
 
@@ -89,7 +89,7 @@ def _counts_as_weights(table: Table, options: Options, by: list[str]) -> Iterato
     if has_more_values(table, outcome, MOST_VALUES) or any(holds_lists(first[x]) for x in kinds):
         return
     is_named = COUNT_NAME.search(_words(name)) and not has_more_values(table, outcome, FEW_VALUES)
-    if is_named or (len(table) <= MOST_CELLS and _is_collapsed(table, kinds, outcome)):
+    if is_named or _is_collapsed(table, kinds, outcome):
         text = (
             f'The sample weight "{name}" looks like counts of people in a collapsed table. A '
             "weight adds no people, so the intervals are then far too wide. Give a row for each "
