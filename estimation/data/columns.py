@@ -45,6 +45,8 @@ def encode_labels(column: pd.Series) -> tuple[Ints, list[str]]:
 
 
 def is_missing(column: pd.Series) -> Mask:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
+        return np.zeros(len(column), bool)
     missing = np.asarray(pd.isna(column.array))
     if types.is_numeric_dtype(column.dtype):
         return missing

@@ -71,9 +71,13 @@ def _divisions(
 
 def _linked_sets(levels: Levels, code: Ints) -> Ints:
     k, values = len(levels.labels), int(code.max()) + 1
-    level, value = np.divmod(pd.unique(levels.code * values + code), values)
-    links = coo_array((np.ones(len(level)), (level, k + value)), shape=(k + values, k + values))
-    return connected_components(links, directed=False)[1][:k]
+    for rows in (slice(FEW_ROWS * k), slice(None)):  # the rows are shuffled
+        level, value = np.divmod(pd.unique(levels.code[rows] * values + code[rows]), values)
+        links = coo_array((np.ones(len(level)), (level, k + value)), shape=(k + values,) * 2)
+        linked = connected_components(links, directed=False)[1][:k]
+        if not linked.any() or len(code) <= FEW_ROWS * k:
+            break
+    return linked
 
 
 def _jointly_linked(levels: Levels, groupings: Sequence[Grouping]) -> Ints:

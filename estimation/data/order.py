@@ -16,6 +16,7 @@ import pandas as pd
 from manyarms.estimation.data.columns import encode_labels, holds_numbers
 from manyarms.estimation.data.lists import holds_lists, rows_of_items
 from manyarms.estimation.numerics.arrays import Floats, Ints, group_order, group_sums
+from manyarms.estimation.numerics.threads import in_threads
 from manyarms.estimation.options import Options
 
 SortKey = Callable[[Ints, Ints], np.ndarray]  # of some rows, given every row's rank so far
@@ -39,6 +40,17 @@ def canonical_order(frame: pd.DataFrame, outcome: Floats, options: Options) -> I
         rank[order] = np.cumsum(differs)
     np.random.default_rng(0).shuffle(order)
     return order
+
+
+def in_order(frame: pd.DataFrame, order: Ints) -> pd.DataFrame:
+    """As `frame.take` gives it, in a third of the time: threads wait for memory side by side."""
+
+    def take(column: pd.Series) -> pd.Series:
+        return pd.Series(column.array.take(order), dtype=column.dtype, copy=False)
+
+    columns = in_threads(take, [column for _, column in frame.items()], frame.size)
+    ordered = pd.DataFrame(dict(zip(frame.columns, columns, strict=True)), copy=False)
+    return ordered.set_axis(frame.index.take(order))
 
 
 def by_name(columns: Iterable[str]) -> list[str]:

@@ -15,7 +15,7 @@ from manyarms.estimation.data.covariates import encode_covariates, with_columns
 from manyarms.estimation.data.level_covariates import encode_level_covariates
 from manyarms.estimation.data.levels import MOST_LEVELS, Levels, encode_levels
 from manyarms.estimation.data.lists import holds_lists, lists_misplaced
-from manyarms.estimation.data.order import by_name, canonical_order
+from manyarms.estimation.data.order import by_name, canonical_order, in_order
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.data.suspects import missing_codes
 from manyarms.estimation.errors import Caution, InputError, counted, did_you_mean
@@ -71,7 +71,7 @@ def _encode(
     order, is_vector = canonical_order(frame, first, options), options.chosen_kind == "vector"
     # A vector's columns are put in order one at a time, since there may be thousands.
     wide = {*options.treatment_columns} - {*options.all_cluster_columns, *options.quantity_columns}
-    frame = (frame.drop(columns=list(wide)) if is_vector else frame).take(order)
+    frame = in_order(frame.drop(columns=list(wide)) if is_vector else frame, order)
     outcome, size = outcome[order], None if size is None else size[order]
     if outcome.min() == outcome.max():
         raise InputError(

@@ -7,6 +7,7 @@ refit's independent errors given its sandwich variance.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from manyarms.estimation.nuisance.projection import Coefficients
 from manyarms.estimation.nuisance.refit import Refit
 from manyarms.estimation.numerics.arrays import Floats, Rows, divide, whole_groups
 from manyarms.estimation.numerics.matrices import summing_matrix
-from manyarms.estimation.numerics.threads import SHARES, in_threads
+from manyarms.estimation.numerics.threads import in_threads
 
 WEAK = 20  # times more of a covariate's variance between levels than within them
 
@@ -41,22 +42,11 @@ def trace_errors(sample: Sample, model: Refit, weight: Floats) -> Trace:
     projection, levels, cells = model.projection, sample.levels, sample.cells
     assert cells is not None
     modes, mass = projection.error_modes, projection.weight
-    n, k, r = len(mass), len(levels.labels), modes.slopes.shape[1]
+    n, r = len(mass), modes.slopes.shape[1]
     base, reach = levels.shares_within(mass), levels.shares_within(weight * model.slope)
     everyone = sample.weight * model.slope / n
-    blocks = list(projection.blocks(r))
-
-    def means(share: int) -> tuple[Floats, ...]:
-        centre, reached, overall = np.zeros((k, r)), np.zeros((k, r)), np.zeros(r)
-        for block in blocks[share::SHARES]:
-            values = projection.predict(modes, block)
-            centre += summing_matrix(levels.code[block], base[block], k) @ values
-            reached += summing_matrix(levels.code[block], reach[block], k) @ values
-            overall += everyone[block] @ values
-        return centre, reached, overall
-
-    shares = in_threads(means, range(SHARES), n * r)
-    centre, reached, overall = (np.sum(parts, axis=0) for parts in zip(*shares, strict=True))
+    sums = partial(projection.predicted_sums, modes, levels.code)
+    centre, reached, overall = in_threads(sums, (base, reach, everyone), n * r)
 
     squares = sample.weight**2 * (model.residual**2 + sample.calibration_error**2)
     typical = sample.weight * mass / sample.precision
@@ -66,7 +56,7 @@ def trace_errors(sample: Sample, model: Refit, weight: Floats) -> Trace:
 
     def spread(rows: Rows) -> Floats:
         values = projection.predict(modes, rows)
-        values -= centre[levels.code[rows]]
+        values -= centre.take(levels.code[rows], axis=0)
         sizes, apart, together = np.square(values), np.zeros(r), np.zeros(r)
         of_rows[rows] = mass[rows] * (sizes @ np.ones(r))
         # What a row's residual has lost to the fit is put back at the typical size.
@@ -80,6 +70,7 @@ def trace_errors(sample: Sample, model: Refit, weight: Floats) -> Trace:
             apart, together = typical[rows] @ sizes, (sums**2).sum(axis=0)
         return np.array([noise, mass[rows] @ sizes, apart, together])
 
+    blocks = list(projection.blocks(r))
     parts: Sequence[Rows] = blocks
     if independent is not None:
         parts = whole_groups(independent, blocks[0].stop)
@@ -92,7 +83,7 @@ def trace_errors(sample: Sample, model: Refit, weight: Floats) -> Trace:
         noise[mode] = max(noise[mode], _noise_by_levels(sample, model, values))
     scale = levels.sums(weight * model.slope)[:, None]
     return Trace(
-        gap=scale * (reached - overall / everyone.sum()),
+        gap=scale * (reached - overall.sum(axis=0) / everyone.sum()),
         noise=divide(noise, length),
         clumping=divide(together, apart, 1.0),
         leverage=Leverage(of_rows, of_rows if cells.code is None else of_cells),

@@ -48,18 +48,25 @@ class Weights:
     def inverse(self, mean: Floats, variance: Floats) -> Floats:
         """t / v, bounded."""
         off, on = self.counts.astype(np.float32)
-        counts = off + (on - off) * mean
-        counts *= (self.support[0] <= mean) & (mean <= self.support[1])
-        return counts / np.maximum(variance, self.floor.astype(np.float32) * counts + 1e-30)
+        counts = off if np.array_equal(off, on) else off + (on - off) * mean
+        inverse = np.maximum(variance, self.floor.astype(np.float32) * counts + 1e-30)
+        np.divide(counts, inverse, out=inverse)
+        if len(cut := np.flatnonzero(np.isfinite(self.support).any(axis=0))):
+            (least, most), own = self.support[:, cut], mean[:, cut]
+            inverse[:, cut] *= (least <= own) & (own <= most)
+        return inverse
 
     def at(self, rows: Rows) -> tuple[Floats, Floats]:
         """(rows, g) alpha, and the residuals of A, in single precision."""
         mean, variance = self.assignment.at(rows)
         centred = residual = self.residual.single_rows(rows)
         if self.logistic.any():
-            given = dense(self.residual.values[rows].astype(np.float32))
-            centred = np.where(self.logistic, given - mean, residual)
-        return centred * self.inverse(mean, variance), residual
+            centred = dense(self.residual.values[rows].astype(np.float32))
+            centred -= mean
+            centred[:, ~self.logistic] = residual[:, ~self.logistic]
+        alpha = self.inverse(mean, variance)
+        alpha *= centred
+        return alpha, residual
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,20 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.sparse import coo_array
 
 from manyarms.estimation.data.covariates import Covariates
 from manyarms.estimation.numerics.absorb import Absorber
 from manyarms.estimation.numerics.arrays import Floats, Ints, Rows, divide, row_blocks
 from manyarms.estimation.numerics.design import Design
-from manyarms.estimation.numerics.matrices import Matrix, cross, dense, pivoted_cholesky, squares
+from manyarms.estimation.numerics.matrices import (
+    Matrix,
+    cross,
+    dense,
+    pivoted_cholesky,
+    squares,
+    summing_matrix,
+)
 from manyarms.estimation.numerics.threads import SHARES, in_threads
 
 NO_VARIANCE, ROUNDING = 1e-9, 1e-12  # as shares of a column's own variance
@@ -23,7 +31,6 @@ NO_VARIANCE, ROUNDING = 1e-9, 1e-12  # as shares of a column's own variance
 # them: the data could not check it, and its noise would swamp the estimates.
 MOST_BETWEEN = 4
 DRAWS, DRAWN_CELLS = (32, 256), 5_000_000  # of random signs: as many as are cheap
-DRAWS_TO_COUNT = 8  # enough for degrees of freedom, which average over all the rows
 
 
 @dataclass(frozen=True)
@@ -85,10 +92,21 @@ class Projection:
         fitted = self._dense[rows] @ fit.slopes[:p]
         if self._optional.shape[1]:
             fitted += self._optional[rows] @ fit.slopes[p:]
-        parts = zip(self.absorber.parts(fit.effects), self.absorber.factors, strict=True)
-        for effects, codes in list(parts)[1:]:
-            fitted += effects[codes[rows]]
+        for effects, codes in self._categories(fit):
+            fitted += effects.take(codes[rows], axis=0)
         return fitted
+
+    def predicted_sums(self, fit: Coefficients, group: Ints, weight: Floats) -> Floats:
+        """(k, m) weighted sums of those in k groups. Summing first saves predicting each row."""
+        k = int(group.max()) + 1
+        columns = np.zeros((k, self.width))
+        for rows in self.blocks(0):
+            adding = summing_matrix(group[rows], weight[rows], k)
+            columns += np.hstack([dense(adding @ x[rows]) for x in (self._dense, self._optional)])
+        sums = columns @ fit.slopes
+        for effects, codes in self._categories(fit):
+            sums += coo_array((weight, (group, codes)), shape=(k, len(effects))) @ effects
+        return sums
 
     def residualise(self, values: Floats) -> Coefficients:
         """Take the fit off the (n, m) values in place, and return it."""
@@ -109,8 +127,10 @@ class Projection:
     @cached_property
     def signs(self) -> Ints:
         """(n, draws) of plus and minus one. They are arbitrary, so they need no user's seed."""
-        draws = int(np.clip(DRAWN_CELLS // len(self.weight), *DRAWS))
-        bits = np.random.default_rng(0).integers(2, size=(len(self.weight), draws), dtype=np.int8)
+        n = len(self.weight)
+        draws = int(np.clip(DRAWN_CELLS // n, *DRAWS))
+        random_bytes = np.random.PCG64(0).random_raw(n * draws // 8 + 1).view(np.int8)
+        bits = (random_bytes[: n * draws] < 0).view(np.int8).reshape(n, draws)
         bits *= 2
         return np.subtract(bits, 1, out=bits)
 
@@ -124,14 +144,9 @@ class Projection:
         modes = Coefficients(self._basis, -self._absorbed @ self._basis)
         if len(self.absorber.factors) == 1:
             return modes
-        n, draws = self.signs.shape
-        unit = 1 / np.sqrt(self.weight * draws)[:, None]
-        sums = sum(
-            self.absorber.sums(self.signs[rows] * unit[rows], rows) for rows in self.blocks(draws)
-        )
-        effects = self.absorber.solve(np.asarray(sums), np.full(draws, n / draws))
+        effects, _ = self._fitted_signs
         return Coefficients(
-            np.hstack([modes.slopes, np.zeros((self.width, draws))]),
+            np.hstack([modes.slopes, np.zeros((self.width, effects.shape[1]))]),
             np.hstack([modes.effects, effects]),
         )
 
@@ -139,18 +154,32 @@ class Projection:
     def exact_modes(self) -> int:
         return self._basis.shape[1]
 
-    @cached_property
+    @property
     def df(self) -> float:
         """That the fit takes. Categories overlap, so theirs is measured (Hutchinson 1989)."""
         if len(self.absorber.factors) == 1:
             return len(self.absorber.mass) + self.exact_modes
-        noise = self.signs[:, :DRAWS_TO_COUNT] / np.sqrt(self.weight)[:, None]
-        return len(noise) * float(self.explained(noise).mean())
+        return self._fitted_signs[1] + self.exact_modes
 
     def out_of_sample(self, error: Floats) -> Floats:
         """In new rows, by generalised cross-validation (Craven and Wahba 1979)."""
         n = len(self.weight)
         return error * (n / max(n - self.df, 1)) ** 2
+
+    @cached_property
+    def _fitted_signs(self) -> tuple[Floats, float]:
+        """The levels' and categories' effects on each draw, and the squares that they explain."""
+        n, draws = self.signs.shape
+        unit = 1 / np.sqrt(self.weight * draws)[:, None]
+        sums = np.zeros((self.absorber.width, draws))
+        for rows in self.blocks(draws):
+            sums += self.absorber.sums(self.signs[rows] * unit[rows], rows)
+        effects = self.absorber.solve(sums, np.full(draws, n / draws))
+        return effects, float(np.vdot(effects, sums))
+
+    def _categories(self, fit: Coefficients) -> list[tuple[Floats, Ints]]:
+        """Each one's effects and codes."""
+        return list(zip(self.absorber.parts(fit.effects), self.absorber.factors, strict=True))[1:]
 
     def _own_moments(self, share: int) -> tuple[Floats, Floats]:
         gram, sums = np.zeros((self.width, self.width)), np.zeros((self.absorber.width, self.width))

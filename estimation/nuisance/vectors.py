@@ -12,7 +12,7 @@ from manyarms.estimation.nuisance.linear import WithinLoss
 from manyarms.estimation.nuisance.outcome import Nuisances, Prediction, fit_copy, predict_outcome
 from manyarms.estimation.nuisance.projection import Projection
 from manyarms.estimation.nuisance.stepwise import stepwise
-from manyarms.estimation.numerics.arrays import Floats, Ints
+from manyarms.estimation.numerics.arrays import Floats, Ints, row_blocks
 from manyarms.estimation.options import Options
 
 PILOT_CELLS, PILOT_ROWS = 5_000_000, 5_000  # it need find only the effects that would swamp g
@@ -51,11 +51,19 @@ def train_vector(
         few = Ridge(basis[seen], weight[seen])
         expected_seen = few.predict(few.fit(treatment[seen]), slice(None))
 
+    density = ratio = None
+    if expected is not None:
+        if ratios:
+            density = fit_density(components.rows(seen), expected_seen, components.binary)
+            ratio = density.ratio(components.rows(rows), expected)
+        expected = (expected - sample.mean(treatment)).astype(np.float32)
+
     # With the pilot's part taken out of Y, g holds the covariates' effects and not the
     # treatments', which adjusting for it would then remove.
     rest = sample.outcome[seen, None] - ridge.predict(ridge.fit(sample.outcome[:, None]), seen)
-    given = components.rows(seen)
-    given -= expected_seen
+    given = expected_seen  # whose memory is taken over
+    for block in row_blocks(*given.shape):
+        np.subtract(components.rows(seen[block]), given[block], out=given[block])
     for each in (given, rest):
         if covariates.categories:
             Projection(covariates.take(seen), weight[seen]).residualise(each)
@@ -64,13 +72,6 @@ def train_vector(
     pilot = stepwise(given, rest[:, 0], LARGEST_PILOT, cluster)
     target = sample.outcome - treatment @ pilot
     outcome = _prognosis(sample, target, ridge, weight, rows, options)
-
-    density = ratio = None
-    if expected is not None:
-        if ratios:
-            density = fit_density(components.rows(seen), expected_seen, components.binary)
-            ratio = density.ratio(components.rows(rows), expected)
-        expected = (expected - sample.mean(treatment)).astype(np.float32)
     return VectorNuisances(expected, outcome, pilot, ratio), density
 
 

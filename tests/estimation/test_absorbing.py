@@ -155,6 +155,17 @@ def test_a_long_thin_chain_of_movers_still_links_every_teacher():
     assert not sample_of(frame, **options).uncompared
 
 
+def test_one_row_in_thousands_links_two_sets_of_teachers():
+    teacher, rng = np.repeat(np.arange(4), 5_000), np.random.default_rng(0)
+    school = teacher // 2 * 2 + rng.integers(2, size=len(teacher))
+    frame = pd.DataFrame({"teacher": teacher, "school": school.astype(str)})
+    frame["y"] = rng.normal(size=len(frame))
+    options = {"outcome": "y", "treatment": "teacher", "covariates": ["school"]}
+    assert len(sample_of(frame, **options).uncompared) == 2
+    frame.loc[0, "school"] = "3"
+    assert not sample_of(frame, **options).uncompared
+
+
 @pytest.mark.parametrize(("arms", "blocks"), [(2, 6), (2, 20), (3, 30), (20, 15)])
 def test_a_design_in_blocks_gets_the_errors_of_the_analysis_of_variance(arms, blocks):
     rng = np.random.default_rng(0)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from parts import split
 
 from manyarms.estimation import estimate
+from manyarms.estimation.data.order import in_order
 
 TREATMENTS = [{}, {"estimand": "indirect"}, {"period": "year"}, {"weighting": "propensity"}]
 TREATMENTS += [{"treatment": ["first", "dose"]}, {"treatment": ["listed", "arm"]}]
@@ -66,3 +67,18 @@ def test_a_tie_for_the_commonest_parent_goes_to_the_first_by_name():
             frame, outcome=outcome, treatment="level", parent="parent", baseline="parent"
         ).table
         assert table["unshrunk"][:2].sum() == pytest.approx(0, abs=1e-9)
+
+
+def test_ordering_keeps_every_type_of_column_and_the_rows_names():
+    columns = {
+        "text": pd.array(["a", None, "c"], "str"),
+        "objects": pd.Series(["a", None, "c"], dtype=object),
+        "dates": pd.Series(pd.date_range("2020", periods=3), dtype=object),
+        "zoned": pd.date_range("2020", periods=3, tz="Asia/Tokyo"),
+        "category": pd.Categorical([3, 1, 3]),
+        "nullable": pd.array([1, None, 3], "Int8"),
+        "lists": [["a"], [], None],
+        "flags": [True, False, True],
+    }
+    frame, order = pd.DataFrame(columns).set_axis([7, 9, 8]), np.array([2, 0, 1])
+    pd.testing.assert_frame_equal(in_order(frame, order), frame.take(order))

@@ -218,10 +218,14 @@ def test_the_modes_of_error_are_the_slopes_and_refits_to_random_signs(design):
     if "category" in design:
         assert ours.signs.shape[1] == 256 and set(ours.signs.flat) == {-1, 1}
         assert abs(ours.signs.mean()) < 0.02
-        noise, columns = ours.signs / np.sqrt(weight)[:, None], np.c_[x, absorbed]
-        close(modes[:, 3:], absorbed @ least_squares(absorbed, noise, weight) / 16, 1e-6)
-        fitted = columns @ least_squares(columns, noise[:, :8], weight)
-        close(ours.df, np.mean(weight @ fitted**2), 1e-6)
+        noise = ours.signs / np.sqrt(weight)[:, None]
+        fitted = absorbed @ least_squares(absorbed, noise, weight)
+        close(modes[:, 3:], fitted / 16, 1e-6)
+        close(ours.df, 3 + np.mean(weight @ fitted**2), 1e-6)
+        assert ours.df == pytest.approx(np.linalg.matrix_rank(np.c_[x, absorbed]), abs=1.5)
+    other = np.random.default_rng(0).normal(size=len(weight))
+    sums = (indicators(level).T * other) @ ours.predict(ours.error_modes)
+    close(ours.predicted_sums(ours.error_modes, level, other), sums)
 
 
 @pytest.mark.parametrize("k, ratio", [(8, 18), (8, 22), (8, 300), (60, 28), (60, 33), (8, np.inf)])

@@ -74,8 +74,11 @@ class AverageScores(VectorScores):
 
         def rows(rows: Rows) -> Floats:
             block, (alpha, given) = influence.rows(rows), weights.at(rows)
-            added = alpha * unit + given * (features[rows].astype(np.float32) @ tilt)
-            block[:, at] += added * scale[rows, None].astype(np.float32)
+            alpha *= unit
+            given *= features[rows].astype(np.float32) @ tilt
+            alpha += given
+            alpha *= scale[rows, None].astype(np.float32)
+            block[:, at] += alpha
             return block
 
         estimate, extra = influence.estimate.copy(), np.zeros(len(free))
