@@ -1,12 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-quick test-stress test-browser lint bench bench-intervals mutants constraints
+.PHONY: demo test pytest test-quick test-stress test-browser lint bench bench-intervals mutants constraints
 
 demo: .venv/has-chem97
 	$(BIN)/manyarms demo chem97
 
-test: lint
+# Side by side, since mypy alone would leave a core idle.
+test: .venv/has-test
+	$(MAKE) --no-print-directory -j2 lint pytest
+
+pytest: .venv/has-test
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 test-quick: .venv/has-test
