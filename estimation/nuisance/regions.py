@@ -14,7 +14,8 @@ from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.nuisance.indices import sharpened
 from manyarms.estimation.nuisance.projection import Projection
 from manyarms.estimation.nuisance.stepwise import stepwise
-from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, thinned
+from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, row_blocks, thinned
+from manyarms.estimation.numerics.threads import in_threads
 
 Cut = tuple[int, float, bool]  # a column, a threshold, and whether the region lies above it
 Region = tuple[Cut, ...]
@@ -83,9 +84,17 @@ def with_regions(
         if clear := [edges[j] for j in chosen([edge[rows] for edge in edges], beside)]:
             columns = np.column_stack([columns, *offsets, *clear])
     regions = chosen(_indicators(candidates, sample.cut_on(rows)), columns[rows])
-    return np.column_stack(
-        [columns, *_indicators([candidates[j] for j in regions], sample.cut_on())]
-    )
+    if not len(regions):
+        return columns
+    kept, width = [candidates[j] for j in regions], columns.shape[1]
+    joined = np.empty((len(target), width + len(kept)), columns.dtype)
+
+    def fill(block: slice) -> None:
+        joined[block, :width] = columns[block]
+        joined[block, width:] = np.transpose(_indicators(kept, sample.cut_on(block)))
+
+    in_threads(fill, row_blocks(*joined.shape), joined.size)
+    return joined
 
 
 def _edges(
