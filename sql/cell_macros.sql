@@ -58,6 +58,9 @@ CREATE MACRO dashed(text) AS regexp_replace(tidy(text), '[-/., ]+', '-', 'g');
 CREATE MACRO offset_of(text) AS
     regexp_extract(text, ':\d\d(?:\.\d+)? ?(Z|UTC|[+-]\d\d(?::?\d\d)?)$', 1);
 
+CREATE MACRO is_lettered(text) AS
+    regexp_full_match(text, '[A-Za-z]{1,3}[-_]?\d[\w.]*|\d+[A-Za-z]\d*');
+
 CREATE MACRO kind(text, behind) AS CASE
     WHEN behind IS NOT NULL THEN CASE
         WHEN regexp_full_match(text, '0|-?[1-9]\d{0,14}') THEN 'stored integer'
@@ -99,8 +102,17 @@ CREATE MACRO kind(text, behind) AS CASE
     WHEN regexp_full_match(
         lower(text), '[*†‡~^#]+|[<≤]=? ?\d+|\[[a-z]+\]|supp(ressed)?|withheld|redacted|masked'
     ) THEN 'withheld'
-    WHEN regexp_full_match(text, '[A-Za-z]{1,3}[-_]?\d[\w.]*|\d+[A-Za-z]\d*') THEN 'lettered'
+    WHEN is_lettered(text) THEN 'lettered'
     ELSE 'word'
+END;
+
+-- One of a few cells of the same kind, for a list or an id in plain characters and with no colon.
+CREATE MACRO rough(text) AS CASE
+    WHEN regexp_matches(text, '[;|]|[\[{A-DF-Za-df-z].*,.*,') THEN 'word'
+    WHEN regexp_full_match(text, '[\w+/=.@-]{11,}') AND regexp_matches(text, '[A-DF-Za-df-z]')
+        AND NOT regexp_matches(text, '^\d\d?-[A-Za-z]') THEN if(is_lettered(text), 'A1', 'word')
+    WHEN regexp_full_match(text, '0\d+') THEN '01'
+    WHEN NOT contains(text, 'E+') THEN translate(text, '23456789', '11111111')
 END;
 
 -- The time in UTC. A year under 1000 is a misread two-digit one.

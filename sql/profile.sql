@@ -17,8 +17,11 @@ shortened AS (
             AND NOT ends_with(text, '.0') AND NOT ends_with(text, ' ')
             AND (strlen(text) > 11 OR NOT contains(text, 'E')) AND NOT contains(text, '_')
             AND isfinite(TRY_CAST(text AS DOUBLE)) THEN '0.5'
-        WHEN strlen(text) < 7 OR contains(text, ' ') AND NOT contains(text, ':') THEN NULL
+        WHEN strlen(text) < 7 THEN NULL
         WHEN regexp_full_match(text, '[1-9]\d{0,14}') THEN '1'
+        WHEN $varied AND regexp_full_match(text, '[!-~][ -~]*[!-~]') AND NOT contains(text, ':')
+            AND NOT list_contains($spared::VARCHAR[], text) THEN rough(text)
+        WHEN contains(text, ' ') AND NOT contains(text, ':') THEN NULL
         WHEN regexp_full_match(text, '0\d+') THEN '01'
         WHEN regexp_full_match(text, '[A-Za-z]{1,3}[-_]?\d+') THEN 'A1'
         WHEN regexp_full_match(text, '\d{4}-\d\d-\d\d[T ][\d:+-]+') THEN '2000-01-01'

@@ -10,9 +10,17 @@ from scipy.special import fdtrc
 from manyarms.estimation.data.columns import as_numbers, encode_labels
 from manyarms.estimation.data.lists import holds_lists
 from manyarms.estimation.data.suspects import suspected_codes
-from manyarms.estimation.data.tables import Figures, Table, blocks, counts, has_more_values, tally
+from manyarms.estimation.data.tables import (
+    Figures,
+    Table,
+    blocks,
+    counts,
+    has_more_values,
+    rows_with,
+    tally,
+)
 from manyarms.estimation.errors import Caution, counted
-from manyarms.estimation.numerics.arrays import Mask
+from manyarms.estimation.numerics.arrays import Ints, Mask
 from manyarms.estimation.options import Options
 
 SHARE_NAME = re.compile(r"%|\b(pct|perc|percent(age)?|prozent|rate|share|proportion|per \d+)\b")
@@ -24,6 +32,7 @@ SHORT_LABEL = re.compile(r"([^\W\d]+[ _-]?)?(\d\d?\d?[ -]?[A-Za-z]?|[A-Za-z])")
 MOST_STRAYS = 0.02  # of the rows; with more, an outcome was never meant to be 0 or 1
 FEW_VALUES, MOST_VALUES = 20, 200  # of an outcome that a table is often, or ever, collapsed on
 FEWEST_CELLS = 8  # rows, to show that a table is collapsed
+MOST_CELLS = 500_000  # about as many are held for that: all the rows of some kinds of people
 MOST_REUSED = 1000  # labels; more are not numbers that each school starts afresh
 SHARED = 1e-3  # the p-value under which a label's luck clearly reaches across the levels
 
@@ -100,10 +109,20 @@ def _counts_as_weights(table: Table, options: Options, by: list[str]) -> Iterato
 
 def _is_collapsed(table: Table, kinds: list[str], outcome: str) -> bool:
     """A collapsed table has each outcome of each kind of person once, or equally often."""
+    if (one_in := len(table) // MOST_CELLS + 1) > 1:
+        table = table[rows_with(table, kinds, lambda x: _digests(x[kinds]) % one_in == 0)]
+    if not len(table):
+        return False
     found = tally(table, [*kinds, outcome])
     times = found.sums["rows"][found.cells[outcome].notna()]
     seen = len(times) / len(tally(found.cells, kinds))
     return times.max() == times.median() and seen >= max(found.cells[outcome].nunique() / 2, 4 / 3)
+
+
+def _digests(rows: pd.DataFrame) -> Ints:
+    """The same in every block, where a missing value may have made whole numbers floats."""
+    alike = rows.astype(dict.fromkeys(rows.select_dtypes(["number", "bool"]), float))
+    return pd.util.hash_pandas_object(alike, index=False).to_numpy()
 
 
 def _reused_labels(table: Table, options: Options, by: list[str]) -> Iterator[Caution]:

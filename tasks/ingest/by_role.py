@@ -39,6 +39,10 @@ def load_columns(
     others |= {name for check in study.checks for name in check.columns}
     components = set(Wanted(study.component_columns).among(list(origins)))
     components -= labels | others
+    listing = components - set(study.reference)
+    for name in listing | labels.intersection([*study.key, *study.all_cluster_columns]):
+        for cells in columns[name].cells:
+            cells.is_varied = True
     loaded = {}
     for name, column in columns.items():
         if is_listed(column):
@@ -50,7 +54,7 @@ def load_columns(
     rest = [name for name in columns if name not in loaded]
     for batch in row_blocks(len(rest), table.account().rows or 0, CELLS_IN_MEMORY):
         profile(stacks, [columns[name] for name in rest[batch]])
-        for name in (components - set(study.reference)).intersection(rest[batch]):
+        for name in listing.intersection(rest[batch]):
             if (values := text_lists(stacks, columns[name])) is not None:
                 loaded[name] = values
         some = {name: columns[name] for name in rest[batch] if name not in loaded}

@@ -6,6 +6,7 @@ import pytest
 from in_blocks import InBlocks
 
 from manyarms.estimation import estimate
+from manyarms.estimation.data import roles
 from manyarms.estimation.data.components import encode_components
 from manyarms.estimation.data.screening import screen
 from manyarms.estimation.options import Options
@@ -127,6 +128,19 @@ def test_counts_given_as_weights():
     assert codes(FRAME, outcome="died", sample_weight="days") == []
     named = FRAME.rename(columns={"days": "n_pupils"})
     assert codes(named, outcome="died", sample_weight="n_pupils") == ["counts as weights"]
+
+
+def test_a_long_collapsed_table_is_judged_by_some_of_its_kinds_of_people(monkeypatch):
+    held, tally = [], roles.tally
+    monkeypatch.setattr(roles, "MOST_CELLS", 100)
+    monkeypatch.setattr(roles, "tally", lambda *x: held.append(len(x[0])) or tally(*x))
+    people = FRAME.sample(30 * N, replace=True, random_state=0)
+    people["died"] = np.random.default_rng(0).integers(2, size=len(people))
+    collapsed = people.groupby(["school", "days", "died"]).size().reset_index(name="w")
+    options = {"outcome": "died", "sample_weight": "w", "covariates": ["days"]}
+    assert codes(collapsed, **options) == ["counts as weights"]
+    assert codes(FRAME.assign(w=1 + ROW % 3), **options) == []
+    assert len(collapsed) > 1000 and 0 < max(held) < 200
 
 
 def test_a_percentage_by_its_name():

@@ -11,6 +11,7 @@ from manyarms.tasks.findings.validation import examine
 from manyarms.tasks.fit.plan import make_plan
 from manyarms.tasks.ingest import shelf
 from manyarms.tasks.ingest.analysis_table import build_table
+from manyarms.tasks.ingest.columns import components
 from manyarms.tasks.ingest.warehouse import take_snapshot
 from manyarms.tasks.validate import records
 from manyarms.tasks.validate.rules import check_directly
@@ -70,6 +71,19 @@ def test_a_table_that_is_fitted_whole_may_stay_in_memory(tmp_path, monkeypatch):
     with shelf.shelving(tmp_path, is_whole=True):
         texts = shelf.cast_shelved(numbers, pa.string())
     assert pa.total_allocated_bytes() - before >= texts.nbytes > shelf.IN_MEMORY
+
+
+@pytest.mark.parametrize("write, size", [(";".join, 5), (", ".join, 5), (repr, 5), (";".join, 2)])
+def test_many_lists_in_text_are_judged_by_a_few_and_all_read(tmp_path, monkeypatch, write, size):
+    judged, judge, rng = [], components.separator_of, np.random.default_rng(0)
+    monkeypatch.setattr(components, "LISTS_TO_JUDGE_BY", 100)
+    monkeypatch.setattr(components, "separator_of", lambda *x: judged.extend(x[0]) or judge(*x))
+    names = [f"drug {letter}" for letter in "abcdefghijklmnopqrsß"[: size**2 - 1]]
+    lists = [rng.choice(names, 1 if j < 9 else size, replace=False).tolist() for j in ROW]
+    FRAME.assign(drugs=[*map(write, lists)]).to_csv(path := tmp_path / "a.csv")
+    with shelf.shelving(tmp_path / "shelf"):
+        table, _ = build_table(study_of(path, treatment=["drugs"]))
+    assert table["drugs"].to_pylist() == lists and len(judged) < 200
 
 
 @pytest.mark.parametrize("name", ["a.csv", "windows.csv", "a.parquet", "queried.csv"])

@@ -60,6 +60,7 @@ class Cells:
     decimal: str | None  # the source's setting
     notes: list[str]
     kinds: dict[str, Tally] = field(default_factory=dict)
+    is_varied: bool = False  # as ids and lists are, so its different cells are not all counted
     in_days: pa.Table | None = None  # each cell's `days` for a unit, and the `clock` to add
 
     @property

@@ -9,10 +9,13 @@ from manyarms.estimation.errors import InputError
 from manyarms.tasks.ingest.columns.cells import Cells, Column, stacked
 from manyarms.tasks.ingest.columns.labels import without_missing
 from manyarms.tasks.ingest.columns.stacks import Piece, Stacks
-from manyarms.tasks.ingest.shelf import cast_shelved
+from manyarms.tasks.ingest.shelf import cast_shelved, mapped
 
 TEXT = pa.large_string()
+DOSED = pa.large_list(pa.struct({"name": TEXT, "dose": pa.float64()}))
 NUMBER_TESTS = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
+LISTS_TO_JUDGE_BY = 100_000  # ten times as many as there may be items
+MARKS = r"[;|,\n[{]"
 BRACKETED = r"(?s)^(\[.*\]|\{.*\}|c\(.*\)|\((['\"].*)?\))$"
 NOT_NAMES = r"^\[[^]]*\)$|^\([^)]*\]$|: ?\d"  # bands such as [0, 10), or doses
 
@@ -30,14 +33,10 @@ def text_lists(stacks: Stacks, column: Column) -> pa.ChunkedArray | None:
     """The column as lists, if it clearly holds lists that were saved as text."""
     if column.declared or column.is_labelled or "word" not in column.kinds:
         return None
-    if not any(
-        pc.any(pc.match_substring_regex(x.text.unique(), r"[;|,\n[{]")).as_py()
-        for x in column.cells
-    ):
+    if not any(_has(cells.text, MARKS) for cells in column.cells):
         return None
     text = stacked([without_missing(stacks, cells) for cells in column.cells])
-    labels = text.unique().drop_null()
-    if not len(labels) or pc.any(pc.match_substring_regex(labels, NOT_NAMES)).as_py():
+    if _has(text, NOT_NAMES) or not len(labels := _some_labels(stacks, text)):
         return None
     bracketed = pc.mean(pc.match_substring_regex(labels, BRACKETED)).as_py() > 0.5
     if not (separator := "," if bracketed else separator_of(labels.to_pylist(), SEPARATORS)):
@@ -47,19 +46,30 @@ def text_lists(stacks: Stacks, column: Column) -> pa.ChunkedArray | None:
         "under categorical."
     )
     piece = Piece(text, None, {"bracketed": bracketed, "separator": separator})
-    return stacks.ask("split_lists", piece)["value"].cast(pa.large_list(TEXT))
+    return cast_shelved(stacks.ask("split_lists", piece)["value"], pa.large_list(TEXT))
+
+
+def _has(text: pa.ChunkedArray, pattern: str) -> bool:
+    return any(pc.any(pc.match_substring_regex(x.unique(), pattern)).as_py() for x in text.chunks)
+
+
+def _some_labels(stacks: Stacks, text: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Enough to judge by. Every item that stands alone is among them."""
+    arguments = {"most": LISTS_TO_JUDGE_BY, "separators": f"[{''.join(SEPARATORS)}]"}
+    return stacks.ask("sample_labels", Piece(text, None, arguments))["text"]
 
 
 def _as_labels(cells: Cells) -> pa.ChunkedArray:
     where, raw = f'{cells.part.where}: column "{cells.name}"', cells.raw
     if is_list_type(raw.type) and is_dosed(raw.type):
-        return _with_doses(raw.combine_chunks(), where)
+        return mapped(lambda chunk: _with_doses(chunk, where), raw, DOSED)
     if not is_list_type(raw.type) or pa.types.is_nested(raw.type.value_type):
         raise InputError(f"{where} must hold lists of names or codes, but holds {raw.type}.")
-    return raw.cast(pa.large_list(_whole(pc.list_flatten(raw), where))).cast(pa.large_list(TEXT))
+    whole, kind = pa.large_list(_whole(pc.list_flatten(raw), where)), pa.large_list(TEXT)
+    return mapped(lambda chunk: chunk.cast(whole).cast(kind), raw, kind)
 
 
-def _with_doses(raw: pa.Array, where: str) -> pa.ChunkedArray:
+def _with_doses(raw: pa.Array, where: str) -> pa.Array:
     names, doses = (pc.struct_field(pc.list_flatten(raw), j) for j in (0, 1))
     if not any(test(doses.type) for test in NUMBER_TESTS):
         raise InputError(
@@ -69,7 +79,7 @@ def _with_doses(raw: pa.Array, where: str) -> pa.ChunkedArray:
     parts = [names.cast(_whole(names, where)).cast(TEXT), doses.cast(pa.float64(), safe=False)]
     ends = np.append(0, np.cumsum(pc.list_value_length(raw).fill_null(0)))
     pairs = pa.StructArray.from_arrays(parts, ["name", "dose"])
-    return pa.chunked_array([pa.LargeListArray.from_arrays(ends, pairs)])
+    return pa.LargeListArray.from_arrays(ends, pairs)
 
 
 def _whole(items: pa.Array, where: str) -> pa.DataType:

@@ -40,8 +40,10 @@ class Stacks:
         """Fill in the kinds of those cells that have none yet."""
         fresh = [cells for cells in everything if not cells.kinds]
         pieces = [
-            Piece(cells.text, cells.behind, common_arguments(cells) | {"spared": cells.spared})
-            for cells in fresh
+            Piece(
+                x.text, x.behind, common_arguments(x) | {"spared": x.spared, "varied": x.is_varied}
+            )
+            for x in fresh
         ]
         for batch in _batches(pieces):
             for row in self._run("profile", [pieces[j] for j in batch], numbered=True).to_pylist():

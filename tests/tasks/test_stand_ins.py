@@ -1,0 +1,55 @@
+"""Ids and lists are classed by stand-ins, which must be of their own kinds, and few."""
+
+from types import SimpleNamespace
+from uuid import UUID
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from manyarms.tasks.ingest.columns.cells import Cells
+from manyarms.tasks.ingest.columns.stacks import Stacks
+from manyarms.tasks.ingest.engine import connect
+
+BITS = [*"0127eEaF,.;|-+/ _%([])é:", "E+12", "000", "345", "2024", "Sep", "September", "suppressed"]
+WHOLE = ["01-September-2020", "Sep 3, 2020", "1,234,567e5", "3.61234E+11", "[suppressed]"]
+WHOLE += ["123 456 789", "12345678901234567", "(1,234,567)", "not-recorded", "1234567890123e5"]
+RNG = np.random.default_rng(0)
+
+
+@pytest.fixture(scope="module")
+def stacks():
+    with connect() as connection:
+        yield Stacks(connection)
+
+
+def kinds(stacks, texts, is_varied):
+    part = SimpleNamespace(columns={"x": pa.chunked_array([texts])}, numbers={}, typed_by_hand=True)
+    cells = Cells(part, "x", ("2024-2024",), ("not-recorded",), None, [], is_varied=is_varied)
+    stacks.profile([cells])
+    return {kind: (x.rows, x.untidy, x.spared) for kind, x in cells.kinds.items()}
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 10**6))
+def test_a_stand_in_is_of_its_cells_kind(stacks, seed):
+    rng = np.random.default_rng(seed)
+    bits = [*rng.choice(BITS, 5), "345", "0"]
+    texts = [*WHOLE, *("".join(rng.choice(bits, rng.integers(2, 12))) for _ in range(500))]
+    assert kinds(stacks, texts, True) == kinds(stacks, texts, False)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda: str(UUID(bytes=RNG.bytes(16))),
+        lambda: RNG.bytes(8).hex(),
+        lambda: "{} {} {}".format(*RNG.integers(100, 999, 2), RNG.integers(1000, 9999)),
+        lambda: ";".join(map(str, RNG.integers(999, size=4))),
+    ],
+)
+def test_there_are_few(stacks, write):
+    stacks.connection.register("cells", pa.table({"text": [write() for _ in range(2000)]}))
+    assert stacks.connection.sql("SELECT DISTINCT rough(text) FROM cells").shape[0] < 200
