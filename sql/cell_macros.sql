@@ -58,6 +58,12 @@ CREATE MACRO dashed(text) AS regexp_replace(tidy(text), '[-/., ]+', '-', 'g');
 CREATE MACRO offset_of(text) AS
     regexp_extract(text, ':\d\d(?:\.\d+)? ?(Z|UTC|[+-]\d\d(?::?\d\d)?)$', 1);
 
+CREATE MACRO is_dated(text) AS regexp_full_match(
+    text,
+    '(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}|\d\d[A-Za-z]{3}\d{4}'
+    || '|\d\d?[- ][A-Za-z]{3,9}[- ](\d\d){1,2}|[A-Za-z]{3,9} \d\d?,? \d{4})([T ]\d\d?:\d\d.*)?'
+);
+
 CREATE MACRO is_lettered(text) AS
     regexp_full_match(text, '[A-Za-z]{1,3}[-_]?\d[\w.]*|\d+[A-Za-z]\d*');
 
@@ -94,11 +100,7 @@ CREATE MACRO kind(text, behind) AS CASE
     ) OR text = 'NaT' THEN 'missing'
     WHEN lower(text) IN ('true', 'false') THEN 'true or false'
     WHEN truth(text) IS NOT NULL THEN 'yes or no'
-    WHEN regexp_full_match(
-        text,
-        '(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}|\d\d[A-Za-z]{3}\d{4}'
-        || '|\d\d?[- ][A-Za-z]{3,9}[- ](\d\d){1,2}|[A-Za-z]{3,9} \d\d?,? \d{4})([T ]\d\d?:\d\d.*)?'
-    ) THEN 'date'
+    WHEN is_dated(text) THEN 'date'
     WHEN regexp_full_match(
         lower(text), '[*†‡~^#]+|[<≤]=? ?\d+|\[[a-z]+\]|supp(ressed)?|withheld|redacted|masked'
     ) THEN 'withheld'
@@ -106,13 +108,16 @@ CREATE MACRO kind(text, behind) AS CASE
     ELSE 'word'
 END;
 
+-- Outside an exponent, a cell's kind depends only on whether each digit is a zero.
+CREATE MACRO with_ones(text) AS translate(text, '23456789', '11111111');
+
 -- One of a few cells of the same kind, for a list or an id in plain characters and with no colon.
 CREATE MACRO rough(text) AS CASE
     WHEN regexp_matches(text, '[;|]|[\[{A-DF-Za-df-z].*,.*,') THEN 'word'
     WHEN regexp_full_match(text, '[\w+/=.@-]{11,}') AND regexp_matches(text, '[A-DF-Za-df-z]')
         AND NOT regexp_matches(text, '^\d\d?-[A-Za-z]') THEN if(is_lettered(text), 'A1', 'word')
     WHEN regexp_full_match(text, '0\d+') THEN '01'
-    WHEN NOT contains(text, 'E+') THEN translate(text, '23456789', '11111111')
+    WHEN NOT contains(text, 'E+') THEN with_ones(text)
 END;
 
 -- The time in UTC. A year under 1000 is a misread two-digit one.

@@ -10,6 +10,7 @@ shortened AS (
     SELECT piece, text, behind::DOUBLE AS behind, rows, CASE
         WHEN behind IS NOT NULL THEN NULL
         WHEN len($codes::VARCHAR[]) > 0 AND list_contains($codes::VARCHAR[], text) THEN NULL
+        WHEN len($spared::VARCHAR[]) > 0 AND list_contains($spared::VARCHAR[], text) THEN NULL
         -- A decimal that is not 1.234, 038.9, 101.0, 3.6E+11 or 1_0.5, and has no spaces round it.
         WHEN strlen(text) > 4 AND contains(text, '.')
             AND (strlen(text) > 8 OR text NOT LIKE '%.___')
@@ -20,11 +21,15 @@ shortened AS (
         WHEN strlen(text) < 7 THEN NULL
         WHEN regexp_full_match(text, '[1-9]\d{0,14}') THEN '1'
         WHEN $varied AND regexp_full_match(text, '[!-~][ -~]*[!-~]') AND NOT contains(text, ':')
-            AND NOT list_contains($spared::VARCHAR[], text) THEN rough(text)
+            THEN rough(text)
+        WHEN contains(text, ',') AND regexp_full_match(text, '[-($€£]*\d[\d.,]*[\d%)]')
+            THEN with_ones(text)
         WHEN contains(text, ' ') AND NOT contains(text, ':') THEN NULL
         WHEN regexp_full_match(text, '0\d+') THEN '01'
         WHEN regexp_full_match(text, '[A-Za-z]{1,3}[-_]?\d+') THEN 'A1'
-        WHEN regexp_full_match(text, '\d{4}-\d\d-\d\d[T ][\d:+-]+') THEN '2000-01-01'
+        WHEN regexp_full_match(text, '\d{4}-\d\d-\d\d[T ][\d:+-]+')
+            OR contains(text, ':') AND is_dated(text) AND regexp_full_match(text, '[ -~]*[!-~]')
+            THEN '2000-01-01'
     END AS stand_in
     FROM gathered
 ),

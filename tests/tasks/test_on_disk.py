@@ -7,11 +7,12 @@ import pytest
 from records import pupils, study_of
 
 from manyarms.estimation.data.groups import Group
+from manyarms.estimation.errors import InputError
 from manyarms.tasks.findings.validation import examine
 from manyarms.tasks.fit.plan import make_plan
 from manyarms.tasks.ingest import shelf
 from manyarms.tasks.ingest.analysis_table import build_table
-from manyarms.tasks.ingest.columns import components
+from manyarms.tasks.ingest.columns import components, dates
 from manyarms.tasks.ingest.warehouse import take_snapshot
 from manyarms.tasks.validate import records
 from manyarms.tasks.validate.rules import check_directly
@@ -84,6 +85,28 @@ def test_many_lists_in_text_are_judged_by_a_few_and_all_read(tmp_path, monkeypat
     with shelf.shelving(tmp_path / "shelf"):
         table, _ = build_table(study_of(path, treatment=["drugs"]))
     assert table["drugs"].to_pylist() == lists and len(judged) < 200
+
+
+@pytest.mark.parametrize(
+    "usual, odd, read",
+    [
+        ("02/03/2020 10:00", "25/03/2020 10:00", "2020-03-02 10:00"),
+        ("02/03/2020", "03/25/2020", "2020-02-03"),
+        ("2020-03-02", "2020/03/25", "2020-03-02"),
+        ("02/03/2020", "04/04/2020", "day or the month first"),
+        ("25/03/2020", "03/25/2020", "line 1003.*not a date like the others"),
+    ],
+)
+def test_one_date_that_no_trial_sees_decides_the_format(tmp_path, monkeypatch, usual, odd, read):
+    monkeypatch.setattr(dates, "TRIAL_ROWS", 10)
+    monkeypatch.setattr(dates, "BLOCK_ROWS", 1000)
+    FRAME.assign(born=np.where(ROW == 1001, odd, usual)).to_csv(path := tmp_path / "a.csv")
+    study = study_of(path, covariates=["born"])
+    if read.startswith("2020"):
+        assert build_table(study)[0]["born"][-1].as_py() == pd.Timestamp(read)
+    else:
+        with pytest.raises(InputError, match=read):
+            build_table(study)
 
 
 @pytest.mark.parametrize("name", ["a.csv", "windows.csv", "a.parquet", "queried.csv"])

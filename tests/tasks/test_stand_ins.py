@@ -1,4 +1,4 @@
-"""Ids and lists are classed by stand-ins, which must be of their own kinds, and few."""
+"""Ids, lists and other long cells are classed by a few stand-ins of their own kinds."""
 
 from types import SimpleNamespace
 from uuid import UUID
@@ -16,6 +16,7 @@ from manyarms.tasks.ingest.engine import connect
 BITS = [*"0127eEaF,.;|-+/ _%([])é:", "E+12", "000", "345", "2024", "Sep", "September", "suppressed"]
 WHOLE = ["01-September-2020", "Sep 3, 2020", "1,234,567e5", "3.61234E+11", "[suppressed]"]
 WHOLE += ["123 456 789", "12345678901234567", "(1,234,567)", "not-recorded", "1234567890123e5"]
+WHOLE += ["3/4/2020 9:30 PM", "3/4/2020 9:30 ", "$1,234,567.5", "0,5234567", "1.234.567,0"]
 RNG = np.random.default_rng(0)
 
 
@@ -27,7 +28,7 @@ def stacks():
 
 def kinds(stacks, texts, is_varied):
     part = SimpleNamespace(columns={"x": pa.chunked_array([texts])}, numbers={}, typed_by_hand=True)
-    cells = Cells(part, "x", ("2024-2024",), ("not-recorded",), None, [], is_varied=is_varied)
+    cells = Cells(part, "x", (), ("not-recorded",), None, [], is_varied=is_varied)
     stacks.profile([cells])
     return {kind: (x.rows, x.untidy, x.spared) for kind, x in cells.kinds.items()}
 
@@ -38,7 +39,11 @@ def test_a_stand_in_is_of_its_cells_kind(stacks, seed):
     rng = np.random.default_rng(seed)
     bits = [*rng.choice(BITS, 5), "345", "0"]
     texts = [*WHOLE, *("".join(rng.choice(bits, rng.integers(2, 12))) for _ in range(500))]
-    assert kinds(stacks, texts, True) == kinds(stacks, texts, False)
+    stacks.connection.register("cells", pa.table({"text": texts}))
+    each = "SELECT kind(tidy(text), NULL), count(*), sum(text <> tidy(text)), sum(text = $spared)"
+    found = stacks.connection.execute(f"{each} FROM cells GROUP BY 1", {"spared": "not-recorded"})
+    expected = {kind: tuple(counts) for kind, *counts in found.fetchall()}
+    assert kinds(stacks, texts, True) == expected == kinds(stacks, texts, False)
 
 
 @pytest.mark.parametrize(

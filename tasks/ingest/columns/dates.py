@@ -8,6 +8,7 @@ from datetime import date
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from manyarms.estimation.numerics.arrays import row_blocks, thinned
 from manyarms.tasks.ingest.columns.cells import MISSING, Cells, Column, rows_where, stacked
 from manyarms.tasks.ingest.columns.labels import without_missing
 from manyarms.tasks.ingest.columns.stacks import Piece, Stacks
@@ -17,20 +18,22 @@ DAYS = [
     *("%d-%b-%Y", "%d-%B-%Y", "%d-%b-%y", "%b-%d-%Y", "%B-%d-%Y", "%d%b%Y"),
 ]
 TIMES = ["", "-%H:%M", "-%H:%M:%S", "-%I:%M-%p", "-%I:%M:%S-%p"]
-FORMATS = [("ISO",), *(tuple(day + time for time in TIMES) for day in DAYS)]
+ISO = ("ISO",)
+FORMATS = [tuple(day + time for time in TIMES) for day in DAYS]
+TRIAL_ROWS, BLOCK_ROWS = 2_000, 500_000
 YEARS_AHEAD = 10  # a two-digit year read as later than this is surely of the last century
 MOMENT = pa.timestamp("us")
 
 
 @dataclass(frozen=True)
 class _Reading:
-    """A row of sql/profile_dates.sql."""
+    """What sql/profile_dates.sql finds, over all the blocks of a column."""
 
     formats: tuple[str, ...]
     rows: int
-    fingerprint: int
+    fingerprint: tuple[int, ...]
     timed: bool
-    offsets: list[tuple[str, int]]
+    offsets: Counter[str]
 
 
 def holds_dates(stacks: Stacks, column: Column) -> bool:
@@ -83,21 +86,41 @@ def _parsed(stacks: Stacks, cells: Cells) -> pa.ChunkedArray:
     cells.note_declared(cells.count({"declared"}))
     if "%y" in best.formats[0]:
         _check_century(cells, values)
-    if offsets := Counter({_zone(offset): rows for offset, rows in best.offsets if offset}):
+    if offsets := Counter({_zone(x): rows for x, rows in sorted(best.offsets.items()) if x}):
         return values.cast(pa.timestamp("us", offsets.most_common(1)[0][0]))
     return values if best.timed else values.cast(pa.date32())
 
 
 def _readings(stacks: Stacks, text: pa.ChunkedArray) -> list[_Reading]:
     """The different readings that fit the most cells. With two, day and month may be swapped."""
-    found = []
-    for formats in FORMATS:
-        row = stacks.ask("profile_dates", Piece(text, None, {"formats": formats})).to_pylist()[0]
-        found.append(_Reading(formats, **row))
-        if found[0].rows == len(text) - text.null_count:
-            break
-    most = max(reading.rows for reading in found)
-    return list({each.fingerprint: each for each in found[::-1] if each.rows == most}.values())
+    iso, others = _read(stacks, text, ISO), FORMATS
+    if iso.rows == len(text) - text.null_count:
+        return [iso]
+    if len(text) > TRIAL_ROWS:  # a format is slow where it fails, and one that fits all fits these
+        every = range(len(text))[thinned(len(text), TRIAL_ROWS)]
+        some = pa.chunked_array([[text[j].as_py() for j in every]], text.type)
+        others = [x.formats for x in _best([_read(stacks, some, each) for each in FORMATS])]
+    found = _best([iso, *(_read(stacks, text, formats) for formats in others)])
+    return list({reading.fingerprint: reading for reading in found[::-1]}.values())
+
+
+def _best(readings: list[_Reading]) -> list[_Reading]:
+    most = max(reading.rows for reading in readings)
+    return [reading for reading in readings if reading.rows == most]
+
+
+def _read(stacks: Stacks, text: pa.ChunkedArray, formats: tuple[str, ...]) -> _Reading:
+    pieces = (
+        Piece(text[x], None, {"formats": formats}) for x in row_blocks(len(text), 1, BLOCK_ROWS)
+    )
+    rows = [stacks.ask("profile_dates", piece).to_pylist()[0] for piece in pieces]
+    return _Reading(
+        formats,
+        rows=sum(row["rows"] for row in rows),
+        fingerprint=tuple(row["fingerprint"] for row in rows),
+        timed=any(row["timed"] for row in rows),
+        offsets=sum((Counter(dict(row["offsets"])) for row in rows), Counter()),
+    )
 
 
 def _load(stacks: Stacks, text: pa.ChunkedArray, reading: _Reading) -> pa.ChunkedArray:
