@@ -57,6 +57,8 @@ $(BIN)/uv:
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q --disable-pip-version-check uv
 
+# An editable install compiles only the libraries, and Python may be told never to keep bytecode.
 .venv/has-%: pyproject.toml constraints.txt | $(BIN)/uv
 	$(BIN)/uv pip install -q --python $(BIN)/python --compile-bytecode -c constraints.txt -e '.[$*]'
+	$(BIN)/python -m compileall -q estimation flows sql tasks
 	touch $@
