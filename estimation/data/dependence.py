@@ -4,11 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import lstsq, qr
-from scipy.sparse import csc_array
+from scipy.sparse import csr_array
 
-from manyarms.estimation.numerics.arrays import Ints, row_blocks
-from manyarms.estimation.numerics.matrices import Matrix, dense
-from manyarms.estimation.numerics.threads import SHARES, in_threads
+from manyarms.estimation.numerics.arrays import Ints
+from manyarms.estimation.numerics.matrices import Matrix, cross
 
 
 def dependent_columns(values: Matrix) -> Iterator[tuple[int, Ints]]:
@@ -20,13 +19,13 @@ def dependent_columns(values: Matrix) -> Iterator[tuple[int, Ints]]:
     n, k = values.shape
     wide = k > n / 2
     rng, height = np.random.default_rng(0), 64 if wide else k + k // 4 + 64
-    mixing = csc_array(
+    mixing = csr_array(
         (rng.normal(size=4 * n), rng.integers(height, size=4 * n), np.arange(0, 4 * n + 1, 4)),
-        shape=(height, n),
+        shape=(n, height),
     )
-    shares = row_blocks(n, 1, n // SHARES + 1)
-    sketch = np.sum(in_threads(lambda x: dense(mixing[:, x] @ values[x]), shares, n * k), axis=0)
-    sketch -= np.outer(mixing.sum(axis=1), np.full(n, 1 / n) @ values)
+    ones = np.ones(n)
+    sketch = cross(values, mixing, ones).T
+    sketch -= np.outer(ones @ mixing, np.full(n, 1 / n) @ values)
     sketch /= np.linalg.norm(sketch, axis=0)
     if wide:
         for j in range(1, k):

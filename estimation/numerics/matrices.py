@@ -1,5 +1,7 @@
 """Sums over the rows of a matrix that may be sparse, and the factor of their product."""
 
+from functools import reduce
+from operator import iadd
 from typing import TypeAlias
 
 import numpy as np
@@ -7,6 +9,7 @@ from scipy.linalg.lapack import dpstrf
 from scipy.sparse import csc_array, csr_array, sparray
 
 from manyarms.estimation.numerics.arrays import Floats, Ints, row_blocks
+from manyarms.estimation.numerics.threads import SHARES, in_threads
 
 Matrix: TypeAlias = Floats | csr_array
 
@@ -29,15 +32,24 @@ def weighted(matrix: Matrix, weight: Floats) -> Matrix:
 
 
 def cross(left: Matrix, right: Matrix, weight: Floats) -> Floats:
-    """left' diag(weight) right."""
+    """left' diag(weight) right, by blocks that fit the cache, but outweigh adding their result."""
+    n, shape = len(weight), (left.shape[1], right.shape[1])
     if isinstance(left, csr_array):
-        return dense(weighted(left, weight).T @ right)
-    if isinstance(right, csr_array):
-        return (weighted(right, weight).T @ left).T
-    total = np.zeros((left.shape[1], right.shape[1]))
-    for rows in row_blocks(len(weight), left.shape[1], 100_000 + 2_000 * left.shape[1]):
-        total += (left[rows].T * weight[rows]) @ right[rows]
-    return total
+        blocks = list(row_blocks(n, left.nnz // max(n, 1), 150_000 + shape[0] * shape[1] // 4))
+    elif isinstance(right, csr_array):
+        return cross(right, left, weight).T
+    else:
+        blocks = list(row_blocks(n, shape[0], 100_000 + 2_000 * shape[0]))
+
+    def of_share(share: int) -> Floats:
+        total = np.zeros(shape)
+        for rows in blocks[share::SHARES]:
+            total += dense(weighted(left[rows], weight[rows]).T @ right[rows])
+        return total
+
+    if len(blocks) < SHARES:
+        return of_share(0)
+    return reduce(iadd, in_threads(of_share, range(SHARES), left.size + right.size))
 
 
 def squares(matrix: Matrix, weight: Floats, centre: Floats | float = 0.0) -> Floats:

@@ -20,16 +20,16 @@ _TURN = threading.Lock()  # limits that overlapped would restore each other's
 def in_threads(work: Callable[[Given], Made], items: Iterable[Given], cells: int) -> list[Made]:
     """The results in order, so that their sum is the same however many cores there are.
 
-    `cells` is about how many numbers all the work touches. It must not itself call this.
+    `cells` is about how many numbers all the work touches. While the cores are taken by other such
+    work, which may be what called this, it is done in place.
     """
-    if cells < WORTH_SHARING:
+    if cells < WORTH_SHARING or not _TURN.acquire(blocking=False):
         return list(map(work, items))
-    with (
-        _TURN,
-        libraries().limit(limits=1, user_api="blas"),
-        ThreadPoolExecutor(MOST_THREADS) as pool,
-    ):
-        return list(pool.map(work, items))
+    try:
+        with libraries().limit(limits=1, user_api="blas"), ThreadPoolExecutor(MOST_THREADS) as pool:
+            return list(pool.map(work, items))
+    finally:
+        _TURN.release()
 
 
 @cache
