@@ -11,7 +11,7 @@ test: .venv/has-test
 	$(MAKE) --no-print-directory -j2 lint pytest
 
 pytest: .venv/has-test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 test-quick: .venv/has-test
 	$(BIN)/pytest -q -n 2 -m 'not coverage' tests/formulas tests/estimation

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -21,6 +22,16 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+gc.set_threshold(200_000)  # the libraries hold millions of objects, which each search would visit
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A file's tests share a worker. So do all the flows', which then start one Prefect server."""
+    for item in items:
+        is_flow = item.path.parent.name == "flows"
+        item.add_marker(pytest.mark.xdist_group("flows" if is_flow else item.path.stem))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -111,6 +111,7 @@ def test_both_servers_ask_for_the_login(served):
     assert "access-control-allow-origin" not in foreign.headers
 
 
+@pytest.mark.stress
 def test_a_second_user_is_told_of_permission_and_can_name_an_experiment(
     run, data, served, shared_mlflow, monkeypatch
 ):
@@ -129,6 +130,7 @@ def test_a_second_user_is_told_of_permission_and_can_name_an_experiment(
     }
 
 
+@pytest.mark.stress
 def test_the_next_run_catches_mlflow_up(run, data, shared_mlflow, during_the_fit):
     pupils().assign(grade=[4, 5] * 750).to_csv(data, index=False)
     client, study = MlflowClient(shared_mlflow.url), study_of(data, name="late", **QUICK)

@@ -100,6 +100,7 @@ def test_a_new_year_is_the_only_part_that_is_fitted(run, tmp_path, caplog):
     np.testing.assert_allclose(table["effect"], direct["effect"], rtol=1e-9)
 
 
+@pytest.mark.stress
 def test_a_year_that_was_too_large_is_fitted_once_memory_is_free(run, data, monkeypatch):
     pupils().assign(year=[2020, 2021, 2021] * 500).to_csv(data, index=False)
     study = study_of(data, period="year", **QUICK)

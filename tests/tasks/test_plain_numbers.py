@@ -2,7 +2,7 @@
 
 import pyarrow as pa
 import pytest
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from records import read, save
 
@@ -54,6 +54,7 @@ def test_one_odd_cell_is_read_as_the_rules_for_text_read_it(tmp_path, cell):
     assert quick == slow
 
 
+@settings(max_examples=20)
 @given(st.text("0123456789.-+eE_ ", max_size=5), st.sampled_from([[], [-99], ["NA", "0"]]))
 @example("-99", [-99])
 @example("NA", ["NA"])

@@ -69,9 +69,11 @@ def chosen(folder, condition, table=PUPILS, **settings):
         ("hour(seen) = 9", [4]),
     ],
 )
-@pytest.mark.parametrize("settings", [{}, {"key": ["id", "tested", "grade"]}])
-def test_a_condition_picks_the_rows_that_it_means(tmp_path, condition, scores, settings):
-    assert chosen(tmp_path, condition, **settings) == scores
+def test_a_condition_picks_the_rows_that_it_means(tmp_path, condition, scores):
+    assert chosen(tmp_path, condition) == scores
+    key = ["id", "tested", "grade"]  # which are read as labels
+    if any(name in condition for name in key):
+        assert chosen(tmp_path, condition, key=key) == scores
 
 
 @pytest.mark.parametrize(

@@ -109,8 +109,9 @@ WRITERS = {
 
 
 @pytest.mark.parametrize("name", WRITERS)
-def test_a_random_table_comes_back(tmp_path, monkeypatch, name):
-    seeds, refused = range(12 if WRITERS[name] is as_text else 4), 0
+@pytest.mark.parametrize("tables", [2, pytest.param(4, marks=pytest.mark.stress)])
+def test_a_random_table_comes_back(tmp_path, monkeypatch, name, tables):
+    seeds, refused = range(tables * (3 if WRITERS[name] is as_text else 1)), 0
     for seed in seeds:
         rng = np.random.default_rng([seed, list(WRITERS).index(name)])
         (folder := tmp_path / str(seed)).mkdir()
