@@ -110,19 +110,12 @@ def sending(folder: Path) -> None:
 
 def years(folder: Path) -> None:
     with dask_cluster(folder) as (address, workers):
-        cluster = ["--dask", address]
-        runs = [
-            measure(
-                title,
-                "manyarms run, on two Dask workers",
-                [*save_years(count, 1_500_000, folder), *cluster],
-                folder,
-                others=workers,
-            )
-            for count, title in ((1, "One year of 1,500,000 rows"), (8, "Eight years"))
-        ]
+        runs, name = [], "manyarms run, on two Dask workers"
+        for count, title in ((1, "One year of 1,500,000 rows"), (8, "Eight years")):
+            run = [*save_years(count, 1_500_000, folder), "--dask", address]
+            runs.append(measure(title, name, run, folder, others=workers))
+            forget(folder)
     print_ratio("the largest process, over one year's", runs[1].largest / runs[0].largest)
-    forget(folder)
     measure("", "manyarms run, without Dask", save_years(8, 1_500_000, folder), folder)
     tables = [pd.read_csv(path) for path in sorted(folder.glob("runs/*/*/estimates.csv"))[-2:]]
     pd.testing.assert_frame_equal(*tables, rtol=1e-9)
