@@ -62,18 +62,25 @@ def run_simulation(runs: int, seed: int, folder: str, dask: str | None) -> None:
 
 
 def _run(study: Study, workspace: Workspace, dask: str | None, demo: str | None) -> None:
-    def show(published: "Published") -> None:
-        from manyarms.tasks.findings.rendering import for_terminal
-
-        print(f"\n{for_terminal(published.findings)}\n")
-        print(f"Report:    {_near(published.folder / 'report.html')}")
-        print(f"Estimates: {_near(published.folder / 'estimates.csv')}")
-        print(_how_to_browse(workspace), flush=True)
-
+    """The summary is printed after the flow, which a closed pipe would otherwise fail."""
+    done: list[Published] = []
     with _quiet_prefect(workspace):
         from manyarms.flows.study_flow import start_study
 
-        start_study(study, workspace, dask, demo, show)
+        try:
+            start_study(study, workspace, dask, demo, done.append)
+        finally:
+            for published in done:
+                _show(published, workspace)
+
+
+def _show(published: "Published", workspace: Workspace) -> None:
+    from manyarms.tasks.findings.rendering import for_terminal
+
+    print(f"\n{for_terminal(published.findings)}\n")
+    print(f"Report:    {_near(published.folder / 'report.html')}")
+    print(f"Estimates: {_near(published.folder / 'estimates.csv')}")
+    print(_how_to_browse(workspace), flush=True)
 
 
 @contextmanager

@@ -5,6 +5,8 @@ import logging
 import os
 import shutil
 import socket
+import subprocess
+import sys
 import time
 from pathlib import Path
 from uuid import uuid4
@@ -12,7 +14,7 @@ from uuid import uuid4
 import httpx
 import pytest
 from prefect import flow, task
-from records import QUICK, pupils, study_of, wait_for
+from records import FLAGS, QUICK, pupils, study_of, wait_for
 from stores import flow_run, from_prefect, manifest, mlflow_client, mlflow_runs, run_folders
 from webhooks import listening
 
@@ -54,6 +56,18 @@ def test_a_study_is_a_subflow_of_ones_own_task(run, data, tmp_path, prefect_url,
             lambda words=words: words in json.dumps(from_prefect(prefect_url, "logs", identifier)),
             30,
         )
+
+
+def test_a_reader_that_leaves_early_does_not_fail_the_run(
+    data, tmp_path, furnish, connected, prefect_url
+):
+    furnish(tmp_path)
+    command = [sys.executable, "-m", "manyarms.flows", "run", data, *FLAGS]
+    with subprocess.Popen(command, cwd=tmp_path, env=connected, stdout=subprocess.PIPE) as process:
+        process.stdout.close()  # as `| head` does
+    [folder] = run_folders(tmp_path)
+    assert flow_run(prefect_url, manifest(folder)["prefect_run_id"])["state_type"] == "COMPLETED"
+    assert mlflow_runs(mlflow_client(tmp_path))[0].info.status == "FINISHED"
 
 
 def test_a_deleted_experiment_stays_deleted(run, tmp_path):
