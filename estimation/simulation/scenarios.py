@@ -10,6 +10,9 @@ from manyarms.estimation.numerics.arrays import Floats, row_blocks
 
 PUPIL_COVARIATES = ["prior", "attendance", "income", "age", "travel", "siblings", "height", "moves"]
 PATIENT_COVARIATES = ["severity", "age", "weight", "pressure", "visits", "income"]
+# A root of three variables' correlations of 0.5. It is written out because two eigenvalues tie, so
+# that a computed root, and with it a seed's records, would differ between processors.
+CASE_MIX_ROOT = np.array([[-1, -1, -1], [2, -1, -1], [0, -1, 1]]) / np.sqrt([[1.5], [12], [4]])
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ def schools(
     appeal = rng.gamma(3.0, size=levels)
     school = rng.choice(levels, rows, p=appeal / appeal.sum())
     case_mix = np.zeros((levels, len(PUPIL_COVARIATES)))
-    case_mix[:, :3] = sorting * rng.multivariate_normal(np.zeros(3), 0.5 + 0.5 * np.eye(3), levels)
+    case_mix[:, :3] = sorting * rng.standard_normal((levels, 3)) @ CASE_MIX_ROOT
     pupils = rng.standard_normal((rows, len(PUPIL_COVARIATES)))
     pupils += case_mix[school]
     prior, attendance, income, age = pupils.T[:4]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from manyarms.estimation import estimate
-from manyarms.estimation.simulation.scenarios import schools
+from manyarms.estimation.simulation.scenarios import CASE_MIX_ROOT, schools
 from manyarms.estimation.simulation.truth import effect_errors
 
 CASE = schools(6000, 30, active=0.2, seed=1)
@@ -121,9 +121,15 @@ def test_labels_that_look_alike_get_a_warning(twin):
 
 
 def test_levels_of_a_few_rows_do_not_fool_the_tuning():
-    case = schools(5000, 1000, active=1, seed=0)
-    result = fit(case.frame, case.covariates)
-    assert result.diagnostics["forecast_slope"] == pytest.approx(1, abs=0.35)
+    cases = (schools(5000, 1000, active=1, seed=seed) for seed in range(8))
+    slopes = [fit(case.frame, case.covariates).diagnostics["forecast_slope"] for case in cases]
+    assert np.mean(slopes) == pytest.approx(1, abs=0.25)  # one slope has an error of 0.2
+
+
+def test_a_seed_gives_the_same_schools_on_every_processor():
+    case_mix = schools(100, 4, seed=0).assignment[0, :3]
+    assert case_mix == pytest.approx([0.42334312, 0.68760713, -0.3249564])
+    assert pytest.approx(0.5 + 0.5 * np.eye(3)) == CASE_MIX_ROOT.T @ CASE_MIX_ROOT
 
 
 def test_several_columns_can_name_a_level():
