@@ -12,7 +12,7 @@ PUPIL_COVARIATES = ["prior", "attendance", "income", "age", "travel", "siblings"
 PATIENT_COVARIATES = ["severity", "age", "weight", "pressure", "visits", "income"]
 # A root of three variables' correlations of 0.5. It is written out because two eigenvalues tie, so
 # that a computed root, and with it a seed's records, would differ between processors.
-CASE_MIX_ROOT = np.array([[-1, -1, -1], [2, -1, -1], [0, -1, 1]]) / np.sqrt([[1.5], [12], [4]])
+CASE_MIX_ROOT = np.array([[-1, -1, -1], [2, -1, -1], [0, -1, 1]]) / np.sqrt([[1.5], [12.0], [4.0]])
 
 
 @dataclass(frozen=True)
