@@ -95,9 +95,16 @@ def fit_logit(features: Floats, level: Ints, weight: Floats, count: int) -> Disc
     observed = np.hstack([0 * mass, sums @ start.project]) + mass * (share @ some) / total
     precision = np.append(0, 1 / np.maximum(start.signal, LEAST_SIGNAL * start.signal.max()))
     unit = 1 / np.sqrt(mass + precision)  # about each coefficient's standard error
+    # The search takes each level's intercept at its own mean, where it is apart from its slopes.
+    home = start.means[seen]
+
+    def coefficients(point: Floats) -> Floats:
+        slopes = point.reshape(unit.shape) * unit
+        slopes[:, 0] -= np.vecdot(home, slopes[:, 1:])
+        return slopes
 
     def cost(point: Floats) -> tuple[float, Floats]:
-        slopes = point.reshape(unit.shape) * unit
+        slopes = coefficients(point)
         value, gradient = np.sum((precision * slopes / 2 - observed) * slopes), precision * slopes
         for block in row_blocks(len(some), len(seen), 100_000):
             logits = some[block] @ slopes.T
@@ -105,15 +112,15 @@ def fit_logit(features: Floats, level: Ints, weight: Floats, count: int) -> Disc
             odds = np.exp(logits, out=logits)
             value += share[block] @ (np.log(totals := odds.sum(axis=1)) + top)
             gradient += odds.T @ (some[block] * (share[block] / totals)[:, None])
-        return float(value), ((gradient - observed) * unit).ravel()
+        gradient -= observed
+        gradient[:, 1:] -= gradient[:, :1] * home
+        return float(value), (gradient * unit).ravel()
 
     means, shift = start.means.copy(), np.zeros(count)
-    first = np.column_stack(
-        [np.log(start.share[seen]) - (means[seen] ** 2).sum(1) / 2, means[seen]]
-    )
+    first = np.column_stack([np.log(start.share[seen]) + (home**2).sum(axis=1) / 2, home])
     limits = {"gtol": SETTLED, "maxiter": MOST_STEPS, "ftol": 0}
     found = minimize(cost, (first / unit).ravel(), jac=True, method="L-BFGS-B", options=limits)
-    slopes = found.x.reshape(unit.shape) * unit
+    slopes = coefficients(found.x)
     means[seen] = slopes[:, 1:]
     shift[seen] = slopes[:, 0] - np.log(start.share[seen]) + (means[seen] ** 2).sum(axis=1) / 2
     return replace(start, means=means, shift=shift)

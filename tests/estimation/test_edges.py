@@ -109,3 +109,15 @@ def test_an_index_is_kept_only_if_it_clearly_predicts_the_treatment():
     assert staged(frame, **roles)[0].sample.indices is None
     (index,) = staged(frame.eval("a = a + 2 * x0 - x1"), **roles)[0].sample.indices.T
     np.testing.assert_allclose(index / index[0], [1, -0.5, 0], atol=0.08)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_logit_settles_where_levels_lie_far_apart(seed):
+    """The peers' mean parts them. Stopped short, the search would end wherever rounding led it."""
+    rng, n = np.random.default_rng(seed), 6000
+    level, x = rng.integers(6, size=n), rng.normal(size=n)
+    x += ([-0.9, -0.85, -0.8, 0.5, 0.55, 0.6] - np.bincount(level, x) / np.bincount(level))[level]
+    peers = (np.bincount(level, x)[level] - x) / (np.bincount(level)[level] - 1)
+    features = np.c_[x, peers / peers.std()]
+    odds = fit_logit(features, level, np.ones(n), 6).odds(features, np.float64)
+    assert (odds[np.arange(n), level] / odds.sum(axis=1)).mean() > 0.998
