@@ -32,6 +32,7 @@ LEAST_BOUND, BOUND = 5, 0.5
 # them, with a note. Over the second that would be too far to reach, and they are left out.
 FEW_BEYOND, MANY_BEYOND = 0.03, 0.15
 MISSED = 5  # takers that the model expects where there are none, which chance would seldom give
+SLACK = 1e-4  # of the support's edge, which is a row's own mean: rounding must not put it outside
 
 
 @dataclass(frozen=True)
@@ -141,7 +142,8 @@ def _least(order: Floats, seen: Mask, chance: Floats) -> Floats:
     """
     least = np.where(seen, order, np.inf).min(axis=0)
     expected = divide((chance * (order < least)).sum(axis=0), chance.sum(axis=0)) * seen.sum(axis=0)
-    return np.where(expected > MISSED, least, -np.inf).astype(np.float32)
+    edge = np.where(expected > MISSED, least, -np.inf)
+    return (edge - SLACK * np.abs(edge)).astype(np.float32)
 
 
 def _told_apart_by(sample: Sample, rows: slice, reached: Floats, share: Floats) -> str:

@@ -257,3 +257,13 @@ def test_listed_doses_give_the_table_of_their_columns():
     listed[0] = {"a": None}
     with pytest.raises(InputError, match="missing or infinite dose 1 times"):
         estimate(frame.assign(drugs=listed), **ROLES | {"treatment": ["drugs"]})
+
+
+def test_rounding_does_not_put_the_last_taker_outside_the_support():
+    """That row has the largest weight, and its propensity is worked out anew for each block."""
+    frame = patients(lambda x: 0.6 * (x > 0), lambda x: 1 + x)
+    weights = staged(frame, **ROLES, outcome_model="linear")[2].weights
+    assert np.isfinite(weights.support[0, 0])
+    mean, variance = weights.assignment.at(slice(None))
+    takers = dense(weights.residual.values)[:, 0] != 0
+    assert weights.inverse(mean * np.float32(1 - 1e-6), variance)[takers, 0].all()
