@@ -1,18 +1,38 @@
 """How a result shows itself in a terminal or a notebook. Nothing here suggests good or bad."""
 
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-if TYPE_CHECKING:
-    from manyarms.estimation.result import Result
+from manyarms.estimation.errors import Caution
 
 LARGEST, MOST_WARNINGS, MOST_NAMED = 5, 8, 30  # effects on each side; warnings; labels in a plot
 SHOWN = ["n", "effect", "unshrunk", "ci_low", "ci_high", "q_value", "flag"]
 COLUMNS = "effect is the best guess. The interval and the flag are of unshrunk: its own record."
 FLAGGED, QUIET = "#5b3a94", "#9aa3ad"
+
+
+class Shown(Protocol):
+    """What is shown of a result."""
+
+    @property
+    def table(self) -> pd.DataFrame: ...
+    @property
+    def baseline(self) -> float: ...
+    @property
+    def method(self) -> str: ...
+    @property
+    def diagnostics(self) -> dict[str, float]: ...
+    @property
+    def set_aside(self) -> dict[str, int]: ...
+    @property
+    def facts(self) -> dict[str, str]: ...
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
+    @property
+    def cautions(self) -> tuple[Caution, ...]: ...
 
 
 class Text(str):
@@ -22,7 +42,7 @@ class Text(str):
         return str(self)
 
 
-def as_text(result: "Result") -> Text:
+def as_text(result: Shown) -> Text:
     table = _largest(result).map(lambda cell: repr(cell)[1:-1] if not cell.isprintable() else cell)
     parts = [" ".join(_answer(result))]
     parts += [f"Largest effects:\n{table.to_string(index=False)}\n{COLUMNS}"] * bool(len(table))
@@ -30,7 +50,7 @@ def as_text(result: "Result") -> Text:
     return Text("\n\n".join(filter(None, [*parts, said])))
 
 
-def as_html(result: "Result") -> str:
+def as_html(result: Shown) -> str:
     first, *rest = map(escape, _answer(result))
     table = _largest(result)
     shown = f"{table.to_html(index=False, border=0)}<p><small>{COLUMNS}</small></p>"
@@ -39,7 +59,7 @@ def as_html(result: "Result") -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'  # a label may hold a $
 
 
-def draw(result: "Result", axes: Any) -> Any:
+def draw(result: Shown, axes: Any) -> Any:
     if axes is None:
         from matplotlib import pyplot
 
@@ -79,7 +99,7 @@ def draw(result: "Result", axes: Any) -> Any:
     return axes
 
 
-def _answer(result: "Result") -> list[str]:
+def _answer(result: Shown) -> list[str]:
     table, facts = _latest(result.table), result.facts
     flags, name = table["flag"].value_counts(), facts.get("name", "the outcome")
     what, zero = (
@@ -112,7 +132,7 @@ def _latest(table: pd.DataFrame) -> pd.DataFrame:
     return table[table["period"] == fitted.groupby(groups).transform("last")]
 
 
-def _largest(result: "Result") -> pd.DataFrame:
+def _largest(result: Shown) -> pd.DataFrame:
     """From both ends, flagged ones by preference, as text."""
     table = _latest(result.table).dropna(subset="effect")
     rank = table.assign(clear=table["flag"].isin(["above", "below"]), size=table["effect"].abs())
@@ -124,7 +144,7 @@ def _largest(result: "Result") -> pd.DataFrame:
     return top.map(lambda cell: cell if isinstance(cell, str) else f"{cell:.3g}")
 
 
-def _warnings(result: "Result") -> list[tuple[str, str]]:
+def _warnings(result: Shown) -> list[tuple[str, str]]:
     minor = {caution for caution in result.cautions if caution.is_bookkeeping}
     said = [("Note" if text in minor else "Warning", text) for text in result.warnings]
     more = [("Note", f"There are {len(said) - MOST_WARNINGS:,} more in `warnings`.")]

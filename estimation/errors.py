@@ -1,38 +1,79 @@
 """Errors and warnings about the input, and phrases for their messages."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from difflib import get_close_matches
+from fnmatch import fnmatchcase
+from numbers import Real
 from typing import Self
 
 SINGULAR = {"are": "is", "have": "has", "follow": "follows", "their": "its"}
 # The codes of the warnings that put every figure in doubt, and of those that only keep the books.
 GRAVE = {"control shows bias", "unadjusted", "group failed"}
+ROUTINE = "routine"  # how something was read, or what was mended
 BOOKKEEPING = {
-    *("missing covariate", "missing level covariate", "missing measurement error"),
+    *("missing covariate", "missing level covariate", "missing measurement error", ROUTINE),
     *("several parents", "no parent", "one period", "not sparse", "empty items", "blank items"),
 }
 WITHHELD = "[value withheld]"
 
 
+class Message(str):
+    """A text that keeps its template apart from the values that fill its `{}` blanks.
+
+    A value may have come from a record, so only the template is sure to be fit for a shared log.
+    """
+
+    template: str
+    values: tuple[object, ...]
+
+    def __new__(cls, template: str, *values: object) -> Self:
+        message = super().__new__(cls, template.format(*values) if values else template)
+        message.template, message.values = template, values
+        return message
+
+    def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
+        return type(self), (self.template, *self.values)
+
+    def shared(self, names: Collection[str] = ()) -> str:
+        """Withhold every value but counts, line numbers and the `names` that the study gives."""
+
+        def shown(value: object) -> object:
+            if isinstance(value, Message):
+                return value.shared(names)
+            is_safe = isinstance(value, Real) or value == "" or _is_named(str(value), names)
+            return value if is_safe else WITHHELD
+
+        if not self.values:
+            return self.template
+        return self.template.format(*map(shown, self.values)).replace(f'"{WITHHELD}"', WITHHELD)
+
+
+def public(text: object) -> Message:
+    """Declare that a text holds nothing from a record, as a file's name or an option does not."""
+    return Message(str(text))
+
+
+def _is_named(text: str, names: Collection[str]) -> bool:
+    def plain(name: str) -> str:
+        return " ".join(name.casefold().replace("_", " ").split())
+
+    patterns = (plain(name) for name in names if "*" in name and name.strip("*"))
+    return plain(text) in map(plain, names) or any(fnmatchcase(plain(text), x) for x in patterns)
+
+
 class InputError(ValueError):
     """The data or the options cannot be used. The message says why, and what to do.
 
-    `private` lists the parts of the message that were copied from individual records, or from a
-    library. A tracked run withholds those, and any other word that it does not know to be safe.
+    It is given as a template and its values, as in `InputError('No column "{}".', name)`.
     """
 
-    def __init__(self, message: str, private: Iterable[str] = ()) -> None:
-        super().__init__(message)
-        self.private = tuple(private)
+    def __init__(self, template: str, *values: object) -> None:
+        is_whole = isinstance(template, Message) and not values
+        self.message = template if is_whole else Message(template, *values)
+        super().__init__(self.message)
 
-    @property
-    def redacted(self) -> str:
-        """The message without anything copied from a record, fit for a shared log."""
-        message = str(self)
-        for part in sorted(filter(None, self.private), key=len, reverse=True):
-            message = message.replace(part, WITHHELD)
-        return message
+    message: Message
 
 
 class StudyWarning(UserWarning):
@@ -42,17 +83,21 @@ class StudyWarning(UserWarning):
 class Caution(str):
     """A warning's text, with what programs need to know of it, so that none reads the text."""
 
-    code: str  # its kind
+    code: str  # its kind; screening/policy.py lists those that stop a run
     about: str  # such as a column, to tell it from others of its kind
     publishable: bool  # False if one person's value can decide whether it is given
+    example: str  # copied from the records, and so shown only in a terminal
 
-    def __new__(cls, code: str, text: str, about: str = "", publishable: bool = True) -> Self:
+    def __new__(
+        cls, code: str, text: str, about: str = "", publishable: bool = True, example: str = ""
+    ) -> Self:
         caution = super().__new__(cls, text)
-        caution.code, caution.about, caution.publishable = code, about, publishable
+        caution.code, caution.about = code, about
+        caution.publishable, caution.example = publishable, example
         return caution
 
-    def __reduce__(self) -> tuple[type[Self], tuple[str, str, str, bool]]:
-        return type(self), (self.code, str(self), self.about, self.publishable)
+    def __reduce__(self) -> tuple[type[Self], tuple[str, str, str, bool, str]]:
+        return type(self), (self.code, str(self), self.about, self.publishable, self.example)
 
     @property
     def is_bookkeeping(self) -> bool:
@@ -82,22 +127,34 @@ def said_once(parts: Mapping[str, Sequence[Caution]], noun: str) -> list[Caution
     return told
 
 
-def counted(count: int, plural: str) -> str:
+def counted(count: int, plural: str) -> Message:
     """Such as "1,200 levels have", or "1 level has". The first word is the noun."""
     if count != 1:
-        return f"{count:,} {plural}"
+        return public(f"{count:,} {plural}")
     noun, *rest = plural.split()
-    return " ".join(["1", noun.removesuffix("s"), *(SINGULAR.get(word, word) for word in rest)])
+    return public(" ".join(["1", noun.removesuffix("s"), *(SINGULAR.get(x, x) for x in rest)]))
 
 
-def listed(names: Sequence[str], most: int = 5) -> str:
+def listed(names: Sequence[str], most: int = 5) -> Message:
     """Such as "a, b and c", or "a, b and 7 more"."""
-    *first, last = names if len(names) <= most else [*names[:most], f"{len(names) - most:,} more"]
-    return f"{', '.join(first)} and {last}" if first else last
+    if len(names) > most:
+        names = [*names[:most], Message("{:,} more", len(names) - most)]
+    *first, last = names
+    return Message("{} and {}", joined(", ", first), last) if first else Message("{}", last)
 
 
-def did_you_mean(name: str, known: Iterable[str]) -> str:
+def quoted(names: Sequence[str], most: int = 5) -> Message:
+    """List the names, each in quotes."""
+    return listed([Message('"{}"', name) for name in names], most)
+
+
+def joined(separator: str, parts: Sequence[str]) -> Message:
+    """Join texts as `str.join` does, and keep each of them a value."""
+    return Message(separator.join("{}" for _ in parts), *parts)
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> Message:
     """A sentence naming the closest of `known`, with a leading space; or nothing."""
     folded = {candidate.casefold(): candidate for candidate in known}
     closest = get_close_matches(name.casefold(), folded, n=1)
-    return f' Did you mean "{folded[closest[0]]}"?' if closest else ""
+    return Message(' Did you mean "{}"?', folded[closest[0]]) if closest else Message("")

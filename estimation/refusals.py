@@ -1,12 +1,10 @@
 """Combinations of options that make no sense. Each is refused by name, and never ignored."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 from manyarms.estimation.errors import did_you_mean
-
-if TYPE_CHECKING:
-    from manyarms.estimation.options import Options
+from manyarms.estimation.option_fields import OptionFields
+from manyarms.estimation.screening.policy import STOPS
 
 # The models that can be asked for by name, and the method that a user's own must have.
 NAMED_MODELS = {"outcome_model": ("boosting", "linear"), "propensity_model": ("logistic",)}
@@ -14,12 +12,15 @@ NEEDED_METHOD = {"outcome_model": "predict", "propensity_model": "predict_proba"
 OUTCOME_OPTIONS = ("exposure", "trials", "duration")
 
 
-def problems(options: "Options") -> Iterator[str]:
+def problems(options: OptionFields) -> Iterator[str]:
     for check in (_model_problems, _column_problems, _outcome_problems, _noise_problems, _clashes):
         yield from check(options)
+    for name in options.accept:
+        if name not in STOPS:
+            yield f'accept names "{name}", which is not a finding.{did_you_mean(name, STOPS)}'
 
 
-def group_problems(options: "Options", by: Sequence[str]) -> Iterator[str]:
+def group_problems(options: OptionFields, by: Sequence[str]) -> Iterator[str]:
     for name in by:
         if name in (options.outcome, *options.treatment_columns):
             yield f'"{name}" is the outcome or a treatment, so it cannot be in by.'
@@ -29,7 +30,7 @@ def group_problems(options: "Options", by: Sequence[str]) -> Iterator[str]:
             yield f'"{name}" is in by twice. Remove one.'
 
 
-def _model_problems(options: "Options") -> Iterator[str]:
+def _model_problems(options: OptionFields) -> Iterator[str]:
     for option, names in NAMED_MODELS.items():
         model, method = getattr(options, option), NEEDED_METHOD[option]
         usable = hasattr(model, "fit") and hasattr(model, method)
@@ -40,7 +41,7 @@ def _model_problems(options: "Options") -> Iterator[str]:
             )
 
 
-def _column_problems(options: "Options") -> Iterator[str]:
+def _column_problems(options: OptionFields) -> Iterator[str]:
     if not options.treatment_columns:
         yield "treatment names no column."
     roles: dict[str, str] = {}
@@ -71,7 +72,7 @@ def _column_problems(options: "Options") -> Iterator[str]:
             yield f'reference names "{name}", which is not a treatment column.{hint}'
 
 
-def _clashes(options: "Options") -> Iterator[str]:
+def _clashes(options: OptionFields) -> Iterator[str]:
     vector, weighting = options.chosen_kind == "vector", options.chosen_weighting
     indirect = options.estimand == "indirect"
     if options.sparsity is not None and options.method not in ("lasso", "subset"):
@@ -123,7 +124,7 @@ def _clashes(options: "Options") -> Iterator[str]:
             yield f"{name} needs method bayes; method {options.method} would ignore it."
 
 
-def _outcome_problems(options: "Options") -> Iterator[str]:
+def _outcome_problems(options: OptionFields) -> Iterator[str]:
     given = [name for name in OUTCOME_OPTIONS if getattr(options, name) is not None]
     if len(given) > 1:
         yield f"{' and '.join(given)} are different types of outcome. Give one of them."
@@ -153,7 +154,7 @@ def _outcome_problems(options: "Options") -> Iterator[str]:
             yield "For a vector, scale log estimates the baseline. Remove baseline."
 
 
-def _noise_problems(options: "Options") -> Iterator[str]:
+def _noise_problems(options: OptionFields) -> Iterator[str]:
     patterns = any("*" in name for name in options.covariates)  # checked once expanded
     for name in options.noisy_covariates:
         if name not in options.covariates and not patterns:

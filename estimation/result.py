@@ -2,15 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from manyarms.estimation.display import as_html, as_text, draw
 from manyarms.estimation.errors import Caution, InputError, in_order
-
-if TYPE_CHECKING:
-    from manyarms.estimation.inference.audit import Audit
+from manyarms.estimation.inference.audit import Audit
 
 # Every diagnostic, with its meaning. A result holds those that apply to it.
 DIAGNOSTICS = {
@@ -99,7 +97,7 @@ class Result:
     warnings: tuple[str, ...]
     facts: dict[str, str] = field(default_factory=dict)  # for the report, such as a name
     cautions: tuple[Caution, ...] = ()  # `warnings`, with their codes
-    audit: "Audit | None" = field(default=None, compare=False)
+    audit: Audit | None = field(default=None, compare=False)
 
     def summary(self) -> str:
         """The answer, the largest effects and the warnings."""
@@ -133,11 +131,12 @@ class Result:
         """
         return self._audit("compare").compare(self.table, first, second)
 
-    def _audit(self, wanted: str) -> "Audit":
+    def _audit(self, wanted: str) -> Audit:
         if self.audit is None:
             raise InputError(
-                f"This result has no {wanted}. That needs a treatment with levels that can be "
-                'compared, protocol "crossfit", and a result made by this version.'
+                "This result has no {}. That needs a treatment with levels that can be compared, "
+                'protocol "crossfit", and a result made by this version.',
+                wanted,
             )
         return self.audit
 
@@ -145,3 +144,9 @@ class Result:
 def warned(result: Result, cautions: Sequence[Caution]) -> Result:
     cautions = in_order(cautions)
     return replace(result, warnings=tuple(map(str, cautions)), cautions=tuple(cautions))
+
+
+def added_over_groups(results: Sequence[Result]) -> dict[str, float]:
+    """Sum those diagnostics of the groups' results that are counts."""
+    names = [name for name in ADDED_OVER_GROUPS if name in results[0].diagnostics]
+    return {name: sum(each.diagnostics.get(name, 0) for each in results) for name in names}

@@ -1,13 +1,12 @@
-"""The four stages. `estimate` calls them in turn, and the flow calls the same four as tasks.
+"""The four stages of one part's fit, and the step in which a group's parts meet.
 
-A study is a collection of parts: one for each period, of the outcome and of any control outcome.
-Each stage takes each part alone, and only the levels' figures meet at the end.
+A part is one group's rows in one period, for the outcome or for any control outcome. Each stage
+takes a part alone, and only the levels' figures meet at the end. driver.py calls them in turn.
 """
 
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -16,15 +15,13 @@ from manyarms.estimation.checks.diagnostics import finish
 from manyarms.estimation.checks.periods import over_periods, with_shrunken
 from manyarms.estimation.checks.regression import regression_effects
 from manyarms.estimation.data.folds import split_folds
-from manyarms.estimation.data.parts import Key, Timeline, options_by_outcome, split_periods
-from manyarms.estimation.data.preparation import prepare, usable_frame
+from manyarms.estimation.data.parts import Key, Timeline
+from manyarms.estimation.data.preparation import prepare
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.data.tables import Table
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.estimators import estimator_for
 from manyarms.estimation.estimators.contract import Nuisances, Part, Scores
 from manyarms.estimation.estimators.levels.periods import Unlinked, link_periods
-from manyarms.estimation.families import choose_family
 from manyarms.estimation.families.plain import Ending, Family
 from manyarms.estimation.nuisance.calibration import calibrate
 from manyarms.estimation.nuisance.censoring import with_pseudo_outcome
@@ -32,15 +29,8 @@ from manyarms.estimation.nuisance.imputation import with_imputations
 from manyarms.estimation.nuisance.indices import with_indices
 from manyarms.estimation.nuisance.linearisation import linearise
 from manyarms.estimation.numerics.threads import MOST_THREADS, libraries
-from manyarms.estimation.options import Options
+from manyarms.estimation.options import Analysis, Options
 from manyarms.estimation.result import Result
-
-
-@dataclass(frozen=True)
-class Parts:
-    options: Options
-    by_key: dict[Key, Part] = field(default_factory=dict)
-    timelines: dict[str, Timeline] = field(default_factory=dict)  # by outcome, with periods
 
 
 @dataclass(frozen=True)
@@ -52,52 +42,12 @@ class Fitted:
     luck: pd.DataFrame | None  # beside a control outcome
 
 
-def run_stages(
-    frame: pd.DataFrame, options: Options, families: Sequence[Family], fewest: int = 0
-) -> Result:
-    with thread_limit(options, training=False):
-        parts = split(frame, options, families, fewest)
-        with (
-            thread_limit(options, training=True),
-            ThreadPoolExecutor(folds_at_once(options)) as pool,
-        ):
-            folds = range(trainings(options))
-            nuisances = list(pool.map(lambda fold: train_nuisances(parts, fold), folds))
-        scores = build_pseudo_outcomes(parts, nuisances)
-        del nuisances
-        return regress(parts, scores)
-
-
-def choose_families(table: Table, options: Options) -> list[Family]:
-    """The outcome's, then any control's. Every group and period of the table shares them."""
-    return [choose_family(table, each) for each in options_by_outcome(options)]
-
-
-def split(
-    frame: pd.DataFrame, options: Options, families: Sequence[Family], fewest: int = 0
-) -> Parts:
-    """Stage 1: encode each part, and split it into folds.
-
-    Components that fewer than `fewest` rows have, or lack, are adjusted for and not estimated.
-    """
-    frame, parts = frame.reset_index(drop=True), Parts(options)
-    for family in families:
-        try:
-            _add_parts(parts, frame, family, fewest)
-        except InputError as error:
-            raise of_outcome(error, family, options) from None
-    return parts
-
-
-def timeline_of(frame: pd.DataFrame, family: Family) -> tuple[Timeline, dict[str, pd.Index]]:
-    """Also return each period's usable rows."""
-    frame, set_aside = usable_frame(frame, family, family.options.needed_columns)
-    timeline, periods = split_periods(frame, set_aside, family.options)
-    return timeline, {label: frame.index[rows] for label, rows in periods.items()}
-
-
 def make_part(frame: pd.DataFrame, family: Family, study: Options, fewest: int = 0) -> Part:
-    """Stage 1 of one part. The `family`'s options are its own, if it is the `study`'s control."""
+    """Stage 1: encode sound records, and split them into folds.
+
+    The `family`'s options are its own, if it is the `study`'s control. Components that fewer than
+    `fewest` people have, or lack, are adjusted for and not estimated.
+    """
     options, (sample, rows) = family.options, prepare(frame, family, fewest)
     is_control, regression = options.outcome != study.outcome, None
     facts = {TAKES_TIME: "yes"} if is_control and takes_time(frame, study) else {}
@@ -109,49 +59,28 @@ def make_part(frame: pd.DataFrame, family: Family, study: Options, fewest: int =
     return replace(part, start=estimator_for(part).start(part))
 
 
-def of_outcome(error: InputError, family: Family, study: Options) -> InputError:
-    if family.options.outcome == study.outcome:
-        return error
-    return InputError(f"control_outcome cannot be fitted. {error}", error.private)
+def train_nuisances(part: Part, fold: int) -> Nuisances:
+    """Stage 2: train the nuisance models without one fold."""
+    return estimator_for(part).train(part, fold)
 
 
-def train_nuisances(parts: Parts, fold: int) -> dict[Key, Nuisances]:
-    """Stage 2, without one fold."""
-    return {key: estimator_for(part).train(part, fold) for key, part in parts.by_key.items()}
+def build_pseudo_outcomes(part: Part, nuisances: Sequence[Nuisances]) -> Scores:
+    """Stage 3: build the pseudo-outcomes from every fold's nuisances."""
+    return estimator_for(part).score(part, list(nuisances))
 
 
-def build_pseudo_outcomes(
-    parts: Parts, nuisances: Sequence[Mapping[Key, Nuisances]]
-) -> dict[Key, Scores]:
-    """Stage 3, from every fold's nuisances."""
-    return {
-        key: estimator_for(part).score(part, [fold[key] for fold in nuisances])
-        for key, part in parts.by_key.items()
-    }
-
-
-def fit_parts(parts: Parts, scores: Mapping[Key, Scores]) -> dict[Key, Fitted | InputError]:
-    """Stage 4: each part's sparse regression, with its inference and checks."""
-    fitted: dict[Key, Fitted | InputError] = {}
-    for key, part in parts.by_key.items():
-        try:
-            effects = estimator_for(part).fit(part, scores[key])
-        except InputError as error:  # such as a baseline level that skips this period
-            if key.period is None:
-                raise
-            fitted[key] = error
-            continue
-        has_control = parts.options.control_outcome is not None
-        luck = luck_of(part.sample, scores[key].fitted) if has_control else None
-        fitted[key] = Fitted(finish(part, effects), effects.unlinked, luck)
-    return fitted
+def regress(part: Part, scores: Scores, study: Options) -> Fitted:
+    """Stage 4: run the sparse regression, with its inference and checks."""
+    effects = estimator_for(part).fit(part, scores)
+    luck = None if study.control_outcome is None else luck_of(part.sample, scores.fitted)
+    return Fitted(finish(part, effects), effects.unlinked, luck)
 
 
 def combine(
-    options: Options, timelines: Mapping[str, Timeline], fitted: Mapping[Key, Fitted | InputError]
+    options: Analysis, timelines: Mapping[str, Timeline], fitted: Mapping[Key, Fitted | InputError]
 ) -> Result:
-    """The end of stage 4, where the periods and the control outcome meet."""
-    result = _result(options.outcome, timelines, fitted)
+    """Join one group's periods and its control outcome."""
+    result = _result(options.outcome, timelines, fitted, options.names)
     if (control := options.control_outcome) is None:
         return result
     luck = {
@@ -160,30 +89,11 @@ def combine(
     pairs = [(key, Key(control, key.period)) for key in luck if key.outcome != control]
     both = [(luck[own], luck[other]) for own, other in pairs if other in luck]
     try:
-        return with_control(result, _result(control, timelines, fitted), control, both)
+        return with_control(
+            result, _result(control, timelines, fitted, options.names), control, both
+        )
     except InputError as error:
-        raise InputError(f"control_outcome cannot be fitted. {error}", error.private) from None
-
-
-def regress(parts: Parts, scores: Mapping[Key, Scores]) -> Result:
-    return combine(parts.options, parts.timelines, fit_parts(parts, scores))
-
-
-def _add_parts(parts: Parts, frame: pd.DataFrame, family: Family, fewest: int) -> None:
-    outcome = family.options.outcome
-    if parts.options.period is None:
-        parts.by_key[Key(outcome)] = make_part(frame, family, parts.options, fewest)
-        return
-    timeline, periods = timeline_of(frame, family)
-    for label, rows in periods.items():
-        try:
-            parts.by_key[Key(outcome, label)] = make_part(
-                frame.loc[rows, parts.options.columns], family, parts.options, fewest
-            )
-        except InputError as error:
-            timeline.failed[label] = error
-    timeline.check_any_fitted(timeline.failed)
-    parts.timelines[outcome] = timeline
+        raise InputError("control_outcome cannot be fitted. {}", error.message) from None
 
 
 def _complete(sample: Sample, frame: pd.DataFrame, family: Family, ending: Ending | None) -> Sample:
@@ -206,13 +116,17 @@ def _complete(sample: Sample, frame: pd.DataFrame, family: Family, ending: Endin
 
 
 def _result(
-    outcome: str, timelines: Mapping[str, Timeline], fitted: Mapping[Key, Fitted | InputError]
+    outcome: str,
+    timelines: Mapping[str, Timeline],
+    fitted: Mapping[Key, Fitted | InputError],
+    names: Sequence[str],
 ) -> Result:
     if (timeline := timelines.get(outcome)) is None:
         only = fitted[Key(outcome)]
-        assert isinstance(only, Fitted)
+        if isinstance(only, InputError):
+            raise only
         return only.result
-    each = {x: timeline.failed.get(x) or fitted[Key(outcome, x)] for x in timeline.time}
+    each = {x: fitted[Key(outcome, x)] for x in timeline.time}
     failed = {label: x for label, x in each.items() if isinstance(x, InputError)}
     timeline.check_any_fitted(failed)
     fits = {label: x for label, x in each.items() if isinstance(x, Fitted)}
@@ -223,7 +137,8 @@ def _result(
         k: with_shrunken(x.result, columns[k]) if k in columns else x.result
         for k, x in fits.items()
     }
-    return over_periods(timeline, results, failed, shape)
+    reasons = {label: error.message.shared(names) for label, error in failed.items()}
+    return over_periods(timeline, results, reasons, shape)
 
 
 def trainings(options: Options) -> int:

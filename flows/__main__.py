@@ -1,5 +1,5 @@
 import sys
 
-from manyarms.flows.cli import main
+from manyarms.flows.cli.main import main
 
 sys.exit(main())

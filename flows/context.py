@@ -18,10 +18,10 @@ from manyarms.estimation.errors import InputError
 from manyarms.flows.hosting.backlog import drop_backlog
 from manyarms.flows.hosting.outage import Abandoned, prefect_answers, prefect_server
 from manyarms.flows.notices import conclude
+from manyarms.tasks.publish.logbook import finish, log_missed_runs
 from manyarms.tasks.publish.store import without_login
 from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.study.settings import Study
-from manyarms.tasks.workspace.clearance import names_in
 from manyarms.tasks.workspace.failures import RunError, confidential
 from manyarms.tasks.workspace.folders import Workspace
 from manyarms.tasks.workspace.journal import LastRun, changing
@@ -47,7 +47,7 @@ def tracked(
     """An MLflow run, linked both ways with this flow run, that ends as the block does."""
     with (
         _concluded(workspace, study),
-        confidential([str(workspace.root), *(names_in(settings) if settings else [])]),
+        confidential(settings.names if settings else []),
         alive(workspace, str(flow_run.id), study) as run,
         _logged_to_prefect(),
     ):
@@ -61,16 +61,16 @@ def tracked(
         tracker.start((settings and settings.experiment) or study, name, run, link)
         try:
             with confidential():
-                if missed := tracker.catch_up():
+                if missed := log_missed_runs(tracker):
                     log.info("Earlier runs that MLflow had missed, and now has: %d", missed)
                 name_run(tracker, name)
                 if tracker.run_id is not None:
                     create_link_artifact(tracker.link, "Open this run in MLflow", "mlflow-run")
                 yield run, tracker
         except BaseException as error:
-            tracker.finish(str(error) if isinstance(error, Exception) else STOPPED)
+            finish(tracker, str(error) if isinstance(error, Exception) else STOPPED)
             raise
-        tracker.finish()
+        finish(tracker)
         if tracker.faults:
             raise RunError(
                 f"{tracker.faults[0]} The results are kept in {workspace.runs}, and the next run "

@@ -24,6 +24,7 @@ from manyarms.flows.simulation_flow import SIMULATION, simulate
 from manyarms.flows.study_flow import FLOW_NAME, conduct
 from manyarms.tasks.publish.store import UI_VARIABLE, mlflow_ui
 from manyarms.tasks.study.settings import Study, load_study
+from manyarms.tasks.workspace import migrations
 from manyarms.tasks.workspace.digests import digest_of
 from manyarms.tasks.workspace.failures import with_detail
 from manyarms.tasks.workspace.folders import Workspace
@@ -103,12 +104,9 @@ def _owner(root: Path) -> str:
 
 
 def _is_ours(found: DeploymentResponse, ours: str, workspace: Workspace) -> bool:
-    """One from an earlier version has no tag, but may name its workspace, or be in use."""
     if owners := [tag for tag in found.tags if tag.startswith(OWNER)]:
         return ours in owners
-    if placed := (found.job_variables or {}).get("env", {}).get(VARIABLE):
-        return Placement.model_validate_json(placed).workspace == workspace.root
-    return found.paused or found.status != "READY" or (workspace.runs / found.name).is_dir()
+    return migrations.owns_untagged(found, VARIABLE, workspace.root)
 
 
 def deploy_study(name: str, study: Study, place: Placement, pool: str | None) -> RunnerDeployment:
@@ -118,8 +116,9 @@ def deploy_study(name: str, study: Study, place: Placement, pool: str | None) ->
             schedules.append(Cron(study.schedule.cron, timezone=study.schedule.timezone))
         except ValueError:
             raise InputError(
-                f'{place.studies[name].name}: "{study.schedule.cron}" is not a cron '
-                'schedule. Mondays at 06:00 is "0 6 * * MON".'
+                '{}: "{}" is not a cron schedule. Mondays at 06:00 is "0 6 * * MON".',
+                place.studies[name].name,
+                study.schedule.cron,
             ) from None
     return _deployment(study_flow, name, place, pool, schedules)
 

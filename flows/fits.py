@@ -11,14 +11,14 @@ from prefect.client.schemas.objects import RunInput, TaskRunResult
 from prefect.task_runners import TaskRunner
 
 from manyarms.estimation.data.groups import Group
+from manyarms.estimation.data.parts import Key
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.result import Result
+from manyarms.estimation.screening.planning import Plan
 from manyarms.estimation.stages import thread_limit, trainings
-from manyarms.tasks.findings.census import Censuses
+from manyarms.tasks.disclose.census import Censuses, census_key
 from manyarms.tasks.fit import stages
-from manyarms.tasks.fit.job import Held, Job
-from manyarms.tasks.fit.plan import Plan
-from manyarms.tasks.workspace.failures import confidential
+from manyarms.tasks.fit.job import CENSUS, Held, Job
 
 SLOW = 10  # seconds after which a stage reports each task
 
@@ -26,35 +26,40 @@ log = logging.getLogger(__name__)
 
 
 class Fits:
-    def __init__(self, runner: TaskRunner, plan: Plan) -> None:
-        self.runner, self.plan = runner, plan
-        self.errors: dict[Group, Exception] = {}
-        self.censuses: dict[Group, Censuses] = {}
+    """The fits of one run."""
+
+    def __init__(self, runner: TaskRunner, plan: Plan, jobs: Sequence[Job]) -> None:
+        self.runner, self.plan, self.jobs = runner, plan, jobs
+        self.errors: dict[Group, Exception] = {}  # of the groups whose tasks failed
         self.latest: dict[str, set[RunInput]] = defaultdict(set)
-        for group, error in plan.errors.items():
-            try:
-                with confidential():
-                    raise error
-            except InputError as shareable:
-                self.errors[group] = shareable
 
-    @property
-    def failures(self) -> dict[Group, str]:
-        return {group: str(error) for group, error in self.errors.items()}
+    def fit(self, together: bool) -> tuple[dict[Group, Result], dict[Group, str]]:
+        """Return the groups' results, and why the others failed.
 
-    def fit(self, together: bool) -> dict[Group, Result]:
-        """Unless `together`, the parts take turns, and so need only one part's memory."""
-        jobs = self.plan.jobs
+        Unless `together`, the parts take turns, and so need only one part's memory.
+        """
         if together:
-            self._stages(jobs, tell=True)
+            self._stages(self.jobs, tell=True)
         else:
-            self._in_turn(jobs)
-        results = self._results()
-        if not results:
-            if len(self.errors) > 1:
+            self._in_turn(self.jobs)
+        if not (jobs := [job for job in self.jobs if job.part.group not in self.errors]):
+            if len(errors := [*self.errors.values(), *self.plan.errors.values()]) > 1:
                 log.info("Every group failed. The first did so as follows.")
-            raise next(iter(self.errors.values()), InputError("No row has a group."))
-        return results
+            raise errors[0] if errors else InputError("No row has a group.")
+        is_plain = all(job.part.key == Key(job.study.outcome) for job in jobs)
+        joined = (stages.joined_results if is_plain else stages.combine_parts)(self.plan, jobs)
+        failures = {
+            group: x.message.shared(jobs[0].study.names) for group, x in joined.errors.items()
+        }
+        return joined.results, failures | {group: str(x) for group, x in self.errors.items()}
+
+    def censuses(self) -> dict[Group, Censuses]:
+        """Read each group's censuses."""
+        counted: dict[Group, Censuses] = defaultdict(dict)
+        for job in self.jobs:
+            if (key := census_key(job.part, job.study)) is not None and job.path(CENSUS).exists():
+                counted[job.part.group][key] = job.load(CENSUS)
+        return counted
 
     def _in_turn(self, jobs: Sequence[Job]) -> None:
         for number, job in enumerate(jobs, 1):
@@ -76,7 +81,7 @@ class Fits:
 
     def _run(self, task: Task, jobs: Sequence[Job], tell: bool, folds: int | None = None) -> bool:
         """One task for each part whose group is still standing, or for each of its folds."""
-        if not (jobs := [job for job in jobs if job.group not in self.errors]):
+        if not (jobs := [job for job in jobs if job.part.group not in self.errors]):
             return False
         say = log.info if tell else log.debug
         say("%s", task.name)
@@ -94,26 +99,9 @@ class Fits:
             try:
                 reused += future.result()
             except Exception as error:
-                self.errors.setdefault(job.group, error)
+                self.errors.setdefault(job.part.group, error)
             if time.monotonic() - started > SLOW and len(futures) > 1:
                 say("  %d of %d done", done, len(futures))
         if reused:
             say("  reused %d of %d from an earlier run", reused, len(futures))
         return reused == len(futures)
-
-    def _results(self) -> dict[Group, Result]:
-        groups, results = defaultdict(list), {}
-        for job in self.plan.jobs:
-            if job.group not in self.errors:
-                groups[job.group].append(job)
-        for group, jobs in groups.items():
-            timelines = self.plan.timelines[group]
-            try:
-                is_alone = len(jobs) == 1 and not timelines
-                results[group] = (stages.group_result if is_alone else stages.combine_parts)(
-                    jobs, timelines
-                )
-                self.censuses[group] = stages.group_censuses(jobs)
-            except InputError as error:
-                self.errors[group] = error
-        return results

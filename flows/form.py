@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, create_model
 
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.options import Options
-from manyarms.flows.commands.arguments import PARSERS, choices
+from manyarms.flows.cli.arguments import PARSERS, choices
 
 UNCHANGED = "as in the study file"
 CLEARED = "none"
@@ -42,5 +42,5 @@ def changes_from(form: BaseModel) -> dict[str, Any]:
             try:
                 changes[name] = PARSERS.get(name, str)(text)
             except ValueError as error:
-                raise InputError(f"{name} cannot be {text!r}: {error}.") from None
+                raise InputError("{} cannot be {}: {}.", name, repr(text), error) from None
     return changes

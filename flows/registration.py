@@ -61,7 +61,9 @@ def register(
             try:
                 stack.enter_context(FileLock(workspace.serving(name), timeout=LOCK_PATIENCE))
             except Timeout:
-                raise InputError(f'Another `manyarms serve` has "{name}". Stop it first.') from None
+                raise InputError(
+                    'Another `manyarms serve` has "{}". Stop it first.', name
+                ) from None
             with changing(workspace, names[name]) as entry:
                 entry.deployed = Deployed(name=name, schedule=study.schedule, port=port)
                 entry.notify_url_env = study.notify_url_env

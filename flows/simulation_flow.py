@@ -11,13 +11,14 @@ from manyarms.estimation.simulation.paper_study import Cell, run_cell, sweeps
 from manyarms.flows.context import attach_summary, task_runner, tracked
 from manyarms.flows.hooks import hooks
 from manyarms.flows.hosting.outage import outage_as_error
-from manyarms.tasks.publish.run_folder import FORMAT_VERSION, write_json
+from manyarms.tasks.publish.run_folder import write_json
 from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.report.canvas import as_png
 from manyarms.tasks.report.simulation import accuracy_figure, rates_figure
 from manyarms.tasks.steps import step
 from manyarms.tasks.workspace.digests import package_versions
 from manyarms.tasks.workspace.folders import Workspace, whole
+from manyarms.tasks.workspace.migrations import FORMAT_VERSION
 from manyarms.tasks.workspace.recovery import Run
 
 SIMULATION = "manyarms-simulation"

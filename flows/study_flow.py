@@ -22,11 +22,13 @@ from manyarms.tasks import steps
 from manyarms.tasks.findings.rendering import as_markdown, printable
 from manyarms.tasks.findings.results import Findings
 from manyarms.tasks.findings.summary import answer
+from manyarms.tasks.fit.jobs import make_jobs
 from manyarms.tasks.publish.logbook import parameters, run_name
 from manyarms.tasks.publish.run_folder import Published
 from manyarms.tasks.publish.stored import StoredRun
 from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.study.settings import Study
+from manyarms.tasks.workspace.digests import code_digest, package_versions
 from manyarms.tasks.workspace.failures import RunError
 from manyarms.tasks.workspace.folders import Workspace
 from manyarms.tasks.workspace.journal import changing
@@ -53,19 +55,22 @@ def pipeline(
         log.info("  reused from the warehouse")
 
     log.info("Validate")
-    validation, plan = steps.validate(study, snapshot, run, tracker, demo, afresh=bool(repeat))
+    validation, suite = steps.validate(study, snapshot, run, tracker)
+    jobs = make_jobs(validation, snapshot, run, demo, afresh=bool(repeat))
     log.info("  %s rows", f"{validation.ledger.rows:,}")
 
     with (
         task_runner(dask, folds_at_once(study), run) as runner,
         thread_limit(study, training=False),  # or tasks side by side would undo each other's
     ):
-        fits = Fits(runner, plan)
-        results = fits.fit(together=dask is not None)
+        fits = Fits(runner, validation.plan, jobs)
+        results, failures = fits.fit(together=dask is not None)
 
     log.info("Publish")
-    findings = Findings.of(study, validation, results, fits.failures, fits.censuses)
-    return steps.publish(findings, snapshot, plan, run, tracker, repeat.name if repeat else None)
+    findings = Findings.of(study, validation, results, failures, fits.censuses())
+    return steps.publish(
+        findings, snapshot, jobs, suite, run, tracker, repeat.name if repeat else None
+    )
 
 
 def conduct(
@@ -84,7 +89,7 @@ def conduct(
     with changing(workspace, name) as entry:
         entry.notify_url_env = study.notify_url_env
     with tracked(workspace, name, run_name(study, []), study) as (run, tracker):
-        tracker.log_parameters(parameters(study))
+        tracker.log_parameters(parameters(study, code_digest(), package_versions()))
         published = pipeline(study, run, tracker, dask, demo, repeat)
         name_run(
             tracker, f"repeat of {repeat.name}" if repeat else run_name(study, published.changed)

@@ -1,21 +1,22 @@
 """The steps before and after the fit, as tasks. They pass paths and counts, never records."""
 
 import logging
+from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
+from manyarms.estimation.errors import InputError
 from manyarms.tasks.findings.results import Findings
-from manyarms.tasks.findings.validation import Validation, examine
-from manyarms.tasks.fit.plan import Plan, make_plan
-from manyarms.tasks.ingest.shelf import shelving
-from manyarms.tasks.ingest.snapshot import Snapshot
-from manyarms.tasks.ingest.warehouse import take_snapshot
-from manyarms.tasks.publish.logbook import log_checks, log_data, log_results
+from manyarms.tasks.fit.job import Job
+from manyarms.tasks.load.intake import take_snapshot
+from manyarms.tasks.load.snapshot import Snapshot
+from manyarms.tasks.publish.logbook import log_checks, log_data, log_folder
 from manyarms.tasks.publish.run_folder import Published, publish_run
 from manyarms.tasks.publish.stored import StoredRun
 from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.study.settings import Study
-from manyarms.tasks.validate.records import StoredRecords
-from manyarms.tasks.validate.rules import stop_on_failure
+from manyarms.tasks.validate.validation import Validation, validate_records
 from manyarms.tasks.workspace.pruning import keep_latest
 from manyarms.tasks.workspace.recovery import Run
 from manyarms.tasks.workspace.step import step
@@ -42,27 +43,31 @@ def reopen(earlier: StoredRun, run: Run, tracker: Tracker) -> Snapshot:
 
 @step("Validate")
 def validate(
-    study: Study, snapshot: Snapshot, run: Run, tracker: Tracker, demo: str | None, afresh: bool
-) -> tuple[Validation, Plan]:
-    from manyarms.tasks.validate.suite import run_suite  # slow to import, and no worker needs it
+    study: Study, snapshot: Snapshot, run: Run, tracker: Tracker
+) -> tuple[Validation, dict[str, Any]]:
+    """Examine the snapshot, with Great Expectations to run the checks. Also return its suite."""
+    from manyarms.tasks.validate.suite import Suite  # slow to import, and no worker needs it
 
-    with shelving(run.drafts):
-        records, validation = examine(StoredRecords(snapshot), snapshot.ledger(), study, run_suite)
-        log_checks(tracker, validation.checks)
-        stop_on_failure(validation.checks, validation.ledger.where)
-        return validation, make_plan(records, study, validation, snapshot, run, demo, afresh)
+    suite = Suite(study.checks)
+    try:
+        with snapshot.records(run.drafts) as records:
+            return validate_records(records, snapshot.ledger(), study, suite), suite.as_json()
+    except InputError:
+        log_checks(tracker, [asdict(check) for check in suite.results])
+        raise
 
 
 @step("Publish")
 def publish(
     findings: Findings,
     snapshot: Snapshot,
-    plan: Plan,
+    jobs: Sequence[Job],
+    suite: dict[str, Any],
     run: Run,
     tracker: Tracker,
     repeats: str | None,
 ) -> Published:
-    """The files come first, so that a tracking server that is down loses nothing."""
-    published = publish_run(findings, snapshot, run, tracker.run_id, plan.jobs, repeats)
-    log_results(tracker, published, snapshot)
+    """Write the run's folder, and then log it, so that a server that is down loses nothing."""
+    published = publish_run(findings, snapshot, run, tracker.run_id, jobs, repeats, suite)
+    log_folder(tracker, published.folder)
     return published

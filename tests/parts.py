@@ -1,22 +1,32 @@
 """The stages' products, for tests that start from the same nuisances."""
 
-from manyarms.estimation import stages
-from manyarms.estimation.options import Options
+from manyarms.estimation import driver, stages
+from manyarms.estimation.options import Analysis
+from manyarms.estimation.screening.cleaning import clean
+from manyarms.estimation.screening.examination import examine
+from manyarms.estimation.screening.frames import frame_records
+from manyarms.sql.database import Database
 
 
 def staged(frame, **options):
     """The one part of a study, its nuisances fold by fold, and its scores."""
-    parts = split(frame, **options)
-    ((key, part),) = parts.by_key.items()
-    folds = [stages.train_nuisances(parts, fold) for fold in range(stages.trainings(parts.options))]
-    return part, [fold[key] for fold in folds], stages.build_pseudo_outcomes(parts, folds)[key]
+    (part,) = split(frame, **options)
+    folds = [stages.train_nuisances(part, fold) for fold in range(stages.trainings(part.options))]
+    return part, folds, stages.build_pseudo_outcomes(part, folds)
 
 
 def split(frame, **options):
-    options = Options(**options)
-    return stages.split(frame, options, stages.choose_families(frame, options))
+    """Every part of a study, after the first stage."""
+    analysis = Analysis(**options)
+    with Database() as database:
+        cleaned = clean(frame_records(database, frame, analysis), analysis)
+        records, examined = examine(cleaned.records, analysis, cleaned.findings)
+        return [
+            driver.split(each.fetch(records, analysis, analysis.columns), each, analysis)
+            for each in examined.plan.parts
+        ]
 
 
 def sample_of(frame, **options):
-    (part,) = split(frame, **options).by_key.values()
+    (part,) = split(frame, **options)
     return part.sample

@@ -5,11 +5,16 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
+from manyarms.estimation.screening.rules import check_directly
 from manyarms.estimation.simulation.scenarios import schools
-from manyarms.tasks.ingest.analysis_table import build_table
+from manyarms.tasks.load.loading import load_records
+from manyarms.tasks.read.columns.cells import open_database
 from manyarms.tasks.study.settings import Source, Study
+from manyarms.tasks.validate.validation import validate_records
 
 MANYARMS = [sys.executable, "-m", "manyarms.flows"]
 ROLES = {"outcome": "score", "treatment": "school", "covariates": ["prior", "attendance"]}
@@ -27,6 +32,30 @@ def study_of(path, source=None, **settings):
     return Study(**({"name": "maths", "sources": sources} | ROLES | settings))
 
 
+@contextmanager
+def loaded(study):
+    with TemporaryDirectory() as scratch, open_database(Path(scratch)) as database:
+        yield load_records(database, study)
+
+
+def build_table(study):
+    """The cleaned records in Arrow, and their ledger."""
+    with loaded(study) as found:
+        records = found.records
+        select = f"SELECT {', '.join(records.columns.values())} FROM {records.table} ORDER BY _row"
+        table = records.database.connection.sql(select).to_arrow_table()
+    return table.rename_columns(list(records.columns)), found.ledger
+
+
+def validation_of(study, check=check_directly):
+    with loaded(study) as found:
+        return validate_records(found.records, found.ledger, study, check)
+
+
+def notes_of(ledger):
+    return [str(each) for each in ledger.cautions]
+
+
 def read(path, source=None, **settings):
     """The analysis table as lists, with None for missing, and its ledger."""
     table, ledger = build_table(study_of(path, source, **({"covariates": []} | settings)))
@@ -41,7 +70,7 @@ def save(path, header, rows, delimiter=","):
 
 def warnings_of(ledger):
     """The notes that may change a decision."""
-    return " ".join(note for note in ledger.notes if note not in ledger.bookkeeping)
+    return " ".join(note for note in ledger.cautions if not note.is_bookkeeping)
 
 
 def manyarms(*arguments, **options):
@@ -74,4 +103,4 @@ def queried(folder, query, files, **settings):
         sources[name] = Source(path=path.name, folder=path.parent, types=types)
     roles = {"outcome": "score", "treatment": "school"}
     table, ledger = build_table(Study(name="s", sources=sources, query=query, **roles | settings))
-    return table.to_pydict(), " ".join(ledger.notes)
+    return table.to_pydict(), " ".join(ledger.cautions)

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.stats import false_discovery_control
 
 from manyarms.estimation.checks.diagnostics import forecast_slope, known_diagnostics
 from manyarms.estimation.data.parts import Timeline
-from manyarms.estimation.errors import Caution, InputError, said_once
+from manyarms.estimation.errors import Caution, said_once
 from manyarms.estimation.estimators.contract import Forecast
 from manyarms.estimation.inference.audit import Audit
-from manyarms.estimation.inference.table import PREDICTIONS, assemble, q_values
+from manyarms.estimation.inference.table import PREDICTIONS, assemble
 from manyarms.estimation.result import Result, warned
 
 ONE_PERIOD = "One period cannot show how much of an effect lasts, so there is no forecast."
@@ -35,17 +36,17 @@ def with_shrunken(result: Result, columns: pd.DataFrame) -> Result:
 def over_periods(
     timeline: Timeline,
     results: Mapping[str, Result],
-    failed: Mapping[str, InputError],
+    failed: Mapping[str, str],
     shape: dict[str, float],
 ) -> Result:
     """`results` are in the periods' order."""
-    tables, warnings = [], list(timeline.warnings)
+    tables, warnings = [], []
     fitted = [result for result in results.values() if np.isfinite(result.baseline)]
     if len(fitted) == 1:
         warnings.append(Caution("one period", ONE_PERIOD))
     for label, sizes in timeline.sizes.items():
         if label in failed:
-            text = f"Period {label} cannot be fitted. {failed[label].redacted}"
+            text = f"Period {label} cannot be fitted. {failed[label]}"
             warnings.append(Caution("period not fitted", text, label))
             columns = {"treatment": sizes.index[sizes > 0], "n": sizes[sizes > 0].to_numpy()}
             table = assemble(columns | {"note": "its period cannot be fitted"}, sort=True)
@@ -81,7 +82,9 @@ def _combined(results: list[Result]) -> dict[str, float]:
     combined = dict((figures * rows).sum() / rows.sum())
     combined |= {name: figures[name].agg(how) for name, how in COMBINED.items() if name in figures}
     if "joint_p_value" in figures:  # Simes's (1986) test, which holds though periods share people
-        combined["joint_p_value"] = q_values(figures["joint_p_value"].dropna().to_numpy()).min()
+        combined["joint_p_value"] = false_discovery_control(
+            figures["joint_p_value"].dropna().to_numpy()
+        ).min()
     if "forecast_slope_error" in figures:
         errors = (figures * rows)["forecast_slope_error"].dropna()
         combined["forecast_slope_error"] = np.linalg.norm(errors) / rows["forecast_slope"].sum()

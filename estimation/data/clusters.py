@@ -1,5 +1,6 @@
 """Clusters of rows that may be correlated, and the cells in which they meet the levels."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -10,11 +11,11 @@ import pandas as pd
 from manyarms.estimation.data.columns import encode_labels
 from manyarms.estimation.data.covariates import Grouping
 from manyarms.estimation.data.levels import SEPARATOR, Levels, compound_labels
-from manyarms.estimation.data.roles import ROOM_NAME
-from manyarms.estimation.errors import Caution, InputError
+from manyarms.estimation.errors import Caution, InputError, public
 from manyarms.estimation.numerics.arrays import Floats, Ints, group_sums
 from manyarms.estimation.options import Options
 
+ROOM_NAME = re.compile(r"class|room|klasse|ward|section|team|group")
 FEW_CLUSTERS = 30  # the usual point under which sandwich variances are no longer trusted
 CROSSED = 1.5  # pairs for each value; with fewer, one column is nested but for a few who move
 
@@ -65,7 +66,9 @@ def encode_clusters(frame: pd.DataFrame, options: Options) -> Clusters:
 def _check_count(cluster: Ints, name: str, options: Options) -> list[Caution]:
     count, effective = int(cluster.max()) + 1, effective_count(cluster)
     if count < (fewest := options.fewest_units):
-        raise InputError(f'"{name}" has {count} clusters, and at least {fewest} are needed.')
+        raise InputError(
+            '"{}" has {} clusters, and at least {} are needed.', public(name), count, fewest
+        )
     if count >= FEW_CLUSTERS and effective >= FEW_CLUSTERS / 2:
         return []
     unequal = f", so unequal that they count as {effective:.0f}" * bool(effective < count / 2)
@@ -108,9 +111,9 @@ def find_cells(levels: Levels, cluster: Ints, groupings: Sequence[Grouping], nam
     code, pairs = pd.factorize(cluster * k + levels.code)
     if len(pairs) == k:
         raise InputError(
-            f'Every level lies within one cluster of "{name}", '
-            "so a cluster's luck cannot be told from a level's effect. Cluster on something "
-            "finer, or not at all."
+            'Every level lies within one cluster of "{}", so a cluster\'s luck cannot be told '
+            "from a level's effect. Cluster on something finer, or not at all.",
+            public(name),
         )
     # A covariate that tells the clusters apart takes out the luck that their levels share.
     absorbed = any(_lies_within(grouping.code, cluster) for grouping in groupings)

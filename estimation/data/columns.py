@@ -9,22 +9,11 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from manyarms.estimation.errors import InputError, counted
+from manyarms.estimation.errors import InputError, public
 from manyarms.estimation.numerics.arrays import Floats, Ints, Mask
 
 LARGEST = 1e50  # higher powers of anything larger overflow
-NOT_WHOLE = "is a count, and not a rate or a percentage, but is not whole"
 NUMERIC_CONTENTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-
-
-class RefusedRows(InputError):
-    def __init__(self, problem: str, rows: int) -> None:
-        where = counted(rows, "rows")
-        super().__init__(f"{problem} in {where}. Correct them, or make them missing.")
-        self.problem, self.rows = problem, rows
-
-    def __reduce__(self) -> tuple[type[InputError], tuple[str]]:
-        return InputError, (str(self),)
 
 
 def as_text(value: object) -> str:
@@ -60,31 +49,20 @@ def holds_numbers(column: pd.Series) -> bool:
 
 
 def as_numbers(column: pd.Series, role: str) -> Floats:
-    """The column as floats, with NaN for missing. Text and infinity are refused."""
+    """The column as floats, with NaN for missing. Text is refused."""
     if not holds_numbers(column):
         column = column.astype(object)
         for value in column.dropna().unique():
             if not isinstance(value, Real | Decimal | np.bool_):
                 raise InputError(
-                    f'The {role} "{column.name}" must hold numbers, but holds "{value}". '
-                    "Convert the column to numbers, with NaN for missing.",
-                    private=[f'"{value}"'],
+                    'The {} "{}" must hold numbers, but holds "{}". Convert the column to numbers, '
+                    "with NaN for missing.",
+                    public(role),
+                    column.name,
+                    str(value),
                 )
     plain = column.dtype == np.float64
-    values = column.to_numpy() if plain else column.to_numpy(dtype=float, na_value=np.nan)
-    problem = f'The {role} "{column.name}" is infinite or beyond {LARGEST:g}'
-    refuse(np.abs(values) > LARGEST, problem)
-    return values
-
-
-def refuse(rows: Mask, problem: str) -> None:
-    if count := int(np.count_nonzero(rows)):
-        raise RefusedRows(problem, count)
-
-
-def refuse_unless_counts(values: Floats, what: str) -> None:
-    refuse(values < 0, f"{what} is negative")
-    refuse(np.abs(values - np.round(values)) > 1e-6, f"{what} {NOT_WHOLE}")
+    return column.to_numpy() if plain else column.to_numpy(dtype=float, na_value=np.nan)
 
 
 def natural_order(labels: Sequence[str]) -> list[int]:

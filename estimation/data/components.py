@@ -19,7 +19,7 @@ from manyarms.estimation.data.covariates import MOST_INDICATORS
 from manyarms.estimation.data.dependence import dependent_columns
 from manyarms.estimation.data.limits import check_limit, check_memory
 from manyarms.estimation.data.lists import holds_lists, rows_of_items
-from manyarms.estimation.errors import Caution, InputError, did_you_mean
+from manyarms.estimation.errors import Caution, InputError, did_you_mean, public
 from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, group_order, row_blocks
 from manyarms.estimation.numerics.matrices import Matrix, dense, squares
 from manyarms.estimation.numerics.threads import in_threads
@@ -137,7 +137,7 @@ def encode_components(
     for j in np.flatnonzero(~varies):
         notes[j] = "never varies"
     if all(small):
-        raise InputError(f"Everything has fewer people than suppress_below, which is {fewest}.")
+        raise InputError("Everything has fewer people than suppress_below, which is {}.", fewest)
     kept = np.flatnonzero(varies & ~np.array(small))
     for j in np.flatnonzero(small):
         notes[j] = WITHHELD
@@ -220,8 +220,8 @@ def _encode_lists(
 ) -> tuple[list[_Component], list[Caution]]:
     if column.name in options.reference:
         raise InputError(
-            f'"{column.name}" holds lists, so it has no reference: each item is compared with '
-            "not having it."
+            '"{}" holds lists, so it has no reference: each item is compared with not having it.',
+            column.name,
         )
     (items, notes), prefix = rows_of_items(column), "" if is_alone else f"{column.name}="
     parts = []
@@ -248,8 +248,11 @@ def _encode(column: pd.Series, reference: object) -> list[_Component]:
     codes, labels = encode_labels(column)
     if len(labels) > max(len(codes) / 2, MOST_LABELS):
         raise InputError(
-            f'Treatment "{name}" has {len(labels):,} different labels in {len(codes):,} rows, like '
-            "a record id. Remove it, or convert it to numbers if it is a dose."
+            'Treatment "{}" has {:,} different labels in {:,} rows, like a record id. Remove it, '
+            "or convert it to numbers if it is a dose.",
+            name,
+            len(labels),
+            len(codes),
         )
     check_limit("components", len(labels) - 1, f'Treatment "{name}"')
     off = _reference_code(name, codes, labels, reference)
@@ -268,7 +271,9 @@ def _reference_code(name: str, codes: Ints, labels: list[str], reference: object
         wanted = as_text(reference)
         if wanted not in labels:
             hint = did_you_mean(wanted, labels)
-            raise InputError(f'The reference "{wanted}" does not occur in "{name}".{hint}')
+            raise InputError(
+                'The reference "{}" does not occur in "{}".{}', public(wanted), name, hint
+            )
         return labels.index(wanted)
     off = [code for code, label in enumerate(labels) if label.strip().casefold() in OFF_WORDS]
     order = natural_order(labels)  # which settles a tie

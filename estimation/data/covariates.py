@@ -1,5 +1,6 @@
 """Turn covariates of any type into numbers that the models can use."""
 
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
@@ -7,7 +8,6 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from manyarms.estimation.data import suspects
 from manyarms.estimation.data.columns import as_numbers, encode_labels, holds_numbers
 from manyarms.estimation.data.limits import check_limit, check_memory
 from manyarms.estimation.errors import Caution, InputError, counted
@@ -15,6 +15,7 @@ from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, Rows, row_bl
 
 MOST_INDICATORS = 30  # a category with more values is absorbed, which is as exact and quicker
 TALLEST_STEP = 4  # of a scaled indicator, or a rare one would outweigh the rest in ridge penalties
+ID_NAME = re.compile(r"(^|[\W_])(id|key|nbr|no)$|(?-i:[a-z]I[dD])$", re.IGNORECASE)
 FEWEST_IDS = 20  # rows; fewer may all differ by chance
 DENSEST_IDS = 1.5  # whole numbers that span less than this many for each row just count the rows
 
@@ -64,7 +65,7 @@ class _Encoded:
 
 
 def encode_covariates(
-    frame: pd.DataFrame, outcome: Floats, level: Ints | None, labels: Collection[str]
+    frame: pd.DataFrame, level: Ints | None, labels: Collection[str]
 ) -> tuple[Covariates, list[Grouping], list[Caution]]:
     """Encode every column of `frame`, and say what was changed or set aside.
 
@@ -75,7 +76,7 @@ def encode_covariates(
     groupings, notes = [], []
     leader = _level_leaders(np.zeros(len(frame), int) if level is None else level)
     for name, column in frame.items():
-        encoded = _encode(column, outcome, name in labels)
+        encoded = _encode(column, name in labels)
         varying = [part for part in encoded.parts if _varies(part, leader)]
         if not varying:
             text = f'Covariate "{name}" was set aside: it {_why_unused(column)}.'
@@ -130,49 +131,42 @@ def _varies(values: np.ndarray, leader: Ints) -> bool:
     return bool((values[head] != values[leader[head]]).any() or (values != values[leader]).any())
 
 
-def _encode(column: pd.Series, outcome: Floats, is_label: bool) -> _Encoded:
+def _encode(column: pd.Series, is_label: bool) -> _Encoded:
     name = str(column.name)
     if is_label:
-        return _encode_category(column, is_label)
+        return _encode_category(column)
     if column.dtype == object and types.infer_dtype(column) in ("date", "datetime"):
         column = pd.to_datetime(column)
     if types.is_datetime64_any_dtype(column) or types.is_timedelta64_dtype(column):
         days = (column - column.min()) / pd.Timedelta(days=1)
-        return _encode_numbers(as_numbers(days, "covariate"), name, [])
+        return _encode_numbers(as_numbers(days, "covariate"), name)
     if _is_record_id(column):
-        cause = next(suspects.numbers_as_text(*encode_labels(column), name), None)
         raise InputError(
-            cause
-            or f'Covariate "{name}" differs in every row, like a record id. '
-            "Remove it from the covariates."
+            'Covariate "{}" differs in every row, like a record id. Remove it from the covariates.',
+            name,
         )
     if not holds_numbers(column):
-        return _encode_category(column, is_label)
-    values = as_numbers(column, "covariate")
-    notes = [
-        *suspects.missing_codes(values, "Covariate", name),
-        *suspects.code_like(values, name, outcome),
-    ]
-    return _encode_numbers(values, name, notes)
+        return _encode_category(column)
+    return _encode_numbers(as_numbers(column, "covariate"), name)
 
 
-def _encode_numbers(values: Floats, name: str, notes: list[Caution]) -> _Encoded:
+def _encode_numbers(values: Floats, name: str) -> _Encoded:
     missing = np.isnan(values)
     if missing.all() or not missing.any():
-        return _Encoded([] if missing.any() else [values], notes)
+        return _Encoded([] if missing.any() else [values])
     text = (
         f'Covariate "{name}" is missing in {counted(missing.sum(), "rows")}. They are kept, with '
         "a mean of their own and the value that their treatment and other covariates suggest."
     )
     cause = f'"{name}" is missing for whole levels only, so its absence absorbs them'
     parts = [np.where(missing, values[~missing].mean(), values), missing]
-    notes = [*notes, Caution("missing covariate", text, name)]
+    notes = [Caution("missing covariate", text, name)]
     return _Encoded(parts, notes, Grouping(name, missing.astype(int), cause))
 
 
-def _encode_category(column: pd.Series, is_label: bool) -> _Encoded:
+def _encode_category(column: pd.Series) -> _Encoded:
     name, (codes, labels) = str(column.name), encode_labels(column)
-    notes = [] if is_label else list(suspects.numbers_as_text(codes, labels, name))
+    notes = []
     if missing := int((codes < 0).sum()):
         where = f'Covariate "{name}" is missing in {counted(missing, "rows")}'
         text = f"{where}. They are kept, as a category of their own."
@@ -194,9 +188,7 @@ def _is_record_id(column: pd.Series) -> bool:
         values = column.to_numpy(dtype=float, na_value=np.nan)
         if not np.isfinite(values[:1000]).all() or (values[:1000] % 1).any():
             return False
-        if np.ptp(values) >= DENSEST_IDS * len(values) and not suspects.ID_NAME.search(
-            str(column.name)
-        ):
+        if np.ptp(values) >= DENSEST_IDS * len(values) and not ID_NAME.search(str(column.name)):
             return False
     return bool(column.is_unique)
 

@@ -13,7 +13,6 @@ from manyarms.estimation.data.columns import (
     natural_order,
 )
 from manyarms.estimation.data.levels import Levels
-from manyarms.estimation.data.suspects import missing_codes
 from manyarms.estimation.errors import Caution, InputError, counted
 from manyarms.estimation.numerics.arrays import Floats, Ints, divide, group_sums
 from manyarms.estimation.options import Options
@@ -61,14 +60,16 @@ def _level_means(column: pd.Series, levels: Levels, weight: Floats, notes: list[
         column = (column - column.min()) / pd.Timedelta(days=1)
     if holds_numbers(column):
         values = as_numbers(column, "level covariate")
-        notes += missing_codes(values, "Level covariate", name)
         sums = group_sums(level, weight * values, k)[:, None]
     else:
         code, labels = encode_labels(column)
         if (count := len(labels)) > MOST_VALUES:
             raise InputError(
-                f'Level covariate "{name}" has {count:,} values, and the limit is {MOST_VALUES}. '
-                "If the levels belong to them, make it the parent."
+                'Level covariate "{}" has {:,} values, and the limit is {}. If the levels belong '
+                "to them, make it the parent.",
+                name,
+                count,
+                MOST_VALUES,
             )
         sums = group_sums(level * count + code, weight, k * count).reshape(k, count)
     mass = group_sums(level, weight, k)
@@ -100,11 +101,6 @@ def _parents(column: pd.Series, levels: Levels, notes: list[Caution]) -> Ints:
     if several := int((np.bincount(level) > 1).sum()):
         text = f'{counted(several, "levels have")} rows in more than one "{name}". '
         text += "Each is given the parent that most of its rows have."
-        if several > k / 2:
-            text += (
-                " If each parent reuses the same labels, they are different levels: put both "
-                'columns in treatment, with kind = "levels".'
-            )
         notes.append(Caution("several parents", text, name))
     if labels and (orphans := int((parent >= len(labels)).sum())):
         text = f'{counted(orphans, "levels have")} no "{name}", and so no siblings.'

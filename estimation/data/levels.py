@@ -8,7 +8,7 @@ import pandas as pd
 
 from manyarms.estimation.data.columns import encode_labels
 from manyarms.estimation.data.limits import check_limit
-from manyarms.estimation.errors import Caution, InputError
+from manyarms.estimation.errors import Caution, InputError, public
 from manyarms.estimation.numerics.arrays import Floats, Ints, group_sums
 
 SEPARATOR = " / "
@@ -39,11 +39,16 @@ def encode_levels(frame: pd.DataFrame, may_be_totals: bool) -> tuple[Levels, lis
     code, labels = compound_labels(frame)
     check_limit("levels", len(labels), f'Treatment "{name}"')
     if len(labels) < 2:
-        raise InputError(f'Treatment "{name}" has a single level, so there is nothing to compare.')
+        raise InputError(
+            'Treatment "{}" has a single level, so there is nothing to compare.', public(name)
+        )
     if len(labels) > MOST_LEVELS * len(code) and not may_be_totals:
         raise InputError(
-            f'Treatment "{name}" has {len(labels):,} levels in {len(code):,} rows, like a record '
-            'id. Name the column that groups the rows, or set kind to "vector" if it is a dose.'
+            'Treatment "{}" has {:,} levels in {:,} rows, like a record id. Name the column that '
+            'groups the rows, or set kind to "vector" if it is a dose.',
+            public(name),
+            len(labels),
+            len(code),
         )
     notes = []
     if len(labels) > MANY_VALUES and all(re.fullmatch(r"-?\d+\.\d+", x) for x in labels[:5]):

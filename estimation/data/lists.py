@@ -1,7 +1,5 @@
 """Columns whose cells are lists, such as each patient's drugs, with or without their doses."""
 
-from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +11,8 @@ from pandas.api.types import is_scalar
 
 from manyarms.estimation.data.columns import LARGEST, encode_labels, natural_order
 from manyarms.estimation.data.limits import check_limit
-from manyarms.estimation.errors import Caution, InputError, counted
+from manyarms.estimation.errors import Caution, InputError, Message, counted
 from manyarms.estimation.numerics.arrays import Floats, Ints, group_order
-
-NEVER_IN_NAMES = (";", "|", "\n")
-SEPARATORS = (*NEVER_IN_NAMES, ",")
-JOINERS = ("+", "/", "&", " and ", " ")  # these may as well make the name of one regimen
 
 
 @dataclass(frozen=True)
@@ -51,16 +45,9 @@ def holds_lists(column: pd.Series) -> bool:
     return isinstance(first, list | set | frozenset | dict | np.ndarray)
 
 
-def lists_misplaced(name: str) -> str:
-    return (
-        f'Column "{name}" holds lists, so its one role can be that of a vector treatment. If it '
-        "is the treatment, set kind to vector."
-    )
-
-
 def rows_of_items(column: pd.Series) -> tuple[dict[str, Item], list[Caution]]:
     """Each item, in their natural order, and what to say of them."""
-    name, lists = f'Treatment "{column.name}"', _as_arrow(column)
+    name, lists = Message('Treatment "{}"', column.name), as_arrow_lists(column)
     names, doses = pc.list_flatten(lists), None
     if is_dosed(lists.type):
         names, doses = (pc.struct_field(names, j) for j in (0, 1))
@@ -70,7 +57,7 @@ def rows_of_items(column: pd.Series) -> tuple[dict[str, Item], list[Caution]]:
     if "" in labels:
         code = np.where(code == labels.index(""), -1, code)
     if not (named := code >= 0).any():
-        raise InputError(f"{name} lists nothing in any row.")
+        raise InputError("{} lists nothing in any row.", name)
     blanks, row, code = int((~named).sum()), row[named], code[named]
     amounts = None if doses is None else _doses(doses.filter(named), name)
     places = np.split(group_order(code), np.bincount(code, minlength=len(labels)).cumsum()[:-1])
@@ -91,37 +78,16 @@ def rows_of_items(column: pd.Series) -> tuple[dict[str, Item], list[Caution]]:
     return items, [Caution(f"{kind} items", f"{name} {x}", about) for kind, x in notes.items()]
 
 
-def item_names(column: pd.Series) -> pd.Series:
-    """Every item of every list, without its dose."""
-    names = pc.list_flatten(lists := _as_arrow(column))
-    names = pc.struct_field(names, 0) if is_dosed(lists.type) else names
-    return names.to_pandas(types_mapper=pd.ArrowDtype)
-
-
-def separator_of(labels: Sequence[str], separators: Sequence[str]) -> str | None:
-    """What parts the items, if these different labels are lists: their items must recombine."""
-    for separator in separators:
-        if not any(separator in label for label in labels):
-            continue
-        lists = [{item.strip() for item in label.split(separator)} - {""} for label in labels]
-        times = Counter(item for items in lists for item in items)
-        recurring = sum(count > 1 for count in times.values())
-        if separator in NEVER_IN_NAMES and recurring >= max(len(times) / 5, 2):
-            return separator
-        alone = {item for items in lists if len(items) == 1 for item in items}
-        if sum(times[item] > 1 for item in alone) >= 2 and len(lists) > len(times) + 1:
-            return separator
-    return None
-
-
 def _doses(doses: pa.Array, name: str) -> Floats:
     if pa.types.is_string(doses.type) or pa.types.is_large_string(doses.type):
-        raise InputError(f"{name} lists doses that are text. Give each name first, then a number.")
+        raise InputError("{} lists doses that are text. Give each name first, then a number.", name)
     values = doses.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
     if unknown := np.count_nonzero(~(np.abs(values) < LARGEST)):
         raise InputError(
-            f"{name} lists an item with a missing or infinite dose {unknown:,} times. Fill them "
-            "in, or leave out those rows."
+            "{} lists an item with a missing or infinite dose {:,} times. Fill them in, or leave "
+            "out those rows.",
+            name,
+            unknown,
         )
     return values
 
@@ -132,17 +98,18 @@ def _as_list(cell: Any) -> Any:
     return cell if is_scalar(cell) else list(cell)
 
 
-def _as_arrow(column: pd.Series) -> pa.Array:
+def as_arrow_lists(column: pd.Series) -> pa.Array:
+    """Convert a column of lists, sets or dictionaries of doses."""
     if column.dtype == object:
         cells = [_as_list(cell) for cell in column]
         if any(isinstance(cell, str) for cell in cells):
-            raise InputError(f'Treatment "{column.name}" mixes lists and text. Make each a list.')
+            raise InputError('Treatment "{}" mixes lists and text. Make each a list.', column.name)
     try:
         lists = pa.array(cells if column.dtype == object else column, from_pandas=True)
     except pa.ArrowException:
         lists = None
     if lists is None or (pa.types.is_nested(lists.type.value_type) and not is_dosed(lists.type)):
         raise InputError(
-            f'Treatment "{column.name}" must list only text, or only numbers, or names with doses.'
+            'Treatment "{}" must list only text, or only numbers, or names with doses.', column.name
         )
     return lists

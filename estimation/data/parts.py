@@ -1,6 +1,6 @@
 """The parts of a study, each of which is fitted alone: its periods, and its control outcome."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -25,14 +25,11 @@ class Timeline:
     time: dict[str, float]
     sizes: dict[str, pd.Series]  # rows, by level
     set_aside: dict[str, int]
-    warnings: list[Caution]
-    failed: dict[str, InputError] = field(default_factory=dict)
 
     def check_any_fitted(self, failed: dict[str, InputError]) -> None:
         if len(failed) == len(self.time):
             error = failed[first := next(iter(self.time))]
-            private = [f"In {first}:", *error.private]  # the column may not be one of periods
-            raise InputError(f"No period can be fitted. In {first}: {error}", private)
+            raise InputError("No period can be fitted. In {}: {}", first, error.message)
 
 
 def options_by_outcome(options: Options) -> list[Options]:
@@ -57,20 +54,19 @@ def options_by_outcome(options: Options) -> list[Options]:
 
 
 def split_periods(
-    frame: pd.DataFrame, set_aside: dict[str, int], options: Options, records: Ints | None = None
-) -> tuple[Timeline, dict[str, Ints]]:
-    """Also return each period's rows of the frame, all of which must be usable.
+    frame: pd.DataFrame, records: Ints, set_aside: dict[str, int], options: Options
+) -> tuple[Timeline, dict[str, Ints], list[Caution]]:
+    """Put the periods of a tally in order. Each of its rows stands for so many `records`.
 
-    If the frame is a tally, each row stands for so many `records`.
+    Also return each period's rows of the tally, and what is odd about the periods.
     """
     found = encode_periods(frame[options.period])
     ends = np.cumsum(np.bincount(found.code))[:-1]
     level, labels = compound_labels(frame[options.treatment_columns])
     rows = dict(zip(found.labels, np.split(group_order(found.code), ends), strict=True))
-    records = np.ones(len(frame), int) if records is None else records
     sizes = {
         period: pd.Series(group_sums(level[own], records[own], len(labels)).astype(int), labels)
         for period, own in rows.items()
     }
     time = dict(zip(found.labels, found.time.tolist(), strict=True))
-    return Timeline(time, sizes, set_aside, found.warnings), rows
+    return Timeline(time, sizes, set_aside), rows, found.warnings

@@ -10,14 +10,19 @@ import numpy as np
 import pandas as pd
 
 from manyarms.estimation.data.columns import encode_labels, natural_order
-from manyarms.estimation.data.labels import MISSING_WORD
 from manyarms.estimation.data.limits import check_limit
 from manyarms.estimation.data.spans import Span, readings, status, whole_month
-from manyarms.estimation.errors import Caution, InputError, listed
+from manyarms.estimation.errors import ROUTINE, Caution, InputError, listed
 from manyarms.estimation.numerics.arrays import Floats, Ints
 
 YEAR = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)")
 NUMERIC_DATE = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d\d")
+# What is written for a label that is not known, in lower case and with or without its spaces.
+MISSING_WORD = (
+    r"unk(nown)?|missing|blank|\(blank\)|null|nan|n/a|n\.a\.?|#n/a|<na>|[-.?]+|no ?data|"
+    r"un(specified|assigned|recorded)|not[ _]?(known|recorded|reported|stated|available|applicable)|"
+    r"unbekannt|k\.a\.?|keine ?angabe|inconnue?|desconocid[oa]|sconosciuto|onbekend"
+)
 NO_TIME = re.compile(rf"-\d+|[09\W]+|.*(9999|8888|0000|0001).*|{MISSING_WORD}")
 WIDEST_GAP = 5  # steps; numbers or days with wider gaps are codes, or the dates of waves
 EQUAL = 1.2  # lengths within this ratio count as one, as those of the months do
@@ -53,14 +58,14 @@ def respellings(labels: list[str], name: str) -> tuple[dict[str, str | None], li
     if changes:
         pairs = listed([f'"{old}" as "{new}"' for old, new in sorted(changes.items())], 3)
         text = f'"{name}" spells one period in two ways, so they were made one: {pairs}.'
-        notes.append(Caution("period spelled twice", text, name))
+        notes.append(Caution(ROUTINE, text, name))
     if unknown:
         codes = listed([f'"{label}"' for label in unknown])
         text = (
             f'"{name}" holds {codes} among its periods, like a code for missing, so those rows are '
-            f"set aside. Correct them, or give missing_values = {{ {name} = [...] }}."
+            "set aside."
         )
-        notes.append(Caution("unknown period", text, name))
+        notes.append(Caution(ROUTINE, text, name))
     return changes | dict.fromkeys(unknown), notes
 
 
@@ -76,16 +81,16 @@ def encode_periods(column: pd.Series) -> Periods:
         spans, in_doubt = _spans(labels, name)
         place, in_doubt = (np.mean(spans, axis=1), in_doubt) if spans else _places(labels)
     if len(set(spans or place)) < len(labels):
-        raise InputError(f'"{name}" spells one period in two ways. Make them one.')
+        raise InputError('"{}" spells one period in two ways. Make them one.', name)
     order = np.lexsort([[span.start for span in spans] or place, place])
     labels, spans = [labels[j] for j in order], [spans[j] for j in order] if spans else []
     warnings = list(_oddities(labels, spans, name))
     if in_doubt:
         text = (
-            f'The periods of "{name}" were put in this order: {", ".join(labels[:8])}. If that is '
-            "wrong, name them by numbers or dates."
+            f'The periods of "{name}" seem to be in this order: {", ".join(labels[:8])}. If that '
+            "is wrong, name them by numbers or dates."
         )
-        warnings.append(Caution("order of periods", text, name))
+        warnings.append(Caution("period_order", text, name))
     are_long = any(span.end - span.start > 1 for span in spans)
     return Periods(labels, np.argsort(order)[code], _time(place[order], are_long), warnings)
 
@@ -115,8 +120,8 @@ def _spans(labels: list[str], name: str) -> tuple[list[Span], bool]:
     rivals = [way for way in ways if _order(way) != _order(best)]
     if rivals and any(map(NUMERIC_DATE.match, labels)):
         raise InputError(
-            f'The periods of "{name}" could have the day or the month first. Write them as '
-            "2024-12-31."
+            'The periods of "{}" could have the day or the month first. Write them as 2024-12-31.',
+            name,
         )
     even, covered = _regularity(best)
     close = any(way is ways[0] or _regularity(way) > (even, covered / 2) for way in rivals)
@@ -157,7 +162,7 @@ def _oddities(labels: list[str], spans: list[Span], name: str) -> Iterator[Cauti
                 f'Period {labels[end]} of "{name}" is far from all the others, like a code for '
                 f"missing. If it is one, give missing_values = {{ {name} = [...] }}."
             )
-            yield Caution("unknown period", text, name)
+            yield Caution("missing_codes", text, name)
 
 
 def _places(labels: list[str]) -> tuple[Floats, bool]:

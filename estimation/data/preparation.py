@@ -1,6 +1,5 @@
-"""Choose the usable rows of a frame and encode them."""
+"""Encode sound records as the arrays that the stages work on."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Protocol
 
@@ -8,18 +7,16 @@ import numpy as np
 import pandas as pd
 
 from manyarms.estimation.data.clusters import Cells, encode_clusters, find_cells
-from manyarms.estimation.data.columns import as_numbers, is_missing, refuse
+from manyarms.estimation.data.columns import as_numbers
 from manyarms.estimation.data.comparable import Uncompared, find_uncompared
 from manyarms.estimation.data.components import Components, encode_components
 from manyarms.estimation.data.covariates import encode_covariates, with_columns
 from manyarms.estimation.data.level_covariates import encode_level_covariates
 from manyarms.estimation.data.levels import MOST_LEVELS, Levels, encode_levels
-from manyarms.estimation.data.lists import holds_lists, lists_misplaced
 from manyarms.estimation.data.order import by_name, canonical_order, in_order
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.data.suspects import missing_codes
-from manyarms.estimation.errors import Caution, InputError, counted, did_you_mean
-from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, group_order
+from manyarms.estimation.errors import InputError, counted, public
+from manyarms.estimation.numerics.arrays import Floats, Ints, group_order
 from manyarms.estimation.options import Options
 
 FEWEST_SPARE_ROWS = 5  # beyond one for each level; fewer can show nothing of the noise
@@ -31,40 +28,17 @@ class OutcomeReader(Protocol):
     options: Options
     may_be_totals: bool
 
-    def faults(self, frame: pd.DataFrame) -> dict[str, Mask]: ...
-
     def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]: ...
 
 
 def prepare(
     frame: pd.DataFrame, family: OutcomeReader, fewest: int = 0
 ) -> tuple[Sample, pd.DataFrame]:
-    """The sample, and its rows of the frame.
+    """Return the sample, and its rows of the frame.
 
     Components that under `fewest` rows have, or lack, are adjusted for and not estimated.
     """
-    usable, set_aside = usable_frame(frame, family, family.options.columns)
-    sample, usable = _encode(usable, family, fewest)
-    lost = _lost_levels(frame, sample, family.options) if set_aside else []
-    return replace(sample, set_aside=set_aside, warnings=(*lost, *sample.warnings)), usable
-
-
-def usable_frame(
-    frame: pd.DataFrame, family: OutcomeReader, columns: Sequence[str]
-) -> tuple[pd.DataFrame, dict[str, int]]:
-    """The columns in the rows that can be used, and how many others there are, and why."""
-    # Views of the columns, since frame[columns] would copy a wide table.
-    frame = pd.DataFrame({name: frame[name] for name in columns}, copy=False)
-    usable, set_aside = usable_rows(frame, family)
-    if not usable.all():
-        frame = frame[usable]
-    check_enough(len(frame), set_aside, family.options)
-    return frame, set_aside
-
-
-def _encode(
-    frame: pd.DataFrame, family: OutcomeReader, fewest: int = 0
-) -> tuple[Sample, pd.DataFrame]:
+    check_enough(len(frame), {}, family.options)
     options, given_frame, (outcome, size) = family.options, frame, family.read(frame)
     # Counts, and not their rates, whose ties would depend on the unit's rounding.
     first = outcome if size is None else as_numbers(frame[options.outcome], "outcome")
@@ -75,7 +49,7 @@ def _encode(
     outcome, size = outcome[order], None if size is None else size[order]
     if outcome.min() == outcome.max():
         raise InputError(
-            f'The outcome "{options.outcome}" is constant, so there is nothing to explain.'
+            'The outcome "{}" is constant, so there is nothing to explain.', options.outcome
         )
     treatment: Levels | Components
     totals = family.may_be_totals and not (options.trials and np.all(size == 1))
@@ -88,7 +62,6 @@ def _encode(
     levels = treatment if isinstance(treatment, Levels) else None
     covariates, groupings, more = encode_covariates(
         frame[by_name(options.covariates)],
-        outcome,
         levels.code if levels else None,
         options.all_cluster_columns,
     )
@@ -103,19 +76,13 @@ def _encode(
     precision = 1.0 if size is None else size
     units = float(np.average(precision * np.ones(len(weight)), weights=weight))
     weight = weight * precision
-    given = as_numbers(frame[options.outcome], "outcome")
     sample = Sample(
         outcome=outcome,
         treatment=treatment,
         covariates=covariates,
         weight=weight / weight.mean(),
         cluster=cluster,
-        warnings=(
-            *notes,
-            *missing_codes(given, "The outcome", options.outcome),
-            *more,
-            *clusters.warnings,
-        ),
+        warnings=(*notes, *more, *clusters.warnings),
         rows=frame.index,
         precision=precision,
         units=units,
@@ -158,68 +125,28 @@ def _without_levels(
     ]
     if len(lost) < len(levels.labels):
         if (named := options.baseline_level(levels.labels)) is not None and named in lost:
-            raise InputError(f'The baseline "{levels.labels[named]}" cannot be compared: {cause}.')
+            raise InputError(
+                'The baseline "{}" cannot be compared: {}.', options.baseline, public(cause)
+            )
         frame = frame[~np.isin(levels.code, lost)]
         try:
-            check_enough(len(frame), {}, options)
-            sample, frame = _encode(frame, family)
+            sample, frame = prepare(frame, family)
         except InputError as error:
-            lead = f"{counted(len(lost), 'levels')} cannot be compared ({cause}). Among the rest: "
-            raise InputError(f"{lead}{error}", error.private) from None
+            raise InputError(
+                "{} cannot be compared ({}). Among the rest: {}",
+                counted(len(lost), "levels"),
+                public(cause),
+                error.message,
+            ) from None
     return replace(sample, uncompared=(*uncompared, *sample.uncompared)), frame
-
-
-def usable_rows(frame: pd.DataFrame, family: OutcomeReader) -> tuple[Mask, dict[str, int]]:
-    """Which rows can be used, and how many of the others there are by their first reason."""
-    usable, faults = first_faults(frame, family)
-    return usable, {reason: rows for reason, x in faults.items() if (rows := int(x.sum()))}
-
-
-def first_faults(frame: pd.DataFrame, family: OutcomeReader) -> tuple[Mask, dict[str, Mask]]:
-    """The same, with every reason and its rows."""
-    faults = missing_roles(frame, family.options) | family.faults(frame)
-    if (name := family.options.sample_weight) is not None:
-        weight = as_numbers(frame[name], "sample weight")
-        refuse(weight < 0, f'The sample weight "{name}" is negative')
-        faults["no sample weight, or zero"] = ~(weight > 0)
-    usable = np.ones(len(frame), bool)
-    for reason, fault in faults.items():
-        faults[reason] = usable & fault
-        usable &= ~fault
-    return usable, faults
-
-
-def missing_roles(frame: pd.DataFrame, options: Options) -> dict[str, Mask]:
-    """The rows that lack something which every family needs, by reason."""
-    faults = {"no outcome": np.isnan(as_numbers(frame[options.outcome], "outcome"))}
-    for reason, names in (
-        ("no treatment", options.treatment_columns),
-        ("no cluster", options.all_cluster_columns),
-        ("no period", [] if options.period is None else [options.period]),
-    ):
-        for name in names:
-            if not holds_lists(frame[name]):  # no list is an empty one, as a left join gives it
-                faults[reason] = faults.get(reason, False) | is_missing(frame[name])
-    return faults
 
 
 def check_enough(rows: int, set_aside: dict[str, int], options: Options) -> None:
     if rows < (fewest := options.fewest_units):
         reasons = "".join(f" {count:,} have {reason}." for reason, count in set_aside.items())
-        raise InputError(f"Only {rows} rows can be used, and {fewest} are needed.{reasons}")
-
-
-def check_columns(frame: pd.DataFrame, options: Options, by: Sequence[str] = ()) -> None:
-    doubled = set(frame.columns[frame.columns.duplicated()])
-    for name in (*options.columns, *by):
-        if name not in frame.columns:
-            hint = did_you_mean(name, map(str, frame.columns))
-            raise InputError(f'The data have no column "{name}".{hint}')
-        if name in doubled:
-            raise InputError(f'The data have two columns named "{name}". Rename one.')
-        is_vector = options.chosen_kind == "vector" and name in options.treatment_columns
-        if not is_vector and holds_lists(frame[name]):
-            raise InputError(lists_misplaced(name))
+        raise InputError(
+            "Only {} rows can be used, and {} are needed.{}", rows, fewest, public(reasons)
+        )
 
 
 def _check_no_copy_of_outcome(frame: pd.DataFrame, outcome: Floats, options: Options) -> None:
@@ -227,15 +154,4 @@ def _check_no_copy_of_outcome(frame: pd.DataFrame, outcome: Floats, options: Opt
         if frame[name].dtype.kind in "biuf":
             values = frame[name].to_numpy(dtype=float, na_value=np.nan)
             if np.array_equal(values[:99], outcome[:99]) and np.array_equal(values, outcome):
-                raise InputError(f'Covariate "{name}" is a copy of the outcome. Remove it.')
-
-
-def _lost_levels(everyone: pd.DataFrame, sample: Sample, options: Options) -> list[Caution]:
-    if options.chosen_kind != "levels":
-        return []
-    named = everyone[options.treatment_columns].drop_duplicates()
-    blank = np.any([is_missing(column) for _, column in named.items()], axis=0)
-    kept = {*sample.levels.labels, *(level.label for level in sample.uncompared)}
-    lost = int((~blank).sum()) - len(kept)
-    missing = counted(lost, "levels have no usable row and are not in the table.")
-    return [Caution("levels without rows", missing)] if lost > 0 else []
+                raise InputError('Covariate "{}" is a copy of the outcome. Remove it.', name)

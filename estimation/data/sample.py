@@ -43,7 +43,7 @@ class Sample:
     weight: Floats  # (n,) sampling weights times sizes, with mean 1
     cluster: Ints | None  # (n,) codes
     warnings: tuple[Caution, ...]
-    rows: pd.Index  # positions in the study's frame
+    rows: pd.Index  # what tells each apart among the study's records
     precision: Floats | float = 1.0  # (n,) what divides each row's variance, such as its size
     units: float = 1.0  # the trials or the exposure that a weight of 1 stands for
     has_totals: bool = False  # nearly every level is one row, so rows cannot show a level's noise

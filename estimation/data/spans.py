@@ -9,8 +9,9 @@ from datetime import date
 from typing import NamedTuple
 from unicodedata import normalize
 
-from manyarms.estimation.data.labels import FOOTNOTE, MARKS
-
+# Footnote marks: signs, and then what is one only if the label also occurs without it.
+MARKS = r"^[*†‡]+|\s*[*†‡§¶#^⁰¹²³⁴-⁹ᵃᵇᶜᵈᵉ⁽⁾]+\s*$"
+FOOTNOTE = r"\s*[(\[](?:(?:[Nn]ote ?)?\d\d?|[a-z])[)\]]$"
 WAYS = 3  # the most that any form can be read in
 YEARS = range(1800, 2100)  # other numbers of four digits are codes
 PIVOT = 50  # a year of two digits is of the last century from here on

@@ -1,6 +1,5 @@
 """Families of outcome. Each is one file with its link, variance and test, and one line here."""
 
-from manyarms.estimation.data.tables import Table
 from manyarms.estimation.families import amounts, binary, counts, plain, survival, trials
 from manyarms.estimation.options import Options
 
@@ -15,6 +14,6 @@ FAMILIES: list[type[plain.Family]] = [
 ]
 
 
-def choose_family(table: Table, options: Options) -> plain.Family:
+def choose_family(outcome: plain.Outcome, options: Options) -> plain.Family:
     families = (family(options) for family in FAMILIES)
-    return next(family for family in families if family.applies(table))
+    return next(family for family in families if family.applies(outcome))

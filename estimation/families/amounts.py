@@ -1,18 +1,14 @@
 """Amounts such as costs, on which effects multiply: counts of events whose size is not known."""
 
-from collections.abc import Iterable
-
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from manyarms.estimation.data.columns import refuse
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.data.tables import Table, has_more_values, over_blocks
 from manyarms.estimation.families.counts import Counts
 from manyarms.estimation.families.links import IDENTITY, LOG, Link
-from manyarms.estimation.families.plain import Family
-from manyarms.estimation.numerics.arrays import Floats, Mask, thinned
+from manyarms.estimation.families.plain import Family, Outcome
+from manyarms.estimation.numerics.arrays import Floats, thinned
 
 ROWS_FOR_ZEROS = 20_000  # which give their share to within 1%
 SIZES = (-12, 12)  # logs of an event's size over the mean, between which it is sought
@@ -27,19 +23,12 @@ class Amounts(Counts):
     def textbook_link(self) -> Link:
         return LOG if self.options.scale == "log" else IDENTITY
 
-    def applies(self, table: Table) -> bool:
+    def applies(self, outcome: Outcome) -> bool:
         """For ratios; and for levels' differences, where the noise must grow with the mean."""
         options = self.options
         if options.scale == "log" or options.chosen_kind == "vector" or options.protocol == "paper":
             return options.scale == "log"
-        name = options.outcome
-        values = over_blocks(table, [name], lambda block: self.column(block, name))
-        return has_more_values(table, name, FEW_VALUES) and _is_long_tailed(values, len(table))
-
-    def faults(self, frame: pd.DataFrame) -> dict[str, Mask]:
-        name = self.options.outcome
-        refuse(self.column(frame, name) < 0, f'scale "log" needs a ratio, but "{name}" is negative')
-        return {}
+        return outcome.has_long_tail(LONG_TAIL, FEW_VALUES)
 
     def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
         return Family.read(self, frame)
@@ -62,22 +51,3 @@ class Amounts(Counts):
         if not zeros or surplus(low) >= 0 or surplus(high) <= 0:
             return float(np.exp(low))
         return float(np.exp(brentq(surplus, low, high, xtol=1e-3)))
-
-
-def _is_long_tailed(blocks: Iterable[Floats], most: int) -> bool:
-    """Of at `most` so many values, none of them negative. Only the largest tenth is held.
-
-    The top hundredth is winsorised, so that a few wild values do not decide.
-    """
-    top, rest, rows = np.empty(0), 0.0, 0
-    for values in blocks:
-        if (values < 0).any():
-            return False
-        known = values[~np.isnan(values)]
-        top, rows = np.append(top, known), rows + len(known)
-        if (spare := len(top) - most // 10 - 2) > 0:
-            top.partition(spare)
-            top, rest = top[spare:], rest + top[:spare].sum()
-    top = np.sort(top)
-    top = np.minimum(top, top[-2 - rows // 100])
-    return bool(top[-rows // 10 :].sum() > LONG_TAIL * (top.sum() + rest))

@@ -14,14 +14,11 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import pandas as pd
 from scipy.special import betainc, expit, logit, rel_entr
 
-from manyarms.estimation.data.preparation import missing_roles
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.data.tables import Table, over_blocks
 from manyarms.estimation.families.links import LOGIT
-from manyarms.estimation.families.plain import Family, FamilyErrors, LevelMeans
+from manyarms.estimation.families.plain import Family, FamilyErrors, LevelMeans, Outcome
 from manyarms.estimation.families.sampling import EventErrors
 from manyarms.estimation.numerics.arrays import Floats, Mask, divide
 
@@ -109,18 +106,8 @@ class Binary(Family):
     link = LOGIT
     has_events = True
 
-    def applies(self, table: Table) -> bool:
-        """Other values do not count in rows that cannot be used, such as a line of totals."""
-        return all(over_blocks(table, self.options.needed_columns, self._is_binary))
-
-    def _is_binary(self, frame: pd.DataFrame) -> bool:
-        values = self.column(frame, self.options.outcome)
-        strays = np.flatnonzero((values != 0) & (values != 1) & ~np.isnan(values))
-        return all(
-            np.any(list(missing_roles(frame.iloc[rows], self.options).values()), axis=0).all()
-            for rows in (strays[:100], strays)  # the first few almost always settle it
-            if len(rows)
-        )
+    def applies(self, outcome: Outcome) -> bool:
+        return outcome.is_binary
 
     def bounds(self, outcome: Floats) -> tuple[float, float]:
         return 0.0, 1.0

@@ -13,11 +13,9 @@ import pandas as pd
 from scipy.optimize import nnls
 from scipy.special import betainc, gammaincinv, ndtr, rel_entr
 
-from manyarms.estimation.data.columns import refuse, refuse_unless_counts
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.data.tables import Table
 from manyarms.estimation.families.links import LOG
-from manyarms.estimation.families.plain import Family, FamilyErrors, LevelMeans
+from manyarms.estimation.families.plain import Family, FamilyErrors, LevelMeans, Outcome
 from manyarms.estimation.families.sampling import EventErrors, moderated
 from manyarms.estimation.numerics.arrays import Floats, Mask, divide
 
@@ -125,16 +123,8 @@ class Counts(Family):
     has_events = True
     may_be_totals = True
 
-    def applies(self, table: Table) -> bool:
+    def applies(self, outcome: Outcome) -> bool:
         return self.options.exposure is not None
-
-    def faults(self, frame: pd.DataFrame) -> dict[str, Mask]:
-        name, outcome = self.options.exposure, self.options.outcome
-        events, exposure = self.column(frame, outcome), self.column(frame, name)
-        refuse_unless_counts(events, f'The outcome "{outcome}"')
-        refuse(exposure < 0, f'The exposure "{name}" is negative')
-        refuse((exposure == 0) & (events > 0), f'The exposure "{name}" is zero, yet has events,')
-        return {"no exposure, or zero": ~(exposure > 0)}
 
     def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
         exposure = self.column(frame, self.options.exposure)

@@ -4,13 +4,13 @@ The other families inherit from it, and change what they need to.
 """
 
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
 from manyarms.estimation.data.columns import as_numbers
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.data.tables import Table
 from manyarms.estimation.families.links import IDENTITY, Link
 from manyarms.estimation.families.sampling import MeanErrors
 from manyarms.estimation.families.student import StudentErrors
@@ -18,6 +18,15 @@ from manyarms.estimation.numerics.arrays import Floats, Mask
 from manyarms.estimation.options import Options
 
 PILE = 5  # rows that must share the least or greatest value to show that it ends the scale
+
+
+class Outcome(Protocol):
+    """What a family may ask of the outcome's values, to tell whether it applies."""
+
+    @property
+    def is_binary(self) -> bool: ...
+
+    def has_long_tail(self, share: float, values: int) -> bool: ...
 
 
 @dataclass(frozen=True)
@@ -74,12 +83,8 @@ class Family:
         """Of the regression that an analyst would run for levels."""
         return self.link
 
-    def applies(self, table: Table) -> bool:
+    def applies(self, outcome: Outcome) -> bool:
         return True
-
-    def faults(self, frame: pd.DataFrame) -> dict[str, Mask]:
-        """The rows to set aside, by reason. Values that cannot be right are refused."""
-        return {}
 
     def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
         """Each row's outcome, and its size if rows differ in that: the outcome is then a rate."""

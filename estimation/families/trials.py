@@ -3,27 +3,17 @@
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.data.columns import refuse, refuse_unless_counts
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.data.tables import Table
 from manyarms.estimation.families.binary import Binary
-from manyarms.estimation.families.plain import LevelMeans
-from manyarms.estimation.numerics.arrays import Floats, Mask, divide
+from manyarms.estimation.families.plain import LevelMeans, Outcome
+from manyarms.estimation.numerics.arrays import Floats, divide
 
 
 class Trials(Binary):
     may_be_totals = True
 
-    def applies(self, table: Table) -> bool:
+    def applies(self, outcome: Outcome) -> bool:
         return self.options.trials is not None
-
-    def faults(self, frame: pd.DataFrame) -> dict[str, Mask]:
-        name, outcome = self.options.trials, self.options.outcome
-        successes, trials = self.column(frame, outcome), self.column(frame, name)
-        refuse_unless_counts(successes, f'The outcome "{outcome}"')
-        refuse_unless_counts(trials, f'The number of trials "{name}"')
-        refuse(successes > trials, f'"{outcome}" has more successes than "{name}" has trials')
-        return {"no trials, or zero": ~(trials > 0)}
 
     def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
         trials = self.column(frame, self.options.trials)

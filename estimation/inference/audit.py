@@ -1,7 +1,7 @@
 """What a result keeps so that its levels' figures can be traced and compared."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -36,8 +36,8 @@ class Audit:
     """Each fit is keyed by its group's labels and its period. Keep this path too."""
 
     traces: dict[tuple[str, ...], Trace]
-    # For each group: what turns the positions of its rows into the index of the user's frame.
-    indices: dict[tuple[str, ...], Callable[[pd.Index], pd.Series]] = field(default_factory=dict)
+    # What turns the positions of rows into a series of them, under the index of the user's frame.
+    place: Callable[[pd.Index], pd.Series] | None = None
 
     def __reduce__(self) -> tuple[type[Self], tuple[Any, ...]]:
         return type(self), (self.traces,)
@@ -45,20 +45,15 @@ class Audit:
     def __deepcopy__(self, memo: object) -> Self:
         return self
 
-    def within(self, labels: tuple[str, ...], index: Callable[[pd.Index], pd.Series]) -> Self:
-        """As one group's. `index` gives the rows' positions in the whole frame, by their labels."""
-        traces = {(*labels, *key): trace for key, trace in self.traces.items()}
-        return replace(self, traces=traces, indices=dict.fromkeys(traces, index))
-
     def rows(self, table: pd.DataFrame) -> pd.DataFrame:
         names, parts = _names(table), []
         for key, trace in self.traces.items():
-            if trace.workings is None or trace.uncompared is None or key not in self.indices:
+            if trace.workings is None or trace.uncompared is None or self.place is None:
                 raise InputError(NO_ROWS)
             rows = trace.workings.rows()
             if len(trace.uncompared):
                 rows = pd.concat([rows, trace.uncompared.to_frame("treatment")])
-            place = self.indices[key](rows.index)
+            place = self.place(rows.index)
             rows = rows.assign(**dict(zip(names, key, strict=False))).set_axis(place.index)
             parts.append((rows[[*names, "expected", "weight", "contribution"]], place.to_numpy()))
         frames, places = zip(*parts, strict=True)
@@ -78,7 +73,7 @@ class Audit:
         pair = pd.DataFrame([_row(table, first), _row(table, second)])
         (*key, one), (*other_key, other) = pair[_names(table)].to_numpy().tolist()
         if (key, one) == (other_key, other):
-            raise InputError(f'compare needs two levels, and was given "{one}" twice.')
+            raise InputError('compare needs two levels, and was given "{}" twice.', one)
         effect = pair["unshrunk"].to_numpy(float)
         difference = float(effect[0] - effect[1])
         if key == other_key:
@@ -102,11 +97,11 @@ def _row(table: pd.DataFrame, wanted: object) -> pd.Series:
     if len(given) == len(names) - 1 and "forecast" in table:
         names.remove("period")
     if len(given) != len(names):
-        raise InputError(f"Name each level by a tuple: ({', '.join(_names(table))}).")
+        raise InputError("Name each level by a tuple: ({}).", ", ".join(_names(table)))
     found = table[(table[names] == given).all(axis=1)]
     if found.empty:
         hint = did_you_mean(given[-1], table["treatment"][:50_000])
-        raise InputError(f'There is no level "{" / ".join(given)}".{hint}')
+        raise InputError('There is no level "{}".{}', " / ".join(given), hint)
     if np.isnan((row := found.iloc[-1])["unshrunk"]):
-        raise InputError(f'"{given[-1]}" is not estimable: {row["note"]}.')
+        raise InputError('"{}" is not estimable: {}.', given[-1], row["note"])
     return row

@@ -11,13 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from manyarms.estimation.data.sample import Followed
-from manyarms.estimation.errors import InputError, did_you_mean
+from manyarms.estimation.errors import InputError, did_you_mean, public
 from manyarms.estimation.families.sampling import Errors, MeanErrors
 from manyarms.estimation.inference.follow_up import BoundedErrors
 from manyarms.estimation.inference.overdispersion import OverdispersedErrors, Overdispersion
 from manyarms.estimation.inference.shared import Reference, SharedError
 from manyarms.estimation.numerics.arrays import Floats, Ints
-from manyarms.estimation.options import LEVEL_PREFIX, Options
+from manyarms.estimation.option_fields import LEVEL_PREFIX
+from manyarms.estimation.options import Options
 
 EVEN_PULL = 0.001  # shared by all levels, so that the median's own level has others to differ from
 
@@ -83,7 +84,8 @@ def _one_level(options: Options, labels: list[str]) -> Floats:
         if options.baseline == "parent":
             raise InputError('baseline "parent" needs the option parent, which names a column.')
         raise InputError(
-            f'The baseline "{label}" is not median, mean, a number or a level with usable '
-            f"rows.{did_you_mean(label, [*labels[:50_000], 'median', 'mean'])}"
+            'The baseline "{}" is not median, mean, a number or a level with usable rows.{}',
+            public(label),
+            did_you_mean(label, [*labels[:50000], "median", "mean"]),
         )
     return (np.arange(len(labels)) == position).astype(float)

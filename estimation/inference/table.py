@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.stats import false_discovery_control
 
 from manyarms.estimation.data.columns import natural_order
 from manyarms.estimation.errors import InputError
@@ -34,7 +35,7 @@ def check_group_names(options: Options, by: Sequence[str]) -> None:
         name for name in ("exposure", "trials", "period") if getattr(options, name) is not None
     ]
     if clash := set(by) & {*COLUMNS, *added, *PREDICTIONS * (options.period is not None)}:
-        raise InputError(f'by names "{clash.pop()}", as the results do. Rename that column.')
+        raise InputError('by names "{}", as the results do. Rename that column.', clash.pop())
 
 
 def inference_columns(
@@ -43,7 +44,7 @@ def inference_columns(
     """Only the `tested` estimates count towards the false discovery rate."""
     (low, high), p = errors.interval(ALPHA), errors.p_values()
     q = np.ones(len(p))
-    q[tested] = q_values(p[tested])
+    q[tested] = false_discovery_control(p[tested])
     side = np.where(errors.effect > 0, "above", "below")
     columns = {
         "unshrunk": errors.effect,
@@ -64,14 +65,6 @@ def inference_columns(
         columns["rank_low"] = 1 + len(p) - np.searchsorted(np.sort(low), high, side="right")
         columns["rank_high"] = len(p) - np.searchsorted(np.sort(high), low, side="left")
     return columns
-
-
-def q_values(p: Floats) -> Floats:
-    """Benjamini and Hochberg's (1995) adjusted p-values."""
-    order = np.argsort(-p)
-    q = np.empty(len(p))
-    q[order] = np.minimum.accumulate(p[order] * len(p) / np.arange(len(p), 0, -1))
-    return np.minimum(q, 1)
 
 
 def confine(

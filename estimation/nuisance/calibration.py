@@ -16,7 +16,7 @@ from manyarms.estimation.data.columns import as_numbers, holds_numbers
 from manyarms.estimation.data.covariates import Covariates
 from manyarms.estimation.data.levels import Levels
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.errors import Caution, InputError, counted
+from manyarms.estimation.errors import Caution, InputError, counted, public
 from manyarms.estimation.nuisance.projection import Projection
 from manyarms.estimation.numerics.arrays import Floats
 from manyarms.estimation.options import Options
@@ -67,7 +67,7 @@ def calibrate(sample: Sample, frame: pd.DataFrame, options: Options) -> Calibrat
 
 def _score(column: pd.Series) -> Floats:
     if not holds_numbers(column) or column.nunique() < 3:
-        raise InputError(f'"{column.name}" is not a score, so it cannot have measurement error.')
+        raise InputError('"{}" is not a score, so it cannot have measurement error.', column.name)
     return as_numbers(column, "covariate")
 
 
@@ -84,12 +84,12 @@ def _error_variance(
         error = as_numbers(frame[given], "measurement error")
     if negative := int(np.sum(error[seen] < 0)):
         rows = counted(negative, "rows")
-        raise InputError(f'The measurement error "{given}" is negative in {rows}.')
+        raise InputError('The measurement error "{}" is negative in {}.', public(given), rows)
     variance, unknown = np.where(seen, error**2, 0), seen & np.isnan(error)
     if unknown.any():
         if not (known := seen & ~unknown).any():
             raise InputError(
-                f'The measurement error "{given}" is missing wherever "{name}" is not.'
+                'The measurement error "{}" is missing wherever "{}" is not.', public(given), name
             )
         # Errors are larger at the ends of a scale, so a row takes that of scores like its own.
         in_order = np.flatnonzero(known)[np.argsort(score[known])]
@@ -103,8 +103,11 @@ def _error_variance(
         notes.append(Caution("missing measurement error", text, name))
     if (typical := np.sqrt(variance[seen].mean())) >= spread:
         raise InputError(
-            f'The measurement error of "{name}" is {typical:.3g}, but the score\'s own standard '
-            f"deviation is only {spread:.3g}. Give a standard error, in the score's units."
+            'The measurement error of "{}" is {:.3g}, but the score\'s own standard deviation is '
+            "only {:.3g}. Give a standard error, in the score's units.",
+            name,
+            typical,
+            spread,
         )
     return variance
 
@@ -143,8 +146,9 @@ def _check_signal(
         figures = f"The scores {together} differ from each other by little more than their errors."
     if least < LEAST_SIGNAL:
         raise InputError(
-            f"{figures} That leaves nothing that is not error. Check the errors, or leave out a "
-            "score that the others repeat."
+            "{} That leaves nothing that is not error. Check the errors, or leave out a score "
+            "that the others repeat.",
+            public(figures),
         )
     text = f"{figures} So little is signal that the correction is large, and leans on that error."
     return [Caution("little signal", text, names[j])]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.errors import InputError
+from manyarms.estimation.errors import InputError, public
 from manyarms.estimation.nuisance.basis import Ridge, plain_basis, spline_basis
 from manyarms.estimation.nuisance.density import TreatmentDensity, fit_density
 from manyarms.estimation.nuisance.linear import WithinLoss
@@ -95,7 +95,9 @@ def _own_model(
     components, training = sample.components, np.flatnonzero(weight)
     if not components.binary.all():
         dose = components.labels[components.kept[np.argmin(components.binary)]]
-        raise InputError(f'propensity_model is a classifier, so it cannot model the dose "{dose}".')
+        raise InputError(
+            'propensity_model is a classifier, so it cannot model the dose "{}".', public(dose)
+        )
     features, wanted = plain_basis(sample.covariates), np.concatenate([rows, seen])
     known, expected = features[training], np.empty((len(wanted), len(components.kept)))
     for j, on in enumerate(components.rows(training).T):

@@ -51,7 +51,7 @@ def sparse_regression(
     gram_measure: (m,). By default `measure`.
     """
     if method not in ("auto", "lasso", "subset"):
-        raise InputError(f'method must be auto, lasso or subset, not "{method}".')
+        raise InputError('method must be auto, lasso or subset, not "{}".', method)
     tuning = {"method": method, "sparsity": sparsity, "folds": folds, "seed": seed}
     validated(Options, {"outcome": "y", "treatment": "a", **tuning})
     given = pseudo_outcome if pseudo_outcome is not None else level_pseudo_outcomes
@@ -63,7 +63,7 @@ def sparse_regression(
         )
     n, (m, k) = len(np.atleast_1d(given)), np.shape(features)
     if n < folds:
-        raise InputError(f"{n} records cannot be split into {folds} folds.")
+        raise InputError("{} records cannot be split into {} folds.", n, folds)
     design = _array("features", features, (m, k))
     own = np.zeros(n) if pseudo_outcome is None else _array("pseudo_outcome", pseudo_outcome, (n,))
     each = None
@@ -94,11 +94,11 @@ def _array(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
     try:
         array = np.asarray(values, dtype=float)
     except (TypeError, ValueError):
-        raise InputError(f"{name} must hold numbers.") from None
+        raise InputError("{} must hold numbers.", name) from None
     if array.shape != shape:
-        raise InputError(f"{name} has shape {array.shape}, where {shape} is needed.")
+        raise InputError("{} has shape {}, where {} is needed.", name, array.shape, shape)
     if not np.isfinite(array).all():
-        raise InputError(f"{name} holds missing or infinite values.")
+        raise InputError("{} holds missing or infinite values.", name)
     return array
 
 
@@ -107,18 +107,20 @@ def _measure(name: str, values: ArrayLike | None, m: int) -> Floats | None:
         return None
     measure = _array(name, values, (m,))
     if (measure < 0).any():
-        raise InputError(f"{name} is negative somewhere, which leaves the risk unbounded below.")
+        raise InputError("{} is negative somewhere, which leaves the risk unbounded below.", name)
     return measure
 
 
 def _observed(observed: ArrayLike | None, n: int, m: int, needed: bool) -> Ints:
     if observed is None:
         if needed and n != m:
-            raise InputError(f"There are {n} records and {m} rows of features, so give observed.")
+            raise InputError(
+                "There are {} records and {} rows of features, so give observed.", n, m
+            )
         return np.arange(n) if needed else np.zeros(n, int)
     value = _array("observed", observed, (n,))
     if not np.isin(value, np.arange(m)).all():
-        raise InputError(f"observed must hold row numbers of features, from 0 to {m - 1}.")
+        raise InputError("observed must hold row numbers of features, from 0 to {}.", m - 1)
     return value.astype(int)
 
 
@@ -131,7 +133,8 @@ def _check_bounded(risk: Risk) -> None:
     slope = flat @ (flat.T @ (risk.linear * unit))
     if np.linalg.norm(slope) > 1e-5 * np.linalg.norm(risk.linear * unit):
         raise InputError(
-            f"The risk is unbounded below: the pseudo-outcomes pull on feature "
-            f"{np.abs(slope).argmax()} in a direction where gram_measure has no mass. "
-            "Use one measure for both terms, or drop that feature."
+            "The risk is unbounded below: the pseudo-outcomes pull on feature {} in a direction "
+            "where gram_measure has no mass. Use one measure for both terms, or drop that "
+            "feature.",
+            np.abs(slope).argmax(),
         )

@@ -24,8 +24,9 @@ def chosen_login() -> str | None:
     user, _, password = login.partition(":")
     if not user or len(password) < SHORTEST or not login.isascii():
         raise InputError(
-            f"{LOGIN_VARIABLE} must be USER:PASSWORD, in ASCII, with a password of at least "
-            f"{SHORTEST} characters."
+            "{} must be USER:PASSWORD, in ASCII, with a password of at least {} characters.",
+            LOGIN_VARIABLE,
+            SHORTEST,
         )
     return login
 

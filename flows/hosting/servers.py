@@ -170,8 +170,10 @@ def check_port(port: int, flag: str) -> None:
             probe.bind((HOST, port))
         except (OSError, OverflowError):
             raise InputError(
-                f"Port {port} is in use or not allowed. Stop what is using it, or choose another "
-                f"with {flag}."
+                "Port {} is in use or not allowed. Stop what is using it, or choose another with "
+                "{}.",
+                port,
+                flag,
             ) from None
 
 

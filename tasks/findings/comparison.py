@@ -1,16 +1,12 @@
 """Compare a run with its study's last good one."""
 
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from manyarms.estimation.data.columns import natural_order
-from manyarms.estimation.data.tables import Table, blocks, tally
-from manyarms.estimation.numerics.moments import Moments
-
-Profile = dict[str, dict[str, float]]  # covariate -> missing, and mean and spread or commonest
+from manyarms.tasks.validate.validation import Profile
 
 METRICS = {
     "previous_correlation": "Correlation of the unshrunk effects with the last good run's",
@@ -24,7 +20,6 @@ LOW_CORRELATION = 0.8
 MANY = 0.1  # share of the levels, or of a covariate's rows
 FAR = 0.25  # standard deviations
 FACTOR = 1.5
-FEWEST_PROFILED = 20  # values; the mean of fewer says too much of each
 
 
 @dataclass(frozen=True)
@@ -38,30 +33,6 @@ class Comparison:
     def warnings(self) -> tuple[str, ...]:
         changes = "; ".join(self.large_changes)
         return (f"A large change since run {self.previous}: {changes}.",) * bool(changes)
-
-
-def profile_covariates(table: Table, names: list[str]) -> Profile:
-    """Summaries that name no category and no single value."""
-    kinds = {name: table.dtypes[name].kind for name in names}
-    ordered = [name for name in names if kinds[name] in "iufM"]
-    known, moments = dict.fromkeys(ordered, 0), dict.fromkeys(ordered, Moments())
-    for block in blocks(table, ordered) if ordered else ():
-        for name in ordered:
-            known[name] += len(values := block[name].dropna())
-            if kinds[name] != "M":
-                moments[name] += Moments.of(values.to_numpy(float))
-    profile = {}
-    for name in names:
-        figures = {}
-        if name not in ordered:
-            found = tally(table, [name])
-            times = found.sums["rows"][found.cells[name].notna()]
-            known[name], figures["commonest"] = times.sum(), times.max() / max(times.sum(), 1)
-        elif (its := moments[name]).mass >= FEWEST_PROFILED:
-            figures = {"mean": its.mean, "spread": math.sqrt(its.squares / (its.mass - 1))}
-        figures = {"missing": (len(table) - known[name]) / len(table), **figures}
-        profile[name] = {key: float(f"{x:.7g}") for key, x in figures.items() if math.isfinite(x)}
-    return profile
 
 
 def compare(

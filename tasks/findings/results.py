@@ -10,17 +10,16 @@ import pandas as pd
 from manyarms.estimation.data.groups import Group
 from manyarms.estimation.errors import GRAVE, Caution, in_order, said_once
 from manyarms.estimation.options import Options
-from manyarms.estimation.result import ADDED_OVER_GROUPS, Result
-from manyarms.tasks.findings.census import Censuses, adjustments_with_intake
+from manyarms.estimation.result import Result, added_over_groups
+from manyarms.estimation.screening.rules import CheckResult
+from manyarms.tasks.disclose.census import Censuses
+from manyarms.tasks.disclose.withholding import disclosed
 from manyarms.tasks.findings.comparison import Comparison
 from manyarms.tasks.findings.ratings import Ratings
-from manyarms.tasks.findings.small_counts import with_few_events
-from manyarms.tasks.findings.validation import Validation
-from manyarms.tasks.findings.withholding import with_withheld
 from manyarms.tasks.findings.wording import Wording
-from manyarms.tasks.ingest.ledger import Ledger
+from manyarms.tasks.load.ledger import Ledger
 from manyarms.tasks.study.settings import Study
-from manyarms.tasks.validate.rules import CheckResult
+from manyarms.tasks.validate.validation import Validation
 
 
 @dataclass(frozen=True)
@@ -43,11 +42,9 @@ class Findings:
     ) -> "Findings":
         results, adjustments = {}, []
         for group, fit in fits.items():
-            censuses, hidden = counted[group], set[str]()
-            if study.suppress_events_below:
-                hidden = with_few_events(fit, censuses, study, study.suppress_events_below)
-            results[group] = with_withheld(fit, validation.withheld_in(group), hidden, study)
-            parts = adjustments_with_intake(fit, censuses, hidden)
+            results[group], parts = disclosed(
+                fit, counted.get(group, {}), validation.withheld_in(group), study
+            )
             adjustments += [_keyed(parts, study, group)] * bool(len(parts))
         whole = pd.concat(adjustments, ignore_index=True) if adjustments else pd.DataFrame()
         return cls(study, validation, results, failures, adjustments=whole)
@@ -66,7 +63,7 @@ class Findings:
     @cached_property
     def options(self) -> Options:
         """With patterns expanded."""
-        return self.ledger.options(self.study)
+        return self.validation.study.options
 
     @property
     def ledger(self) -> Ledger:
@@ -125,10 +122,9 @@ class Findings:
     @property
     def diagnostics(self) -> dict[str, float]:
         """The one fit's diagnostics; for groups, the counts that add up."""
-        each = [result.diagnostics for result in self.results.values()]
-        figures = {x: sum(one.get(x, 0) for one in each) for x in ADDED_OVER_GROUPS if x in each[0]}
+        each = list(self.results.values())
         rows = {"rows": self.rows_used, "rows_set_aside": self.rows_read - self.rows_used}
-        return (figures if self.study.by else each[0]) | rows
+        return (added_over_groups(each) if self.study.by else each[0].diagnostics) | rows
 
     @property
     def warnings(self) -> list[str]:
@@ -137,13 +133,13 @@ class Findings:
         checks = [str(check) for check in self.checks if not check.passed]
         grave = [str(each) for each in self._cautions if each.code in GRAVE]
         fitting = [str(each) for each in self._cautions if not each.is_bookkeeping]
-        reading = [note for note in self.ledger.notes if note not in self.ledger.bookkeeping]
+        reading = [str(each) for each in self.validation.findings if not each.is_bookkeeping]
         return list(dict.fromkeys([*grave, *failed, *self.remarks, *checks, *reading, *fitting]))
 
     @property
     def notes(self) -> list[str]:
         """The bookkeeping."""
-        return [*(str(x) for x in self._cautions if x.is_bookkeeping), *self.ledger.bookkeeping]
+        return [str(x) for x in (*self._cautions, *self.validation.findings) if x.is_bookkeeping]
 
     @cached_property
     def _cautions(self) -> list[Caution]:

@@ -24,4 +24,4 @@ def as_csv(table: pd.DataFrame, counts: Sequence[str] = COUNTS) -> str:
 
 
 def _as_plain_text(text: pd.Series) -> pd.Series:
-    return text.astype(object).str.replace(FORMULA, r"'\1", regex=True)
+    return text.astype("str").astype(object).str.replace(FORMULA, r"'\1", regex=True)

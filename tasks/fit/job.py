@@ -8,12 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from manyarms.estimation.data.groups import Group
-from manyarms.estimation.data.parts import Key
-from manyarms.estimation.families.plain import Family
+import joblib
+
+from manyarms.estimation.screening.planning import PlannedPart
 from manyarms.estimation.stages import thread_limit
-from manyarms.tasks.fit import storage
-from manyarms.tasks.ingest.snapshot import Snapshot
+from manyarms.tasks.load.snapshot import Snapshot
 from manyarms.tasks.study.settings import Study
 from manyarms.tasks.workspace.digests import code_digest
 from manyarms.tasks.workspace.failures import RunError
@@ -35,10 +34,7 @@ class Held:
 class Job:
     snapshot: Snapshot
     study: Study  # with its patterns expanded
-    family: Family  # chosen once, for all the groups and periods
-    group: Group
-    key: Key
-    only: dict[str, list[str]]  # the labels that its rows have
+    part: PlannedPart
     name: str  # a digest of its rows, and of what else decides its fit
     stages: Path  # named by the snapshot, and then by the options and the code
     drafts: Path
@@ -49,8 +45,9 @@ class Job:
     @property
     def suffix(self) -> str:
         """What sets this part's tasks apart from the others' by name."""
-        control = ["control"] * (self.key.outcome != self.study.outcome)
-        labels = [*self.group.labels, *filter(None, [self.key.period]), *control]
+        key = self.part.key
+        labels = [*self.part.group.labels, *filter(None, [key.period])]
+        labels += [] if key.outcome == self.study.outcome else ["control"]
         return f" ({' / '.join(labels)})" if labels else ""
 
     @property
@@ -62,7 +59,8 @@ class Job:
         if self.held and stage in self.held.stages:
             return self.held.stages[stage]
         try:
-            return storage.load(self.path(stage))
+            # Tasks that run together share one copy of a long stage, until one writes to its own.
+            return joblib.load(self.path(stage), mmap_mode="c" if stage in LONG else None)
         except (EOFError, ValueError, TypeError, KeyError, IndexError, pickle.UnpicklingError):
             self.path(stage).unlink()
             raise RunError("A saved stage was damaged, and is now removed. Run again.") from None
@@ -92,7 +90,7 @@ class Job:
 
     def save(self, stage: str, value: object) -> None:
         with whole(self.path(stage), self.drafts) as draft:
-            storage.save(value, draft)
+            joblib.dump(value, draft)
 
     def path(self, stage: str) -> Path:
         return self.stages / f"{self.name}-{stage}"

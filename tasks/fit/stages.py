@@ -1,60 +1,62 @@
 """A part's four stages as tasks, and the task where parts meet. They pass no records to Prefect."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from typing import TypeVar
 
-import numpy as np
 import pandas as pd
 
-from manyarms.estimation import stages
-from manyarms.estimation.data.parts import Timeline
-from manyarms.estimation.data.preparation import usable_rows
-from manyarms.estimation.errors import InputError
-from manyarms.estimation.numerics.arrays import Ints
-from manyarms.estimation.result import Result
+from manyarms.estimation import driver, stages
+from manyarms.estimation.data.parts import Key
+from manyarms.estimation.errors import InputError, public
+from manyarms.estimation.estimators.contract import Part
+from manyarms.estimation.screening.planning import Plan
+from manyarms.estimation.screening.records import DIGEST
 from manyarms.estimation.simulation.truth import effect_errors, nuisance_errors
-from manyarms.tasks.findings.census import Censuses, take_census
-from manyarms.tasks.findings.withholding import withhold
+from manyarms.tasks.disclose.census import census_key, take_census
+from manyarms.tasks.examples.demos import scenario
 from manyarms.tasks.fit.job import CENSUS, FITTED, REFUSED, ROWS, Job
 from manyarms.tasks.fit.workings import keep_beside_snapshot, save_workings
-from manyarms.tasks.ingest.demos import scenario
 from manyarms.tasks.workspace.folders import whole
+from manyarms.tasks.workspace.memory import give_back_memory
 from manyarms.tasks.workspace.step import step
+
+Made = TypeVar("Made")
 
 
 @step("Split folds")  # a label is not shown until it proves to be a group's or a period's
 def split_folds(job: Job) -> bool:
-    def compute() -> tuple[stages.Parts, Ints] | None:
-        (frame, digests), options = job.snapshot.digested(job.only), job.study.options
-        if options.control_outcome is not None:  # both parts must number their rows alike
-            order = np.argsort(digests)
-            frame, digests = frame.take(order).reset_index(drop=True), digests[order]
-        try:
-            frame = withhold(frame, job.study, options, ())[0]
-            if (
-                job.key.period is not None
-                and not (usable := usable_rows(frame, job.family)[0]).all()
-            ):
-                frame = frame[usable]
-            with ThreadPoolExecutor(1) as pool:  # each would leave a core idle
-                census = pool.submit(_save_census, job, frame.copy(deep=False))
-                part = stages.make_part(frame, job.family, options, job.study.suppress_below)
-            census.result()
-        except InputError as error:
-            if job.key.period is not None:  # the other periods go on
-                job.save(REFUSED, error)
-                return None
-            error = stages.of_outcome(error, job.family, options)
-            raise InputError(f"{job.snapshot.ledger().where}: {error}", error.private) from None
-        return stages.Parts(options, {job.key: part}), digests
+    """Fetch a part's rows from the snapshot, and run stage 1. True if an earlier run had."""
+
+    def compute() -> tuple[Part, pd.Series] | None:
+        with job.snapshot.records(job.drafts) as records:
+            rows = job.part.fetch(records, job.study, [*job.study.columns, DIGEST])
+        give_back_memory()
+        digests = rows.pop(DIGEST)
+        with ThreadPoolExecutor(1) as pool:  # each would leave a core idle
+            census = pool.submit(_save_census, job, rows.copy(deep=False))
+            part = _unless_refused(job, lambda: driver.split(rows, job.part, job.study))
+        census.result()
+        return part and (part, digests)
 
     return job.keep("folds", compute)
 
 
-def _save_census(job: Job, frame: pd.DataFrame) -> None:
-    if job.study.chosen_kind == "levels" and job.key.outcome == job.study.outcome:
-        job.save(CENSUS, take_census(frame, job.study, job.family, job.study.options.covariates))
+def _save_census(job: Job, rows: pd.DataFrame) -> None:
+    if census_key(job.part, job.study) is not None:
+        job.save(CENSUS, take_census(rows, job.study, job.study.covariates))
+
+
+def _unless_refused(job: Job, stage: Callable[[], Made]) -> Made | None:
+    """A period or a control outcome that cannot be fitted is judged where the parts meet."""
+    try:
+        return stage()
+    except InputError as error:
+        if job.part.key == Key(job.study.outcome):
+            raise InputError("{}: {}", public(job.snapshot.ledger().where), error.message) from None
+        job.save(REFUSED, error)
+        return None
 
 
 def can_be_fitted(job: Job) -> bool:
@@ -82,25 +84,25 @@ def build_pseudo_outcomes(job: Job) -> bool:
 
 @step("Sparse regression", "Sparse regression{job.suffix}")
 def sparse_regression(job: Job) -> bool:
-    def compute() -> stages.Fitted | InputError:
-        (parts, digests), scores = job.load("folds"), job.load("scores")
-        fitted = stages.fit_parts(parts, scores)[job.key]
-        if isinstance(fitted, InputError):
-            return fitted
-        result = fitted.result
-        if (
-            result.audit
-            and job.key.outcome == job.study.outcome
-            and (workings := result.audit.traces[()].workings)
-        ):
+    """Run stage 4, and keep the rows' figures for an appeal. True if an earlier run had."""
+
+    def compute() -> stages.Fitted | None:
+        (part, digests), scores = job.load("folds"), job.load("scores")
+        fitted = _unless_refused(job, lambda: stages.regress(part, scores, job.study))
+        if fitted is None:
+            return None
+        result, is_own = fitted.result, job.part.key.outcome == job.study.outcome
+        if result.audit and is_own and (workings := result.audit.traces[()].workings):
             with whole(job.path(ROWS), job.drafts) as draft:
-                save_workings(replace(workings, row=digests[workings.row]), draft)
+                save_workings(replace(workings, row=digests.loc[workings.row].to_numpy()), draft)
+        if fitted.luck is not None:  # the other outcome's part may have been another snapshot's
+            own = digests.loc[fitted.luck.index]
+            turn = own.sort_index().groupby(own).cumcount().astype("uint64")
+            fitted = replace(fitted, luck=fitted.luck.set_axis(own + turn.loc[own.index]))
         if job.demo is None:
             return fitted
         case = scenario(job.demo)
-        errors = effect_errors(case, result) | nuisance_errors(
-            case, scores[job.key], parts.by_key[job.key].sample.rows
-        )
+        errors = effect_errors(case, result) | nuisance_errors(case, scores, part.sample.rows)
         return replace(fitted, result=replace(result, diagnostics=result.diagnostics | errors))
 
     reused = job.keep(FITTED, compute)
@@ -109,20 +111,13 @@ def sparse_regression(job: Job) -> bool:
     return reused
 
 
-def group_result(jobs: Sequence[Job], timelines: Mapping[str, Timeline]) -> Result:
-    """Of one group's parts, of which only the levels' figures are read."""
-    fitted = {x.key: x.load(FITTED if can_be_fitted(x) else REFUSED) for x in jobs}
-    try:
-        return stages.combine(jobs[0].study.options, timelines, fitted)
-    except InputError as error:
-        raise InputError(f"{jobs[0].snapshot.ledger().where}: {error}", error.private) from None
-
-
-def group_censuses(jobs: Sequence[Job]) -> Censuses:
-    counted = [job for job in jobs if job.path(CENSUS).exists()]
-    return {tuple(filter(None, [job.key.period])): job.load(CENSUS) for job in counted}
+def joined_results(plan: Plan, jobs: Sequence[Job]) -> driver.Joined:
+    """Join the parts, of which only the levels' figures are read."""
+    fits = {x.part: x.load(FITTED if x.path(FITTED).exists() else REFUSED) for x in jobs}
+    return driver.join_parts(plan, fits, jobs[0].study, jobs[0].snapshot.ledger().where)
 
 
 @step("Combine parts")
-def combine_parts(jobs: Sequence[Job], timelines: Mapping[str, Timeline]) -> Result:
-    return group_result(jobs, timelines)
+def combine_parts(plan: Plan, jobs: Sequence[Job]) -> driver.Joined:
+    """Join the parts as a task, where some group has several."""
+    return joined_results(plan, jobs)

@@ -11,15 +11,12 @@ from manyarms.estimation.data.levels import compound_labels
 from manyarms.estimation.errors import InputError, listed
 from manyarms.estimation.inference.workings import Workings
 from manyarms.estimation.numerics.arrays import Ints
-from manyarms.estimation.stages import run_stages
-from manyarms.tasks.findings.ratings import Labels, Ratings
-from manyarms.tasks.findings.validation import examine
+from manyarms.estimation.screening.records import DIGEST
+from manyarms.tasks.findings.ratings import Ratings
 from manyarms.tasks.fit.workings import load_workings
 from manyarms.tasks.publish.stored import StoredRun
-from manyarms.tasks.validate.rules import check_directly
 
 FIGURES = ["expected", "weight", "contribution"]
-AGREEMENT = 1e-4  # standard errors, within which a figure is the published one
 
 
 @dataclass(frozen=True)
@@ -41,63 +38,28 @@ def trace_rows(run: StoredRun, ratings: Ratings, rows: Sequence[int]) -> list[Tr
     if not (rows := [row for row in rows if not np.isnan(ratings.rows[row].unshrunk)]):
         raise InputError("It has no figure in this run, so there are no rows to trace.")
     stored, wanted = run.workings(), [ratings.keys[row][:-1] for row in rows]
-    if all(key in stored for key in wanted):
-        only = {study.treatment_columns[0]: [ratings.rows[rows[0]].treatment]}
-        frame, digests = snapshot.digested(only if len(study.treatment_columns) == 1 else None)
-        found = iter([(key, load_workings(stored[key])) for key in wanted])
-    else:
-        frame = snapshot.records()
-        digests, found = np.arange(len(frame)), _refitted(run, frame, wanted)
-    traced = []
-    for key, workings in found:
-        row = rows[wanted.index(key)]
-        published, labels = ratings.rows[row], workings.labels.tolist()
-        level = labels.index(published.treatment) if published.treatment in labels else None
-        again = np.nan if level is None else workings.unshrunk[level]
-        if (
-            level is None
-            or not abs(again - published.unshrunk) <= AGREEMENT * published.std_error + 1e-12
-        ):
-            raise InputError(
-                f"Run {run.name} kept no workings, and this version of manyarms gives {again:.4g} "
-                f"where it published {published.unshrunk:.4g}. So its rows cannot be traced. "
-                "`manyarms rerun` makes a run from the same records whose rows can."
-            )
-        figures = workings.rows()[workings.level == level]
-        traced.append(
-            Traced(
-                row,
-                workings,
-                level,
-                frame.iloc[_places(figures.index.to_numpy(), digests)],
-                figures,
-            )
+    if not all(key in stored for key in wanted):
+        raise InputError(
+            "Run {} kept no figures for its rows, so they cannot be traced. `manyarms rerun` makes "
+            "a run from the same records whose rows can.",
+            run.name,
         )
+    label, column = ratings.rows[rows[0]].treatment, study.treatment_columns
+    with snapshot.records(None) as records:
+        only = records[column[0]] if len(column) == 1 else None
+        columns = records.columns.values()
+        frame = records.database.frame(
+            "marts/level_rows", records=records.table, columns=columns, column=only, label=label
+        )
+        frame = frame.set_axis(list(records.columns), axis=1)
+    digests, traced = frame.pop(DIGEST).to_numpy(), []
+    for row, key in zip(rows, wanted, strict=True):
+        workings = load_workings(stored[key])
+        level = workings.labels.tolist().index(label)
+        figures = workings.rows()[workings.level == level]
+        own = frame.iloc[_places(figures.index.to_numpy(), digests)]
+        traced.append(Traced(row, workings, level, own, figures))
     return traced
-
-
-def _refitted(
-    run: StoredRun, frame: pd.DataFrame, wanted: list[Labels]
-) -> Iterator[tuple[Labels, Workings]]:
-    """An earlier version kept no workings. Each row is then named by its place in `frame`."""
-    study, count = run.study, len(run.study.by)
-    kept, validation = examine(frame, run.snapshot().ledger(), study, check_directly)
-    for labels in dict.fromkeys(key[:count] for key in wanted):
-        own = kept[(kept[study.by] == list(labels)).all(axis=1)]
-        audit = run_stages(own, validation.ledger.options(study), validation.families).audit
-        for key in (key for key in wanted if key[:count] == labels):
-            if (
-                audit is None
-                or (trace := audit.traces.get(key[count:])) is None
-                or trace.workings is None
-            ):
-                raise InputError(f"This version of manyarms cannot fit run {run.name} again.")
-            yield (
-                key,
-                Workings(
-                    **vars(trace.workings) | {"row": own.index.to_numpy()[trace.workings.row]}
-                ),
-            )
 
 
 def _places(wanted: Ints, digests: Ints) -> Ints:
@@ -131,7 +93,7 @@ def without(
         )
     names = [_keys(each.records[run.study.key]) for each in traced]
     if unknown := [f'"{key}"' for key in keys if not any((own == key).any() for own in names)]:
-        raise InputError(f"None of its rows that were used has the key {listed(unknown)}.")
+        raise InputError("None of its rows that were used has the key {}.", listed(unknown))
     for each, own in zip(traced, names, strict=True):
         kept, weight = ~np.isin(own, keys), each.figures["weight"].to_numpy()
         if weight[kept].sum() <= 1e-9:

@@ -13,6 +13,7 @@ Manifest = dict[str, Any]
 COSMETIC = (
     *("name", "sources", "schedule", "checks", "key", "max_set_aside", "keep_snapshots"),
     *("notify_url_env", "experiment", "display_name", "better", "rows_are", "labels"),
+    "accept",
 )
 
 

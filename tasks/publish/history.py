@@ -1,6 +1,5 @@
 """Find the earlier run that a new one should be compared with."""
 
-import json
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -8,10 +7,10 @@ from typing import Any
 
 from manyarms.tasks.publish.difference import changed_settings
 from manyarms.tasks.study.settings import Study
+from manyarms.tasks.workspace import migrations
 
 # Runs that differ in these answer different questions, whatever their study is called.
 QUESTION = ("outcome", "treatment", "exposure", "trials", "duration", "horizon", "scale")
-BEFORE_THEY_EXISTED = {"scale": "difference"}
 
 
 def origin(study: Study, workspace: Path) -> list[str]:
@@ -37,7 +36,7 @@ def good_runs(
     found = []
     for path in sorted(runs.glob("*/manifest.json"), reverse=True):
         with suppress(OSError, ValueError, KeyError):  # someone has edited or emptied it
-            earlier = json.loads(path.read_bytes())
+            earlier = migrations.manifest(path)
             places = zip(earlier.get("origin", manifest["origin"]), manifest["origin"], strict=True)
             is_same = _question(earlier) == _question(manifest) and any(a == b for a, b in places)
             is_good = not (
@@ -50,6 +49,6 @@ def good_runs(
 
 def _question(manifest: dict[str, Any]) -> list[Any]:
     """A pattern's components may come and go, so any two vectors are alike."""
-    options = BEFORE_THEY_EXISTED | manifest["options"]
+    options = manifest["options"]
     is_vector = isinstance(options["treatment"], list) and options["kind"] != "levels"
     return [options.get(name) for name in QUESTION if name != "treatment" or not is_vector]

@@ -3,19 +3,24 @@
 import json
 import logging
 import math
-from dataclasses import asdict
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 from manyarms.estimation.options import Options
 from manyarms.estimation.result import DIAGNOSTICS
 from manyarms.tasks.findings.comparison import METRICS
-from manyarms.tasks.ingest.snapshot import Snapshot
-from manyarms.tasks.publish.run_folder import Published
-from manyarms.tasks.publish.tracker import Tracker
-from manyarms.tasks.report.plots import headline_plot
-from manyarms.tasks.report.view import View
+from manyarms.tasks.load.snapshot import Snapshot
+from manyarms.tasks.publish import unlogged
+from manyarms.tasks.publish.run_folder import write_json
+from manyarms.tasks.publish.stored import StoredRun
+from manyarms.tasks.publish.tracker import NOTICE, Tracker
 from manyarms.tasks.study.settings import Study
-from manyarms.tasks.validate.rules import CheckResult
-from manyarms.tasks.workspace.digests import code_digest, digest_of, package_versions
+from manyarms.tasks.workspace import migrations
+from manyarms.tasks.workspace.digests import digest_of
+from manyarms.tasks.workspace.folders import whole
 
 STUDY_PARAMETERS = (
     *("by", "key", "missing_values", "categorical", "max_set_aside", "suppress_below"),
@@ -24,6 +29,8 @@ STUDY_PARAMETERS = (
 COLUMN_OPTIONS = ("outcome", "treatment", "covariates")
 CURVES = ("lasso", "subset")
 GROUPS_BETWEEN_LINES = 5
+PATTERNS = ("treatment", "covariates")  # the options that may select columns by a pattern
+MOST_TRIES = 3  # to log a run that MLflow missed, which may have been deleted there
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +47,8 @@ def run_name(study: Study, changed: list[str]) -> str:
     return ", ".join(parts + [f"new {name}" for name in other])
 
 
-def parameters(study: Study) -> dict[str, str]:
+def parameters(study: Study, code: str, versions: dict[str, str]) -> dict[str, str]:
+    """List the settings, and the digest and versions of the code that they were run with."""
     given = {name: getattr(study, name) for name in (*Options.model_fields, *STUDY_PARAMETERS)}
     chosen = {name: getattr(study, f"chosen_{name}") for name in ("kind", "weighting", "baseline")}
     sources = {
@@ -48,73 +56,113 @@ def parameters(study: Study) -> dict[str, str]:
         for x, each in study.sources.items()
     }
     checks = [check.model_dump(mode="json") for check in study.checks]
-    versions = package_versions()
-    code = {"code_digest": code_digest(), "python": versions.pop("python"), "packages": versions}
-    given |= chosen | code | {"sources": json.dumps(sources), "checks": json.dumps(checks)}
+    packages = {name: version for name, version in versions.items() if name != "python"}
+    given |= chosen | {"code_digest": code, "python": versions.get("python"), "packages": packages}
+    given |= {"sources": json.dumps(sources), "checks": json.dumps(checks)}
     return {name: _flat(value) for name, value in given.items()}
 
 
 def log_data(tracker: Tracker, study: Study, snapshot: Snapshot) -> None:
-    tracker.log_parameters(_of_data(snapshot))
+    """Log which records the run is of."""
+    tracker.log_parameters(_of_data(snapshot.data_digest, snapshot.digests))
     tracker.log_dataset(study.slug, snapshot.data_digest, f"warehouse/{snapshot.path.name}")
 
 
-def log_checks(tracker: Tracker, checks: list[CheckResult]) -> None:
-    tracker.log_metrics(_failed(checks))
-    tracker.attach(_as_file(checks))
+def log_checks(tracker: Tracker, checks: list[dict[str, Any]]) -> None:
+    """Log the checks' results, and count those that failed."""
+    tracker.log_metrics({"checks_failed": sum(not check["passed"] for check in checks)})
+    tracker.log_json("validation.json", checks)
 
 
-def log_results(tracker: Tracker, published: Published, snapshot: Snapshot) -> None:
-    findings, study = published.findings, published.findings.study
-    figures = findings.diagnostics | published.comparison.metrics
-    tracker.log_files(published.folder)
-    if not study.by:
-        view = View.of(findings, next(iter(findings.results.values())))
-        _log_fit(tracker, {"group": "all"}, figures, view)
+def log_folder(tracker: Tracker, folder: Path) -> None:
+    """Log a published run from its folder alone, with a child run for each group."""
+    run = StoredRun(tracker.workspace, folder, migrations.manifest(folder / "manifest.json"))
+    tracker.log_files(folder)
+    if "study" not in (manifest := run.manifest):  # it is the simulation's
         return
-    _log_fit(tracker, {"group": "all"}, figures, None)
-    groups = [*findings.results, *findings.failures]
-    shared = parameters(study) | _of_data(snapshot)
-    for done, group in enumerate(groups, 1):
-        result, child = findings.results.get(group), tracker.child(str(group))
-        own = (result.diagnostics if result else {}) | _failed(findings.checks)
-        child.attach(_as_file(findings.checks))
-        fit = View.of(findings, result) if result else None
-        _log_fit(child, shared | {"group": str(group)}, own, fit)
-        child.finish(findings.failures.get(group))
+    figures, methods = run.diagnostics(), manifest.get("methods", {})
+    groups = figures.pop("groups", {})
+    log_checks(tracker, manifest["checks"])
+    _log_fit(tracker, {"group": "all", "chosen_method": methods.get("", "")}, figures, folder)
+    if not run.study.by:
+        return
+    study = run.study.changed(
+        {x: manifest[f"{x}_as_given"] for x in PATTERNS if f"{x}_as_given" in manifest}
+    )
+    shared = parameters(study, manifest["code_digest"], manifest["package_versions"])
+    shared |= _of_data(manifest["data_digest"], manifest["source_digests"])
+    names = [*groups, *manifest["failed_groups"]]
+    for done, group in enumerate(names, 1):
+        child, own = tracker.child(group), folder / "groups" / str(done)
+        log_checks(child, manifest["checks"])
+        given = shared | {"group": group, "chosen_method": methods.get(group, "")}
+        _log_fit(child, given, groups.get(group, {}), own)
+        if own.is_dir():
+            child.log_files(own)
+        child.finish(manifest["failed_groups"].get(group))
         if done % GROUPS_BETWEEN_LINES == 0:
-            log.info("  %d of %d groups are in MLflow", done, len(groups))
+            log.info("  %d of %d groups are in MLflow", done, len(names))
+
+
+def finish(tracker: Tracker, failure: str | None = None) -> None:
+    """End a run in MLflow. If that missed any of it, try once more, and else leave it to the next."""
+    tracker.finish(failure)
+    if tracker.faults:
+        if tracker.run_id is not None and _log_again(tracker, tracker.entry):
+            tracker.faults.clear()
+        else:
+            unlogged.remember(tracker.workspace, tracker.entry)
+
+
+def log_missed_runs(tracker: Tracker) -> int:
+    """Log the earlier runs that MLflow missed, and count them."""
+    workspace, count = tracker.workspace, 0
+    with workspace.lock("arrears"):
+        for entry in () if tracker.faults else unlogged.remembered(workspace):
+            if entry.run_id is None and entry.study == tracker.entry.study:
+                entry.experiment = tracker.entry.experiment  # its own may have been refused
+            entry.tries += 1
+            is_logged = _log_again(tracker, entry)
+            if not is_logged and entry.tries < MOST_TRIES:  # MLflow may be down again
+                unlogged.remember(workspace, entry)
+                break
+            unlogged.forget(workspace, entry)
+            count += is_logged
+    return count
+
+
+def _log_again(tracker: Tracker, entry: unlogged.Entry) -> bool:
+    again, workspace = tracker.resumed(entry), tracker.workspace
+    folder = workspace.runs / entry.study / entry.folder
+    with suppress(OSError, ValueError):  # a run that failed has no folder
+        manifest = json.loads((folder / "manifest.json").read_bytes())
+        if again.run_id and not manifest.get("mlflow_run_id"):
+            with whole(folder / "manifest.json", workspace.scratch) as draft:
+                write_json(draft, manifest | {"mlflow_run_id": again.run_id})
+        log_folder(again, folder)
+        if (notice := folder / NOTICE).exists():
+            again.withdraw(str(again.run_id), notice.read_text("utf-8").strip(), [])
+    again.finish(entry.failure)
+    return not again.faults
 
 
 def _log_fit(
-    tracker: Tracker, given: dict[str, str], figures: dict[str, float], view: View | None
+    tracker: Tracker, given: dict[str, str], figures: dict[str, float], folder: Path
 ) -> None:
     """A figure that does not apply is logged as NaN, so that any two runs can be compared."""
-    tracker.log_parameters(given | {"chosen_method": view.result.method if view else ""})
+    tracker.log_parameters(given)
     metrics: dict[str, float | list[float]] = dict.fromkeys((*DIAGNOSTICS, *METRICS), math.nan)
+    path = folder / "tuning.csv"
+    tuning = pd.read_csv(path, float_precision="round_trip") if path.exists() else None
     for method in CURVES:
-        risks = view.result.tuning.query("method == @method")["risk"].tolist() if view else []
+        risks = [] if tuning is None else tuning["risk"][tuning["method"] == method].tolist()
         metrics[f"tuning_risk_{method}"] = risks or math.nan
     tracker.log_metrics(metrics | figures)
-    if view is not None:
-        files = {"tuning.csv": view.result.tuning.to_csv(index=False).encode()}
-        tracker.attach(files | ({"effects.png": plot} if (plot := headline_plot(view)) else {}))
 
 
-def _of_data(snapshot: Snapshot) -> dict[str, str]:
-    """The first is of the study's columns, and names its snapshot. The second is of whole files."""
-    return {
-        "data_digest": snapshot.data_digest,
-        "files_digest": digest_of(sorted(snapshot.digests.values())),
-    }
-
-
-def _failed(checks: list[CheckResult]) -> dict[str, float]:
-    return {"checks_failed": sum(not check.passed for check in checks)}
-
-
-def _as_file(checks: list[CheckResult]) -> dict[str, bytes]:
-    return {"validation.json": json.dumps([asdict(check) for check in checks], indent=2).encode()}
+def _of_data(data: str, files: dict[str, str]) -> dict[str, str]:
+    """The first digest is of the study's columns, and names its snapshot. The second is of whole files."""
+    return {"data_digest": data, "files_digest": digest_of(sorted(files.values()))}
 
 
 def _flat(value: object) -> str:

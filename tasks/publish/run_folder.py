@@ -13,15 +13,16 @@ from manyarms.tasks.findings.comparison import Comparison, compare
 from manyarms.tasks.findings.results import Findings
 from manyarms.tasks.findings.tables import as_csv
 from manyarms.tasks.fit.job import Job
-from manyarms.tasks.ingest.snapshot import Snapshot
+from manyarms.tasks.load.snapshot import Snapshot
 from manyarms.tasks.publish.difference import changed_settings, records_changed
 from manyarms.tasks.publish.history import good_runs, origin
 from manyarms.tasks.report.page import render_report
+from manyarms.tasks.report.plots import headline_plot
+from manyarms.tasks.report.view import View
 from manyarms.tasks.workspace.digests import code_digest, package_versions
 from manyarms.tasks.workspace.folders import whole
+from manyarms.tasks.workspace.migrations import FORMAT_VERSION
 from manyarms.tasks.workspace.recovery import Run
-
-FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ def publish_run(
     mlflow_run: str | None,
     jobs: Sequence[Job] = (),
     repeats: str | None = None,
+    suite: dict[str, Any] | None = None,
 ) -> Published:
     """`repeats` is the name of the run that this one repeats, if it does."""
     profile = findings.validation.profile
@@ -53,7 +55,10 @@ def publish_run(
         "previous_run": comparison.previous,
         "repeats": repeats,
         "workings": [
-            {"labels": [*x.group.labels, *filter(None, [x.key.period])], "file": x.workings.name}
+            {
+                "labels": [*x.part.group.labels, *filter(None, [x.part.key.period])],
+                "file": x.workings.name,
+            }
             for x in jobs
             if x.workings.exists()
         ],
@@ -68,6 +73,13 @@ def publish_run(
         if len(findings.adjustments):
             findings.adjustments.to_parquet(draft / "adjustments.parquet", index=False)
         (draft / "report.html").write_text(render_report(findings, comparison, run.name), "utf-8")
+        for number, result in enumerate(findings.results.values(), 1):
+            own = draft / "groups" / str(number) if findings.study.by else draft
+            own.mkdir(parents=True, exist_ok=True)
+            result.tuning.to_csv(own / "tuning.csv", index=False)
+            if plot := headline_plot(View.of(findings, result)):
+                (own / "effects.png").write_bytes(plot)
+        write_json(draft / "expectations.json", suite)
         write_json(draft / "diagnostics.json", diagnostics)
         write_json(draft / "manifest.json", manifest)
     return Published(folder, findings, comparison, _changed(earlier, manifest))
@@ -87,6 +99,7 @@ def _manifest(findings: Findings, snapshot: Snapshot, run: Run) -> dict[str, Any
         "origin": origin(findings.study, run.workspace.root),
         "options": findings.options.model_dump(mode="json"),
         "treatment_as_given": findings.study.treatment,
+        "covariates_as_given": findings.study.covariates,
         "seed": findings.options.seed,
         "source_digests": snapshot.digests,
         "data_digest": snapshot.data_digest,
@@ -105,6 +118,7 @@ def _manifest(findings: Findings, snapshot: Snapshot, run: Run) -> dict[str, Any
         "failed_groups": {str(group): why for group, why in findings.failures.items()},
         "warnings": findings.warnings,
         "notes": findings.notes,
+        "methods": {str(group): fit.method for group, fit in findings.results.items()},
         "facts": {str(group): fit.facts for group, fit in findings.results.items()},
     }
 

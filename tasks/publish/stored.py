@@ -7,7 +7,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from manyarms.estimation.data.levels import SEPARATOR
@@ -16,8 +15,9 @@ from manyarms.estimation.inference.table import COLUMNS
 from manyarms.estimation.options import validated
 from manyarms.tasks.findings.comparison import changed_flags
 from manyarms.tasks.findings.ratings import Labels, Ratings
-from manyarms.tasks.ingest.snapshot import Snapshot
+from manyarms.tasks.load.snapshot import Snapshot
 from manyarms.tasks.study.settings import NESTED_KEYS, Study
+from manyarms.tasks.workspace import migrations
 from manyarms.tasks.workspace.folders import Workspace
 
 
@@ -34,13 +34,13 @@ class StoredRun:
         named = [path for path in paths if path.parent.name == Path(run).name]
         for path in named or paths:
             with suppress(OSError, ValueError):
-                manifest = json.loads(path.read_bytes())
+                manifest = migrations.manifest(path)
                 if named or manifest.get("mlflow_run_id") == run:
                     return cls(workspace, path.parent, manifest)
         if named:
-            raise InputError(f"The manifest of run {Path(run).name} is damaged.")
+            raise InputError("The manifest of run {} is damaged.", Path(run).name)
         hint = did_you_mean(Path(run).name, [path.parent.name for path in paths])
-        raise InputError(f'{workspace.runs} has no run "{run}".{hint}')
+        raise InputError('{} has no run "{}".{}', workspace.runs, run, hint)
 
     @property
     def name(self) -> str:
@@ -58,13 +58,13 @@ class StoredRun:
 
     def standing(self) -> "StoredRun":
         if self.withdrawal:
-            raise InputError(f"{self.withdrawal.removesuffix('.')}. Its results must not be used.")
+            raise InputError("{}. Its results must not be used.", self.withdrawal.removesuffix("."))
         return self
 
     @cached_property
     def study(self) -> Study:
         if "study" not in self.manifest:
-            raise InputError(f"Run {self.name} is not a study's.")
+            raise InputError("Run {} is not a study's.", self.name)
         return validated(Study, self.manifest["study"] | self.manifest["options"], NESTED_KEYS)
 
     @cached_property
@@ -74,15 +74,16 @@ class StoredRun:
             return pd.read_parquet(self.folder / "estimates.parquet")
         except (OSError, ValueError):
             raise InputError(
-                f"Run {self.name} has no estimates.parquet that can be read."
+                "Run {} has no estimates.parquet that can be read.", self.name
             ) from None
 
     def snapshot(self) -> Snapshot:
         warehouse, digests = self.workspace.warehouse, self.manifest["source_digests"]
         if not (path := warehouse / self.manifest["snapshot"]).exists():
             raise InputError(
-                f"The records of run {self.name} are no longer in the warehouse: its snapshot was "
-                "purged, or removed by keep_snapshots."
+                "The records of run {} are no longer in the warehouse: its snapshot was purged, "
+                "or removed by keep_snapshots.",
+                self.name,
             )
         reading = warehouse / (self.manifest.get("ledger") or "")
         return Snapshot(path, digests, True, reading if reading.is_file() else None)
@@ -95,16 +96,21 @@ class StoredRun:
         }
         return {labels: path for labels, path in kept.items() if path.exists()}
 
+    def diagnostics(self) -> dict[str, Any]:
+        """Read the diagnostics, if they are still there."""
+        with suppress(OSError, ValueError):
+            return json.loads((self.folder / "diagnostics.json").read_bytes())
+        return {}
+
     def ratings(self) -> Ratings:
         study, table = self.study, self.table
         table = table.reindex(columns=list(dict.fromkeys([*table, *COLUMNS]))).fillna({"note": ""})
         groups = list(dict.fromkeys(map(tuple, table[study.by].to_numpy().tolist())))
-        figures: dict[str, Any] = {}
-        with suppress(OSError, ValueError):
-            figures = json.loads((self.folder / "diagnostics.json").read_bytes())
+        figures = self.diagnostics()
         diagnostics = {x: figures.get("groups", {}).get(SEPARATOR.join(x), figures) for x in groups}
         facts = {
-            x: self.manifest.get("facts", {}).get(SEPARATOR.join(x)) or self._likely_facts()
+            x: self.manifest.get("facts", {}).get(SEPARATOR.join(x))
+            or migrations.likely_facts(study, self.table, self.manifest["warnings"])
             for x in groups
         }
         path, previous, changes = (
@@ -118,20 +124,3 @@ class StoredRun:
             )
         adjustments = pd.read_parquet(path) if path.exists() else pd.DataFrame()
         return Ratings(study, self.name, table, diagnostics, facts, adjustments, previous, changes)
-
-    def _likely_facts(self) -> dict[str, str]:
-        """An earlier version did not store them."""
-        study, rates = self.study, self.table.dropna(subset="observed")
-        events = rates["observed"] * rates["n"]
-        is_binary = (
-            len(rates) > 0
-            and rates["observed"].between(0, 1).all()
-            and np.allclose(events, events.round())
-        )
-        is_probability = study.trials or study.duration or (is_binary and not study.exposure)
-        facts = {"outcome": "probability" if is_probability else "number"}
-        if study.chosen_kind == "levels" and not study.covariates and not study.exposure:
-            facts["adjusted"] = "no"
-        if any("shows bias" in warning for warning in self.manifest["warnings"]):
-            facts["control"] = "shows bias"
-        return facts

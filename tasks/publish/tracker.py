@@ -4,16 +4,14 @@ import json
 import logging
 import re
 import time
-from base64 import b64decode, b64encode
 from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from functools import partial, wraps
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, Concatenate, ParamSpec
 
 from manyarms.tasks.findings.rendering import escaped, printable
-from manyarms.tasks.publish import arrears, store
+from manyarms.tasks.publish import store, unlogged
 from manyarms.tasks.workspace.digests import digest_of
 from manyarms.tasks.workspace.folders import Workspace
 from manyarms.tasks.workspace.recovery import KILLED, Run
@@ -41,7 +39,7 @@ def unless_down(
         try:
             method(self, *args, **kwargs)
         except Exception as error:
-            self.faults.append(store.explain_fault(error, self.owed.experiment))
+            self.faults.append(store.explain_fault(error, self.entry.experiment))
             if self.is_live:
                 log.warning("Warning: %s The run goes on without it.", self.faults[0])
 
@@ -54,13 +52,14 @@ class Tracker:
         self.faults: list[str] = []  # shared with children
         self.client: Any = None
         self.experiment_id = ""
-        self.owed = arrears.Arrears()  # the run, with what MLflow has not yet had of it
+        self.entry = unlogged.Entry()  # the run, as a later one would have to log it
+        self.children: dict[str, str] = {}  # the ids of those that it had when it was taken up
         self.is_live = True  # and not catching up
         self._connect()
 
     @property
     def run_id(self) -> str | None:
-        return self.owed.run_id
+        return self.entry.run_id
 
     @property
     def link(self) -> str:
@@ -74,44 +73,35 @@ class Tracker:
             "mlflow.source.name": "manyarms",
             "run_folder": run.name,
         }
-        self.owed = arrears.Arrears(
+        self.entry = unlogged.Entry(
             study=run.study, folder=run.name, experiment=experiment, name=name, tags=tags
         )
         self._create()
 
     def child(self, name: str) -> "Tracker":
-        self.owed.children.append(owed := arrears.Arrears(name=name))
-        child = self._child(owed)
-        child._create()
+        """Start a child run, or take up one of that name which was left unfinished."""
+        child, tags = copy(self), self.entry.tags | {PARENT_TAG: str(self.run_id)}
+        child.entry = unlogged.Entry(name=name, tags=tags, run_id=self.children.get(_as_name(name)))
+        if child.run_id is None:
+            child._create()
         return child
 
-    def finish(self, failure: str | None = None) -> None:
-        """What MLflow missed through a fault is handed over if that has passed, or else kept."""
-        self.owed.failure = failure
-        self._conclude()
-        if not self.faults or not self.owed.folder:  # a child's goes with its parent's
-            return
-        again = self._resumed(self.owed)
-        if self.run_id is not None:
-            again._end(self.run_id, failure or self.faults[0], "FAILED")
-            again._settle()
-        arrears.keep(self.workspace, self.owed)
-        if self.owed.is_ended:
-            self.faults.clear()
+    def resumed(self, entry: unlogged.Entry) -> "Tracker":
+        """Take up a run that MLflow missed, in whole or in part."""
+        other = copy(self)
+        other.entry, other.faults, other.experiment_id, other.is_live = entry, [], "", False
+        if entry.run_id is None:
+            other._create()
+        else:
+            other._reopen()
+        other.rename(entry.name)
+        other.log_parameters(entry.parameters)
+        return other
 
-    def catch_up(self) -> int:
-        """Give MLflow what it missed of earlier runs, and say of how many."""
-        settled = 0
-        with self.workspace.lock("arrears"):
-            for owed in () if self.faults else arrears.kept(self.workspace):
-                if owed.run_id is None and owed.study == self.owed.study:
-                    owed.experiment = self.owed.experiment  # its own may have been refused
-                self._resumed(owed)._settle()
-                owed.tries, settled = owed.tries + 1, settled + owed.is_ended
-                arrears.keep(self.workspace, owed)
-                if not owed.is_ended:  # it may be down again
-                    break
-        return settled
+    def finish(self, failure: str | None = None) -> None:
+        """End the run, as failed if there is a `failure`."""
+        self.entry.failure = failure
+        self._end(self.run_id, failure, "FAILED" if failure else "FINISHED")
 
     def pages(self, experiments: Iterable[str]) -> dict[str, str]:
         """The address of each one's runs, and of any other's in the workspace's own store."""
@@ -147,18 +137,29 @@ class Tracker:
             self.client.log_artifact(run_id, str(path))
 
     def rename(self, name: str) -> None:
-        self.owed.name = name
-        self._rename()
+        """Give the run another name."""
+        self.entry.name = name
+        self._call("update_run", name=_as_name(name))
 
     def log_parameters(self, parameters: Mapping[str, object]) -> None:
-        self.owed.parameters |= {name: _fitting(str(value)) for name, value in parameters.items()}
-        self._send_figures()
+        """Log each value as text."""
+        from mlflow.entities import Param
+
+        texts = {name: _fitting(str(value)) for name, value in parameters.items()}
+        self.entry.parameters = self.entry.parameters | texts
+        self._call("log_batch", params=[Param(name, text) for name, text in texts.items()])
 
     def log_metrics(self, metrics: Mapping[str, float | list[float]]) -> None:
-        """A list is logged as a curve."""
-        for name, given in metrics.items():
-            self.owed.metrics[name] = [*map(float, given if isinstance(given, list) else [given])]
-        self._send_figures()
+        """Log figures. A list is logged as a curve."""
+        from mlflow.entities import Metric
+
+        now = int(time.time() * 1000)
+        points = [
+            Metric(name, float(value), now, step)
+            for name, given in metrics.items()
+            for step, value in enumerate(given if isinstance(given, list) else [given])
+        ]
+        self._call("log_batch", metrics=points)
 
     @unless_down
     def log_dataset(self, name: str, digest: str, where: str) -> None:
@@ -167,51 +168,30 @@ class Tracker:
         dataset = Dataset(name, digest, "local", json.dumps({"uri": where}))
         self.client.log_inputs(self.run_id, [DatasetInput(dataset, [])])
 
-    @unless_down
     def log_files(self, folder: Path) -> None:
-        self.client.log_artifacts(self.run_id, str(folder))
+        """Log all that a folder holds."""
+        self._call("log_artifacts", local_dir=str(folder))
 
-    def attach(self, files: Mapping[str, bytes]) -> None:
-        """Files that the run's folder lacks."""
-        self.owed.files |= {name: b64encode(content).decode() for name, content in files.items()}
-        self._send_files()
+    def log_json(self, name: str, content: object) -> None:
+        """Log a file that the run's folder lacks."""
+        self._call("log_text", text=json.dumps(content, indent=2), artifact_file=name)
+
+    @unless_down
+    def _call(self, method: str, **arguments: object) -> None:
+        getattr(self.client, method)(self.run_id, **arguments)
+
+    @unless_down
+    def _reopen(self) -> None:
+        self.experiment_id = self.client.get_run(self.run_id).info.experiment_id
+        search = partial(self.client.search_runs, [self.experiment_id])
+        found = _every_page(search, filter_string=f"tags.{PARENT_TAG} = '{self.run_id}'")
+        self.children = {each.info.run_name: each.info.run_id for each in found}
 
     @unless_down
     def _connect(self) -> None:
         from mlflow import MlflowClient
 
         self.client = MlflowClient(store.tracking_uri(self.workspace))
-
-    def _child(self, owed: arrears.Arrears) -> "Tracker":
-        child = copy(self)
-        child.owed = owed
-        owed.experiment = self.owed.experiment
-        owed.tags = self.owed.tags | {PARENT_TAG: str(self.run_id)}
-        return child
-
-    def _resumed(self, owed: arrears.Arrears) -> "Tracker":
-        other = copy(self)
-        other.owed, other.faults, other.experiment_id, other.is_live = owed, [], "", False
-        return other
-
-    @unless_down
-    def _settle(self) -> None:
-        if self.run_id is None:
-            self._create()
-        elif "failure" in (run := self.client.get_run(self.run_id)).data.tags:  # the fault itself
-            self.client.delete_tag(self.run_id, "failure")
-            self.client.set_tag(run.info.run_id, NOTE_TAG, self.owed.tags[NOTE_TAG])
-        self._rename()
-        self._send_figures()
-        self._send_files()
-        for owed in self.owed.children:
-            if not owed.is_ended:
-                self._child(owed)._settle()
-        if self.owed.folder and (folder := arrears.published(self.workspace, self.owed)):
-            self.log_files(folder)
-            if (notice := folder / NOTICE).exists():
-                self.withdraw(str(self.run_id), notice.read_text("utf-8").strip(), [])
-        self._conclude()
 
     @unless_down
     def _find_pages(self, names: list[str], pages: dict[str, str]) -> None:
@@ -240,44 +220,14 @@ class Tracker:
 
     @unless_down
     def _create(self) -> None:
-        self.experiment_id = self.experiment_id or self._experiment(self.owed.experiment)
-        name = printable(self.owed.name)[:200]
-        created = self.client.create_run(self.experiment_id, None, self.owed.tags, name)
-        self.owed.run_id = created.info.run_id
+        self.experiment_id = self.experiment_id or self._experiment(self.entry.experiment)
+        created = self.client.create_run(
+            self.experiment_id, None, self.entry.tags, _as_name(self.entry.name)
+        )
+        self.entry.run_id = created.info.run_id
 
     @unless_down
-    def _rename(self) -> None:
-        self.client.update_run(self.run_id, name=printable(self.owed.name)[:200])
-
-    @unless_down
-    def _send_figures(self) -> None:
-        from mlflow.entities import Metric, Param
-
-        now = int(time.time() * 1000)
-        parameters = [Param(name, text) for name, text in self.owed.parameters.items()]
-        metrics = [
-            Metric(name, value, now, step)
-            for name, values in self.owed.metrics.items()
-            for step, value in enumerate(values)
-        ]
-        self.client.log_batch(self.run_id, metrics, parameters)
-        self.owed.parameters, self.owed.metrics = {}, {}
-
-    @unless_down
-    def _send_files(self) -> None:
-        with TemporaryDirectory() as folder:
-            for name, content in self.owed.files.items():
-                Path(folder, name).write_bytes(b64decode(content))
-            self.client.log_artifacts(self.run_id, folder)
-        self.owed.files = {}
-
-    def _conclude(self) -> None:
-        if self.run_id is not None:
-            self._end(self.run_id, self.owed.failure, "FAILED" if self.owed.failure else "FINISHED")
-            self.owed.is_ended = not self.faults
-
-    @unless_down
-    def _end(self, run_id: str, reason: str | None, status: str) -> None:
+    def _end(self, run_id: str | None, reason: str | None, status: str) -> None:
         if reason:
             note = self.client.get_run(run_id).data.tags.get(NOTE_TAG, "")
             self.client.set_tag(run_id, "failure", _fitting(reason))
@@ -298,6 +248,10 @@ def _every_page(search: Callable[..., Any], **arguments: str) -> list[Any]:
     while page.token:
         found += (page := search(max_results=PAGE, page_token=page.token, **arguments))
     return found
+
+
+def _as_name(name: str) -> str:
+    return printable(name)[:200]
 
 
 def _fitting(text: str) -> str:

@@ -22,7 +22,7 @@ def export(ratings: Ratings, folder: Path) -> int:
     """Return how many pages there are. The folder must be empty, so none is another run's."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(
-            f"{folder} is not an empty folder. Name a new one, so that no older page is sent."
+            "{} is not an empty folder. Name a new one, so that no older page is sent.", folder
         )
     levels, pages = defaultdict(list), Pages(ratings)
     for page in ratings.pages:

@@ -55,7 +55,7 @@ MEANINGS = {
 def write_workbook(ratings: Ratings, path: Path) -> None:
     table, words = ratings.table.dropna(axis=1, how="all"), ratings.words
     if len(table) > MOST_ROWS:
-        raise InputError(f"The table has {len(table):,} rows, which is more than a sheet holds.")
+        raise InputError("The table has {:,} rows, which is more than a sheet holds.", len(table))
     verdicts = [ratings.verdict(row).brief for row in range(len(table))]
     table.insert(list(table).index("treatment") + 1, "verdict", verdicts, allow_duplicates=True)
     with Workbook(path, {"constant_memory": True, "tmpdir": path.parent}) as book:

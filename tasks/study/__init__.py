@@ -1,1 +1,1 @@
-"""The study file and the demos."""
+"""The study file: its settings, and how it is read."""

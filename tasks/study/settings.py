@@ -3,6 +3,7 @@
 import hashlib
 import re
 import tomllib
+from keyword import iskeyword
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from unicodedata import category
@@ -10,9 +11,11 @@ from zoneinfo import available_timezones
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
-from manyarms.estimation.errors import InputError, did_you_mean
-from manyarms.estimation.options import Options, validated
-from manyarms.estimation.refusals import group_problems
+from manyarms.estimation.errors import InputError, did_you_mean, public
+from manyarms.estimation.options import Analysis, validated
+
+# A name in backticks, or a bare one that is no function, attribute, argument or part of a text.
+PANDAS_NAME = re.compile(r"""`([^`]+)`|"[^"]*"|'[^']*'|(?<![\w.])([^\W\d]\w*)\b(?!\(|=[^=])""")
 
 Code = str | int | float
 MissingValues = list[Code] | dict[str, list[Code]]
@@ -68,6 +71,24 @@ class Check(BaseModel):
         single = [given[name] for name in ("column", "column_A", "column_B") if name in given]
         return [str(name) for name in (*single, *given.get("column_list", []))]
 
+    @property
+    def read_columns(self) -> list[str]:
+        """Its own columns, and those that its `row_condition` names."""
+        return list(dict.fromkeys([*self.columns, *_named_in(self.arguments.get("row_condition"))]))
+
+
+def _named_in(condition: object) -> list[str]:
+    """Find the columns of a condition in Great Expectations' syntax, as a table, or in pandas'."""
+    if isinstance(condition, dict):
+        inner = [name for each in condition.get("conditions", []) for name in _named_in(each)]
+        return [condition["column"]["name"]] if "column" in condition else inner
+    if not isinstance(condition, str):
+        return []
+    if named := re.findall(r"""\bcol\(\s*["'](.+?)["']\s*\)""", condition):
+        return named
+    found = PANDAS_NAME.findall(condition)
+    return [quoted or bare for quoted, bare in found if quoted or (bare and not iskeyword(bare))]
+
 
 class Schedule(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
@@ -83,20 +104,16 @@ class Schedule(BaseModel):
         return zone
 
 
-class Study(Options):
+class Study(Analysis):
+    """An analysis, with the sources of its records and the rules for publishing its results."""
+
     name: str = Field(min_length=1, max_length=200, description="Names the runs and experiment.")
     experiment: str | None = Field(
         default=None, min_length=1, max_length=250, description="In MLflow, if not the name."
     )
     sources: dict[str, Source] = Field(min_length=1)
     query: str | None = None
-    key: list[str] = Field(default=[], description="Columns that identify a record.")
     missing_values: MissingValues = Field(default=[], description="Codes that mean missing.")
-    categorical: list[str] = Field(default=[], description="Columns of codes, not quantities.")
-    by: list[str] = Field(default=[], description="Fit each group of these columns separately.")
-    max_set_aside: float = Field(
-        default=0.5, ge=0, le=1, description="The largest share of rows that may be set aside."
-    )
     suppress_below: int = Field(
         default=0, ge=0, description="Withhold the figures of levels with fewer people."
     )
@@ -128,55 +145,65 @@ class Study(Options):
     schedule: Schedule | None = None
 
     @property
-    def options(self) -> Options:
-        return Options(**{name: getattr(self, name) for name in Options.model_fields})
-
-    @property
     def slug(self) -> str:
         """The name as it is safe in a path or an address. Different names stay different."""
         # Marks, such as Devanagari's vowel signs, belong to their letters.
         kept = (c if re.match(r"[\w-]", c) or category(c)[0] == "M" else " " for c in self.name)
-        return self._marked(re.sub(" +", "-", "".join(kept)))
+        return self.marked(re.sub(" +", "-", "".join(kept)))
 
-    @property
-    def earlier_slug(self) -> str:
-        """The same, as workspaces of format 1 may have it."""
-        return self._marked(re.sub(r"[^\w-]+", "-", self.name))
-
-    def _marked(self, safe: str) -> str:
+    def marked(self, safe: str) -> str:
+        """Shorten a safe form of the name, and add a digest of the name unless they are the same."""
         safe = safe.strip("-")[:60]
         if safe == self.name:
             return safe
         return f"{safe}-{hashlib.sha256(self.name.encode()).hexdigest()[:6]}".lstrip("-")
 
     @property
-    def label_columns(self) -> list[str]:
-        """Columns whose values are names, however much they look like numbers."""
-        levels = self.treatment_columns if self.chosen_kind == "levels" else []
-        named = [name for name in (self.parent, self.period, self.display_name) if name is not None]
-        return [*levels, *self.all_cluster_columns, *named, *self.by, *self.categorical]
-
-    @property
     def quantity_columns(self) -> list[str]:
         return [*super().quantity_columns, *([] if self.people is None else [self.people])]
 
     @property
-    def component_columns(self) -> list[str]:
-        return self.treatment_columns if self.chosen_kind == "vector" else []
+    def fewest_people(self) -> int:
+        """The size under which a level is withheld."""
+        return self.suppress_below
+
+    @property
+    def people_column(self) -> str | None:
+        """The column of how many people a row stands for."""
+        return self.people or self.trials
+
+    @property
+    def owner_columns(self) -> list[str]:
+        """The columns that should have one value for each level."""
+        return [*super().owner_columns, *filter(None, [self.display_name])]
 
     @property
     def wanted_columns(self) -> list[str]:
-        checked = [name for check in self.checks for name in check.columns]
-        named = [] if self.display_name is None else [self.display_name]
-        return list(dict.fromkeys([*self.columns, *self.by, *self.key, *checked, *named]))
+        """The columns that the records must have."""
+        checked = [name for check in self.checks for name in check.read_columns]
+        return list(dict.fromkeys([*super().wanted_columns, *checked]))
+
+    @property
+    def number_columns(self) -> list[str]:
+        """The columns that may well hold numbers."""
+        return [*self.quantity_columns, *self.covariates, *self.level_covariates]
+
+    @property
+    def spelled_columns(self) -> list[str]:
+        """The columns whose spelling counts, though they look like numbers."""
+        return [*self.label_columns, *self.treatment_columns, *self.key]
+
+    def expanded(self, matches: dict[str, list[str]]) -> "Study":
+        """Replace each pattern by the columns that it selects."""
+
+        def expand(names: list[str]) -> list[str]:
+            return list(dict.fromkeys(x for name in names for x in matches.get(name, [name])))
+
+        treatment = self.treatment if isinstance(self.treatment, str) else expand(self.treatment)
+        return self.changed({"treatment": treatment, "covariates": expand(self.covariates)})
 
     def changed(self, changes: dict[str, Any]) -> "Study":
         return validated(Study, dict(self) | changes, NESTED_KEYS)
-
-    @field_validator("key", "categorical", "by", mode="before")
-    @classmethod
-    def _one_or_many(cls, value: Any) -> Any:
-        return [value] if isinstance(value, str) else value
 
     @field_validator("treatment", mode="before")
     @classmethod
@@ -193,14 +220,9 @@ class Study(Options):
             raise ValueError("display_name names levels. A vector's components are its columns.")
         if self.display_name in self.quantity_columns:
             raise ValueError(f'"{self.display_name}" holds numbers, so it cannot be display_name.')
-        for problem in group_problems(self, self.by):
-            raise ValueError(problem)
         for name in ("suppress_events_below", "people"):
             if getattr(self, name) and self.chosen_kind == "vector":
                 raise ValueError(f"{name} is for a treatment with levels, not a vector.")
-        for name in self.quantity_columns:
-            if name in self.categorical:
-                raise ValueError(f'"{name}" must hold numbers, so it cannot be categorical.')
         return self
 
 
@@ -212,18 +234,18 @@ def load_study(path: Path) -> Study:
     try:
         values = {"name": path.stem} | tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+        raise InputError(public(f"{path} cannot be read: {error.strerror}.")) from None
     except UnicodeDecodeError:
-        raise InputError(f"{path.name} is not UTF-8 text. Save it as UTF-8.") from None
+        raise InputError(public(f"{path.name} is not UTF-8 text. Save it as UTF-8.")) from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path.name} is not valid TOML: {error}.") from None
+        raise InputError(public(f"{path.name} is not valid TOML: {error}.")) from None
     try:
         for name, source in _source_tables(values):
             _check_source_keys(name, source)
             source["folder"] = path.absolute().parent
         return validated(Study, values, NESTED_KEYS)
     except InputError as error:
-        raise InputError(f"{path.name}: {error}") from None
+        raise InputError(public(f"{path.name}: {error}")) from None
 
 
 def _source_tables(values: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
@@ -239,4 +261,4 @@ def _check_source_keys(name: str, source: dict[str, Any]) -> None:
         hint = did_you_mean(key, known)
         if key in Study.model_fields:
             hint = " Move it above the first [section] of the file."
-        raise InputError(f'"{key}" is not a setting of [sources.{name}].{hint}')
+        raise InputError(public(f'"{key}" is not a setting of [sources.{name}].{hint}'))

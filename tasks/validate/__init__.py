@@ -1,1 +1,1 @@
-"""What the records must meet before any fitting."""
+"""Examine a study's records before any fitting. `validation` does so, and `suite` runs its checks."""

@@ -1,13 +1,12 @@
 """Bring a check's arguments and its column to one type, or say why the check cannot apply."""
 
-from datetime import date, datetime, time
+from datetime import UTC, date, datetime, time
 from typing import Any
 
-import pandas as pd
-from pandas.api import types
-
 from manyarms.estimation.data.columns import as_text
-from manyarms.estimation.errors import InputError
+from manyarms.estimation.errors import InputError, public
+from manyarms.estimation.screening.records import Records
+from manyarms.sql import Sql, cast
 from manyarms.tasks.study.settings import Check
 
 TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
@@ -18,135 +17,96 @@ ON_NUMBERS = ("_stdev_", "_sum_", "_quantile_", "_z_score", "increasing", "decre
 ON_TEXT = ("regex", "like_pattern", "_lengths_", "strftime", "dateutil", "json")
 
 
-def fitted(check: Check, name: str, frame: pd.DataFrame) -> tuple[dict[str, Any], pd.DataFrame]:
-    """The arguments, and the frame to check them on. `name` is the expectation's own."""
-    arguments = check.arguments
-    columns = [frame[column] for column in check.columns]
-    if "pair" in name and len({_contents(column) for column in columns}) > 1:
-        raise _cannot(check, f"one holds {' and the other '.join(map(_contents, columns))}")
+def fitted(check: Check, kind: str, records: Records) -> tuple[dict[str, Any], dict[str, Sql]]:
+    """Return the arguments, and any cast that the column needs. `kind` is the expectation's name."""
+    arguments, contents = check.arguments, [records.contents(name) for name in check.columns]
+    if "lists" in contents and "null" not in kind:
+        raise _cannot(check, "it holds lists")
+    if "pair" in kind and len(set(contents)) > 1:
+        raise _cannot(check, f"one holds {' and the other '.join(contents)}")
     if "value_pairs_set" in arguments:
         arguments["value_pairs_set"] = [
-            [_value(check, column, value) for column, value in zip(columns, pair, strict=False)]
+            [
+                _value(check, records, *each)
+                for each in zip(check.columns, contents, pair, strict=False)
+            ]
             for pair in arguments["value_pairs_set"]
         ]
-    if len(columns) != 1:
-        return arguments, frame
-    column = columns[0]
-    bounds = [key for key in BOUNDS if key in arguments and any(word in name for word in BOUNDED)]
-    if any(word in name for word in ON_TEXT):
-        column = _as_text(check, column)
-    elif any(_is_number(arguments[key]) for key in bounds):
-        column = _as_numbers(check, column, needed=True)
-    elif any(isinstance(arguments[key], date) for key in bounds):
-        column = _as_dates(check, column)
-    elif any(word in name for word in ON_NUMBERS):
-        column = _as_numbers(check, column, needed=False)
+    if len(check.columns) != 1:
+        return arguments, {}
+    bounds = [key for key in BOUNDS if key in arguments and any(word in kind for word in BOUNDED)]
+    name = check.columns[0]
+    column, held = _seen_as(check, kind, [arguments[key] for key in bounds], records)
     for key in bounds:
-        arguments[key] = _value(check, column, arguments[key])
-    if "max_value" in bounds and _is_day(check.arguments["max_value"], arguments["max_value"]):
-        whole_day = datetime.combine(arguments["max_value"], time.max)
-        arguments["max_value"] = (
-            arguments["max_value"] if arguments.get("strict_max") else whole_day
-        )
+        arguments[key] = _value(check, records, name, held, arguments[key])
+    is_day = len(str(check.arguments.get("max_value"))) == len("2024-12-31")
+    if "max_value" in bounds and held == "dates" and is_day and not arguments.get("strict_max"):
+        arguments["max_value"] = datetime.combine(arguments["max_value"], time.max)  # all of it
     if isinstance(arguments.get("value_set"), list):
-        arguments["value_set"] = [_value(check, column, value) for value in arguments["value_set"]]
-    return arguments, frame if column is columns[0] else frame.assign(**{check.columns[0]: column})
+        arguments["value_set"] = [
+            _value(check, records, name, held, x) for x in arguments["value_set"]
+        ]
+    return arguments, {name: column}
 
 
 def expected(check: Check) -> str:
-    """The check's own arguments, as the study file gives them."""
+    """Show the check's own arguments, as the study file gives them."""
     given = [
-        f"{key} = {_shown(value)}"
-        for key, value in check.arguments.items()
-        if not key.startswith("column")
+        f"{key} = {_shown(x)}" for key, x in check.arguments.items() if not key.startswith("column")
     ]
     return f"Expected: {', '.join(given)}." if given else ""
 
 
 def _shown(value: Any) -> str:
     if isinstance(value, list):
-        return f"[{', '.join([*map(_shown, value[:10]), *['...'] * (len(value) > 10)])}]"
+        return f"[{', '.join(map(_shown, value[:10]))}{', ...' if value[10:] else ''}]"
     return f'"{value}"' if isinstance(value, str) else str(value)
 
 
-def _value(check: Check, column: pd.Series, value: Any) -> Any:
-    contents = _contents(column)
-    if contents == "labels":
-        return _label(column, value)
+def _seen_as(check: Check, kind: str, bounds: list[Any], records: Records) -> tuple[Sql, str]:
+    """Give the column as the expectation needs it, and say what it then holds."""
+    name = check.columns[0]
+    column, held = records[name], records.contents(name)
+    if any(word in kind for word in ON_TEXT) and held != "labels":
+        if held == "dates" or not records.ranges([name])[1][name].is_whole:
+            raise _cannot(check, f'it holds {held}. To check their spelling, give it type "text"')
+        return cast(cast(column, "HUGEINT"), "VARCHAR"), "labels"
+    has_numbers = any(isinstance(each, int | float) for each in bounds)
+    has_dates = any(isinstance(each, date) for each in bounds)
+    if held == "labels" and (has_numbers or has_dates or any(word in kind for word in ON_NUMBERS)):
+        found = records.database.one("marts/label_types", records=records.table, column=column)
+        if has_dates and not found.are_dates:
+            raise _cannot(check, 'it holds labels. If they are dates, give it type "date"')
+        if has_dates:
+            return cast(column, "TIMESTAMP"), "dates"
+        if found.are_numbers:  # long ids keep all their digits
+            return cast(column, "BIGINT" if found.are_integers else "DOUBLE"), "numbers"
+        if has_numbers:
+            raise _cannot(check, "it holds labels that are not numbers")
+    return column, held
+
+
+def _value(check: Check, records: Records, name: str, held: str, value: Any) -> Any:
+    """A number means the label that spells it: 9 is "09", unless there is also a "9"."""
+    if held == "labels":
+        blanks = {"records": records.table, "column": records[name], "text": as_text(value)}
+        found = (
+            [] if isinstance(value, str) else records.database.rows("marts/spelling_of", **blanks)
+        )
+        return found[0].label if found else as_text(value)
     try:
-        if contents == "dates" and isinstance(value, str | date):
-            moment = pd.Timestamp(
-                value if isinstance(value, date) else datetime.fromisoformat(value)
-            )
-            return (moment.tz_convert(None) if moment.tz else moment).to_pydatetime()
-        if contents == "numbers" and isinstance(value, str | int | float):
+        if held == "dates" and isinstance(value, str | date):
+            moment = datetime.fromisoformat(str(value))
+            return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
+        if held == "numbers" and isinstance(value, str | int | float):
             return float(TRUTH.get(str(value).lower(), value))
     except ValueError:
         pass
-    raise _cannot(check, f"it holds {contents}, and {_shown(value)} is not one")
-
-
-def _label(column: pd.Series, value: Any) -> str:
-    """A number means the label that spells it: 9 is "09", unless there is also a "9"."""
-    labels = pd.Series(column.dropna().unique())
-    if isinstance(value, str) or (labels == as_text(value)).any():
-        return as_text(value)
-    if isinstance(value, bool):
-        same = labels.str.lower() == str(value).lower()
-    elif _is_number(value):
-        same = pd.to_numeric(labels, errors="coerce") == value
-    else:
-        same = pd.to_datetime(labels, errors="coerce", format="mixed") == pd.Timestamp(value)
-    return labels[same].iloc[0] if same.any() else as_text(value)
-
-
-def _as_text(check: Check, column: pd.Series) -> pd.Series:
-    if _contents(column) == "labels":
-        return column
-    if _contents(column) == "dates" or (column.dropna() % 1).any():
-        raise _cannot(
-            check, f'it holds {_contents(column)}. To check their spelling, give it type "text"'
-        )
-    return column.astype("Int64").astype("str").where(column.notna())
-
-
-def _as_numbers(check: Check, column: pd.Series, needed: bool) -> pd.Series:
-    if _contents(column) != "labels":
-        return column
-    numbers = pd.to_numeric(column, errors="coerce")
-    if numbers.count() == column.count():
-        return numbers if numbers.abs().max() >= 2**53 else numbers.astype(float)  # long ids
-    if needed:
-        raise _cannot(check, "it holds labels that are not numbers")
-    return column
-
-
-def _as_dates(check: Check, column: pd.Series) -> pd.Series:
-    if _contents(column) != "labels":
-        return column
-    dates = pd.to_datetime(column, errors="coerce", format="ISO8601")
-    if dates.count() < column.count():
-        raise _cannot(check, 'it holds labels. If they are dates, give it type "date"')
-    return dates
-
-
-def _is_day(given: Any, value: Any) -> bool:
-    """A date with no time includes the whole of that day."""
-    return isinstance(value, datetime) and len(str(given)) == len("2024-12-31")
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float)
-
-
-def _contents(column: pd.Series) -> str:
-    if types.is_datetime64_any_dtype(column):
-        return "dates"
-    return "numbers" if types.is_numeric_dtype(column) else "labels"
+    raise _cannot(check, f"it holds {held}, and {_shown(value)} is not one")
 
 
 def _cannot(check: Check, reason: str) -> InputError:
     columns = ", ".join(check.columns)
     return InputError(
-        f'The check "{check.expectation}" could not run on column "{columns}": {reason}.'
+        public(f'The check "{check.expectation}" could not run on column "{columns}": {reason}.')
     )

@@ -1,104 +1,107 @@
-"""Validate the analysis table with a Great Expectations suite derived from the study."""
+"""Validate the records inside DuckDB, with a Great Expectations suite derived from the study."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import duckdb_sqlalchemy
 import great_expectations as gx
-import pandas as pd
 from great_expectations import expectations as gxe
 from great_expectations.data_context.types.base import ProgressBarsConfig
 
-from manyarms.estimation.data.tables import Table, blocks, tally
-from manyarms.estimation.errors import InputError, did_you_mean
-from manyarms.estimation.options import Options
-from manyarms.tasks.study.settings import Check, Study
+from manyarms.estimation.errors import InputError, did_you_mean, public
+from manyarms.estimation.screening.records import DIGEST, Records
+from manyarms.estimation.screening.rules import CheckResult, Rule
+from manyarms.sql import Sql, identifier, statement
+from manyarms.tasks.study.settings import Check
 from manyarms.tasks.validate.arguments import expected, fitted
-from manyarms.tasks.validate.records import with_text
-from manyarms.tasks.validate.rules import CheckResult, Rule, SetAside, rules
 
 COUNTS_ONLY = {"result_format": "BASIC", "partial_unexpected_count": 0}
 NOTHING_TO_CHECK = "It found no value to check."
-MOST_COLUMNS = 20  # of a wide vector that get a check each; the rule on set-aside rows covers all
-# Expectations that judge each row alone, so that their counts add over blocks of rows.
-BY_ROW = (
-    *("column_values_to_be_between", "column_values_to_be_in_set", "_to_not_be_in_set"),
-    *("_be_null", "_lengths_", "regex", "like_pattern", "_parseable", "json_schema", "strftime"),
-    *("_pair_values_", "_multicolumn_", "_within_record"),
-)
-COUNTS = ("element_count", "missing_count", "unexpected_count")
-SETS = {"value_set", "value_pairs_set"}
+ENGINE = {
+    "pool_reset_on_return": None,
+    "isolation_level": "AUTOCOMMIT",
+    "skip_autocommit_rollback": True,
+}
+# Great Expectations has no SQL for these, so they are given their columns as a pandas frame.
+IN_PANDAS = ("regex", "increasing", "decreasing", "parseable", "json", "strftime", "_type")
+VIEW = "checked_records"
+
+logging.getLogger("great_expectations").setLevel(logging.CRITICAL)  # its logs may quote a record
 
 
-@dataclass(frozen=True)
-class _Verdict:
-    passed: bool
-    counts: dict[str, Any]
-    crash: str
+class Suite:
+    """A checker that runs the standard rules, and then the study's own checks."""
 
+    def __init__(self, checks: Sequence[Check]) -> None:
+        self.checks = checks
+        self.expectations: list[Any] = []
+        self.results: list[CheckResult] = []
 
-def run_suite(
-    records: Table, study: Study, options: Options, set_aside: SetAside
-) -> list[CheckResult]:
-    """For the standard checks, Great Expectations sees only the share of rows that break each."""
-    listed = set(options.needed_columns) - set(options.treatment_columns[MOST_COLUMNS:])
-    standard = rules(records, study, set_aside) + [
-        Rule("at least 90% of the values are present", name, rows, len(records), 0.1, "", "warning")
-        for name, rows in set_aside.missing.items()
-        if name in listed
-    ]
-    shares = pd.DataFrame({f"rule {j}": [rule.share] for j, rule in enumerate(standard)})
-    limits = [
-        gxe.ExpectColumnValuesToBeBetween(column=column, max_value=rule.tolerated)
-        for column, rule in zip(shares, standard, strict=True)
-    ]
-    results = [x.result(y.passed) for x, y in zip(standard, _validate(shares, limits), strict=True)]
-    return results + [_own_result(check, records) for check in study.checks]
+    def __call__(self, records: Records, rules: Sequence[Rule]) -> list[CheckResult]:
+        """Validate the records, and keep the suite and its results."""
+        self.expectations = [_as_expectation(rule, records) for rule in rules]
+        outcomes = _validate(records, {}, self.expectations)
+        self.results = []
+        for rule, outcome in zip(rules, outcomes, strict=True):
+            if reason := _crash(outcome.exception_info):
+                raise RuntimeError(reason)
+            rows = outcome.result.get("unexpected_count", outcome.result.get("observed_value"))
+            self.results.append(rule.result(int(rows), bool(outcome.success)))
+        self.results += [self._own_result(check, records) for check in self.checks]
+        return self.results
 
+    def as_json(self) -> dict[str, Any]:
+        """Write the suite as Great Expectations does. It is about a snapshot's view `records`."""
+        suite = gx.ExpectationSuite("study", expectations=[x.copy() for x in self.expectations])
+        return dict(suite.to_json_dict())
 
-def _own_result(check: Check, records: Table) -> CheckResult:
-    kind, column, verdicts = _kind(check), ", ".join(check.columns), []
-    # Which label a number in a set means depends on all the labels.
-    has_set = check.columns and SETS & check.arguments.keys()
-    values = with_text(tally(records, check.columns).cells) if has_set else None
-    for frame in _frames(check, kind.expectation_type, records):
-        arguments, frame = fitted(check, kind.expectation_type, frame)
-        if values is not None:
-            arguments = fitted(check, kind.expectation_type, values)[0]
-        verdicts += _validate(frame, [_expectation(check, kind, arguments)])
-        if reason := verdicts[-1].crash:
-            raise InputError(
-                f'The check "{check.expectation}" could not run on column "{column}". Do its '
-                f"arguments suit the column's type? {reason}",
-                private=[reason],
+    def _own_result(self, check: Check, records: Records) -> CheckResult:
+        kind, column = _kind(check), ", ".join(check.columns)
+        arguments, casts = fitted(check, kind.expectation_type, records)
+        try:
+            expectation = kind(
+                **arguments, severity="critical" if check.severity == "error" else "warning"
             )
-    passed, counts = verdicts[0].passed, verdicts[0].counts
-    if len(verdicts) > 1:
-        counts = {x: sum(each.counts.get(x) or 0 for each in verdicts) for x in COUNTS}
-        judged = counts["element_count"] - counts["missing_count"]
-        good, mostly = judged - counts["unexpected_count"], check.arguments.get("mostly", 1)
-        passed = not judged or good / judged >= float(mostly)
-    rows = counts.get("unexpected_count")
-    result = CheckResult(
-        check.expectation, column, check.severity, passed, rows and int(rows), expected(check)
+        except ValueError as error:
+            reason = public(" ".join(str(error).split()))
+            raise InputError("The check {} is not valid: {}", check.expectation, reason) from None
+        self.expectations.append(expectation)
+        in_pandas = any(word in kind.expectation_type for word in IN_PANDAS)
+        in_pandas |= arguments.get("condition_parser") == "pandas"
+        names = (check.read_columns if check.columns else None) if in_pandas else None
+        (outcome,) = _validate(records, casts, [expectation], in_pandas, names)
+        if reason := _crash(outcome.exception_info):
+            raise InputError(
+                'The check "{}" could not run on column "{}". Do its arguments suit the column\'s type? {}',
+                check.expectation,
+                public(column),
+                reason,
+            )
+        passed, counts = bool(outcome.success), outcome.result
+        rows = counts.get("unexpected_count")
+        result = CheckResult(
+            check.expectation, column, check.severity, passed, rows and int(rows), expected(check)
+        )
+        if passed and counts.get("element_count", 1) == (counts.get("missing_count") or 0):
+            return replace(result, severity="warning", passed=False, advice=NOTHING_TO_CHECK)
+        return result
+
+
+def _as_expectation(rule: Rule, records: Records) -> Any:
+    severity = "critical" if rule.severity == "error" else "warning"
+    if rule.path == "missing":
+        column, mostly = _stored_name(records[rule.column]), 1 - rule.tolerated
+        return gxe.ExpectColumnValuesToNotBeNull(column=column, mostly=mostly, severity=severity)
+    select = rule.select(Sql("\0")).replace("{", "{{").replace("}", "}}").replace("\0", "{batch}")
+    return gxe.UnexpectedRowsExpectation(
+        unexpected_rows_query=select, description=rule.name, severity=severity
     )
-    if passed and counts.get("element_count", 1) == counts.get("missing_count", 0):
-        return replace(result, severity="warning", passed=False, advice=NOTHING_TO_CHECK)
-    return result
 
 
-def _frames(check: Check, name: str, records: Table) -> Iterable[pd.DataFrame]:
-    """As little at a time as the check allows. A condition may ask anything of any column."""
-    has_condition = "row_condition" in check.arguments
-    if "table_row_count" in name and not has_condition:
-        return [pd.DataFrame(index=range(len(records)))]
-    columns = check.columns if check.columns and not has_condition else list(records.dtypes.index)
-    frames = map(with_text, blocks(records, columns))
-    if "table_column" in name:
-        return [next(frames)]
-    if any(word in name for word in BY_ROW) and not has_condition:
-        return frames
-    return [pd.concat(frames, ignore_index=True)]
+def _stored_name(column: Sql) -> str:
+    return column[1:-1].replace('""', '"')
 
 
 def _kind(check: Check) -> Any:
@@ -109,34 +112,50 @@ def _kind(check: Check) -> Any:
     }
     by_name = known | {kind.__name__: kind for kind in known.values()}
     if check.expectation not in by_name:
-        hint = did_you_mean(check.expectation, known)
-        raise InputError(f'"{check.expectation}" is not an expectation.{hint}')
+        hint = public(did_you_mean(check.expectation, known))
+        raise InputError('"{}" is not an expectation.{}', check.expectation, hint)
     kind = by_name[check.expectation]
     for key in check.arguments.keys() - kind.__fields__.keys():
-        hint = did_you_mean(key, kind.__fields__)
-        raise InputError(f'"{key}" is not an argument of {check.expectation}.{hint}')
+        hint = public(did_you_mean(key, kind.__fields__))
+        raise InputError('"{}" is not an argument of {}.{}', key, check.expectation, hint)
     return kind
 
 
-def _expectation(check: Check, kind: Any, arguments: dict[str, Any]) -> Any:
-    try:
-        return kind(**arguments)
-    except ValueError as error:
-        reason = " ".join(str(error).split())
-        raise InputError(f"The check {check.expectation} is not valid: {reason}") from None
-
-
-def _validate(frame: pd.DataFrame, expectations: Sequence[Any]) -> list[_Verdict]:
+def _validate(
+    records: Records,
+    casts: dict[str, Sql],
+    expectations: Sequence[Any],
+    in_pandas: bool = False,
+    names: Sequence[str] | None = None,
+) -> list[Any]:
+    """Validate a view of the study's columns, or of some. `casts` stand in for a few of them."""
+    database = records.database
+    names = names or [name for name in records.columns if name != DIGEST]
+    columns = {records[name]: casts.get(name, records[name]) for name in names}
     context = gx.get_context(mode="ephemeral")
     context.variables.progress_bars = ProgressBarsConfig(globally=False)
-    asset = context.data_sources.add_pandas("warehouse").add_dataframe_asset("records")
-    batch = asset.add_batch_definition_whole_dataframe("all").get_batch({"dataframe": frame})
-    numbered = [x.copy(update={"meta": {"place": j}}) for j, x in enumerate(expectations)]
-    suite = gx.ExpectationSuite("study", expectations=numbered)
-    outcomes: list[Any] = batch.validate(suite, result_format=COUNTS_ONLY).results
-    context.data_sources.delete("warehouse")  # the latest context is global, and holds the frame
-    outcomes.sort(key=lambda x: x.expectation_config.meta["place"])
-    return [_Verdict(bool(x.success), x.result, _crash(x.exception_info)) for x in outcomes]
+    if in_pandas:
+        frame = database.frame("session/project", table=records.table, columns=columns)
+        asset = context.data_sources.add_pandas("warehouse").add_dataframe_asset("records")
+        batch = asset.add_batch_definition_whole_dataframe("all").get_batch({"dataframe": frame})
+    else:
+        select = statement("session/project", table=records.table, columns=columns)
+        database.run("session/create", kind=Sql("VIEW"), name=identifier(VIEW), select=select)
+        engine = ENGINE | {
+            "creator": lambda: duckdb_sqlalchemy.ConnectionWrapper(database.connection.cursor())
+        }
+        source = context.data_sources.add_sql(
+            "warehouse", connection_string="duckdb:///:memory:", kwargs=engine
+        )
+        table = source.add_table_asset("records", table_name=VIEW)
+        batch = table.add_batch_definition_whole_table("all").get_batch()
+    try:
+        return [batch.validate(each.copy(), result_format=COUNTS_ONLY) for each in expectations]
+    finally:
+        if not in_pandas:
+            source.get_engine().dispose()
+            source.get_execution_engine().close()
+        context.data_sources.delete("warehouse")  # the latest context is global, and holds the rows
 
 
 def _crash(info: Any) -> str:

@@ -5,8 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from manyarms.estimation.errors import InputError
-from manyarms.tasks.workspace.clearance import cleared
+from manyarms.estimation.errors import InputError, public
 
 DISK_FULL = (
     "The disk is full. Free some space and run again; the stages that finished will be reused."
@@ -70,12 +69,12 @@ def _shareable(error: Exception) -> Exception:
         return error
     text, names = str(error), SAFE_NAMES.get()
     if isinstance(error, InputError):
-        return with_detail(InputError(cleared(error.redacted, names)), text)
+        return with_detail(InputError(public(error.message.shared(names))), text)
     if is_disk_full(error):
         return RunError(DISK_FULL)
     if isinstance(error, ConnectionError | TimeoutError):
-        return with_detail(PassingError(cleared(text, names)), text)
-    if isinstance(error, MemoryError):
+        return with_detail(PassingError("A connection was lost, or timed out."), text)
+    if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryException":  # DuckDB's
         return RunError("Memory ran out. Use fewer rows or columns, or a larger machine.")
     if isinstance(error, OSError) and error.filename and error.errno:
         return RunError(f"{error.filename}: {error.strerror}.")

@@ -12,8 +12,9 @@ from uuid import uuid4
 
 from filelock import FileLock, Timeout
 
-from manyarms.estimation.errors import InputError
+from manyarms.estimation.errors import InputError, public
 from manyarms.tasks.study.settings import Study
+from manyarms.tasks.workspace import migrations
 from manyarms.tasks.workspace.digests import LENGTH
 
 PRIVATE = ("warehouse", "scratch")  # the folders that hold individual records
@@ -28,15 +29,16 @@ class Workspace:
         workspace = cls(Path(folder).expanduser().resolve())
         if set("?%") & set(str(workspace.root)):  # the stores are named by URLs
             raise InputError(
-                f"{workspace.root} cannot be a workspace: its path holds ? or %. Choose another "
-                "folder with --workspace."
+                "{} cannot be a workspace: its path holds ? or %. Choose another folder with "
+                "--workspace.",
+                public(workspace.root),
             )
         try:
             workspace.root.mkdir(parents=True, exist_ok=True)
             for private in (workspace.warehouse, workspace.scratch):
                 private.mkdir(mode=0o700, exist_ok=True)
         except (FileExistsError, NotADirectoryError, PermissionError) as error:
-            raise InputError(f"{folder} cannot be a workspace: {error.strerror}.") from None
+            raise InputError(public(f"{folder} cannot be a workspace: {error.strerror}.")) from None
         # An administrator may have made those two, and they stay as they are. What is ours in them
         # is private, even if an earlier version made it.
         with suppress(OSError):
@@ -89,7 +91,7 @@ class Workspace:
 
     def name_of(self, study: Study) -> str:
         """What names the study's folder of runs, its experiment and its deployment."""
-        return study.earlier_slug if (self.runs / study.earlier_slug).is_dir() else study.slug
+        return migrations.study_folder(study, self.runs)
 
     def lock(self, purpose: str) -> FileLock:
         return FileLock(self.scratch / f"{purpose}.lock")

@@ -1,12 +1,12 @@
 """Remove a study's snapshots and stages, which hold individual records."""
 
-import json
 import re
 import shutil
 from contextlib import suppress
 from pathlib import Path
 
 from manyarms.estimation.errors import InputError
+from manyarms.tasks.workspace import migrations
 from manyarms.tasks.workspace.digests import LENGTH
 from manyarms.tasks.workspace.folders import Workspace, is_held
 from manyarms.tasks.workspace.journal import changing, read_entry, studies
@@ -40,7 +40,7 @@ def purge_study(workspace: Workspace, study: str) -> tuple[int, list[str]]:
     with workspace.lock("runs"), changing(workspace, study) as entry:
         runs = [run for run in workspace.active.glob("*/") if study_of(run) in (study, "")]
         if any(study_of(run) and is_held(run / "lock") for run in runs):
-            raise InputError(f'"{study}" is running. Purge it when that run has ended.')
+            raise InputError('"{}" is running. Purge it when that run has ended.', study)
         for run in runs:
             if not is_held(run / "lock"):
                 remove_drafts(workspace, run, keep="study")  # by which the next run closes it
@@ -85,11 +85,7 @@ def _kept_by_others(workspace: Workspace, study: str) -> dict[str, str]:
 
 
 def _snapshots(workspace: Workspace, study: str) -> list[str]:
-    """Before a study had an entry, only its manifests named its snapshots."""
     if (names := read_entry(workspace, study).snapshots) is None:
-        names = []
-        for path in sorted((workspace.runs / study).glob("*/manifest.json")):
-            with suppress(OSError, ValueError, KeyError):
-                names.append(json.loads(path.read_bytes())["snapshot"].removesuffix(".duckdb"))
+        names = migrations.snapshots_of(workspace.runs / study)
     present = {path.stem for path in workspace.warehouse.glob("*.duckdb")}
     return [name for name in dict.fromkeys(names[::-1]) if name in present][::-1]

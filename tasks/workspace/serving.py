@@ -14,7 +14,6 @@ class Served(BaseModel):
     prefect: str | None  # the address of its own server, unless one is configured
     login: str | None  # USER:PASSWORD, which is why this is kept in the scratch space
     mlflow: str
-    standby: str | None = None  # the address of the process that makes small runs
 
 
 @contextmanager

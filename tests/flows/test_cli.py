@@ -8,7 +8,7 @@ import pytest
 from records import FLAGS, ROLES, pupils
 
 from manyarms.estimation import estimate
-from manyarms.flows.commands.arguments import add_study_arguments, study_from
+from manyarms.flows.cli.arguments import add_study_arguments, study_from
 
 TRACKING = {"prefect", "mlflow", "great_expectations"}
 

@@ -20,7 +20,7 @@ from webhooks import listening
 
 from manyarms.estimation import InputError
 from manyarms.flows import run_study
-from manyarms.flows.commands.status import report_status
+from manyarms.flows.cli.status import report_status
 from manyarms.flows.deployments import Placement, deploy_study, deployment_name
 from manyarms.tasks.publish import tracker
 from manyarms.tasks.publish.withdrawal import withdraw_run

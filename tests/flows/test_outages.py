@@ -17,7 +17,7 @@ from stores import (
     wait_for_tasks,
 )
 
-from manyarms.flows.commands.status import report_status
+from manyarms.flows.cli.status import report_status
 from manyarms.flows.context import recover
 from manyarms.flows.hosting.backlog import drop_backlog, send_backlog
 from manyarms.flows.hosting.servers import prefect_api

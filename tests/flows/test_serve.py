@@ -23,7 +23,7 @@ from stores import flow_run, from_prefect, manifest, mlflow_client, mlflow_runs,
 from webhooks import listening
 
 from manyarms.flows import run_study
-from manyarms.flows.commands.status import report_status
+from manyarms.flows.cli.status import report_status
 from manyarms.flows.context import MADE_UP_NAME
 from manyarms.flows.form import Form, changes_from
 from manyarms.tasks.workspace.failures import RunError

@@ -11,7 +11,7 @@ import pytest
 from records import FLAGS, manyarms, pupils
 from stores import estimates, manifest, mlflow_client, mlflow_runs, run_folders
 
-from manyarms.tasks.ingest.snapshot import Snapshot
+from manyarms.tasks.load.snapshot import Snapshot
 from manyarms.tasks.workspace.digests import file_digest
 
 RELEASES = ["5efe79b"]  # one for each format of the workspace

@@ -3,10 +3,9 @@
 from datetime import datetime
 
 import pytest
-from records import read, study_of
+from records import build_table, read, study_of
 
 from manyarms.estimation import InputError
-from manyarms.tasks.ingest.analysis_table import build_table
 from manyarms.tasks.study.settings import Source
 
 
@@ -16,7 +15,7 @@ def covariate(tmp_path):
         path = tmp_path / "a.csv"
         path.write_text("school;score;x\n" + "".join(f"999;1;{value}\n" for value in values))
         table, ledger = read(path, covariates=["x"], **settings)
-        return table["x"], " ".join(ledger.notes)
+        return table["x"], " ".join(ledger.cautions)
 
     return read_one
 
@@ -54,7 +53,7 @@ def test_what_a_covariate_holds(covariate, values, expected):
 def test_a_near_miss_is_refused(covariate, values, message):
     with pytest.raises(InputError, match=message) as caught:
         covariate(values)
-    assert not any(value in caught.value.redacted for value in values)
+    assert not any(value in caught.value.message.shared() for value in values)
 
 
 def test_categorical_keeps_numbers_as_labels(covariate):

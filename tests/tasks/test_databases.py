@@ -8,10 +8,9 @@ from pathlib import Path
 
 import pytest
 import sqlalchemy
-from records import free_port, pupils
+from records import build_table, free_port, pupils
 
 from manyarms.estimation import InputError
-from manyarms.tasks.ingest.analysis_table import build_table
 from manyarms.tasks.study.settings import Source, Study
 
 PASSWORD = "made-up-secret"

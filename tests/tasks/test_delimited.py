@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from records import read
 
 from manyarms.estimation import InputError
-from manyarms.tasks.ingest.readers import delimited, text
+from manyarms.tasks.read.formats import text
 
 CLEAN = "school,score\n007,1234.5\n7,-2.25\n12E3,3\nNone,\nÉcole,0.5\n"
 TABLE = {"score": [1234.5, -2.25, 3, None, 0.5], "school": ["007", "7", "12E3", "None", "École"]}
@@ -107,13 +107,13 @@ def test_rows_that_are_not_records_are_counted(saved):
 def test_empty_columns_at_the_end_cannot_hide_a_lost_field(saved):
     table, ledger = read(saved("school;age;score;;\na;9;1;;\nb;2;;\nc;9;3;\nd;9;4;;\ne;9;5;;\n"))
     assert (table["score"], ledger.skipped) == ([1, 3, 4, 5], {"a field too few": 1})
-    assert "line 3" in ledger.notes[0]
+    assert "line 3" in ledger.cautions[0]
 
 
 def test_a_school_called_total_is_not_a_footer(saved):
     table, ledger = read(saved("school,score\nTotal,1\na,2\nTotal,3\n"))
     assert table["score"] == [1, 2, 3]
-    assert "labelled as a total" in ledger.notes[0]
+    assert "labelled as a total" in ledger.cautions[0]
 
 
 def test_a_late_change_of_type_is_not_missed(saved):
@@ -137,7 +137,7 @@ def test_the_decimal_setting_settles_a_doubt(saved, decimal, value):
 def test_a_bare_na_among_labels(saved, labels, expected):
     table, ledger = read(saved("school,score\n" + "".join(f"{each},1\n" for each in labels)))
     assert table["school"] == expected
-    assert "NA was" in ledger.notes[0]
+    assert "NA was" in ledger.cautions[0]
 
 
 labels = st.text("abcÉü0127E.,;|'\" \n\t-=", min_size=1, max_size=6).filter(
@@ -179,13 +179,6 @@ def test_random_dialects(
 LONG = "school,year,score\n" + "".join(f"s{j % 7},2024,{j}\n" for j in range(1000))
 
 
-def test_duckdb_reads_a_regular_file_itself(saved, monkeypatch):
-    monkeypatch.setattr(delimited, "read_grid", None)
-    path = saved(f"Results\n\n{LONG}".replace("s3,2024,500", '"s3, ""b""",2024,500'), "a[1].csv")
-    table = read(path)[0]
-    assert (table["score"], table["school"][500]) == (list(range(1000)), 's3, "b"')
-
-
 @pytest.mark.parametrize(
     "row, message",
     [
@@ -221,13 +214,12 @@ def test_another_columns_codes_do_not_set_the_decimal_mark(saved):
     assert read(saved(answers))[0]["score"] == [900, 1005]
 
 
-@pytest.mark.parametrize("size", range(4, 9))
-def test_a_letter_that_spans_two_blocks(tmp_path, monkeypatch, size):
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.parametrize("size", range(40, 44))
+def test_the_first_accent_may_lie_in_a_later_block(saved, monkeypatch, size, encoding):
     monkeypatch.setattr(text, "BLOCK", size)
-    (path := tmp_path / "a.csv").write_bytes("a,b\nZoë,1\nZoe,2\n".encode())
-    assert text.find_encoding(path, None) == "utf-8-sig"
-    path.write_bytes(b"a,b\nZo\xc3" + b"e" * size + b"\xab,1\n")  # its halves lie apart
-    assert text.find_encoding(path, None) == "cp1252"
+    content = "school,score\n" + "Oak,1\n" * 20 + "Zoë Müller,2\n" * 9
+    assert read(saved(content.encode(encoding)))[0]["school"][-1] == "Zoë Müller"
 
 
 def test_unused_columns_may_share_a_name(saved):

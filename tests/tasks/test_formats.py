@@ -113,7 +113,7 @@ def test_a_labelled_refusal_is_no_score(tmp_path):
     pyreadstat.write_sav(frame, tmp_path / "a.sav", variable_value_labels=labels)
     table, ledger = read(tmp_path / "a.sav")
     assert table["score"] == [41, None, 2]
-    assert "1 values count as missing" in ledger.notes[0]
+    assert "1 values count as missing" in ledger.cautions[0]
     assert read(tmp_path / "a.sav", outcome="agrees")[0]["agrees"] == [1, 0, None]
 
 

@@ -9,7 +9,7 @@ import pytest
 from records import study_of
 
 from manyarms.estimation.simulation.records import pupils_by_year
-from manyarms.flows.commands.untracked import estimate_study
+from manyarms.flows.cli.untracked import estimate_study
 from manyarms.tasks.findings.comparison import Comparison
 from manyarms.tasks.report.page import render_report
 

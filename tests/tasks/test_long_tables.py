@@ -6,12 +6,11 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 import pytest
-from records import queried, read
+from records import build_table, queried, read
 
 from manyarms.estimation import InputError, estimate
 from manyarms.estimation.simulation.scenarios import prescriptions
-from manyarms.flows.commands.untracked import estimate_study
-from manyarms.tasks.ingest.analysis_table import build_table
+from manyarms.flows.cli.untracked import estimate_study
 from manyarms.tasks.study.settings import Source, Study, load_study
 
 HOW_TO = Path(__file__).parents[2] / "docs" / "prescriptions.md"

@@ -4,16 +4,15 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from records import pupils, study_of
+from records import build_table, pupils, study_of
 
 from manyarms.estimation.data.groups import Group
 from manyarms.estimation.errors import InputError
 from manyarms.tasks.findings.validation import examine
 from manyarms.tasks.fit.plan import make_plan
 from manyarms.tasks.ingest import shelf
-from manyarms.tasks.ingest.analysis_table import build_table
-from manyarms.tasks.ingest.columns import components, dates
-from manyarms.tasks.ingest.warehouse import take_snapshot
+from manyarms.tasks.load.intake import take_snapshot
+from manyarms.tasks.read.columns import components, dates
 from manyarms.tasks.validate import records
 from manyarms.tasks.validate.rules import check_directly
 from manyarms.tasks.validate.suite import run_suite
@@ -138,7 +137,7 @@ def test_checks_that_span_the_parts_are_exact(tmp_path, more):
         "expect_column_values_to_not_be_null": 21,
         "expect_column_values_to_be_in_set": 997,
     }
-    assert "differ only in case" in " ".join(ours.ledger.notes)
+    assert "differ only in case" in " ".join(ours.ledger.cautions)
     pd.testing.assert_frame_equal(ours.withheld, whole.withheld)
     for field in ("ledger", "checks", "set_aside", "groups", "profile", "names"):
         assert getattr(ours, field) == getattr(whole, field)

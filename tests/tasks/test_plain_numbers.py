@@ -1,14 +1,16 @@
 """Reading a clean column as numbers at once must give what the rules for text give."""
 
-import pyarrow as pa
+import re
+
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from records import read, save
 
 from manyarms.estimation.errors import InputError
-from manyarms.tasks.ingest.readers import read_source, regular
-from manyarms.tasks.ingest.readers.part import Wanted
+from manyarms.tasks.read.columns.cells import open_database
+from manyarms.tasks.read.formats import delimited, read_source
+from manyarms.tasks.read.names import Wanted
 from manyarms.tasks.study.settings import Source
 
 ODD = [
@@ -29,23 +31,23 @@ def outcome(path, **settings):
         table, ledger = read(path, covariates=["code"], **settings)
     except InputError as error:
         return str(error)
-    return table, ledger.notes
+    return table, ledger.cautions
 
 
 def both_ways(path, **settings):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(regular, "_likely_numbers", lambda *given: [])
+        patch.setattr(delimited, "PLAIN_NUMBER", re.compile("no cell is like this"))
         as_text = outcome(path, **settings)
     return outcome(path, **settings), as_text
 
 
-@pytest.mark.parametrize("cell, kind", [("3", pa.float64()), ("NA", pa.float64()), ("03", None)])
+@pytest.mark.parametrize("cell, kind", [("3", "DOUBLE"), ("NA", "DOUBLE"), ("03", "VARCHAR")])
 def test_only_plain_columns_come_as_numbers(tmp_path, cell, kind):
     source = Source(path=file_with(tmp_path / "a.csv", cell).name, folder=tmp_path)
     wanted = Wanted(["school", "score", "code"], numbers=["*"], spelled=["score"])
-    (part,) = read_source("a", source, wanted)
-    assert part.columns["code"].type == (kind or pa.large_string())
-    assert part.columns["score"].type == pa.large_string()
+    with open_database(tmp_path) as database:
+        (file,) = read_source(database, "a", source, wanted)
+    assert (file.fields["code"].type, file.fields["score"].type) == (kind, "VARCHAR")
 
 
 @pytest.mark.parametrize("cell", ODD)

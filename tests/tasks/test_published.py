@@ -10,15 +10,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pyreadstat
 import pytest
-from records import queried, read, save, study_of, warnings_of
+from records import build_table, queried, read, save, study_of, validation_of, warnings_of
 
 from manyarms.estimation import InputError
-from manyarms.tasks.findings.validation import examine
-from manyarms.tasks.findings.withholding import without_counts
-from manyarms.tasks.ingest.analysis_table import build_table
-from manyarms.tasks.ingest.engine import as_frame
+from manyarms.tasks.disclose.withholding import without_counts
 from manyarms.tasks.study.settings import Source, load_study
-from manyarms.tasks.validate.rules import check_directly
 
 RNG = np.random.default_rng(0)
 COUNTS = pd.DataFrame(
@@ -48,9 +44,7 @@ def read_counts(file, frame, **settings):
 
 
 def examined(file, **settings):
-    study = study_of(file, **{"covariates": []} | settings)
-    table, ledger = build_table(study)
-    return examine(as_frame(table), ledger, study, check_directly)[1]
+    return validation_of(study_of(file, **{"covariates": []} | settings))
 
 
 @pytest.mark.parametrize(
@@ -67,7 +61,7 @@ def test_totals_by_word_and_sum_are_set_aside(file, marks, settings):
     table, ledger = read_counts(file, frame, **settings)
     assert table["deaths"] == COUNTS["deaths"].tolist()
     assert sum(ledger.skipped.values()) == len(frame) - len(COUNTS)
-    assert ("sum of other rows" in warnings_of(ledger)) if marks else not ledger.notes
+    assert ("sum of other rows" in warnings_of(ledger)) if marks else not ledger.cautions
 
 
 @pytest.mark.parametrize(
@@ -86,7 +80,7 @@ def test_totals_by_word_and_sum_are_set_aside(file, marks, settings):
 def test_rows_that_may_be_counted_twice_are_kept(file, frame, settings, told):
     ledger = read_counts(file, frame, **settings)[1]
     assert ledger.rows == len(frame)
-    assert told in warnings_of(ledger) if told else not ledger.notes
+    assert told in warnings_of(ledger) if told else not ledger.cautions
 
 
 def test_repeats_show_in_a_sample_of_a_long_table(file):
@@ -97,20 +91,20 @@ def test_repeats_show_in_a_sample_of_a_long_table(file):
 def test_rows_that_are_alike_by_chance(file):
     rng = np.random.default_rng(0)
     rows = [(j % 3, 100 * (j % 3) + rng.binomial(99, 0.5) * (j % 5 > 0)) for j in range(300)]
-    assert not read(save(file, "school score", rows))[1].notes
+    assert not read(save(file, "school score", rows))[1].cautions
 
 
 def test_a_query_that_adds_totals_to_their_parts(file):
     query = "SELECT hospital, sum(deaths) AS deaths, sum(cases) AS cases FROM records {} GROUP BY 1"
     frame = with_totals(COUNTS, kind="Overall")
     assert "adds up rows" in warnings_of(read_counts(file, frame, query=query.format(""))[1])
-    assert not read_counts(file, frame, query=query.format("WHERE kind <> 'Overall'"))[1].notes
+    assert not read_counts(file, frame, query=query.format("WHERE kind <> 'Overall'"))[1].cautions
 
 
 def test_a_copy_of_a_file_in_any_order(tmp_path):
     for name, rows in {"y1": COUNTS, "y1 (1)": COUNTS[::-1], "y2": COUNTS.assign(deaths=3)}.items():
         rows.to_csv(tmp_path / f"{name}.csv", index=False)
-    (note,) = read(tmp_path / "y*.csv", **TRIALS)[1].notes
+    (note,) = read(tmp_path / "y*.csv", **TRIALS)[1].cautions
     assert note.startswith("y1 (1).csv and y1.csv hold the same rows")
 
 
@@ -320,7 +314,7 @@ def test_a_row_that_has_lost_a_field_is_refused(file, text):
 def test_the_example_has_bookkeeping_only():
     example = Path(__file__).parents[2] / "examples" / "district" / "study.toml"
     ledger = build_table(load_study(example))[1]
-    assert len(ledger.notes) == 4 and ledger.notes == ledger.bookkeeping
+    assert len(ledger.cautions) == 4 and ledger.cautions == ledger.bookkeeping
     vague = without_counts(ledger, 0)
     assert vague.notes == vague.bookkeeping
 

@@ -15,7 +15,7 @@ from manyarms.estimation import InputError
 from manyarms.estimation.options import Options
 from manyarms.estimation.simulation.records import hospital_stays
 from manyarms.estimation.simulation.scenarios import regimens
-from manyarms.flows.commands.untracked import estimate_study
+from manyarms.flows.cli.untracked import estimate_study
 from manyarms.tasks.findings.comparison import Comparison, compare, profile_covariates
 from manyarms.tasks.findings.rendering import as_markdown, for_terminal
 from manyarms.tasks.findings.summary import answer

@@ -14,9 +14,9 @@ import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 import xlwt
+from records import build_table
 
 from manyarms.estimation import InputError
-from manyarms.tasks.ingest.analysis_table import build_table
 from manyarms.tasks.study.settings import Source, Study
 
 CODES = [["007", "7", "012", "0"], ["1.1", "1.10", "2"], ["12E3", "École", "None", 'a "b", c']]

@@ -11,7 +11,7 @@ from crossings_of_options import records
 from records import study_of
 
 from manyarms.estimation import InputError
-from manyarms.flows.commands.untracked import estimate_study
+from manyarms.flows.cli.untracked import estimate_study
 from manyarms.tasks.findings.assurances import assurances
 from manyarms.tasks.findings.comparison import Comparison, changed_flags
 from manyarms.tasks.findings.rendering import for_terminal, story_for_terminal

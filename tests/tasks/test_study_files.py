@@ -3,11 +3,11 @@
 from pathlib import Path
 
 import pytest
+from records import build_table
 
 from manyarms.estimation import InputError
-from manyarms.flows.commands.untracked import estimate_study
-from manyarms.tasks.ingest.analysis_table import build_table
-from manyarms.tasks.ingest.template import write_template
+from manyarms.flows.cli.untracked import estimate_study
+from manyarms.tasks.examples.template import write_template
 from manyarms.tasks.study.settings import load_study
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "district" / "study.toml"
@@ -41,7 +41,7 @@ def test_the_worked_example_finds_its_two_schools():
 def test_a_join_reinterprets_neither_keys_nor_labels(study):
     table, ledger = build_table(study())
     assert table.to_pydict() == {"score": [1.5, 2.5], "school": ["1.10", "1.1"]}
-    assert '1 rows of roster have no "id" found in scores. They are dropped.' in ledger.notes
+    assert '1 rows of roster have no "id" found in scores. They are dropped.' in ledger.cautions
 
 
 def test_whole_numbers_compare_as_numbers(study):

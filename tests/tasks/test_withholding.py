@@ -10,9 +10,9 @@ from records import pupils, study_of
 
 from manyarms.estimation import InputError
 from manyarms.estimation.simulation.scenarios import regimens
-from manyarms.flows.commands.untracked import estimate_study
+from manyarms.flows.cli.untracked import estimate_study
 from manyarms.tasks.findings.rendering import as_markdown
-from manyarms.tasks.ingest.snapshot import Snapshot
+from manyarms.tasks.load.snapshot import Snapshot
 from manyarms.tasks.publish.run_folder import publish_run
 from manyarms.tasks.workspace.folders import Workspace
 from manyarms.tasks.workspace.recovery import Run

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from manyarms.estimation.data.columns import as_text
-from manyarms.estimation.errors import Caution, InputError, did_you_mean
+from manyarms.estimation.errors import Caution, InputError, did_you_mean, public
 from manyarms.estimation.estimators.contract import Effects, Forecast, Part
 from manyarms.estimation.estimators.levels.periods import unlinked
 from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
@@ -19,7 +19,8 @@ from manyarms.estimation.inference.overdispersion import fit_overdispersion
 from manyarms.estimation.inference.table import confine, inference_columns, join_notes
 from manyarms.estimation.nuisance.attribution import covariate_parts
 from manyarms.estimation.numerics.arrays import Floats, divide, group_sums
-from manyarms.estimation.options import LEVEL_PREFIX, Options
+from manyarms.estimation.option_fields import LEVEL_PREFIX
+from manyarms.estimation.options import Options
 from manyarms.estimation.shrinkage.empirical_bayes import EmpiricalBayes
 from manyarms.estimation.sparse.risk import Risk, Risks
 from manyarms.estimation.sparse.tuning import Fit, cross_validate, fit_sparse, fit_unpenalised
@@ -203,7 +204,7 @@ def level_importance(labels: list[str], share: Floats, options: Options) -> Floa
     for label in labels:
         if label not in given:
             hint = did_you_mean(label, given)
-            raise InputError(f'level_weights has no weight for "{label}".{hint}')
+            raise InputError('level_weights has no weight for "{}".{}', public(label), hint)
     weights = np.array([given[label] for label in labels])
     return weights / weights.sum()
 
@@ -216,13 +217,19 @@ def _baseline(part: Part, scores: LevelScores) -> Baseline:
     found, named = replace(found, followed=sample.followed), options.baseline_level(labels)
     if sample.followed is not None and named is not None and sample.followed.share[named] < 1:
         raise InputError(
-            f'The baseline "{labels[named]}" follows next to nobody to the horizon. Choose another '
-            "baseline, or an earlier horizon."
+            'The baseline "{}" follows next to nobody to the horizon. Choose another baseline, '
+            "or an earlier horizon.",
+            public(labels[named]),
         )
     if isinstance(choice, str):
         return found
     least, most = part.family.bounds(sample.outcome)
     if part.family.has_events and scores.influence.direct and not least <= choice <= most:
         what, needed = ("0/1", "a rate") if most == 1 else ("never negative", "at least 0")
-        raise InputError(f"The outcome is {what}, so the baseline must be {needed}, not {choice}.")
+        raise InputError(
+            "The outcome is {}, so the baseline must be {}, not {}.",
+            public(what),
+            public(needed),
+            public(choice),
+        )
     return replace(found, added=found.added + errors.population_variance)

@@ -15,12 +15,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr
+from scipy.stats import false_discovery_control
 
-from manyarms.estimation.errors import Caution, InputError, counted
+from manyarms.estimation.errors import Caution, InputError, counted, public
 from manyarms.estimation.estimators.contract import Estimator, Part
 from manyarms.estimation.estimators.vectors import effects, partially_linear
 from manyarms.estimation.estimators.vectors.scores import CrossFit, VectorScores, train
-from manyarms.estimation.inference.table import ALPHA, q_values
+from manyarms.estimation.inference.table import ALPHA
 from manyarms.estimation.inference.vectors import Influence
 from manyarms.estimation.nuisance.assignment import fit_assignment
 from manyarms.estimation.nuisance.interactions import Interactions, Terms, fit_interactions
@@ -96,7 +97,9 @@ def score(part: Part, nuisances: Sequence[VectorNuisances]) -> VectorScores:
     sample, components, cross_fit = part.sample, part.sample.components, CrossFit(part, nuisances)
     if part.options.estimand == "indirect" and not components.binary.all():
         dose = components.labels[components.kept[np.argmin(components.binary)]]
-        raise InputError(f'estimand indirect is for on/off components, and "{dose}" is a dose.')
+        raise InputError(
+            'estimand indirect is for on/off components, and "{}" is a dose.', public(dose)
+        )
     residuals = partially_linear.residuals(cross_fit)
     scores = partially_linear.scores_of(cross_fit, residuals)
     if sample.covariates.empty:
@@ -157,7 +160,7 @@ def _contrasts(
     gap = targets.takers[1:].T * binary[:, None]
     error = np.sqrt(fitted.noise * np.vecdot(gap, fitted.gain(gap)))
     statistic = divide(np.vecdot(gap, fitted.slopes), error)
-    q = q_values(np.append(2 * ndtr(-np.abs(statistic)), np.ones(k - len(which))))
+    q = false_discovery_control(np.append(2 * ndtr(-np.abs(statistic)), np.ones(k - len(which))))
     note = "its effect is clearly {} for those who have it than for everyone"
     sides = np.where(statistic > 0, "higher", "lower")
     return {int(which[j]): note.format(sides[j]) for j in np.flatnonzero(q < ALPHA)}

@@ -1,0 +1,90 @@
+"""Take a study's planned parts through the four stages, and join their results.
+
+`estimate` and `manyarms estimate` call `fit_in_turn`. The flow runs the same stages as tasks, and
+all three end in `join_parts`.
+"""
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+
+import pandas as pd
+
+from manyarms.estimation import stages
+from manyarms.estimation.data.groups import Group
+from manyarms.estimation.errors import InputError, public
+from manyarms.estimation.estimators.contract import Part
+from manyarms.estimation.options import Analysis
+from manyarms.estimation.result import Result
+from manyarms.estimation.screening.planning import Plan, PlannedPart
+from manyarms.estimation.screening.records import Records
+
+Fits = Mapping[PlannedPart, stages.Fitted | InputError]
+
+
+@dataclass(frozen=True)
+class Joined:
+    """The result of each group, or why it has none."""
+
+    results: dict[Group, Result] = field(default_factory=dict)
+    errors: dict[Group, InputError] = field(default_factory=dict)
+
+
+def fit_in_turn(
+    records: Records,
+    plan: Plan,
+    analysis: Analysis,
+    see_rows: Callable[[PlannedPart, pd.DataFrame], None] = lambda planned, rows: None,
+) -> Fits:
+    """Fit one part at a time in this process. `see_rows` is shown each part's rows first."""
+    fits: dict[PlannedPart, stages.Fitted | InputError] = {}
+    for planned in plan.parts:
+        rows = planned.fetch(records, analysis, analysis.columns)
+        see_rows(planned, rows)
+        try:
+            with stages.thread_limit(analysis, training=False):
+                part = split(rows, planned, analysis)
+                del rows
+                fits[planned] = _fit(part, analysis)
+        except InputError as error:
+            fits[planned] = error
+    return fits
+
+
+def split(rows: pd.DataFrame, planned: PlannedPart, analysis: Analysis) -> Part:
+    """Run stage 1 on a planned part's rows, and tell it of those that were set aside."""
+    part = stages.make_part(rows, planned.family, analysis, analysis.fewest_people)
+    warnings = (*planned.cautions, *part.sample.warnings)
+    return replace(
+        part, sample=replace(part.sample, set_aside=planned.set_aside, warnings=warnings)
+    )
+
+
+def join_parts(plan: Plan, fits: Fits, analysis: Analysis, where: str = "") -> Joined:
+    """Join each group's periods and control outcome. Raises the first error if every group fails."""
+    joined = Joined(errors=dict(plan.errors))
+    for group, parts in groupby(fits, lambda planned: planned.group):
+        own = {planned.key: fits[planned] for planned in parts}
+        try:
+            joined.results[group] = stages.combine(analysis, plan.timelines[group], own)
+        except InputError as error:
+            joined.errors[group] = error
+    if not joined.results:
+        first = next(iter(joined.errors.values()), InputError("No row has a group."))
+        lead = f"{where}: " if where else ""
+        lead += "Every group failed. " if len(joined.errors) > 1 else ""
+        raise InputError("{}{}", public(lead), first.message)
+    return joined
+
+
+def _fit(part: Part, analysis: Analysis) -> stages.Fitted:
+    with (
+        stages.thread_limit(analysis, training=True),
+        ThreadPoolExecutor(stages.folds_at_once(analysis)) as pool,
+    ):
+        folds = range(stages.trainings(analysis))
+        nuisances = list(pool.map(lambda fold: stages.train_nuisances(part, fold), folds))
+    scores = stages.build_pseudo_outcomes(part, nuisances)
+    del nuisances
+    return stages.regress(part, scores, analysis)

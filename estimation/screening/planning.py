@@ -1,0 +1,126 @@
+"""Cut a study into its parts: each group, period and control outcome is fitted alone."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from manyarms.estimation.data.groups import Group, groups_of
+from manyarms.estimation.data.parts import Key, Timeline, split_periods
+from manyarms.estimation.data.preparation import check_enough
+from manyarms.estimation.errors import Caution, InputError, counted
+from manyarms.estimation.families.plain import Family
+from manyarms.estimation.options import Analysis
+from manyarms.estimation.screening.cells import Cells, among, cell_columns, everything_withheld
+from manyarms.estimation.screening.records import Records
+
+
+@dataclass(frozen=True, eq=False)
+class PlannedPart:
+    """The rows of one fit, and what the fit must be told of the others."""
+
+    group: Group
+    key: Key
+    family: Family  # whose options are the control outcome's own, if the part is of that
+    only: dict[str, str]  # the labels that its rows have
+    withheld: list[list[str]]  # the keys of its levels that are left out
+    rows: int
+    digest: int  # the sum of its rows' digests, if they are a snapshot's
+    set_aside: dict[str, int] = field(default_factory=dict)
+    cautions: tuple[Caution, ...] = ()
+
+    def fetch(self, records: Records, analysis: Analysis, names: Sequence[str]) -> pd.DataFrame:
+        """Fetch these columns of its rows."""
+        return records.fetch(
+            list(dict.fromkeys(names)),
+            reason=records.reason(self.family.options, analysis.by),
+            only={records[name]: label for name, label in self.only.items()},
+            is_withheld=among(records, cell_columns(analysis), self.withheld),
+        )
+
+
+@dataclass(repr=False)
+class Plan:
+    """A study's parts, in the order of their groups."""
+
+    parts: list[PlannedPart] = field(default_factory=list)
+    timelines: dict[Group, dict[str, Timeline]] = field(default_factory=dict)  # by outcome
+    errors: dict[Group, InputError] = field(default_factory=dict)  # of those that have no part
+    findings: list[Caution] = field(default_factory=list)  # about the periods
+
+
+def plan_parts(
+    analysis: Analysis,
+    groups: Sequence[Group],
+    families: Sequence[Family],
+    cells: Sequence[Cells],
+    withheld: pd.DataFrame,
+    period_order: Sequence[str],
+) -> Plan:
+    """Plan from the `cells` of each family's outcome. A fault in one group costs only that group."""
+    plan, members = Plan(), [groups_of(each.keys, analysis.by) for each in cells]
+    small = groups_of(withheld, analysis.by)
+    for group in groups:
+        parts, plan.timelines[group] = [], {}
+        left_out = withheld.iloc[small.get(group, slice(0))].to_numpy().tolist()
+        only = dict(zip(analysis.by, group.labels, strict=True))
+        try:
+            for family, counts, rows in zip(families, cells, members, strict=True):
+                if group not in rows:
+                    raise everything_withheld(analysis.fewest_people)
+                own, key = counts[rows[group]], Key(family.options.outcome)
+                _check_enough(own, family, analysis)
+                whole = PlannedPart(group, key, family, only, left_out, *_size(own.used))
+                if analysis.period is None:
+                    lost = tuple(_lost_levels(own, analysis))
+                    parts.append(replace(whole, set_aside=own.set_aside, cautions=lost))
+                    continue
+                timeline, periods = _by_period(whole, own, analysis.period, period_order, plan)
+                plan.timelines[group][key.outcome] = timeline
+                parts += periods
+        except InputError as error:
+            plan.errors[group] = error
+        else:
+            plan.parts += parts
+    return plan
+
+
+def _check_enough(cells: Cells, family: Family, analysis: Analysis) -> None:
+    try:
+        check_enough(cells.used.rows, cells.set_aside, analysis)
+    except InputError as error:
+        if family.options.outcome == analysis.outcome:
+            raise
+        raise InputError("control_outcome cannot be fitted. {}", error.message) from None
+
+
+def _size(cells: Cells) -> tuple[int, int]:
+    return cells.rows, int(cells.counts["digest"].to_numpy().sum(dtype=np.uint64))
+
+
+def _by_period(
+    whole: PlannedPart, cells: Cells, period: str, order: Sequence[str], plan: Plan
+) -> tuple[Timeline, list[PlannedPart]]:
+    used, options = cells.used, whole.family.options
+    keys = used.keys
+    if order and keys[period].isin(order).all():
+        keys = keys.assign(**{period: pd.Categorical(keys[period], order, ordered=True)})
+    rows = used.counts["rows"].to_numpy()
+    timeline, members, findings = split_periods(keys, rows, cells.set_aside, options)
+    plan.findings += findings
+    parts = []
+    for label, own in members.items():
+        count, digest = _size(used[own])
+        only = whole.only | {period: used.keys[period].iloc[own[0]]}
+        parts.append(
+            replace(whole, key=Key(options.outcome, label), only=only, rows=count, digest=digest)
+        )
+    return timeline, parts
+
+
+def _lost_levels(cells: Cells, analysis: Analysis) -> Iterator[Caution]:
+    lost = len(cells.keys.dropna().drop_duplicates()) - len(cells.used.keys)
+    if lost > 0 and analysis.chosen_kind == "levels":
+        text = counted(lost, "levels have no usable row and are not in the table.")
+        yield Caution("levels without rows", text)

@@ -1,0 +1,118 @@
+"""The tracked commands, as a terminal sees them: progress and a summary, with no library noise."""
+
+import gc
+import logging
+import shlex
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from manyarms.flows.hosting.environment import enter
+from manyarms.flows.hosting.servers import prefect_api
+from manyarms.tasks.publish.store import tracking_uri
+from manyarms.tasks.study.settings import Study
+from manyarms.tasks.workspace import migrations
+from manyarms.tasks.workspace.folders import Workspace
+
+if TYPE_CHECKING:
+    from manyarms.tasks.publish.run_folder import Published
+    from manyarms.tasks.publish.stored import StoredRun
+
+SLOW_IMPORTS = ("manyarms.flows.study_flow", "manyarms.tasks.validate.suite", "mlflow")
+
+log = logging.getLogger(__name__)
+
+
+def run_tracked(study: Study, folder: str, dask: str | None) -> None:
+    _run(study, enter(folder), dask, None)
+
+
+def run_again(earlier: "StoredRun", dask: str | None) -> None:
+    from manyarms.flows.cli.stored import differences
+
+    earlier.standing().snapshot()  # so that a run that cannot be repeated is told at once
+    study = earlier.study.changed({"accept": migrations.accepted_findings(earlier.manifest)})
+    done: list[Published] = []
+    with _quiet_prefect(earlier.workspace):
+        from manyarms.flows.study_flow import start_study
+
+        try:
+            start_study(study, earlier.workspace, dask, None, done.append, earlier)
+        finally:
+            for published in done:
+                again = earlier.find(earlier.workspace, published.folder.name)
+                print(f"\n{differences(earlier, again)}")
+
+
+def run_demo(name: str, folder: str, dask: str | None) -> None:
+    workspace = enter(folder)
+    from manyarms.tasks.examples.demos import SIMULATED, demo_study
+
+    _run(demo_study(name, workspace), workspace, dask, name if name in SIMULATED else None)
+
+
+def run_simulation(runs: int, seed: int, folder: str, dask: str | None) -> None:
+    workspace = enter(folder)
+    with _quiet_prefect(workspace):
+        from manyarms.flows import simulation_flow
+
+        summary, results = simulation_flow.run_simulation(runs, seed, workspace, dask)
+    print(f"\n{summary}\n\nFigures and results: {_near(results)}\n{_how_to_browse(workspace)}")
+
+
+def _run(study: Study, workspace: Workspace, dask: str | None, demo: str | None) -> None:
+    """The summary is printed after the flow, which a closed pipe would otherwise fail."""
+    done: list[Published] = []
+    with _quiet_prefect(workspace):
+        from manyarms.flows.study_flow import start_study
+
+        try:
+            start_study(study, workspace, dask, demo, done.append)
+        finally:
+            for published in done:
+                _show(published, workspace)
+
+
+def _show(published: "Published", workspace: Workspace) -> None:
+    from manyarms.tasks.findings.rendering import for_terminal
+
+    print(f"\n{for_terminal(published.findings)}\n")
+    print(f"Report:    {_near(published.folder / 'report.html')}")
+    print(f"Estimates: {_near(published.folder / 'estimates.csv')}")
+    print(_how_to_browse(workspace), flush=True)
+
+
+@contextmanager
+def _quiet_prefect(workspace: Workspace) -> Iterator[None]:
+    warnings.simplefilter("ignore")
+    logging.raiseExceptions = False  # or Prefect prints each batch of logs that it cannot send
+    log.info("Starting")
+    with prefect_api(workspace, meanwhile=lambda: _warm_up(workspace)):
+        yield
+
+
+def _warm_up(workspace: Workspace) -> None:
+    """What can be done while Prefect's server starts."""
+    _load_libraries(SLOW_IMPORTS)
+    with suppress(Exception):  # the run tries again, and reports the fault
+        tracking_uri(workspace)
+
+
+def _load_libraries(names: Sequence[str]) -> None:
+    gc.disable()  # they make millions of objects and no garbage
+    for name in names:
+        import_module(name)
+    gc.freeze()
+    gc.enable()
+
+
+def _how_to_browse(workspace: Workspace) -> str:
+    elsewhere = f" --workspace {shlex.quote(str(_near(workspace.root)))}"
+    return f"To compare runs in MLflow: manyarms serve{elsewhere * (workspace.root != Path.cwd())}"
+
+
+def _near(path: Path) -> Path:
+    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path

@@ -1,0 +1,56 @@
+"""`manyarms estimate`: the road of a tracked run, with nothing stored or tracked."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import pandas as pd
+
+from manyarms.estimation.data.groups import Group
+from manyarms.estimation.driver import fit_in_turn, join_parts
+from manyarms.estimation.screening.planning import PlannedPart
+from manyarms.estimation.screening.rules import Checker, check_directly
+from manyarms.flows.hosting.environment import set_defaults
+from manyarms.tasks.disclose.census import Censuses, census_key, take_census
+from manyarms.tasks.findings.results import Findings
+from manyarms.tasks.load.loading import load_records
+from manyarms.tasks.read.columns.cells import open_database
+from manyarms.tasks.study.settings import Check, Study
+from manyarms.tasks.validate.validation import validate_records
+
+
+def estimate_study(study: Study, described: bool = True) -> Findings:
+    """Fit a study. Unless `described`, the levels' intake is left out, which only their pages show."""
+    censuses: dict[Group, Censuses] = defaultdict(dict)
+
+    def count(part: PlannedPart, rows: pd.DataFrame) -> None:
+        key = census_key(part, expanded)
+        if key is not None and (described or study.suppress_events_below):
+            censuses[part.group][key] = take_census(
+                rows, expanded, expanded.covariates if described else []
+            )
+
+    with (
+        TemporaryDirectory(prefix="manyarms-") as scratch,
+        open_database(Path(scratch)) as database,
+    ):
+        loaded = load_records(database, study)
+        validation = validate_records(
+            loaded.records, loaded.ledger, study, _checker(study.checks), False
+        )
+        expanded = validation.study
+        fits = fit_in_turn(loaded.records, validation.plan, expanded, count)
+    joined = join_parts(validation.plan, fits, expanded, validation.ledger.where)
+    failures = {group: error.message.shared(study.names) for group, error in joined.errors.items()}
+    return Findings.of(study, validation, joined.results, failures, censuses)
+
+
+def _checker(checks: Sequence[Check]) -> Checker:
+    """Great Expectations takes seconds to import, so only a study's own checks call for it."""
+    if not checks:
+        return check_directly
+    set_defaults()
+    from manyarms.tasks.validate.suite import Suite
+
+    return Suite(checks)

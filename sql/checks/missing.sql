@@ -1,0 +1,2 @@
+-- Rows that have no value in a column.
+SELECT * FROM {{ records }} WHERE {{ column }} IS NULL

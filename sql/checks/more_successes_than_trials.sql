@@ -1,0 +1,2 @@
+-- Rows with more successes than trials.
+SELECT * FROM {{ records }} WHERE {{ column }} > {{ other }}

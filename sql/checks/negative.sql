@@ -1,0 +1,2 @@
+-- Rows with a negative count, weight, exposure or duration.
+SELECT * FROM {{ records }} WHERE {{ column }} < 0

@@ -1,0 +1,15 @@
+-- The first reason for which a row cannot be used, or NULL if it can be.
+CASE
+    WHEN {{ outcome }} IS NULL THEN 'no outcome'
+    {% for column in treatments %} WHEN {{ column }} IS NULL THEN 'no treatment' {% endfor %}
+    {% for column in clusters %} WHEN {{ column }} IS NULL THEN 'no cluster' {% endfor %}
+    {% if period %} WHEN {{ period }} IS NULL THEN 'no period' {% endif %}
+    {% if exposure %} WHEN coalesce({{ exposure }}, 0) <= 0 THEN 'no exposure, or zero' {% endif %}
+    {% if trials %} WHEN coalesce({{ trials }}, 0) <= 0 THEN 'no trials, or zero' {% endif %}
+    {% if duration %} WHEN {{ duration }} IS NULL THEN 'no duration' {% endif %}
+    {% if competing %}
+    WHEN {{ competing }} IS NULL AND {{ outcome }} = 0 THEN 'no word of the competing event'
+    {% endif %}
+    {% if weight %} WHEN coalesce({{ weight }}, 0) <= 0 THEN 'no sample weight, or zero' {% endif %}
+    {% for column in by %} WHEN {{ column }} IS NULL THEN 'no group' {% endfor %}
+END

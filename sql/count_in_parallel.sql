@@ -1,2 +1,0 @@
--- Counts do not depend on the order of the rows.
-RESET threads;

@@ -1,2 +1,0 @@
--- So that an error can be traced to the column that caused it.
-SET errors_as_json = true;

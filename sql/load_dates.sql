@@ -1,1 +1,0 @@
-SELECT moment(text, $formats::VARCHAR[]) AS value FROM cells;

@@ -1,0 +1,2 @@
+-- DuckDB's parse of a query, as JSON.
+SELECT json_serialize_sql({{ query }}) AS answer

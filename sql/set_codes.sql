@@ -1,2 +1,0 @@
--- The codes behind a column's value labels, in the labels' order.
-SET VARIABLE {name} = $codes;

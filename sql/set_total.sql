@@ -1,2 +1,0 @@
--- The pattern of a total's label, which the readers share.
-SET VARIABLE total = $pattern;

@@ -1,1 +1,0 @@
-SET TimeZone = $zone;

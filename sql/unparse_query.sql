@@ -1,1 +1,0 @@
-SELECT json_deserialize_sql($tree::JSON);

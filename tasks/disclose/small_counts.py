@@ -1,0 +1,60 @@
+"""Withhold levels with few events, and enough others that no total gives a count away.
+
+These levels stay in the fit. Taking them out would choose the levels by their outcomes, which would
+bias the baseline and the flags.
+"""
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from manyarms.estimation.errors import InputError
+from manyarms.estimation.options import Options
+from manyarms.estimation.result import Result
+from manyarms.tasks.disclose.census import Census
+
+FEW_EVENTS = "a small count of events, its own or another's"
+
+
+def with_few_events(
+    result: Result, censuses: Mapping[tuple[str, ...], Census], options: Options, fewest: int
+) -> set[str]:
+    """The labels to withhold in every period, since each period's figures borrow from the others'.
+
+    `censuses` are by period, if there are any.
+    """
+    blocks = [block for key, census in censuses.items() for block in _blocks(result, key, census)]
+    hidden = {label for block in blocks for label in block.index[_is_small(block, fewest)]}
+    while extra := {
+        label for block in blocks for label in _complement(block, hidden, options, fewest)
+    }:
+        hidden |= extra
+    if options.baseline_level(sorted(hidden)) is not None:
+        raise InputError(
+            'The baseline "{}" is suppressed. Choose another baseline.', options.baseline
+        )
+    return hidden
+
+
+def _blocks(result: Result, key: tuple[str, ...], census: Census) -> list[pd.DataFrame]:
+    """Sets of levels whose total can be worked out: all, and those that share a baseline."""
+    if result.audit is None or (trace := result.audit.traces.get(key)) is None:
+        return [census.counts]
+    block = pd.Series(trace.contrasts.block, trace.contrasts.labels)
+    return [census.counts, *(each for _, each in census.counts.groupby(block))]
+
+
+def _is_small(counts: pd.DataFrame, fewest: int) -> pd.Series:
+    return ((counts > 0) & (counts < fewest)).any(axis=1)
+
+
+def _complement(block: pd.DataFrame, hidden: set[str], options: Options, fewest: int) -> list[str]:
+    """The level with the next fewest events, if the hidden ones' total would be a small count's."""
+    is_hidden = block.index.isin(list(hidden))
+    small = _is_small(block[is_hidden], fewest)
+    if not small.any() or (is_hidden.sum() > 1 and (block[is_hidden].sum() >= fewest).all()):
+        return []
+    rest = (
+        block[~is_hidden & (block["events"] > 0)].sort_index().sort_values("events", kind="stable")
+    )
+    return [x for x in rest.index if options.baseline_level([x]) is None][:1]

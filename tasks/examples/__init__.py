@@ -1,0 +1,1 @@
+"""The demos, the tutorial and the template of a study file."""
