@@ -15,7 +15,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow.csv import CSVWriter, write_csv
 from standard import print_header, print_ratio
-from timing import MANYARMS, dask_cluster, measure, race, serving
+from timing import MANYARMS, dask_cluster, measure, race
 
 from manyarms.estimation.simulation.scenarios import Scenario, prescriptions, schools
 
@@ -54,6 +54,14 @@ ORDER BY patient
 '''
 sources.patients.path = "patients.parquet"
 sources.taken.path = "taken.parquet"
+"""
+QUERIED_STUDY = """
+outcome = "score"
+treatment = "school"
+period = "year"
+key = ["pupil", "year"]
+query = "SELECT * FROM pupils WHERE year >= 2005"
+sources.pupils.path = "pupils.csv"
 """
 
 
@@ -95,10 +103,7 @@ def tracked(folder: Path) -> None:
 def start(folder: Path) -> None:
     run = [*MANYARMS, "run", "pupils.csv", *save_pupils(schools(600, 15), folder)]
     measure("600 rows", "manyarms run, the first in its workspace", run, folder)
-    alone = measure("", "manyarms run", run, folder, before=forget)
-    with serving(folder):
-        beside = measure("", "manyarms run, beside serve", run, folder, before=forget)
-    print_ratio("its time beside serve, over that without", beside.seconds / alone.seconds)
+    measure("", "manyarms run", run, folder, before=forget)
 
 
 def sending(folder: Path) -> None:
@@ -123,9 +128,12 @@ def years(folder: Path) -> None:
 
 
 def national(folder: Path) -> None:
-    measure(
-        "50,000,000 rows in 20 years", "manyarms run", save_years(20, 2_500_000, folder), folder
-    )
+    run = save_years(20, 2_500_000, folder)
+    measure("50,000,000 rows in 20 years", "manyarms run", run, folder)
+    forget(folder)
+    covariates = run[run.index("--covariates") + 1].split(",")
+    (folder / "queried.toml").write_text(f"covariates = {covariates}{QUERIED_STUDY}")
+    measure("", "manyarms run, through a query", [*MANYARMS, "run", "queried.toml"], folder)
 
 
 def forget(workspace: Path) -> None:

@@ -113,14 +113,6 @@ def dask_cluster(folder: Path) -> Iterator[tuple[str, list[psutil.Process]]]:
 
 
 @contextmanager
-def serving(folder: Path) -> Iterator[None]:
-    ports = ["--prefect-port", str(_free_port()), "--mlflow-port", str(_free_port())]
-    with _started([*MANYARMS, "serve", *ports], folder):
-        time.sleep(45)  # until both servers are up, and at rest
-        yield
-
-
-@contextmanager
 def _started(arguments: list[str], folder: Path) -> Iterator[psutil.Process]:
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     with psutil.Popen([sys.executable, *arguments], cwd=folder, **quiet) as process:

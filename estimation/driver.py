@@ -13,11 +13,11 @@ import pandas as pd
 
 from manyarms.estimation import stages
 from manyarms.estimation.data.groups import Group
-from manyarms.estimation.errors import InputError, public
-from manyarms.estimation.estimators.contract import Part
+from manyarms.estimation.errors import InputError
+from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.options import Analysis
 from manyarms.estimation.result import Result
-from manyarms.estimation.screening.planning import Plan, PlannedPart
+from manyarms.estimation.screening.planning import Plan, PlannedPart, nothing_fitted
 from manyarms.estimation.screening.records import Records
 
 Fits = Mapping[PlannedPart, stages.Fitted | InputError]
@@ -62,7 +62,10 @@ def split(rows: pd.DataFrame, planned: PlannedPart, analysis: Analysis) -> Part:
 
 
 def join_parts(plan: Plan, fits: Fits, analysis: Analysis, where: str = "") -> Joined:
-    """Join each group's periods and control outcome. Raises the first error if every group fails."""
+    """Join each group's periods and control outcome.
+
+    Raises the first error if every group fails.
+    """
     joined = Joined(errors=dict(plan.errors))
     for group, parts in groupby(fits, lambda planned: planned.group):
         own = {planned.key: fits[planned] for planned in parts}
@@ -71,10 +74,7 @@ def join_parts(plan: Plan, fits: Fits, analysis: Analysis, where: str = "") -> J
         except InputError as error:
             joined.errors[group] = error
     if not joined.results:
-        first = next(iter(joined.errors.values()), InputError("No row has a group."))
-        lead = f"{where}: " if where else ""
-        lead += "Every group failed. " if len(joined.errors) > 1 else ""
-        raise InputError("{}{}", public(lead), first.message)
+        raise nothing_fitted(joined.errors, where)
     return joined
 
 

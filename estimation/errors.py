@@ -69,11 +69,10 @@ class InputError(ValueError):
     """
 
     def __init__(self, template: str, *values: object) -> None:
-        is_whole = isinstance(template, Message) and not values
-        self.message = template if is_whole else Message(template, *values)
-        super().__init__(self.message)
-
-    message: Message
+        if values or not isinstance(template, Message):
+            template = Message(template, *values)
+        self.message = template
+        super().__init__(template)
 
 
 class StudyWarning(UserWarning):

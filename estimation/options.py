@@ -44,7 +44,10 @@ class Analysis(Options):
 
     @property
     def people_column(self) -> str | None:
-        """The column of how many people a row stands for. A trial is a person, or as good as one."""
+        """The column of how many people a row stands for.
+
+        A trial is a person, or as good as one.
+        """
         return self.trials
 
     @property

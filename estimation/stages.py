@@ -20,7 +20,7 @@ from manyarms.estimation.data.preparation import prepare
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.estimators import estimator_for
-from manyarms.estimation.estimators.contract import Nuisances, Part, Scores
+from manyarms.estimation.estimators.inputs import Part, Scores
 from manyarms.estimation.estimators.levels.periods import Unlinked, link_periods
 from manyarms.estimation.families.plain import Ending, Family
 from manyarms.estimation.nuisance.calibration import calibrate
@@ -28,6 +28,7 @@ from manyarms.estimation.nuisance.censoring import with_pseudo_outcome
 from manyarms.estimation.nuisance.imputation import with_imputations
 from manyarms.estimation.nuisance.indices import with_indices
 from manyarms.estimation.nuisance.linearisation import linearise
+from manyarms.estimation.nuisance.outcome import Nuisances
 from manyarms.estimation.numerics.threads import MOST_THREADS, libraries
 from manyarms.estimation.options import Analysis, Options
 from manyarms.estimation.result import Result
@@ -130,9 +131,7 @@ def _result(
     failed = {label: x for label, x in each.items() if isinstance(x, InputError)}
     timeline.check_any_fitted(failed)
     fits = {label: x for label, x in each.items() if isinstance(x, Fitted)}
-    columns, shape = link_periods(
-        timeline.time, {k: x.unlinked for k, x in fits.items() if x.unlinked}
-    )
+    columns, shape = link_periods(timeline, {k: x.unlinked for k, x in fits.items() if x.unlinked})
     results = {
         k: with_shrunken(x.result, columns[k]) if k in columns else x.result
         for k, x in fits.items()

@@ -12,7 +12,6 @@ from prefect.task_runners import TaskRunner
 
 from manyarms.estimation.data.groups import Group
 from manyarms.estimation.data.parts import Key
-from manyarms.estimation.errors import InputError
 from manyarms.estimation.result import Result
 from manyarms.estimation.screening.planning import Plan
 from manyarms.estimation.stages import thread_limit, trainings
@@ -43,9 +42,9 @@ class Fits:
         else:
             self._in_turn(self.jobs)
         if not (jobs := [job for job in self.jobs if job.part.group not in self.errors]):
-            if len(errors := [*self.errors.values(), *self.plan.errors.values()]) > 1:
+            if len(self.errors) + len(self.plan.errors) > 1:
                 log.info("Every group failed. The first did so as follows.")
-            raise errors[0] if errors else InputError("No row has a group.")
+            raise next(iter(self.errors.values()))
         is_plain = all(job.part.key == Key(job.study.outcome) for job in jobs)
         joined = (stages.joined_results if is_plain else stages.combine_parts)(self.plan, jobs)
         failures = {

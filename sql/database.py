@@ -61,7 +61,8 @@ class Database:
 
     def frame(self, path: str, /, **blanks: Any) -> pd.DataFrame:
         """Run a statement, and give its result as a frame in which lists stay in Arrow."""
-        table = self.connection.execute(statement(path, **blanks)).to_arrow_table(BATCH_ROWS)
+        result = self.connection.sql(statement(path, **blanks))
+        table: pa.Table = result.to_arrow_table(BATCH_ROWS)
         # Numbers are copied into the frame. Text that was not would keep all of DuckDB's buffers.
         for place, field in enumerate(table.schema):
             if not pa.types.is_primitive(field.type):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from parts import split
+from parts import staged
 from scipy.special import expit
 
 from manyarms.estimation import stages
@@ -30,11 +30,8 @@ def indicators(codes):
 
 def fitted(frame, **options):
     """A study's one part, its nuisances fold by fold, its scores and its result."""
-    parts = split(frame, **options)
-    ((key, part),) = parts.by_key.items()
-    folds = [stages.train_nuisances(parts, fold) for fold in range(stages.trainings(parts.options))]
-    scores = stages.build_pseudo_outcomes(parts, folds)
-    return part, [fold[key] for fold in folds], scores[key], stages.regress(parts, scores)
+    part, folds, scores = staged(frame, **options)
+    return part, folds, scores, stages.regress(part, scores, part.options).result
 
 
 def codes_of(result):

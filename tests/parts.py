@@ -5,6 +5,7 @@ from manyarms.estimation.options import Analysis
 from manyarms.estimation.screening.cleaning import clean
 from manyarms.estimation.screening.examination import examine
 from manyarms.estimation.screening.frames import frame_records
+from manyarms.estimation.screening.policy import STOPS
 from manyarms.sql.database import Database
 
 
@@ -17,7 +18,7 @@ def staged(frame, **options):
 
 def split(frame, **options):
     """Every part of a study, after the first stage."""
-    analysis = Analysis(**options)
+    analysis = Analysis(**options, accept=list(STOPS))
     with Database() as database:
         cleaned = clean(frame_records(database, frame, analysis), analysis)
         records, examined = examine(cleaned.records, analysis, cleaned.findings)
@@ -30,3 +31,11 @@ def split(frame, **options):
 def sample_of(frame, **options):
     (part,) = split(frame, **options)
     return part.sample
+
+
+def screened(frame, **options):
+    """What the screening finds in a frame, if nothing were to stop it."""
+    analysis = Analysis(**options, accept=list(STOPS))
+    with Database() as database:
+        cleaned = clean(frame_records(database, frame, analysis), analysis)
+        return examine(cleaned.records, analysis, cleaned.findings)[1]

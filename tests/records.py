@@ -1,6 +1,8 @@
 """Small studies and running processes, for the tests to share."""
 
 import csv
+import json
+import re
 import socket
 import subprocess
 import sys
@@ -9,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from manyarms.estimation import InputError
 from manyarms.estimation.screening.rules import check_directly
 from manyarms.estimation.simulation.scenarios import schools
 from manyarms.tasks.load.loading import load_records
@@ -29,7 +32,7 @@ def pupils(rows=1500, levels=15, seed=0):
 
 def study_of(path, source=None, **settings):
     sources = {"records": Source(path=path.name, folder=path.parent, **(source or {}))}
-    return Study(**({"name": "maths", "sources": sources} | ROLES | settings))
+    return Study(**({"name": "maths", "sources": sources, "suppress_below": 0} | ROLES | settings))
 
 
 @contextmanager
@@ -104,3 +107,14 @@ def queried(folder, query, files, **settings):
     roles = {"outcome": "score", "treatment": "school"}
     table, ledger = build_table(Study(name="s", sources=sources, query=query, **roles | settings))
     return table.to_pydict(), " ".join(ledger.cautions)
+
+
+def stops(action):
+    """The names of the findings that stop an action, as its message gives them to accept."""
+    try:
+        action()
+    except InputError as error:
+        if not (line := re.search(r"accept = (\[.*\])", str(error))):
+            raise
+        return json.loads(line[1])
+    return []

@@ -7,7 +7,8 @@ import numpy as np
 from manyarms.estimation.checks.sensitivity import with_sensitivity
 from manyarms.estimation.data.levels import Levels
 from manyarms.estimation.errors import Caution
-from manyarms.estimation.estimators.contract import Effects, Forecast, Part
+from manyarms.estimation.estimators.contract import Effects, Forecast
+from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.families.links import Logit
 from manyarms.estimation.inference.audit import Audit
 from manyarms.estimation.options import Options

@@ -23,6 +23,7 @@ class Timeline:
     """What the periods of one outcome share. Each dictionary is by period, in order."""
 
     time: dict[str, float]
+    overlap: pd.DataFrame  # the share of their time, and so of their people, that two periods share
     sizes: dict[str, pd.Series]  # rows, by level
     set_aside: dict[str, int]
 
@@ -69,4 +70,5 @@ def split_periods(
         for period, own in rows.items()
     }
     time = dict(zip(found.labels, found.time.tolist(), strict=True))
-    return Timeline(time, sizes, set_aside), rows, found.warnings
+    overlap = pd.DataFrame(found.overlap, found.labels, found.labels)
+    return Timeline(time, overlap, sizes, set_aside), rows, found.warnings

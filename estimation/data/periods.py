@@ -4,7 +4,6 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,8 @@ NUMERIC_DATE = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d\d")
 # What is written for a label that is not known, in lower case and with or without its spaces.
 MISSING_WORD = (
     r"unk(nown)?|missing|blank|\(blank\)|null|nan|n/a|n\.a\.?|#n/a|<na>|[-.?]+|no ?data|"
-    r"un(specified|assigned|recorded)|not[ _]?(known|recorded|reported|stated|available|applicable)|"
+    r"un(specified|assigned|recorded)|"
+    r"not[ _]?(known|recorded|reported|stated|available|applicable)|"
     r"unbekannt|k\.a\.?|keine ?angabe|inconnue?|desconocid[oa]|sconosciuto|onbekend"
 )
 NO_TIME = re.compile(rf"-\d+|[09\W]+|.*(9999|8888|0000|0001).*|{MISSING_WORD}")
@@ -35,6 +35,7 @@ class Periods:
     labels: list[str]  # in order
     code: Ints  # (n,)
     time: Floats  # (T,) in steps, with gaps where a period is skipped
+    overlap: Floats  # (T, T) the time that two share, over the geometric mean of their lengths
     warnings: list[Caution]
 
 
@@ -84,7 +85,12 @@ def encode_periods(column: pd.Series) -> Periods:
         raise InputError('"{}" spells one period in two ways. Make them one.', name)
     order = np.lexsort([[span.start for span in spans] or place, place])
     labels, spans = [labels[j] for j in order], [spans[j] for j in order] if spans else []
-    warnings = list(_oddities(labels, spans, name))
+    warnings, overlap = list(_stand_ins(labels, spans, name)), _overlap(spans, len(labels))
+    if np.count_nonzero(overlap) > len(labels):
+        text = (
+            f'The periods of "{name}" overlap, so they are taken to share that part of their luck.'
+        )
+        warnings.append(Caution(ROUTINE, text, name))
     if in_doubt:
         text = (
             f'The periods of "{name}" seem to be in this order: {", ".join(labels[:8])}. If that '
@@ -92,7 +98,18 @@ def encode_periods(column: pd.Series) -> Periods:
         )
         warnings.append(Caution("period_order", text, name))
     are_long = any(span.end - span.start > 1 for span in spans)
-    return Periods(labels, np.argsort(order)[code], _time(place[order], are_long), warnings)
+    time = _time(place[order], are_long)
+    return Periods(labels, np.argsort(order)[code], time, overlap, warnings)
+
+
+def _overlap(spans: list[Span], count: int) -> Floats:
+    """Give the correlation of the periods' means, if people come evenly and independently."""
+    if not spans:
+        return np.eye(count)
+    start, end = np.array(spans, float).T
+    shared = np.minimum.outer(end, end) - np.maximum.outer(start, start)
+    shared[shared <= 1] = 0  # one day may end a period and start the next
+    return np.maximum(shared / np.sqrt(np.outer(end - start, end - start)), np.eye(count))
 
 
 def _time(place: Floats, has_true_gaps: bool) -> Floats:
@@ -145,16 +162,8 @@ def _order(spans: list[Span]) -> list[int]:
     return sorted(range(len(spans)), key=spans.__getitem__)
 
 
-def _oddities(labels: list[str], spans: list[Span], name: str) -> Iterator[Caution]:
-    by_start = pairwise(sorted(zip(spans, labels, strict=False)))
-    # One day may end a period and start the next.
-    if shared := [(a, b) for (first, a), (second, b) in by_start if first.end > second.start + 1]:
-        text = (
-            f'The periods of "{name}" overlap, as {" and ".join(shared[0])} do. They are taken as '
-            "independent, so luck that they share passes for a lasting effect, and the effects and "
-            "forecasts look surer than they are. Keep only periods that do not overlap."
-        )
-        yield Caution("overlapping periods", text, name)
+def _stand_ins(labels: list[str], spans: list[Span], name: str) -> Iterator[Caution]:
+    """Find a date such as 1900-01-01, which stands in for one that is not known."""
     for end, rest in ((0, spans[1:]), (-1, spans[:-1])) if len(spans) > 2 else ():
         gap = min(abs(spans[end].start - span.start) for span in rest)
         if gap > max(FAR, 3 * (rest[-1].end - rest[0].start)):

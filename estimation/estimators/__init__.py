@@ -1,9 +1,11 @@
 """The estimators. Each is one file that ends in its `ESTIMATOR`, and one line here."""
 
-from manyarms.estimation.estimators.contract import Estimator, Nuisances, Part, Scores
+from manyarms.estimation.estimators.contract import Estimator
+from manyarms.estimation.estimators.inputs import Part, Scores
 from manyarms.estimation.estimators.levels import direct, indirect, paper, uncompared
 from manyarms.estimation.estimators.vectors import average, density_ratio, partially_linear
 from manyarms.estimation.estimators.vectors import paper as paper_vectors
+from manyarms.estimation.nuisance.outcome import Nuisances
 
 # The first that applies is chosen.
 ESTIMATORS: list[Estimator] = [

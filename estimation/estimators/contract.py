@@ -1,46 +1,20 @@
-"""What an estimator is given, and what each of its three stages hands on."""
+"""What an estimator must do, and what its last stage hands on."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.data.folds import Folds
-from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import Caution
-from manyarms.estimation.families.plain import Family
+from manyarms.estimation.estimators.inputs import Part, Scores
+from manyarms.estimation.estimators.levels.periods import Unlinked
 from manyarms.estimation.inference.audit import Trace
 from manyarms.estimation.nuisance.linear import LinearFit
 from manyarms.estimation.nuisance.outcome import Nuisances
 from manyarms.estimation.numerics.arrays import Floats, Ints
-from manyarms.estimation.options import Options
 from manyarms.estimation.sparse.tuning import Fit
-
-if TYPE_CHECKING:
-    from manyarms.estimation.estimators.levels.periods import Unlinked
-
-
-@dataclass(frozen=True)
-class Part:
-    """From stage 1: one outcome in one period."""
-
-    sample: Sample
-    folds: Folds
-    family: Family
-    options: Options
-    start: LinearFit | None = None  # what the estimator fits once, for every fold
-    regression: pd.Series | None = None  # the textbook model's effects, by label
-    facts: dict[str, str] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Scores:
-    """From stage 3: the pseudo-outcomes."""
-
-    fitted: Floats  # (n,) the outcome model at each row's own treatment
-    diagnostics: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -66,7 +40,7 @@ class Effects:
     facts: dict[str, str] = field(default_factory=dict)
     forecast: Forecast | None = None
     trace: Trace | None = None
-    unlinked: "Unlinked | None" = None  # with periods, whose shrunken columns come from them all
+    unlinked: Unlinked | None = None  # with periods, whose shrunken columns come from them all
     # For the sensitivity analysis. Of levels: the root mean square of what the covariates moved
     # them by, and each covariate's share in that.
     adjustment: float | None = None

@@ -81,7 +81,11 @@ def small_levels(cells: Cells, analysis: Analysis) -> pd.DataFrame:
 
 def everything_withheld(fewest: int) -> InputError:
     """Describe a study or a group that has nothing to publish."""
-    return InputError("Everything has fewer people than suppress_below, which is {}.", fewest)
+    return InputError(
+        "Everything has fewer people than suppress_below, which is {}. If a row stands for many, "
+        "name the column that counts them as people. If the records are public, set it to 0.",
+        fewest,
+    )
 
 
 def among(records: Records, names: Sequence[str], levels: Sequence[Sequence[str]]) -> Sql | None:

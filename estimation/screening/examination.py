@@ -16,7 +16,7 @@ from manyarms.estimation.options import Analysis
 from manyarms.estimation.screening.cells import Cells, small_levels, without_levels
 from manyarms.estimation.screening.losses import CENSORED, biased_losses
 from manyarms.estimation.screening.outcomes import StoredOutcome
-from manyarms.estimation.screening.planning import Plan, plan_parts
+from manyarms.estimation.screening.planning import Plan, nothing_fitted, plan_parts
 from manyarms.estimation.screening.policy import stop_or_go_on
 from manyarms.estimation.screening.records import Range, Records
 from manyarms.estimation.screening.roles import unsuited_roles
@@ -89,6 +89,8 @@ def examine(
     failures = [str(each) for each in checks if each.severity == "error" and not each.passed]
     accepted = [*analysis.accept, *(LOSSES if analysis.max_set_aside == 1 else ())]
     findings = stop_or_go_on(failures, findings, accepted, where)
+    if not plan.parts:
+        raise nothing_fitted(plan.errors, where)
     return records, Examination(plan, families, checks, findings, rows, cells.set_aside, withheld)
 
 
@@ -96,7 +98,8 @@ def _refuse_infinity(ranges: dict[str, Range]) -> None:
     for name, values in ranges.items():
         if not values.lies_within(-LARGEST, LARGEST):
             raise InputError(
-                'Column "{}" is infinite or beyond {:g} in some rows. Correct them, or make them missing.',
+                'Column "{}" is infinite or beyond {:g} in some rows. Correct them, or make them '
+                "missing.",
                 name,
                 LARGEST,
             )

@@ -67,7 +67,7 @@ def frame_records(database: Database, frame: pd.DataFrame, analysis: Analysis) -
     names = column_names(values)
     stored = [name[1:-1].replace('""', '"') for name in names.values()]
     period = frame[analysis.period].dtype if analysis.period else None
-    is_ordered = isinstance(period, pd.CategoricalDtype) and period.ordered
+    order = period.categories if isinstance(period, pd.CategoricalDtype) and period.ordered else []
     categories = [name for name in wanted if isinstance(frame[name].dtype, pd.CategoricalDtype)]
     records = FrameRecords(
         database,
@@ -75,7 +75,7 @@ def frame_records(database: Database, frame: pd.DataFrame, analysis: Analysis) -
         columns={name: names[name] for name in wanted},
         others={name: names[name] for name in values if name not in wanted},
         declared=frozenset([*categories, *analysis.categorical]),
-        period_order=[as_text(x) for x in period.categories] if is_ordered else (),
+        period_order=[as_text(label) for label in order],
         frame=frame,
     )
     codes = [name for name in analysis.categorical if name in wanted]

@@ -1,7 +1,7 @@
 """The rules that every label goes through, whatever its role."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from types import SimpleNamespace
 
 from manyarms.estimation.data.periods import MISSING_WORD, MOST_SPELLINGS, respellings
@@ -79,7 +79,7 @@ def mend_labels(records: Records, analysis: Analysis, findings: list[Caution]) -
 def _roles(records: Records, analysis: Analysis) -> dict[str, str]:
     """Name the role of each column of labels. Of several, the last here counts."""
     is_vector = analysis.chosen_kind == "vector"
-    columns = {
+    columns: dict[str, Sequence[str | None]] = {
         "Covariate": analysis.covariates,
         "Level covariate": analysis.level_covariates,
         "Cluster": analysis.all_cluster_columns,
@@ -127,7 +127,10 @@ def _changes(
         text = f'{role} "{name}" is {words} in {counted(rows, "rows")}, which counts as missing.'
         findings.append(Caution(ROUTINE, text, name))
     elif unknown and role not in CATEGORIES:
-        text = f'{role} "{name}" is {words} in {counted(rows, "rows")}, which is a label like any other.'
+        text = (
+            f'{role} "{name}" is {words} in {counted(rows, "rows")}, which is a label like any '
+            "other."
+        )
         findings.append(Caution("missing label", text, name))
     if role in ("Treatment", "Parent") and any(each.label == "NA" for each in found):
         findings.append(
@@ -200,7 +203,8 @@ def _in_doubt(
         )
         text = (
             f'{roles[name]} "{name}" holds numbers, but {cause}. If it is a quantity, convert it '
-            "to numbers, with the rest missing. If its values name things, list it under categorical."
+            "to numbers, with the rest missing. If its values name things, list it under "
+            "categorical."
         )
         yield Caution(
             "numbers_as_text", text, name, example=quoted(found.words) if found.words else ""

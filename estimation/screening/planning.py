@@ -1,6 +1,6 @@
 """Cut a study into its parts: each group, period and control outcome is fitted alone."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 from manyarms.estimation.data.groups import Group, groups_of
 from manyarms.estimation.data.parts import Key, Timeline, split_periods
 from manyarms.estimation.data.preparation import check_enough
-from manyarms.estimation.errors import Caution, InputError, counted
+from manyarms.estimation.errors import Caution, InputError, counted, public
 from manyarms.estimation.families.plain import Family
 from manyarms.estimation.options import Analysis
 from manyarms.estimation.screening.cells import Cells, among, cell_columns, everything_withheld
@@ -58,7 +58,10 @@ def plan_parts(
     withheld: pd.DataFrame,
     period_order: Sequence[str],
 ) -> Plan:
-    """Plan from the `cells` of each family's outcome. A fault in one group costs only that group."""
+    """Plan from the `cells` of each family's outcome.
+
+    A fault in one group costs only that group.
+    """
     plan, members = Plan(), [groups_of(each.keys, analysis.by) for each in cells]
     small = groups_of(withheld, analysis.by)
     for group in groups:
@@ -84,6 +87,14 @@ def plan_parts(
         else:
             plan.parts += parts
     return plan
+
+
+def nothing_fitted(errors: Mapping[Group, InputError], where: str) -> InputError:
+    """Describe a study in which every group has failed, by the first of their errors."""
+    first = next(iter(errors.values()), InputError("No row has a group."))
+    lead = f"{where}: " if where else ""
+    lead += "Every group failed. " if len(errors) > 1 else ""
+    return InputError("{}{}", public(lead), first.message)
 
 
 def _check_enough(cells: Cells, family: Family, analysis: Analysis) -> None:

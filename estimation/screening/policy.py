@@ -51,7 +51,7 @@ def stop_or_go_on(
         lines.append(public(f"If the records are right as they are, add: accept = [{names}]"))
     if lines:
         place = Message("{}: ", public(where)) if where else ""
-        raise InputError("{}{}", place, joined(" " if len(lines) <= 2 else "\n- ", lines))
+        raise InputError("{}{}", place, joined(" " if len(lines) <= 2 else "\n", lines))
     return [_as_accepted(each) if each.code in STOPS else each for each in findings]
 
 

@@ -79,7 +79,9 @@ class Records:
         numbers = {self[x]: self.types[self[x]] not in ("DOUBLE", "FLOAT") for x in names}
         found = self.database.one("marts/ranges", records=self.table, numbers=numbers)
         each = zip(found.known, found.least, found.greatest, found.is_whole, strict=True)
-        ranges = [Range(found.rows - known, *ends, bool(whole)) for known, *ends, whole in each]
+        ranges = [
+            Range(found.rows - known, low, high, bool(whole)) for known, low, high, whole in each
+        ]
         return found.rows, dict(zip(names, ranges, strict=True))
 
     def reason(self, options: Options, by: Sequence[str]) -> Sql:

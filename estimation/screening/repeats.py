@@ -23,6 +23,7 @@ def repeated_rows(records: Records, analysis: Analysis) -> Iterator[Caution]:
         fit=records.each([*analysis.by, analysis.period]),
         size=records.get(analysis.trials or analysis.exposure),
         roles=roles,
+        covariates=records.each(analysis.covariates),
         others=set(columns) - set(roles) - {records[analysis.outcome]},
         is_clustered=bool(analysis.cluster),
     ):

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from types import SimpleNamespace
 
 from scipy.special import fdtrc
 
@@ -12,9 +13,11 @@ from manyarms.estimation.screening.records import Range, Records
 
 SHARE_NAME = re.compile(r"%|\b(pct|perc|percent(age)?|prozent|rate|share|proportion|per \d+)\b")
 COUNT_NAME = re.compile(r"\b(n|count|cnt|freq(uency)?|num(ber|erator)?|anzahl)\b")
-PLACE_NAME = re.compile(r"\b(school|schule|hospital|site|clinic|campus|facility)( (id|code|no))?$")
+PLACE_NAME = re.compile(
+    r"\b(school|schule|hospital|site|clinic|cent(re|er)|campus|facility)( (id|code|no))?$"
+)
 TIME_NAME = re.compile(r"year|month|week|day|date|quarter|wave|period|season|time|term|cohort")
-SHARED = 1e-3  # the p-value under which a label's luck clearly reaches across the levels
+CLEAR = 1e-3  # the p-value under which luck is taken to be there
 
 
 def unsuited_roles(
@@ -76,7 +79,8 @@ def _reused_labels(records: Records, analysis: Analysis) -> Iterator[Caution]:
     if len(levels) == 1 and ROOM_NAME.search(_words(levels[0])):
         pairs += [("treatment", levels[0], outer) for outer in places]
     for role, inner, outer in pairs:
-        if inner in (outer, analysis.period, *analysis.by) or TIME_NAME.search(_words(inner)):
+        is_shared = TIME_NAME.search(_words(inner)) or PLACE_NAME.search(_words(inner))
+        if is_shared or inner in (outer, analysis.period, *analysis.by):
             continue
         found = records.database.rows(
             "checks/reused_labels",
@@ -87,7 +91,7 @@ def _reused_labels(records: Records, analysis: Analysis) -> Iterator[Caution]:
             outcome=records[analysis.outcome],
             size=records.get(analysis.trials or analysis.exposure),
         )
-        if any(fdtrc(x.between_df, x.within_df, x.ratio) > SHARED for x in found):
+        if any(_has_luck_in_each(each) for each in found):
             compound = ' with kind = "levels"' if role == "treatment" else ""
             text = (
                 f'Each value of "{inner}" is taken as one {role}, though most occur in several of '
@@ -96,6 +100,12 @@ def _reused_labels(records: Records, analysis: Analysis) -> Iterator[Caution]:
             )
             yield Caution("reused_labels", text, inner)
             return
+
+
+def _has_luck_in_each(found: SimpleNamespace) -> bool:
+    """Say whether a label has luck of its own in each place, and none that reaches across them."""
+    is_shared = fdtrc(found.between_df, found.within_df, found.ratio) < CLEAR
+    return not is_shared and fdtrc(found.within_df, found.rows_df, found.own_ratio or 0) < CLEAR
 
 
 def _shared_codes(records: Records, analysis: Analysis) -> Iterator[Caution]:

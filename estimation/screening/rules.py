@@ -6,6 +6,7 @@ A tracked run gives them to Great Expectations. `check_directly` runs the same s
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from manyarms.estimation.errors import counted
 from manyarms.estimation.options import Analysis, Options
 from manyarms.estimation.screening.records import Records
 from manyarms.sql import Sql, statement
@@ -28,7 +29,7 @@ class CheckResult:
 
     def __str__(self) -> str:
         column = f' on column "{self.column}"' if self.column else ""
-        rows = "" if self.rows is None else f" in {self.rows:,} rows"
+        rows = "" if self.rows is None else f" in {counted(self.rows, 'rows')}"
         return f'The check "{self.check}" failed{column}{rows}. {self.advice}'.strip()
 
 

@@ -39,7 +39,10 @@ def without_totals(
     doubts = database.counts([marked(False, searches)])[0] if searches else 0
     if doubts:
         names = [x for x, own in worded.items() if own and database.counts([marked(False, own)])[0]]
-        text = f"{doubts:,} rows are labelled as a total in {quoted(names)}, but do not add up. {REMEDY}"
+        text = (
+            f"{doubts:,} rows are labelled as a total in {quoted(names)}, but do not add up. "
+            f"{REMEDY}"
+        )
         findings.append(
             Caution("possible_totals", text, example=quoted([x.label for x in words[names[0]]]))
         )

@@ -14,6 +14,7 @@ CODE_NAME = re.compile(
     r"[\W_]?(id|num(ber)?)?$",
     re.IGNORECASE,
 )
+MOST_YEARS_OF_SCHOOL = 25  # surveys call them "school"
 SIGNS = {
     "name": "is named like an id or a code",
     "form": "looks like an id or a code: it repeats long whole numbers of one length",
@@ -43,6 +44,7 @@ def suspect_values(
         records=records.table,
         columns=records.each(names),
         outcome=records[outcome],
+        reason=records.reason(analysis, analysis.by),
     )
     coded = database.rows("checks/missing_codes", value_counts=counts, are_labels=False)
     for found in coded:
@@ -54,7 +56,8 @@ def suspect_values(
             "checks/stray_outcomes", value_counts=counts, place=names.index(outcome)
         ):
             text = (
-                f'The outcome "{outcome}" is 0 or 1 in all but {counted(found.rows, "rows")}. If it '
+                f'The outcome "{outcome}" is 0 or 1 in all but {counted(found.rows, "rows")}. If '
+                "it "
                 "is an event, correct those, or list their values in missing_values (in Python, "
                 "make them NaN)."
             )
@@ -64,11 +67,14 @@ def suspect_values(
         for place, name in enumerate(names)
         if name in analysis.covariates and ranges[name].is_whole and name not in records.declared
     ]
-    named = [j for j in places if ID_NAME.search(names[j]) or CODE_NAME.search(names[j])]
+    named = [j for j in places if _is_named_as_code(names[j], ranges[names[j]])]
     blanks = {"value_counts": counts, "places": places, "named": named}
     for found in database.rows("checks/codes_as_quantities", **blanks) if places else ():
         name = names[found.place]
-        text = f'Covariate "{name}" {SIGNS[found.sign]}. If its values name things, list it under categorical.'
+        text = (
+            f'Covariate "{name}" {SIGNS[found.sign]}. If its values name things, list it under '
+            "categorical."
+        )
         yield Caution("codes_as_quantities", text, name)
 
 
@@ -79,6 +85,12 @@ def missing_code(role: str, name: str, rows: int, codes: Sequence[float | str]) 
         f"it is one, give missing_values = {{ {name} = [...] }} (in Python, make it NaN)."
     )
     return Caution("missing_codes", text, name, False, _shown(codes))
+
+
+def _is_named_as_code(name: str, values: Range) -> bool:
+    if name.lower() == "school" and values.lies_within(0, MOST_YEARS_OF_SCHOOL):
+        return False
+    return bool(ID_NAME.search(name) or CODE_NAME.search(name))
 
 
 def _shown(codes: Sequence[float | str]) -> str:

@@ -154,7 +154,8 @@ class Course:
         return [Posterior.merged(chance, *each, priors.family) for each in moments]
 
 
-def link(periods: Sequence[Period]) -> tuple[list[Linked], Shape]:
+def link(periods: Sequence[Period], overlap: Floats) -> tuple[list[Linked], Shape]:
+    """Give each period's posteriors. Periods that `overlap` share that part of their noise."""
     labels = pd.Index([label for period in periods for label in period.labels]).unique()
     rows = [labels.get_indexer(period.labels) for period in periods]
     time = np.array([period.time for period in periods])
@@ -165,7 +166,7 @@ def link(periods: Sequence[Period]) -> tuple[list[Linked], Shape]:
         gap[own, t], lift[own, t] = each.gap, each.centre - each.centre.mean()
         variance[own, t] = each.noise + each.common
         variance[own[period.absorbed], t] = np.inf
-    course = Course(Record(gap, variance, time, _noise_correlation(periods, rows)))
+    course = Course(Record(gap, variance, time, _noise_correlation(periods, rows, overlap)))
     given_all, seen, linked = course.given(np.isfinite(time), time), np.isfinite(variance), []
 
     for t, own in enumerate(rows):
@@ -178,23 +179,35 @@ def link(periods: Sequence[Period]) -> tuple[list[Linked], Shape]:
         posteriors = [Posterior(found.weight, means, variances + each.lasting[:, None])]
 
         following = time[t + 1] if t + 1 < len(time) else time[t] + 1
-        for known, when in ((time <= time[t], following), (time != time[t], time[t])):
+        is_apart = overlap[t] == 0
+        for known, when in ((time <= time[t], following), (is_apart, time[t])):
             carried = divide(lift[own] @ known, seen[own] @ (1.0 * known)) + each.centre.mean()
             found = course.given(known, [when])[0].take(own)
             posteriors.append(replace(found, means=found.means + carried[:, None]))
         posterior, forecast, others = (x.scaled(np.full(len(own), each.unit)) for x in posteriors)
-        has_others = np.delete(seen[own], t, axis=1).any(axis=1)
+        has_others = seen[own][:, is_apart].any(axis=1)
         linked.append(Linked(posterior, forecast, others, has_others))
     return linked, course.shape
 
 
-def _noise_correlation(periods: Sequence[Period], rows: list[Ints]) -> Floats:
-    """A cluster that stays at a level brings its luck again, which must not pass as lasting."""
+def _noise_correlation(periods: Sequence[Period], rows: list[Ints], overlap: Floats) -> Floats:
+    """Find how much luck the periods share, which must not pass for a lasting effect.
+
+    Where the clusters show it, their sum already holds whatever time the periods share.
+    """
+    is_clustered = all(period.luck is not None for period in periods)
+    correlation = _of_shared_clusters(periods, rows) if is_clustered else overlap
+    least = min(np.linalg.eigvalsh(correlation)[0], LEAST_EIGENVALUE)
+    keep = (1 - LEAST_EIGENVALUE) / (1 - least)
+    return keep * correlation + (1 - keep) * np.eye(len(periods))
+
+
+def _of_shared_clusters(periods: Sequence[Period], rows: list[Ints]) -> Floats:
+    """Give the correlation of the noise that comes from clusters which stay at a level."""
     count, k = len(periods), max(own.max() for own in rows) + 1
     cells, luck, present = [], [], np.zeros((k, count))
     for t, (period, own) in enumerate(zip(periods, rows, strict=True)):
-        if period.luck is None:
-            return np.eye(count)
+        assert period.luck is not None
         level, cluster = (period.luck.index.get_level_values(j).to_numpy() for j in (0, 1))
         cells.append((own[level], cluster))
         luck.append(period.luck.to_numpy())
@@ -207,6 +220,4 @@ def _noise_correlation(periods: Sequence[Period], rows: list[Ints]) -> Floats:
     both = (squares @ totals.power(2)).toarray().T @ present  # over the levels that have both
     correlation = divide((totals.T @ totals).toarray(), np.sqrt(both * both.T))
     np.fill_diagonal(correlation, 1)
-    least = min(np.linalg.eigvalsh(correlation)[0], LEAST_EIGENVALUE)
-    keep = (1 - LEAST_EIGENVALUE) / (1 - least)
-    return keep * correlation + (1 - keep) * np.eye(count)
+    return correlation

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.estimators.contract import Scores
+from manyarms.estimation.estimators.inputs import Scores
 from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
 from manyarms.estimation.estimators.vectors.scores import VectorScores
 from manyarms.estimation.result import Result

@@ -31,7 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (InputError, RunError, OSError, MemoryError) as error:
-        log.error("Error: %s", full_message(error))
+        for line in full_message(error).split("\n"):
+            log.error("Error: %s", line)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         log.error("Stopped.")
@@ -79,6 +80,9 @@ def build_parser() -> ArgumentParser:
     servers.add_argument("--prefect-port", type=int, default=PREFECT_PORT)
     servers.add_argument("--mlflow-port", type=int, default=MLFLOW_PORT)
     servers.add_argument("--work-pool", metavar="NAME", help="Leave the runs to its workers.")
+    servers.add_argument(
+        "--no-login", action="store_true", help="Let any user of this machine into both servers."
+    )
     report, withdrawal = add(status, tracked=False), add(withdraw, tracked=False)
     story, pair, sending = (add(each, tracked=False) for each in (explain, diff, export))
     pair.add_argument("earlier", metavar="RUN", help="The earlier run.")
@@ -173,6 +177,7 @@ def serve(arguments: Namespace) -> int:
         (arguments.prefect_port, arguments.mlflow_port),
         arguments.dask,
         arguments.work_pool,
+        asks_login=not arguments.no_login,
     )
     return 0
 

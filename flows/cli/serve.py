@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from manyarms.estimation.errors import InputError
 from manyarms.flows.hosting.environment import enter
-from manyarms.flows.hosting.login import LOGIN_VARIABLE, chosen_login
+from manyarms.flows.hosting.login import chosen_login
 from manyarms.flows.hosting.servers import check_port, mlflow_ui, prefect_api
 from manyarms.tasks.publish import store
 from manyarms.tasks.study.settings import load_study
@@ -25,12 +25,19 @@ log = logging.getLogger(__name__)
 
 
 def serve_studies(
-    paths: Sequence[Path], folder: str, ports: tuple[int, int], dask: str | None, pool: str | None
+    paths: Sequence[Path],
+    folder: str,
+    ports: tuple[int, int],
+    dask: str | None,
+    pool: str | None,
+    asks_login: bool,
 ) -> None:
+    """Run the servers and the studies' deployments until the process is told to stop."""
     studies = {path.resolve(): load_study(path) for path in paths}
     if len({study.slug for study in studies.values()}) < len(studies):
         raise InputError("Two of the studies have the same name. Set name in one of their files.")
-    login, workspace = chosen_login(), enter(folder)
+    workspace = enter(folder)
+    login, login_place = chosen_login(workspace) if asks_login else (None, "")
     _check_ports(*ports)
 
     from prefect.settings import get_current_settings
@@ -56,8 +63,9 @@ def serve_studies(
         lines += [f"MLflow:  {page}  ({printable(name)})" for name, page in pages.items()] or [
             f"MLflow:  {store.mlflow_page('experiments')}"
         ]
-        if login is None and not (is_shared and store.is_remote()):
-            lines.append(f"Any user of this machine can get in, unless you set {LOGIN_VARIABLE}.")
+        if not (is_shared and store.is_remote()):
+            anyone = "none, so any user of this machine can get in"
+            lines.append(f"Login:   {f'USER:PASSWORD is in {login_place}' if login else anyone}")
         for name, study in named.items():
             when = study.schedule and f'at "{study.schedule.cron}" ({study.schedule.timezone})'
             lines.append(f"{name} runs {f'{when} and ' if when else ''}on request.")

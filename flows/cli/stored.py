@@ -19,7 +19,7 @@ from manyarms.tasks.findings.tables import as_csv
 from manyarms.tasks.load import set_aside
 from manyarms.tasks.publish import appeal, difference
 from manyarms.tasks.publish.stored import StoredRun
-from manyarms.tasks.report.export import export
+from manyarms.tasks.report.export import export, is_in_an_export
 from manyarms.tasks.workspace.folders import Workspace
 
 
@@ -97,7 +97,7 @@ def _without(
 
 def _write_rows(rows: pd.DataFrame, to: Path, run: StoredRun) -> str:
     place, workspace = to.resolve(), run.workspace
-    if any(place.is_relative_to(x.resolve()) for x in _shared(workspace)):
+    if is_in_an_export(place) or any(place.is_relative_to(x.resolve()) for x in _shared(workspace)):
         raise InputError("{} is among what is published. Individual records must go elsewhere.", to)
     if to.suffix.lower() not in (".csv", ".parquet"):
         raise InputError("{} must end in .csv or .parquet.", to)

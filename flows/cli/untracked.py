@@ -21,7 +21,10 @@ from manyarms.tasks.validate.validation import validate_records
 
 
 def estimate_study(study: Study, described: bool = True) -> Findings:
-    """Fit a study. Unless `described`, the levels' intake is left out, which only their pages show."""
+    """Fit a study.
+
+    Unless `described`, the levels' intake is left out, which only their pages show.
+    """
     censuses: dict[Group, Censuses] = defaultdict(dict)
 
     def count(part: PlannedPart, rows: pd.DataFrame) -> None:

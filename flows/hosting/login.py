@@ -8,6 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from manyarms.estimation.errors import InputError
+from manyarms.tasks.workspace.folders import Workspace, whole
 
 LOGIN_VARIABLE = "MANYARMS_LOGIN"
 SHORTEST = 12  # characters of a password that MLflow accepts
@@ -18,17 +19,23 @@ auth_cache_ttl_seconds = 60
 """
 
 
-def chosen_login() -> str | None:
-    if (login := os.environ.get(LOGIN_VARIABLE)) is None:
-        return None
+def chosen_login(workspace: Workspace) -> tuple[str, str]:
+    """Give the login, and where it is kept. Unless the environment has one, a private file does."""
+    login, place = os.environ.get(LOGIN_VARIABLE), LOGIN_VARIABLE
+    if login is None:
+        with workspace.lock("login"):
+            if not (path := workspace.servers / "login").exists():
+                with whole(path, workspace.servers) as draft:
+                    draft.write_text(f"{random_login()}\n", "utf-8")
+        login, place = path.read_text("utf-8").strip(), str(path)
     user, _, password = login.partition(":")
     if not user or len(password) < SHORTEST or not login.isascii():
         raise InputError(
             "{} must be USER:PASSWORD, in ASCII, with a password of at least {} characters.",
-            LOGIN_VARIABLE,
+            place,
             SHORTEST,
         )
-    return login
+    return login, place
 
 
 def random_login() -> str:

@@ -1,5 +1,5 @@
 -- Covariates of whole numbers that name things, and what shows it: their name, their form, or that
--- the mean outcome differs between neighbouring values nearly as much as between any two.
+-- they count up from 1 and the mean outcome differs between neighbouring values nearly as much as between any two.
 WITH steps AS (
     SELECT
         place, value, rows, total, squares,
@@ -14,6 +14,7 @@ columns AS (
         place, count(*) AS different, sum(rows) AS n,
         strlen(min(value)::VARCHAR) = strlen(max(value)::VARCHAR) AND min(value) >= 10000
             AND avg((value % 5 > 0)::INTEGER) > 0.5 AS are_serial,
+        min(value) IN (0, 1) AND max(value) - min(value) + 1 = different AS are_consecutive,
         sum(squares - total ** 2 / rows) / (n - different) AS noise,
         sum(total ** 2 / rows) - sum(total) ** 2 / n - (different - 1) * noise AS spread,
         sum(weight * rise ** 2) FILTER (rise > 0) / sum(weight * rise ** 2) AS share_rising,
@@ -28,7 +29,7 @@ columns AS (
 SELECT place, CASE
     WHEN list_contains({{ named }}::INTEGER[], place) THEN 'name'
     WHEN are_serial AND different >= 10 AND different < n / 3 THEN 'form'
-    WHEN different BETWEEN 8 AND n / 5 AND noise > 0 AND share_rising BETWEEN 0.15 AND 0.85
+    WHEN are_consecutive AND different BETWEEN 10 AND n / 5 AND noise > 0 AND share_rising BETWEEN 0.15 AND 0.85
         AND deviate > 4.3 AND (typical - noise) / (2 * usual_weight) > 0.2 * spread / n THEN 'outcome'
 END AS sign
 FROM columns

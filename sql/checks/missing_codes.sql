@@ -14,6 +14,7 @@ splits AS (
         [each.rows FOR each IN nearest[:taken]] AS times,
         nearest[taken + 1].value AS neighbour, nearest[taken + 1].rows AS neighbours,
         abs(nearest[taken].value - neighbour) AS gap,
+        neighbour > 0 AND nearest[taken].rows < neighbours AND gap = nearest[taken + 2].value - neighbour AS tapers,
         side * neighbour - farthest AS range,
         abs(nearest[-1].value - neighbour) / (len(nearest) - taken - 1) AS step,
         list_bool_and([
@@ -35,13 +36,13 @@ WHERE
     are_nines AND gap > range AND gap >= 3 * step
         AND (list_sum(times) >= 3 OR abs(codes[-1]) > 90 AND gap > 10 * step AND others >= 5)
     -- Nines that are piled up, a clear step beyond the rest.
-    OR are_nines AND gap >= 3 * step AND list_max(times) >= greatest(5, 2 * neighbours)
+    OR are_nines AND gap >= 3 * step AND list_max(times) >= greatest(5, if(gap >= 5 * step, 1, 2) * neighbours)
     -- Any negative number that is piled up far below the rest.
     OR are_negative AND list_min(times) >= 5 AND gap > range / 2 AND gap >= 3 * step
     -- Negative numbers below counts or amounts, unless they taper off as a scale's own tail does.
     OR are_negative AND neighbour >= 0 AND list_max(times) >= 3 AND (
         gap >= 3 * step
-        OR others >= 6 AND range > 2 * -codes[1] AND 3 * times[1] >= list_max(times)
+        OR NOT tapers AND others >= 6 AND range > 2 * -codes[1] AND 3 * times[1] >= list_max(times)
             AND (len(codes) > 1 OR 10 * times[1] >= neighbours OR step < 1)
     )
 {% endif %}

@@ -5,11 +5,12 @@ WITH kinds AS MATERIALIZED (
         hash(0 {% for column in level %}, {{ column }} {% endfor %}) AS level,
         hash(0 {% for column in fit %}, {{ column }} {% endfor %}) AS fit,
         hash({{ roles | commas }}) AS roles,
+        hash(0 {% for column in covariates %}, {{ column }} {% endfor %}) AS covariates,
         hash(0 {% for column in others %}, {{ column }} {% endfor %}) AS others,
         {{ outcome }} AS outcome, {{ size }}::DOUBLE AS size, count(*) AS copies
     FROM {{ records }} AS records
     WHERE records.{{ outcome }} IS NOT NULL
-    GROUP BY 1, 2, 3, 4, 5, 6
+    GROUP BY 1, 2, 3, 4, 5, 6, 7
 ),
 -- The whole table, or all of a level, a group or a period, is there a whole number of times.
 multiplied AS (
@@ -24,6 +25,11 @@ multiplied AS (
 by_roles AS (SELECT sum(copies) AS n FROM kinds GROUP BY roles),
 by_level AS (SELECT sum(copies) AS n FROM kinds GROUP BY level, fit),
 by_outcome AS (SELECT sum(copies) AS n, sum(copies ** 2) AS own FROM kinds GROUP BY outcome),
+-- The covariates may all but decide the outcome, which then agrees in other rows that share them.
+by_covariates AS (
+    SELECT sum(n * (n - 1)) / nullif(sum(n * (kinds - 1)), 0) AS agreement
+    FROM (SELECT count(*) AS n, sum(n) OVER (PARTITION BY covariates) AS kinds FROM kinds GROUP BY covariates, outcome)
+),
 pairs AS (
     SELECT
         sum(copies - 1) AS rows,
@@ -31,13 +37,14 @@ pairs AS (
         sum(ln(1 + greatest(coalesce(size, 0), 0))) AS rarity,
         (SELECT sum(n * (n - 1)) / 2 FROM by_roles) AS alike,
         (SELECT sum(n * (n - 1)) / 2 FROM by_level) AS near,
-        (SELECT greatest(sum(n ** 2 - own) / sum(n) ** 2, 1 / count(*)) FROM by_outcome) AS chance
+        (SELECT greatest(sum(n ** 2 - own) / sum(n) ** 2, least(1 / count(*), 50 / count(*) ** 2)) FROM by_outcome) AS chance
     FROM kinds
     WHERE copies BETWEEN 2 AND 4  -- more are a heap, such as of zeros
 ),
 improbable AS (
     SELECT rows FROM pairs
-    WHERE NOT {{ is_clustered }} AND chance < 0.15 AND same / alike >= least(30 * chance, 0.5)
+    WHERE NOT {{ is_clustered }} AND chance < 0.15 AND coalesce((FROM by_covariates), 0) < 0.5
+        AND (rows >= 5 OR rarity > 0) AND same / alike >= least(30 * chance, 0.5)
         AND rows * ln(greatest(same / alike / chance, 1)) + rarity - ln(greatest(near, 1)) >= 7
 )
 SELECT max(rows)::BIGINT AS rows

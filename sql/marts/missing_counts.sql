@@ -1,2 +1,2 @@
 -- The number of rows that lack each column.
-SELECT [{% for column in columns %} count(*) - count({{ column }}), {% endfor %}] AS missing FROM {{ records }}
+SELECT count(*) AS rows, [{% for column in columns %} count(*) - count({{ column }}), {% endfor %}] AS missing FROM {{ records }}

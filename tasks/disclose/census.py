@@ -10,12 +10,14 @@ from manyarms.estimation.data.columns import encode_labels, holds_numbers, natur
 from manyarms.estimation.data.covariates import MOST_INDICATORS
 from manyarms.estimation.data.levels import compound_labels
 from manyarms.estimation.estimators.levels.tracing import REST
-from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, divide, group_sums
+from manyarms.estimation.numerics.arrays import Floats, Ints, divide, group_sums
 from manyarms.estimation.result import Result
 from manyarms.estimation.screening.planning import PlannedPart
+from manyarms.tasks.disclose.rounding import to_error
 from manyarms.tasks.study.settings import Study
 
 FEWEST_DESCRIBED = 3  # people; the mean of fewer is as good as a record
+RANGE_STEPS = 20  # a share of all, none or nearly so is shown as a range, in steps of 5%
 FEWEST_NAMED = 10  # people that must have a category's value for it to be named
 
 
@@ -25,7 +27,8 @@ class Census:
 
     counts: pd.DataFrame  # by label: `events`, and the `others` who had none
     # By label and covariate: the category's `value` that is described, if any; the level's `own`
-    # mean or share; `everyone`'s; and whether a count `is_small` enough to be withheld.
+    # mean or share, or else a range from `own_low` to `own_high`; `everyone`'s; and whether a count
+    # `is_small` enough to be withheld.
     intake: pd.DataFrame
 
 
@@ -56,7 +59,7 @@ def take_census(rows: pd.DataFrame, study: Study, covariates: list[str]) -> Cens
     events = group_sums(level, events)
     others = np.inf if study.exposure is not None else group_sums(level, people) - events
     described = {
-        name: _describe(rows[name], level, weight, people, study.suppress_below)
+        name: _describe(rows[name], People(level, labels, weight, people), study.suppress_below)
         for name in covariates
     }
     intake = [each.assign(treatment=labels, covariate=name) for name, each in described.items()]
@@ -90,55 +93,82 @@ def adjustments_with_intake(
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
 
-def _describe(
-    column: pd.Series, level: Ints, weight: Floats, people: Floats, fewest: int
-) -> pd.DataFrame:
-    k, known = int(level.max()) + 1, column.notna().to_numpy()
-    if not known.all():
-        column, level, weight, people = column[known], level[known], weight[known], people[known]
-    mass, count = group_sums(level, weight, k), group_sums(level, people, k)
-    value, own, everyone = np.full(k, "", object), np.full(k, np.nan), np.full(k, np.nan)
-    rarest, is_shown = count, count >= FEWEST_DESCRIBED
-    if (
-        holds_numbers(column)
-        and len(column)
-        and _has_many_values(numbers := column.to_numpy(float))
-    ):
-        sums = group_sums(level, weight * numbers, k)
-        own, everyone = divide(sums, mass, np.nan), np.full(k, sums.sum() / mass.sum())
-    elif (
-        column.dtype.kind not in "mM"
-        and 0 < len((found := encode_labels(column))[1]) <= MOST_INDICATORS
-    ):
-        code, labels = found
-        order, cell = natural_order(labels)[::-1], level * len(labels) + code
-        masses, counts = (
-            group_sums(cell, x, k * len(labels)).reshape(k, -1)[:, order] for x in (weight, people)
+@dataclass(frozen=True)
+class People:
+    """Whom each row stands for."""
+
+    level: Ints
+    labels: list[str]  # of the levels
+    weight: Floats
+    count: Floats
+
+    def sums(self, values: Floats) -> Floats:
+        """Add up some values within each level."""
+        return group_sums(self.level, values, len(self.labels))
+
+
+def _describe(column: pd.Series, people: People, fewest: int) -> pd.DataFrame:
+    """Describe one covariate at each level, as far as `fewest` people allow."""
+    if not (known := column.notna().to_numpy()).all():
+        column = column[known]
+        people = People(
+            people.level[known], people.labels, people.weight[known], people.count[known]
         )
-        shares, overall = divide(masses, mass[:, None]), masses.sum(axis=0) / mass.sum()
-        # Of two values it is the one that sorts last, such as 1 or Yes. Of more, the most unusual.
-        nameable: Mask = counts.sum(axis=0) >= max(fewest, FEWEST_NAMED)
-        pick = (np.abs(shares - overall) * nameable * (len(labels) > 2)).argmax(axis=1)
-        names = [" " if x == "1" and len(labels) == 2 else x for x in np.take(labels, order)]
-        value, own, everyone = (
-            np.array(names, object)[pick],
-            shares[np.arange(k), pick],
-            overall[pick],
-        )
-        having = counts[np.arange(k), pick]
-        rarest = np.where(
-            (having > 0) & (having < count), np.minimum(having, count - having), count
-        )
-        is_shown &= nameable[pick]
-    is_small = (rarest > 0) & (rarest < fewest)
-    is_shown &= ~is_small
-    figures = {
-        name: np.where(is_shown, x, np.nan)
-        for name, x in {"own": own, "everyone": everyone}.items()
-    }
+    count, found = people.sums(people.count), pd.DataFrame(index=range(len(people.labels)))
+    if holds_numbers(column) and _has_many_values(numbers := column.to_numpy(float)):
+        found = _means(numbers, people)
+    elif column.dtype.kind not in "mM" and len(column):
+        found = _shares(column, people, fewest)
+    found = found.reindex(columns=["value", "own", "everyone", "own_low", "own_high", "is_small"])
+    is_small = found.pop("is_small").eq(True) | ((count > 0) & (count < fewest))
+    found = found.mask(pd.Series(count < max(FEWEST_DESCRIBED, fewest)), axis=0)
     # Rounded, since a sum's last digits follow the order of the rows.
-    figures = {name: x.astype(np.float32).astype(float) for name, x in figures.items()}
-    return pd.DataFrame({"value": np.where(is_shown, value, ""), **figures, "is_small": is_small})
+    figures = found.drop(columns="value").astype(np.float32).astype(float)
+    return pd.concat([found["value"].astype("str").fillna(""), figures], axis=1).assign(
+        is_small=is_small
+    )
+
+
+def _means(numbers: Floats, people: People) -> pd.DataFrame:
+    mass, sums = people.sums(people.weight), people.sums(people.weight * numbers)
+    error = divide(np.full(len(mass), numbers.std()), np.sqrt(people.sums(np.ones(len(numbers)))))
+    own = to_error(divide(sums, mass, np.nan), error)
+    return pd.DataFrame({"own": own, "everyone": sums.sum() / mass.sum()})
+
+
+def _shares(column: pd.Series, people: People, fewest: int) -> pd.DataFrame:
+    """Describe one value: of two, the one that sorts last, and of more, the most unusual."""
+    (code, labels), k = encode_labels(column), len(people.labels)
+    if len(labels) > MOST_INDICATORS:
+        return pd.DataFrame(index=range(k))
+    order, cell = natural_order(labels)[::-1], people.level * len(labels) + code
+    masses, counts = (
+        group_sums(cell, each, k * len(labels)).reshape(k, -1)[:, order]
+        for each in (people.weight, people.count)
+    )
+    names = np.take(labels, order).astype(object)
+    shares = divide(masses, masses.sum(axis=1, keepdims=True))
+    overall, count = masses.sum(axis=0) / masses.sum(), counts.sum(axis=1)
+    # A value that few have would point to them, and one level's page must not name another.
+    nameable = counts.sum(axis=0) >= max(fewest, FEWEST_NAMED)
+    nameable &= ~pd.Index(names).isin(people.labels) | pd.Index(names).str.isdigit()
+    pick = (np.abs(shares - overall) * nameable * (len(labels) > 2)).argmax(axis=1)
+    if len(labels) == 2:
+        names[names == "1"] = " "  # a switch needs no value beside its name
+    having = counts[np.arange(k), pick]
+    is_small = np.minimum(having, count - having) < fewest
+    has_range = is_small & (count >= 2 * fewest)
+    bound = np.ceil(RANGE_STEPS * divide(np.full(k, float(fewest)), count)) / RANGE_STEPS
+    is_rare = having < count / 2
+    found = {
+        "value": names[pick],
+        "own": np.where(is_small, np.nan, shares[np.arange(k), pick]),
+        "everyone": overall[pick],
+        "own_low": np.where(has_range, np.where(is_rare, 0, 1 - bound), np.nan),
+        "own_high": np.where(has_range, np.where(is_rare, bound, 1), np.nan),
+    }
+    is_shown = pd.Series(nameable[pick] & (has_range | ~is_small))
+    return pd.DataFrame(found).where(is_shown, axis=0).assign(is_small=is_small)
 
 
 def _has_many_values(numbers: Floats) -> bool:

@@ -45,7 +45,8 @@ def _blocks(result: Result, key: tuple[str, ...], census: Census) -> list[pd.Dat
 
 
 def _is_small(counts: pd.DataFrame, fewest: int) -> pd.Series:
-    return ((counts > 0) & (counts < fewest)).any(axis=1)
+    """Find the small counts. If everyone had the event, that too tells of each of them."""
+    return counts["events"].between(0, fewest, inclusive="neither") | (counts["others"] < fewest)
 
 
 def _complement(block: pd.DataFrame, hidden: set[str], options: Options, fewest: int) -> list[str]:

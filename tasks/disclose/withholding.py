@@ -18,6 +18,7 @@ from manyarms.estimation.errors import Caution
 from manyarms.estimation.result import Result
 from manyarms.estimation.screening.policy import STOPS
 from manyarms.tasks.disclose.census import Censuses, adjustments_with_intake
+from manyarms.tasks.disclose.rounding import with_rounded_diagnostics
 from manyarms.tasks.disclose.small_counts import FEW_EVENTS, with_few_events
 from manyarms.tasks.study.settings import Study
 
@@ -34,7 +35,9 @@ def disclosed(
     hidden = set[str]()
     if study.suppress_events_below:
         hidden = with_few_events(fit, censuses, study, study.suppress_events_below)
-    return _with_withheld(fit, small, hidden, study), adjustments_with_intake(fit, censuses, hidden)
+    shown = _with_withheld(fit, small, hidden, study)
+    shown = with_rounded_diagnostics(shown) if hidden else shown
+    return shown, adjustments_with_intake(fit, censuses, hidden)
 
 
 def without_counts(findings: Sequence[Caution]) -> list[Caution]:

@@ -55,4 +55,5 @@ def demo_study(name: str, workspace: Workspace) -> Study:
     with whole(folder / path, folder) as draft:
         frame.to_parquet(draft, index=False)
     sources = {"records": Source(path=str(path), folder=folder)}
-    return Study.model_validate({"name": f"demo-{name}", "sources": sources} | options)
+    settings = {"name": f"demo-{name}", "sources": sources, "suppress_below": 0}  # nobody's records
+    return Study.model_validate(settings | options)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from manyarms.tasks.disclose.rounding import supported_places
 from manyarms.tasks.findings.verdicts import Verdict, verdict
 from manyarms.tasks.findings.wording import Wording, decimal_places
 from manyarms.tasks.study.settings import Study
@@ -80,10 +81,19 @@ class Ratings:
             words.per * self.table["observed"]
         ) if words.is_ratio else usual
 
+    def places_at(self, at: int) -> tuple[int, int]:
+        """Give one row's decimal places, for effects and for means, as its error supports them."""
+        row, words = self.rows[at], self.words
+        of_effects = row.std_error * (1 if words.is_ratio else words.per)
+        of_means = of_effects * (words.per * row.observed if words.is_ratio else 1)
+        places = np.fmin(supported_places(np.array([of_effects, of_means])), self.places)
+        return max(int(places[0]), int(words.is_ratio)), max(int(places[1]), 0)
+
     @cached_property
-    def parts(self) -> dict[Labels, list[tuple]]:
-        """Each row's covariates: their name, adjustment, value, own and everyone's."""
-        return _by_key(self.adjustments)
+    def parts(self) -> dict[Labels, list[Any]]:
+        """Each row's covariates, as rows of `adjustments`."""
+        columns = list(dict.fromkeys([*self.adjustments, "own_low", "own_high"]))
+        return _by_key(self.adjustments.reindex(columns=columns))
 
     @cached_property
     def earlier(self) -> dict[Labels, list[tuple]]:
@@ -105,12 +115,10 @@ def _keys(table: pd.DataFrame) -> list[Labels]:
     return list(zip(*(x.tolist() for _, x in table.loc[:, :"treatment"].items()), strict=True))
 
 
-def _by_key(table: pd.DataFrame) -> dict[Labels, list[tuple]]:
+def _by_key(table: pd.DataFrame) -> dict[Labels, list[Any]]:
     found = defaultdict(list)
     if len(table):
-        rest = zip(
-            *(x.tolist() for _, x in table.loc[:, "treatment":].iloc[:, 1:].items()), strict=True
-        )
+        rest = table.loc[:, "treatment":].iloc[:, 1:].itertuples(index=False)
         for key, values in zip(_keys(table), rest, strict=True):
             found[key].append(values)
     return dict(found)

@@ -72,7 +72,7 @@ def story(ratings: Ratings, page: Labels) -> Iterator[Block]:
     yield from _figures(ratings, at)
     yield from _since_last_run(ratings, at)
     if not math.isnan(row.observed) and not math.isnan(row.unshrunk):
-        yield from _steps(ratings, row)
+        yield from _steps(ratings, at)
         yield from _adjustment(ratings, at)
     yield from _among_the_others(ratings, at)
     if ratings.study.period is not None:
@@ -98,20 +98,20 @@ def _title(ratings: Ratings, at: int) -> Iterator[Block]:
 
 
 def _figures(ratings: Ratings, at: int) -> Iterator[Block]:
-    row, words, places = ratings.rows[at], ratings.words, ratings.places[0]
+    row, words, places = ratings.rows[at], ratings.words, ratings.places_at(at)[0]
 
     def between(low: float, high: float) -> str:
         return f"between {words.number(low, places)} and {words.number(high, places)}"
 
     if not math.isnan(row.ci_low):
-        own = f"On its own record it is {_said(words, row.unshrunk)}"
+        own = f"On its own record it is {_said(words, row.unshrunk, places)}"
         yield Words(
             "text",
             f"{own}, and is likely to lie {between(row.ci_low, row.ci_high)} (95% interval).",
         )
     guess = (
         "The figure to quote is the best guess, which discounts what could be luck: "
-        f"{_said(words, row.effect)}"
+        f"{_said(words, row.effect, places)}"
     )
     if ratings.study.method in ("auto", "bayes") and not math.isnan(row.effect_low):
         guess += (
@@ -123,17 +123,17 @@ def _figures(ratings: Ratings, at: int) -> Iterator[Block]:
     )
 
 
-def _said(words: Wording, effect: float) -> str:
+def _said(words: Wording, effect: float, places: int) -> str:
     if not effect:
         return "no effect" if words.is_vector else "level with the baseline"
-    return words.phrase(effect) + " than the baseline" * (
+    return words.phrase(effect, places) + " than the baseline" * (
         not words.is_ratio and not words.is_vector
     )
 
 
 def _since_last_run(ratings: Ratings, at: int) -> Iterator[Block]:
     for flag, _, unshrunk, now in ratings.earlier.get(ratings.keys[at], ()):
-        words, places = ratings.words, ratings.places[0]
+        words, places = ratings.words, ratings.places_at(at)[0]
         text = (
             f"Its flag has changed. In run {ratings.previous} it was {flag_in_words(flag, words)}"
         )
@@ -169,8 +169,8 @@ def _baseline(ratings: Ratings) -> str:
     return f"The baseline: {typical.get(choice, f'a chosen {one}')}"
 
 
-def _steps(ratings: Ratings, row: Any) -> Iterator[Block]:
-    words, (places, of_means) = ratings.words, ratings.places
+def _steps(ratings: Ratings, at: int) -> Iterator[Block]:
+    row, words, (places, of_means) = ratings.rows[at], ratings.words, ratings.places_at(at)
     base, adjusted = _means(words, row)
 
     def line(step: str, mean: float, effect: float = math.nan) -> tuple[str, ...]:
@@ -199,27 +199,25 @@ def _steps(ratings: Ratings, row: Any) -> Iterator[Block]:
 
 def _adjustment(ratings: Ratings, at: int) -> Iterator[Block]:
     parts = [
-        x for x in ratings.parts.get(ratings.keys[at], ()) if x[0] != REST and not math.isnan(x[1])
+        part
+        for part in ratings.parts.get(ratings.keys[at], ())
+        if part.covariate != REST and not (math.isnan(part.adjustment) and math.isnan(part.own_low))
     ]
     if not parts:
         return
-    row, words, places = ratings.rows[at], ratings.words, ratings.places[1]
+    row, words, places = ratings.rows[at], ratings.words, ratings.places_at(at)[1]
     whole, lines = _means(words, row)[1] - row.observed, []
     is_indirect = ratings.study.estimand == "indirect"
     sign = -1 if is_indirect else 1
-    for name, part, value, own, everyone in sorted(parts, key=lambda x: -abs(x[1]))[
-        :MOST_COVARIATES
-    ]:
-        shown = (
-            ("", "")
-            if math.isnan(own)
-            else (f"{own:.0%}", f"{everyone:.0%}")
-            if value
-            else _apart(own, everyone)
-        )
-        label = words.name(name) + (f": {value}" if value.strip() and shown[0] else "")
-        lines.append((label, *shown, f"{sign * words.per * part:+z,.{places}f}"))
-        whole -= part
+    parts.sort(key=lambda part: 0 if math.isnan(part.adjustment) else -abs(part.adjustment))
+    for part in parts[:MOST_COVARIATES]:
+        label = words.name(part.covariate) + (f": {part.value}" if part.value.strip() else "")
+        if math.isnan(part.adjustment):
+            lines.append((label, *_intake(part), "not shown apart"))
+        else:
+            moved = sign * words.per * part.adjustment
+            lines.append((label, *_intake(part), f"{moved:+z,.{places}f}"))
+            whole -= part.adjustment
     headings = ("Allowed for", f"Its {words.rows}", "Everyone", "Moves it by")
     if is_indirect:
         yield Words("heading", "What set the expectation")
@@ -244,11 +242,19 @@ def _adjustment(ratings: Ratings, at: int) -> Iterator[Block]:
     )
 
 
-def _apart(own: float, everyone: float) -> tuple[str, str]:
-    """With enough places to show the gap."""
-    size = min(abs(own - everyone) or 1, abs(everyone) / 10 or 1)
-    places = min(max(1 - math.floor(math.log10(size)), 0), 4)
-    return f"{own:z,.{places}f}", f"{everyone:z,.{places}f}"
+def _intake(part: Any) -> tuple[str, str]:
+    """Write a level's own mean or share of a covariate, and everyone's."""
+    if not math.isnan(part.own_low):
+        own = f"over {part.own_low:.0%}" if part.own_low else f"under {part.own_high:.0%}"
+        return own, f"{part.everyone:.0%}"
+    if math.isnan(part.own):
+        return "", ""
+    if part.value:
+        return f"{part.own:.0%}", f"{part.everyone:.0%}"
+    places = next(
+        (j for j in range(6) if math.isclose(round(part.own, j), part.own, rel_tol=1e-6)), 6
+    )
+    return f"{part.own:z,.{places}f}", f"{part.everyone:z,.{max(places, 1)}f}"
 
 
 def _among_the_others(ratings: Ratings, at: int) -> Iterator[Block]:
@@ -274,9 +280,9 @@ def _among_the_others(ratings: Ratings, at: int) -> Iterator[Block]:
 
 
 def _over_time(ratings: Ratings, rows: list[int]) -> Iterator[Block]:
-    words, places, lines = ratings.words, ratings.places[0], []
+    words, lines = ratings.words, []
     for at in rows[-MOST_PERIODS:]:
-        row = ratings.rows[at]
+        row, places = ratings.rows[at], ratings.places_at(at)[0]
         effect, own, low, high = (
             words.number(x, places) for x in (row.effect, row.unshrunk, row.ci_low, row.ci_high)
         )
@@ -297,7 +303,9 @@ def _over_time(ratings: Ratings, rows: list[int]) -> Iterator[Block]:
         lines,
     )
     if not math.isnan(forecast := ratings.rows[rows[-1]].forecast):
-        yield Words("text", f"The forecast for the next period is {_said(words, forecast)}.")
+        yield Words(
+            "text", f"The forecast for the next period is {_said(words, forecast, places)}."
+        )
 
 
 def _limits(ratings: Ratings, row: Any, group: Labels) -> Iterator[Block]:

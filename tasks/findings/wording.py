@@ -115,8 +115,12 @@ class Wording:
             places = min(math.ceil(-math.log10(abs(gap))), places + 3)
         return f"{1 + gap:,.{places}f}" if self.is_ratio else f"{gap:+z,.{places}f}"
 
-    def phrase(self, effect: float) -> str:
-        size = f"{math.exp(effect):.2f}" if self.is_ratio else figure(abs(effect) * self.per)
+    def phrase(self, effect: float, places: int | None = None) -> str:
+        """Say an effect in words, with so many decimal places or else with three digits."""
+        if places is not None:
+            size = self.number(effect, places).lstrip("+-")
+        else:
+            size = f"{math.exp(effect):.2f}" if self.is_ratio else figure(abs(effect) * self.per)
         return (self.higher if effect > 0 else self.lower).replace("{}", size, 1)
 
     def mean(self, value: float) -> str:

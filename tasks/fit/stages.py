@@ -10,7 +10,7 @@ import pandas as pd
 from manyarms.estimation import driver, stages
 from manyarms.estimation.data.parts import Key
 from manyarms.estimation.errors import InputError, public
-from manyarms.estimation.estimators.contract import Part
+from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.screening.planning import Plan
 from manyarms.estimation.screening.records import DIGEST
 from manyarms.estimation.simulation.truth import effect_errors, nuisance_errors
@@ -38,7 +38,7 @@ def split_folds(job: Job) -> bool:
             census = pool.submit(_save_census, job, rows.copy(deep=False))
             part = _unless_refused(job, lambda: driver.split(rows, job.part, job.study))
         census.result()
-        return part and (part, digests)
+        return None if part is None else (part, digests)
 
     return job.keep("folds", compute)
 

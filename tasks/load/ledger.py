@@ -27,7 +27,7 @@ class StoredFinding(BaseModel):
     @classmethod
     def of(cls, caution: Caution) -> "StoredFinding":
         """Take a caution apart."""
-        return cls(text=str(caution), **vars(caution) | {"example": str(caution.example)})
+        return cls(text=caution, **vars(caution))
 
 
 class Ledger(BaseModel):

@@ -32,7 +32,8 @@ def load_records(database: Database, study: Study) -> Loaded:
     if study.query is None:
         table = _read_only_source(database, study, findings)
         sources = [table]
-        findings += table.copied_files()
+        if not Wanted(study.by).among(list(table.files[0].added)):  # or each file is fitted apart
+            findings += table.copied_files()
     else:
         table, sources = run_query(database, study, findings)
     header = [name for each in (table, *sources) for name in each.header]

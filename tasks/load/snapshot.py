@@ -28,7 +28,7 @@ class Snapshot:
 
     @property
     def lines(self) -> Path | None:
-        """The file that says where each row of this reading stands in the sources, if it is kept."""
+        """The file that says where each row stands in the sources, if it is kept."""
         lines = self.reading and self.reading.with_suffix(".lines")
         return lines if lines and lines.exists() else None
 
@@ -41,7 +41,10 @@ class Snapshot:
 
     @contextmanager
     def records(self, scratch: Path | None) -> Iterator[Records]:
-        """Open the records. DuckDB renames columns that differ only in case, so they go by place."""
+        """Open the records.
+
+        DuckDB renames columns that differ only in case, so they go by place.
+        """
         with self._attached(scratch) as database:
             stored = database.one("marts/snapshot_tables")
             view = database.view(migrations.records_statement(stored.tables))

@@ -105,7 +105,10 @@ def log_folder(tracker: Tracker, folder: Path) -> None:
 
 
 def finish(tracker: Tracker, failure: str | None = None) -> None:
-    """End a run in MLflow. If that missed any of it, try once more, and else leave it to the next."""
+    """End a run in MLflow.
+
+    If that missed any of it, try once more, and else leave it to the next.
+    """
     tracker.finish(failure)
     if tracker.faults:
         if tracker.run_id is not None and _log_again(tracker, tracker.entry):
@@ -153,7 +156,7 @@ def _log_fit(
     tracker.log_parameters(given)
     metrics: dict[str, float | list[float]] = dict.fromkeys((*DIAGNOSTICS, *METRICS), math.nan)
     path = folder / "tuning.csv"
-    tuning = pd.read_csv(path, float_precision="round_trip") if path.exists() else None
+    tuning = pd.read_csv(path) if path.exists() else None
     for method in CURVES:
         risks = [] if tuning is None else tuning["risk"][tuning["method"] == method].tolist()
         metrics[f"tuning_risk_{method}"] = risks or math.nan
@@ -161,7 +164,10 @@ def _log_fit(
 
 
 def _of_data(data: str, files: dict[str, str]) -> dict[str, str]:
-    """The first digest is of the study's columns, and names its snapshot. The second is of whole files."""
+    """The first digest is of the study's columns, and names its snapshot.
+
+    The second is of whole files.
+    """
     return {"data_digest": data, "files_digest": digest_of(sorted(files.values()))}
 
 

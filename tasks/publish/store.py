@@ -49,7 +49,7 @@ def _follow_move(database: Path, root: str) -> None:
 
     with closing(sqlite3.connect(database, timeout=60)) as connection:
         connection.create_function("moved", 1, moved, deterministic=True)
-        connection.executescript(statement("move_artifacts"))
+        connection.executescript(statement("session/move_artifacts"))
 
 
 def artifact_root(workspace: Workspace) -> str:

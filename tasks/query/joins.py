@@ -25,7 +25,10 @@ LOOKUP = 5  # partners for each row, from which a table is one that is only look
 def account_for_joins(
     database: Database, tree: Node, outcome: set[str], has_key: bool
 ) -> Iterator[Caution]:
-    """Account for each join. `outcome` has the folded names of what the outcome is computed from."""
+    """Account for each join.
+
+    `outcome` has the folded names of what the outcome is computed from.
+    """
     for path, node in sql.walk(tree):
         if node.get("type") == "SELECT_NODE":
             around = [tree, *(sql.at(tree, path[: end + 1]) for end in range(len(path)))]

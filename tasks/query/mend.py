@@ -61,7 +61,8 @@ class Mender:
             for each in self.origins(sql.at(self.tree, path)):
                 name, other = each.column.name, "number" if each.is_text else "text"
                 return InputError(
-                    'The query cannot use column "{}" of {}, which holds {}, as it does. {} DuckDB said: {}',
+                    'The query cannot use column "{}" of {}, which holds {}, as it does. {} DuckDB '
+                    "said: {}",
                     public(name),
                     each.source,
                     public(_contents(each)),

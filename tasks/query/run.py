@@ -82,7 +82,10 @@ def _wanted(study: Study, names: Names, tree: Node) -> Wanted:
 
 
 def _counted_twice(source: SourceTable, tree: Node, wanted: Wanted) -> Iterator[Caution]:
-    """Find what the result can no longer show. A query that tells files apart may expect them alike."""
+    """Find what the result can no longer show.
+
+    A query that tells files apart may expect them alike.
+    """
     if not wanted.among(list(source.files[0].added)):
         yield from source.copied_files()
     sums = [node for node in nodes(tree) if node.get("function_name") == "sum"]

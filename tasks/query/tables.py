@@ -154,7 +154,10 @@ def _offered(source: SourceTable, names: list[str], uses: Uses) -> list[Offered]
 
 
 def _as_written(numbers: Typed, is_tested: bool) -> Typed:
-    """Whole numbers are integers. And `dose = 0.1` finds what single precision keeps as 0.100000001."""
+    """Whole numbers are integers.
+
+    And `dose = 0.1` finds what single precision keeps as 0.100000001.
+    """
     (facts,) = numbers.ask("query/number_facts")
     if facts.is_whole:
         return numbers.cast("BIGINT")

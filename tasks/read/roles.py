@@ -25,7 +25,10 @@ class Selection:
 
 
 def select_columns(study: Study, table: SourceTable) -> Selection:
-    """Find the columns. A pattern leaves out those that have a role by name or by an earlier one."""
+    """Find the columns.
+
+    A pattern leaves out those that have a role by name or by an earlier one.
+    """
     header = table.header
     patterns = [name for name in (*study.treatment_columns, *study.covariates) if "*" in name]
     patterns = [name for name in patterns if name not in header]

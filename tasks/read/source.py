@@ -77,7 +77,7 @@ class SourceTable:
     @property
     def left_out(self) -> dict[str, list[int]]:
         """The ids of the rows that are no records, by reason."""
-        rows = defaultdict(list)
+        rows: dict[str, list[int]] = defaultdict(list)
         for j, file in enumerate(self.files):
             for reason, lines in file.left_out.items():
                 rows[reason] += [j * LINES_OF_A_FILE + line for line in lines]
@@ -90,7 +90,10 @@ class SourceTable:
         return dict(sum((Counter(file.skipped) for file in self.files), listed))
 
     def stack(self, columns: Mapping[Sql, Sequence[Sql]]) -> Sql:
-        """Write the statement that stacks the files. Each column has an expression for each file."""
+        """Write the statement that stacks the files.
+
+        Each column has an expression for each file.
+        """
         selects = [
             statement(
                 "session/project", table=file.table, columns={x: columns[x][j] for x in columns}
@@ -144,8 +147,10 @@ class SourceTable:
         }
         for found in self.database.rows("checks/copied_files", files=files) if files else ():
             text = (
-                f"{listed(sorted(self.files[j].where for j in found.places))} hold the same rows. If "
-                f"one is a copy, they are counted twice: remove it, or narrow the path of source {self.name}."
+                f"{listed(sorted(self.files[j].where for j in found.places))} hold the same rows. "
+                "If "
+                "one is a copy, they are counted twice: remove it, or narrow the path of source "
+                f"{self.name}."
             )
             yield Caution("copied_files", text)
 

@@ -68,7 +68,7 @@ def typed_fields(database: Database, table: Sql, places: dict[str, int]) -> dict
     }
 
 
-def store_batches(database: Database, batches: Iterable[dict[str, pa.Array]]) -> tuple[Sql, int]:
+def store_batches(database: Database, batches: Iterable[dict[Sql, pa.Array]]) -> tuple[Sql, int]:
     """Store batches of rows one at a time, number the rows, and count them.
 
     A column may differ in type from batch to batch, and takes the type that holds them all.

@@ -40,6 +40,11 @@ def export(ratings: Ratings, folder: Path) -> int:
     return len(levels)
 
 
+def is_in_an_export(path: Path) -> bool:
+    """Say whether a file would lie in a folder that `export` made, and so be sent with it."""
+    return any((x / "estimates.xlsx").is_file() and (x / "pages").is_dir() for x in path.parents)
+
+
 def file_names(labels: Iterable[str]) -> dict[str, str]:
     """Safe on any system, and different even where case is not told apart."""
     plain = {x: re.sub(r"[\W_]+", "-", x).strip("-")[:LONGEST_NAME] for x in labels}

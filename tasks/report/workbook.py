@@ -6,6 +6,7 @@ from pathlib import Path
 from xlsxwriter import Workbook
 
 from manyarms.estimation.errors import InputError
+from manyarms.tasks.disclose.rounding import rounded_table
 from manyarms.tasks.findings.ratings import Ratings
 from manyarms.tasks.findings.verdicts import rule
 
@@ -53,7 +54,9 @@ MEANINGS = {
 
 
 def write_workbook(ratings: Ratings, path: Path) -> None:
-    table, words = ratings.table.dropna(axis=1, how="all"), ratings.words
+    """Write the table, rounded to the digits that its errors support."""
+    words = ratings.words
+    table = rounded_table(ratings.table, words.is_ratio).dropna(axis=1, how="all")
     if len(table) > MOST_ROWS:
         raise InputError("The table has {:,} rows, which is more than a sheet holds.", len(table))
     verdicts = [ratings.verdict(row).brief for row in range(len(table))]

@@ -115,7 +115,7 @@ class Study(Analysis):
     query: str | None = None
     missing_values: MissingValues = Field(default=[], description="Codes that mean missing.")
     suppress_below: int = Field(
-        default=0, ge=0, description="Withhold the figures of levels with fewer people."
+        default=5, ge=0, description="Withhold the figures of levels with fewer people."
     )
     suppress_events_below: int = Field(
         default=0, ge=0, description="Also withhold levels with fewer events, or non-events."
@@ -152,7 +152,7 @@ class Study(Analysis):
         return self.marked(re.sub(" +", "-", "".join(kept)))
 
     def marked(self, safe: str) -> str:
-        """Shorten a safe form of the name, and add a digest of the name unless they are the same."""
+        """Shorten a safe form of the name, and add a digest of the name if the two differ."""
         safe = safe.strip("-")[:60]
         if safe == self.name:
             return safe
@@ -260,5 +260,5 @@ def _check_source_keys(name: str, source: dict[str, Any]) -> None:
     for key in source.keys() - known:
         hint = did_you_mean(key, known)
         if key in Study.model_fields:
-            hint = " Move it above the first [section] of the file."
+            hint = public(" Move it above the first [section] of the file.")
         raise InputError(public(f'"{key}" is not a setting of [sources.{name}].{hint}'))

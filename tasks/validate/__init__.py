@@ -1,1 +1,4 @@
-"""Examine a study's records before any fitting. `validation` does so, and `suite` runs its checks."""
+"""Examine a study's records before any fitting.
+
+`validation` does so, and `suite` runs its checks.
+"""

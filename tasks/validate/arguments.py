@@ -18,7 +18,10 @@ ON_TEXT = ("regex", "like_pattern", "_lengths_", "strftime", "dateutil", "json")
 
 
 def fitted(check: Check, kind: str, records: Records) -> tuple[dict[str, Any], dict[str, Sql]]:
-    """Return the arguments, and any cast that the column needs. `kind` is the expectation's name."""
+    """Return the arguments, and any cast that the column needs.
+
+    `kind` is the expectation's name.
+    """
     arguments, contents = check.arguments, [records.contents(name) for name in check.columns]
     if "lists" in contents and "null" not in kind:
         raise _cannot(check, "it holds lists")

@@ -9,6 +9,7 @@ import duckdb_sqlalchemy
 import great_expectations as gx
 from great_expectations import expectations as gxe
 from great_expectations.data_context.types.base import ProgressBarsConfig
+from great_expectations.expectations.metadata_types import FailureSeverity
 
 from manyarms.estimation.errors import InputError, did_you_mean, public
 from manyarms.estimation.screening.records import DIGEST, Records
@@ -26,6 +27,7 @@ ENGINE = {
 }
 # Great Expectations has no SQL for these, so they are given their columns as a pandas frame.
 IN_PANDAS = ("regex", "increasing", "decreasing", "parseable", "json", "strftime", "_type")
+SEVERITIES = {"error": FailureSeverity.CRITICAL, "warning": FailureSeverity.WARNING}
 VIEW = "checked_records"
 
 logging.getLogger("great_expectations").setLevel(logging.CRITICAL)  # its logs may quote a record
@@ -61,9 +63,7 @@ class Suite:
         kind, column = _kind(check), ", ".join(check.columns)
         arguments, casts = fitted(check, kind.expectation_type, records)
         try:
-            expectation = kind(
-                **arguments, severity="critical" if check.severity == "error" else "warning"
-            )
+            expectation = kind(**arguments, severity=SEVERITIES[check.severity])
         except ValueError as error:
             reason = public(" ".join(str(error).split()))
             raise InputError("The check {} is not valid: {}", check.expectation, reason) from None
@@ -72,12 +72,13 @@ class Suite:
         in_pandas |= arguments.get("condition_parser") == "pandas"
         names = (check.read_columns if check.columns else None) if in_pandas else None
         (outcome,) = _validate(records, casts, [expectation], in_pandas, names)
-        if reason := _crash(outcome.exception_info):
+        if crash := _crash(outcome.exception_info):
             raise InputError(
-                'The check "{}" could not run on column "{}". Do its arguments suit the column\'s type? {}',
+                'The check "{}" could not run on column "{}". Do its arguments suit the column\'s '
+                "type? {}",
                 check.expectation,
                 public(column),
-                reason,
+                crash,
             )
         passed, counts = bool(outcome.success), outcome.result
         rows = counts.get("unexpected_count")
@@ -90,7 +91,7 @@ class Suite:
 
 
 def _as_expectation(rule: Rule, records: Records) -> Any:
-    severity = "critical" if rule.severity == "error" else "warning"
+    severity = SEVERITIES[rule.severity]
     if rule.path == "missing":
         column, mostly = _stored_name(records[rule.column]), 1 - rule.tolerated
         return gxe.ExpectColumnValuesToNotBeNull(column=column, mostly=mostly, severity=severity)
@@ -132,7 +133,7 @@ def _validate(
     database = records.database
     names = names or [name for name in records.columns if name != DIGEST]
     columns = {records[name]: casts.get(name, records[name]) for name in names}
-    context = gx.get_context(mode="ephemeral")
+    context: Any = gx.get_context(mode="ephemeral")
     context.variables.progress_bars = ProgressBarsConfig(globally=False)
     if in_pandas:
         frame = database.frame("session/project", table=records.table, columns=columns)

@@ -99,7 +99,7 @@ def test_the_indirect_estimand_loses_only_a_teacher_who_is_alone():
     frame = pd.concat([movers(1), pair.assign(school="island"), alone])
     table = rate(frame, estimand="indirect").table
     assert table["treatment"][table["flag"] == "not estimable"].tolist() == ["200"]
-    with pytest.raises(InputError, match='baseline "200" cannot be compared'):
+    with pytest.raises(InputError, match='baseline "level:200" cannot be compared'):
         rate(frame, baseline="level:200")
 
 

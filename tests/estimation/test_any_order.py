@@ -31,7 +31,7 @@ def test_no_order_of_rows_or_columns_changes_a_digit(family, treatment, other, c
     ]
     frame.loc[::11, "z"] = np.nan
     frame = pd.concat([frame, frame[:300], frame[:90]], ignore_index=True)
-    options |= treatment | other | {"folds": 2}
+    options |= treatment | other | {"folds": 2, "accept": ["repeated_rows", "reused_labels"]}
     turned = {"covariates": options["covariates"][::-1]}
     turned |= {"reliability": {"z": 0.95, "x": 0.9}} if "reliability" in other else {}
     first = estimate(frame, **options)
@@ -43,7 +43,7 @@ def test_no_order_of_rows_or_columns_changes_a_digit(family, treatment, other, c
 
 def test_identical_rows_are_spread_over_the_folds():
     frame = pd.DataFrame({"level": np.arange(400) % 2, "y": np.arange(400) // 200})
-    (part,) = split(frame, outcome="y", treatment="level").by_key.values()
+    (part,) = split(frame, outcome="y", treatment="level")
     counts = pd.crosstab([part.sample.levels.code, part.sample.outcome], part.folds.fold)
     assert counts.to_numpy().min() >= 10
 
@@ -64,7 +64,12 @@ def test_a_tie_for_the_commonest_parent_goes_to_the_first_by_name():
     frame.loc[frame["level"] == 1, "parent"] = "A"
     for outcome in ("x", "y", "z"):
         table = estimate(
-            frame, outcome=outcome, treatment="level", parent="parent", baseline="parent"
+            frame,
+            outcome=outcome,
+            treatment="level",
+            parent="parent",
+            baseline="parent",
+            accept="shared_codes",
         ).table
         assert table["unshrunk"][:2].sum() == pytest.approx(0, abs=1e-9)
 

@@ -227,7 +227,10 @@ def many_drugs(rows, drugs, varying, seed=0):
 def test_slopes_are_not_fitted_to_noise(visits):
     """Nothing is more precise than least squares where effects are constant."""
     frame, roles = many_drugs(600, 100, 0)
-    frame, roles = pd.concat([frame] * visits), roles | {"cluster": "patient"}
+    frame, roles = (
+        pd.concat([frame] * visits),
+        roles | {"cluster": "patient", "accept": "repeated_rows"},
+    )
     ours, least = (estimate(frame, **roles, weighting=x).table for x in ("balancing", "residual"))
     assert 1 < (ours["std_error"] / least["std_error"]).median() < 1.1
 
@@ -243,7 +246,9 @@ def test_slopes_that_are_hardly_shrunk_each_cost_a_degree_of_freedom():
 def test_copies_of_a_patient_do_not_pin_down_the_mean_effect():
     frame, roles = many_drugs(2000, 2, 3)
     once = estimate(frame, **roles).table
-    copied = estimate(pd.concat([frame] * 5), **roles, cluster="patient").table
+    copied = estimate(
+        pd.concat([frame] * 5), **roles, cluster="patient", accept="repeated_rows"
+    ).table
     np.testing.assert_allclose(copied["std_error"], once["std_error"], rtol=0.1)
 
 

@@ -5,14 +5,13 @@ import pandas as pd
 import pyfixest
 import pytest
 from crossings_of_options import records
+from parts import screened
 from scipy import stats
 from scipy.special import expit
 from statsmodels.duration.survfunc import CumIncidenceRight
 
 from manyarms.estimation import InputError, estimate
-from manyarms.estimation.families import choose_family
 from manyarms.estimation.families.amounts import Amounts
-from manyarms.estimation.options import Options
 
 LINEAR = {"outcome_model": "linear"}
 
@@ -252,5 +251,5 @@ def test_only_a_long_tail_of_many_values_makes_an_outcome_an_amount():
         (frame["y"] - 1e2, False),
         (frame["y"].clip(upper=5e3) // 1e3, False),
     ]:
-        options = Options(outcome="y", treatment="level")
-        assert isinstance(choose_family(frame.assign(y=y), options), Amounts) == is_amount
+        (family,) = screened(frame.assign(y=y), outcome="y", treatment="level").families
+        assert isinstance(family, Amounts) == is_amount

@@ -4,12 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given
-from hypothesis import strategies as st
 from statsmodels.stats.multitest import multipletests
 
 from manyarms.estimation import estimate
-from manyarms.estimation.inference.table import q_values
 
 
 def null_table(level, outcome, baseline, **columns):
@@ -20,11 +17,6 @@ def null_table(level, outcome, baseline, **columns):
 
 def covers(table, truth=0):
     return np.mean((table["ci_low"] <= truth) & (truth <= table["ci_high"]))
-
-
-@given(st.lists(st.floats(0, 1), min_size=1, max_size=30))
-def test_q_values_match_statsmodels(p):
-    np.testing.assert_allclose(q_values(np.array(p)), multipletests(p, method="fdr_bh")[1])
 
 
 @pytest.mark.parametrize("noise", ["normal", "unequal", "heavy"])
@@ -91,3 +83,12 @@ def test_clustered_errors_of_a_vector_match_statsmodels():
     # Ours centres out of fold and corrects for leverage, so the two agree only closely.
     np.testing.assert_allclose(table["unshrunk"], peer.params[1:], atol=0.005)
     np.testing.assert_allclose(table["std_error"], peer.bse[1:], rtol=0.03)
+
+
+def test_q_values_match_statsmodels():
+    rng = np.random.default_rng(0)
+    level = np.repeat(np.arange(40), 20)
+    table = null_table(level, rng.normal(level % 7 == 0), 0.0)
+    np.testing.assert_allclose(
+        table["q_value"], multipletests(table["p_value"], method="fdr_bh")[1]
+    )

@@ -113,13 +113,6 @@ def test_a_category_with_many_values_is_adjusted_for():
     assert table["unshrunk"].abs().max() < 0.1
 
 
-@pytest.mark.parametrize("twin", ["ST MARY'S", "St\u00a0Mary's", "StMary's", "St Mary\u2019s"])
-def test_labels_that_look_alike_get_a_warning(twin):
-    frame = SMALL.replace("school 1", "St Mary's")
-    frame.loc[:5, "school"] = twin
-    assert any("case or spacing" in warning for warning in fit(frame).warnings)
-
-
 def test_levels_of_a_few_rows_do_not_fool_the_tuning():
     cases = (schools(5000, 1000, active=1, seed=seed) for seed in range(8))
     slopes = [fit(case.frame, case.covariates).diagnostics["forecast_slope"] for case in cases]

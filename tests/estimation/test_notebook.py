@@ -12,7 +12,7 @@ from crossings_of_options import records
 from matplotlib.figure import Figure
 
 from manyarms.estimation import InputError, Result, StudyWarning, estimate
-from manyarms.estimation.options import Options
+from manyarms.estimation.options import Analysis, Options
 
 FRAME, OPTIONS = records("plain")
 OPTIONS |= {"outcome_model": "linear"}
@@ -45,7 +45,7 @@ def test_a_result_that_an_earlier_version_pickled_still_shows_itself():
 
 def test_every_option_is_in_the_signature_and_the_help():
     parameters = inspect.signature(estimate).parameters
-    assert set(parameters) == {"frame", "by", *Options.model_fields}
+    assert set(parameters) == {"frame", *Analysis.model_fields}
     assert (parameters["folds"].default, parameters["folds"].annotation) == (5, int)
     assert Options.model_fields["horizon"].description in estimate.__doc__
 
@@ -76,7 +76,7 @@ def test_each_group_is_fitted_alone_and_every_row_is_accounted_for():
         ("hlaf", "Did you"),
     ):
         with pytest.raises(InputError, match=said):
-            estimate(frame, **OPTIONS, by=name)
+            estimate(frame.assign(n=1), **OPTIONS, by=name)
 
 
 def test_what_may_change_a_decision_comes_first_and_is_raised_but_bookkeeping_is_not():

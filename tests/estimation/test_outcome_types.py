@@ -190,7 +190,7 @@ def test_a_wide_usual_spread_flags_neither_side(option):
 @pytest.mark.parametrize(
     "changes, options, message",
     [
-        ({"y": -1}, {"exposure": "days"}, "negative in 1 row\\."),
+        ({"y": -1}, {"exposure": "days"}, "in 1 row.*is negative"),
         ({"y": 0.5}, {"exposure": "days"}, "not whole"),
         ({"y": 1, "days": 0}, {"exposure": "days"}, "zero, yet has events"),
         ({"days": -1}, {"exposure": "days"}, '"days" is negative'),

@@ -173,3 +173,19 @@ def test_the_order_of_periods(labels, time):
 def test_a_vector_has_no_periods():
     with pytest.raises(InputError, match="period is for a treatment with levels"):
         estimate(FRAME, outcome="y", treatment=["prior"], period="year")
+
+
+def test_windows_that_share_years_do_not_take_their_shared_luck_for_an_effect():
+    """Each window is the sum of three years. No hospital differs, so little should be kept."""
+    deaths = np.random.default_rng(0).binomial(300, 0.1, (120, 6))
+    rows = [(s, h, deaths[h, s : s + 3].sum(), 900) for s in range(4) for h in range(120)]
+    frame = pd.DataFrame(rows, columns=["start", "hospital", "deaths", "cases"])
+    frame["window"] = [f"{2008 + s}-{2010 + s}" for s in frame["start"]]
+    kept = {}
+    for period in ("window", "start"):
+        roles = {"outcome": "deaths", "treatment": "hospital", "trials": "cases", "period": period}
+        table = estimate(frame, **roles).table
+        kept[period] = table["effect"].std() / table["unshrunk"].std()
+        if period == "window":  # only the first and the last share no year
+            assert table.groupby("period")["other_periods"].count().tolist() == [120, 0, 0, 120]
+    assert kept["window"] < 0.25 < 0.5 < kept["start"]

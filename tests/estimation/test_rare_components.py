@@ -5,6 +5,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import statsmodels.api as sm
+from records import study_of
 from scipy.sparse import csr_array
 
 from manyarms.estimation import InputError, estimate
@@ -12,9 +13,8 @@ from manyarms.estimation.data import components
 from manyarms.estimation.inference import vectors
 from manyarms.estimation.numerics.design import Design, ThinDesign
 from manyarms.estimation.numerics.matrices import squares
-from manyarms.estimation.options import Options
 from manyarms.estimation.simulation.scenarios import prescriptions
-from manyarms.estimation.stages import choose_families, run_stages
+from manyarms.flows.cli.untracked import estimate_study
 
 FIGURES = ["effect", "unshrunk", "lasso", "std_error", "ci_low", "ci_high", "effective_n"]
 
@@ -128,7 +128,7 @@ def test_lists_give_the_table_of_their_indicators(form):
         listed.table, estimate(frame, treatment=case.treatment, **given).table
     )
     none = (frame["drugs"].isna() & frame["recovery"].notna()).sum()
-    assert f"lists nothing in {none:,} rows" in listed.warnings[0]
+    assert f"lists nothing in {none:,} rows" in " ".join(listed.warnings)
 
 
 def test_repeats_and_blanks_in_lists_are_counted():
@@ -161,16 +161,28 @@ def test_lists_that_cannot_be_used(cells, roles, words):
         estimate(frame, **{"outcome": "y", "treatment": ["drugs"]} | roles)
 
 
-def test_many_withheld_drugs_are_still_adjusted_for():
+def test_many_withheld_drugs_are_still_adjusted_for(tmp_path):
     frame, case = records()
     takers = np.flatnonzero(frame["drug_1"])
     rare = {f"rare_{j}": np.isin(frame.index, [takers[j], 3000 + j % 38]) for j in range(40)}
     frame = pd.concat([frame, pd.DataFrame(rare)], axis=1)
     harmed = frame.assign(recovery=frame["recovery"] - 50 * frame[list(rare)].sum(axis=1))
     roles = {"outcome": "recovery", "treatment": [*case.treatment, *rare]}
-    options = Options(**roles, outcome_model="linear", weighting="residual")
-    families = choose_families(frame, options)
-    before, after = (run_stages(each, options, families, 5).table for each in (frame, harmed))
-    assert before["note"][30:].eq("withheld").all()
+    tables = []
+    for each in (frame, harmed):
+        each.drop(columns=["drugs", "doses"], errors="ignore").to_parquet(
+            path := tmp_path / "a.parquet"
+        )
+        study = study_of(
+            path,
+            **roles,
+            covariates=[],
+            outcome_model="linear",
+            weighting="residual",
+            suppress_below=5,
+        )
+        tables.append(estimate_study(study).table)
+    before, after = tables
+    assert before["flag"][30:].eq("suppressed").all()
     assert before["unshrunk"][:30].notna().all()
     np.testing.assert_allclose(after["unshrunk"], before["unshrunk"], atol=1e-6)

@@ -23,7 +23,7 @@ FRAME = schools(200, 5).frame.assign(pupil_id=np.arange(200), same=1.0, word="x"
         ({"outcome_model": "forest"}, "boosting or linear"),
         ({"covariates": ["score"]}, "the outcome and as a covariate"),
         ({"covariates": ["prio"]}, 'Did you mean "prior"'),
-        ({"covariates": ["pupil_id"]}, "like a record id"),
+        ({"covariates": ["pupil_id"]}, "like an id"),
         ({"treatment": "pupil_id"}, "like a record id"),
         ({"treatment": "word"}, "single level"),
         ({"outcome": "same"}, "is constant"),

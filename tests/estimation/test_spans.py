@@ -65,16 +65,16 @@ def test_a_long_gap_between_years_is_real():
 )
 def test_windows_that_overlap(text):
     labels, found = encoded(text)
-    assert (found.labels, [x.code for x in found.warnings]) == (labels, ["overlapping periods"])
+    assert found.labels == labels and 0 < found.overlap[0, 1] == found.overlap[1, 0] < 1
 
 
 @pytest.mark.parametrize(
     "text, code",
     [
-        ("Fall 2023; Winter 2023; Summer 2024", "order of periods"),
-        ("P1 24; P3 23", "order of periods"),
-        ("2023-01; 2023-02; 2023-99", "order of periods"),
-        ("1900-01-01; 2022-06-30; 2023-06-30", "unknown period"),
+        ("Fall 2023; Winter 2023; Summer 2024", "period_order"),
+        ("P1 24; P3 23", "period_order"),
+        ("2023-01; 2023-02; 2023-99", "period_order"),
+        ("1900-01-01; 2022-06-30; 2023-06-30", "missing_codes"),
     ],
 )
 def test_a_doubt_is_told(text, code):

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from parts import screened
 
 from manyarms.estimation import InputError, estimate
-from manyarms.estimation.data.suspects import code_like
 
 RNG = np.random.default_rng(0)
 N = 3000
@@ -17,7 +17,10 @@ OUTCOME = 0.03 * AGE + (AGE > 65) + RNG.normal(size=60)[CODE] + RNG.normal(size=
 def warnings_of(name, values):
     frame = pd.DataFrame({"level": LEVEL, "y": OUTCOME, name: values})
     roles = {"outcome": "y", "treatment": "level", "outcome_model": "linear"}
-    return " ".join(estimate(frame, covariates=[name], **roles).warnings)
+    try:
+        return " ".join(estimate(frame, covariates=[name], **roles).warnings)
+    except InputError as error:
+        return str(error)
 
 
 @pytest.mark.parametrize(
@@ -26,12 +29,12 @@ def warnings_of(name, values):
         ("ward_id", RNG.integers(40, size=N), "named like an id"),
         ("area", RNG.integers(10_000, 99_999, 200)[RNG.integers(200, size=N)], "long whole"),
         ("group", CODE, "jumps about"),
-        ("age", np.where(SOME, 999, AGE), "holds 999 in"),
-        ("age", np.where(SOME, 99, AGE), "holds 99 in"),
-        ("gas", np.where(SOME, -200, RNG.uniform(2, 1400, N)), "holds -200 in"),
-        ("heat", np.where(SOME, -200, RNG.normal(5, 8, N)), "holds -200 in"),
+        ("age", np.where(SOME, 999, AGE), "For example: 999."),
+        ("age", np.where(SOME, 99, AGE), "For example: 99."),
+        ("gas", np.where(SOME, -200, RNG.uniform(2, 1400, N)), "For example: -200."),
+        ("heat", np.where(SOME, -200, RNG.normal(5, 8, N)), "For example: -200."),
         ("answer", np.where(SOME, RNG.choice([-9, -8], N), RNG.integers(1, 6, N)), "-9 and -8"),
-        ("smokes", np.where(SOME, 9, RNG.integers(2, size=N)), "holds 9 in"),
+        ("smokes", np.where(SOME, 9, RNG.integers(2, size=N)), "For example: 9."),
         ("age", np.where(SOME, "n/a", AGE.astype(str)), "hold something else"),
         ("blank", np.full(N, np.nan), "missing in every row"),
         ("same", np.ones(N), "does not vary"),
@@ -60,12 +63,14 @@ def test_ordinary_quantities_get_no_warning(name, values):
 
 
 def test_measurements_stored_as_text_are_not_called_a_record_id():
-    with pytest.raises(InputError, match="stored as text"):
-        warnings_of("height", RNG.normal(size=N).astype(str))
+    assert "stored as text" in warnings_of("height", RNG.normal(size=N).astype(str))
 
 
 def test_a_count_with_a_steep_trend_is_no_code():
     rng = np.random.default_rng(0)
     visits = rng.negative_binomial(1, 0.4, 100_000).astype(float)
     outcome = 1.0 * (rng.random(len(visits)) < 0.08 + 0.04 * visits)
-    assert not list(code_like(visits, "visits", outcome))
+    frame = pd.DataFrame(
+        {"y": outcome, "level": rng.integers(9, size=len(visits)), "visits": visits}
+    )
+    assert not screened(frame, outcome="y", treatment="level", covariates=["visits"]).findings

@@ -126,10 +126,10 @@ def during_the_fit(monkeypatch):
     """Has a function called in a run's last stage."""
     from manyarms.estimation import stages
 
-    real = stages.fit_parts
+    real = stages.regress
 
     def arrange(action):
-        monkeypatch.setattr(stages, "fit_parts", lambda *given: (action(), real(*given))[1])
+        monkeypatch.setattr(stages, "regress", lambda *given: (action(), real(*given))[1])
 
     return arrange
 
@@ -137,7 +137,7 @@ def during_the_fit(monkeypatch):
 @pytest.fixture
 def command(monkeypatch, capsys):
     """The command line in this process: its exit code, and what it printed and logged."""
-    from manyarms.flows import cli
+    from manyarms.flows.cli import main as cli
 
     ours = logging.getLogger("manyarms")
 

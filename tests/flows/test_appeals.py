@@ -41,9 +41,7 @@ def test_an_appeal_from_the_rows_to_a_purge(run, command, tmp_path):
     wanted = np.average(left["y"] - left["expected"], weights=left["weight"])
     new, old = re.search(r"Without 3 rows, its own record is (\S+), where (\S+) was", said).groups()
     assert [float(new), float(old)] == pytest.approx([wanted, published], abs=1e-3)
-    next(tmp_path.glob("warehouse/*.npz")).unlink()  # as if an earlier version had made the run
-    assert ask("explain", first, "L1", "--to", rows)[0] == 0
-    pd.testing.assert_frame_equal(pd.read_csv(rows, index_col="pupil"), written)
+    assert ask("export", first, "--to", tmp_path / "sent")[0] == 0
     shared = [
         x for place in ("runs", "mlflow_runs", "journal") for x in (tmp_path / place).rglob("*")
     ]
@@ -52,6 +50,7 @@ def test_an_appeal_from_the_rows_to_a_purge(run, command, tmp_path):
         (("explain", first, "L11"), 'Did you mean "L1"'),
         (("explain", first, "L1", "--without", "P1"), 'has the key "P1"'),
         (("explain", first, "L1", "--to", first / "rows.csv"), "among what is published"),
+        (("explain", first, "L1", "--to", tmp_path / "sent" / "a.csv"), "among what is published"),
         (("explain", first, "L1", "--to", path), "is there already"),
         (("diff", first, "none"), 'has no run "none"'),
     ]:

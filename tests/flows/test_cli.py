@@ -52,9 +52,8 @@ def test_bad_input_exits_2_with_one_line(data, flags, message, command):
     assert message in said
 
 
-@pytest.mark.parametrize("header, cluster", [("a,b", ["a", "b"]), ('"a, b",c', "a, b")])
-def test_a_comma_in_cluster_lists_columns_unless_one_has_that_name(tmp_path, header, cluster):
-    (tmp_path / "a.csv").write_text(f"school,score,{header}\nx,1,p,q\n")
+@pytest.mark.parametrize("given, cluster", [("a, b", ["a", "b"]), ('"a, b"', ["a, b"])])
+def test_a_comma_lists_columns_unless_it_is_in_quotes(tmp_path, given, cluster):
     add_study_arguments(parser := ArgumentParser())
-    flags = [str(tmp_path / "a.csv"), *FLAGS, "--cluster", "a, b"]
-    assert study_from(parser.parse_args(flags)).cluster == cluster
+    flags = [str(tmp_path / "a.csv"), *FLAGS, "--cluster", given]
+    assert study_from(parser.parse_args(flags)).cluster_columns == cluster

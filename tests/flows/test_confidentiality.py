@@ -14,12 +14,12 @@ from records import QUICK, pupils, study_of, wait_for
 from stores import flow_run, from_prefect, manifest, mlflow_client, mlflow_runs, wait_for_tasks
 
 from manyarms.estimation import InputError
+from manyarms.estimation.errors import public
 from manyarms.flows import run_study
 from manyarms.flows.hosting.backlog import send_backlog
 from manyarms.flows.hosting.servers import prefect_api
 from manyarms.tasks.publish.store import without_login
 from manyarms.tasks.study.settings import Source
-from manyarms.tasks.workspace.clearance import REST, cleared
 from manyarms.tasks.workspace.failures import RunError, full_message
 from manyarms.tasks.workspace.folders import Workspace
 
@@ -106,10 +106,10 @@ def test_no_failure_lets_a_value_out(
     frame[:2].to_csv(few := folder / "few.csv", index=False)
     fail(study_of(few, by=["name"]), "few.csv: ", False)
     for error, shared in [
-        (InputError(f'Nobody marked "{DIGITS}", or {WORD} {DIGITS}.'), "Nobody marked"),
+        (InputError('Nobody marked "{}", or {}.', DIGITS, WORD), "Nobody marked"),
         (WithDetail(WORD), "An unexpected WithDetail"),
         (OSError(f"Arrow could not read {WORD}"), "An unexpected OSError"),
-        (TimeoutError(f"No answer about {WORD}"), "No answer about"),
+        (TimeoutError(f"No answer about {WORD}"), "A connection was lost"),
     ]:
 
         def throw(error=error):
@@ -125,7 +125,7 @@ def test_no_failure_lets_a_value_out(
     frame.loc[290:, "score"] = f"1.{DIGITS}"
     # A category is named on the levels' pages only if ten people have it. Here nine do, at one.
     frame["needs"] = np.where(row % 2, "usual", "other")
-    frame.loc[5:45:5, "needs"] = WORD
+    frame.loc[5:35:5, "needs"] = WORD
     frame.loc[[6, 7], "needs"] = WORD.upper()
     frame.to_csv(good, index=False)
     roles = {"covariates": ["prior", "needs"], "key": ["pupil"], "cluster": "name"}
@@ -145,18 +145,15 @@ def test_no_failure_lets_a_value_out(
 
 
 @pytest.mark.parametrize(
-    "message, shared",
+    "value, is_shown",
     [
-        ('"Prior score" has 1,200 rows, or 1.5e+03.', None),
-        ('"drug_17" is a dose. Set kind to "vector".', None),
-        ('The check "at most 50% of the rows are set aside" failed.', None),
-        ('"prior" holds "death" and "17".', '"prior" holds [value withheld] and [value withheld].'),
-        ("The query failed. Binder error near 17", f"The query failed. {REST}"),
-        ('It holds "a"Zoë" in 3 rows.', f"It holds [value withheld]{REST}"),
+        *(("Prior score", True), ("drug_17", True), (1200, True), (public("any text"), True)),
+        *(("17", False), ("patient 4857773456 is diabetic, 1961-04-01", False)),
     ],
 )
-def test_only_our_words_and_the_studys_are_cleared(message, shared):
-    assert cleared(message, ["prior_score", "drug_*", "*"]) == (shared or message)
+def test_only_counts_and_the_studys_own_words_leave_an_error(value, is_shown):
+    shared = InputError("It is {}.", value).message.shared(["prior_score", "drug_*", "*"])
+    assert shared == f"It is {value if is_shown else '[value withheld]'}."
 
 
 def test_a_script_is_shown_the_whole_error(run, data, tmp_path):

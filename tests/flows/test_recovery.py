@@ -29,21 +29,22 @@ def until(process, step):
     raise AssertionError("".join(said))
 
 
-@pytest.mark.stress
-def test_kills_in_three_steps_leave_no_trace_in_the_result(
-    tmp_path, connected, prefect_url, furnish
-):
+SIGNS = {
+    "Ingest": "scratch/active/*/lock",
+    "Train nuisances": "scratch/stages/*/*nuisances*",
+    "Publish": "scratch/active/*/.*.draft/*/estimates.parquet",
+}
+
+
+@pytest.mark.parametrize("steps", [["Publish"], pytest.param(SIGNS, marks=pytest.mark.stress)])
+def test_kills_leave_no_trace_in_the_result(steps, tmp_path, connected, prefect_url, furnish):
     furnish(tmp_path)
     frame, data = pupils(150_000, 100), tmp_path / "maths.csv"
     frame.to_csv(data, index=False)
-    for step, sign in [
-        ("Ingest", "scratch/active/*/lock"),
-        ("Train nuisances", "scratch/stages/*/*nuisances*"),
-        ("Publish", "scratch/active/*/.*.draft/*/estimates.parquet"),
-    ]:
+    for step in steps:
         with start(data, connected) as process:
             until(process, step)
-            wait_for(lambda sign=sign: any(tmp_path.glob(sign)), pause=0.005)
+            wait_for(lambda step=step: any(tmp_path.glob(SIGNS[step])), pause=0.005)
             process.kill()
         assert not run_folders(tmp_path)
         assert bool(list(tmp_path.glob("warehouse/*"))) == (step != "Ingest")
@@ -53,11 +54,11 @@ def test_kills_in_three_steps_leave_no_trace_in_the_result(
     (folder,) = run_folders(tmp_path)
     pd.testing.assert_frame_equal(estimates(folder), estimate(frame, **ROLES).table, rtol=1e-10)
     runs = mlflow_runs(mlflow_client(tmp_path))
-    assert [each.info.status for each in runs] == ["KILLED"] * 3 + ["FINISHED"]
+    assert [each.info.status for each in runs] == ["KILLED"] * len(steps) + ["FINISHED"]
     states = [
         flow_run(prefect_url, each.data.tags["prefect_run_id"])["state_type"] for each in runs
     ]
-    assert states == ["CRASHED"] * 3 + ["COMPLETED"]
+    assert states == ["CRASHED"] * len(steps) + ["COMPLETED"]
     assert not list(tmp_path.glob("scratch/active/*"))
 
 

@@ -26,7 +26,9 @@ from manyarms.flows import run_study
 from manyarms.flows.cli.status import report_status
 from manyarms.flows.context import MADE_UP_NAME
 from manyarms.flows.form import Form, changes_from
+from manyarms.flows.hosting.login import chosen_login
 from manyarms.tasks.workspace.failures import RunError
+from manyarms.tasks.workspace.folders import Workspace
 
 USER, PASSWORD = "ops", "made-up-secret"
 
@@ -130,7 +132,6 @@ def test_a_second_user_is_told_of_permission_and_can_name_an_experiment(
     }
 
 
-@pytest.mark.stress
 def test_the_next_run_catches_mlflow_up(run, data, shared_mlflow, during_the_fit):
     pupils().assign(grade=[4, 5] * 750).to_csv(data, index=False)
     client, study = MlflowClient(shared_mlflow.url), study_of(data, name="late", **QUICK)
@@ -314,3 +315,11 @@ def test_from_the_form_to_a_comparison_in_mlflow(data, tmp_path, alone, furnish)
         page.screenshot(path=pictures / "compare.png")
         page.goto(back)
         expect(page.get_by_text("try the lasso").first).to_be_visible()
+
+
+def test_without_a_chosen_login_one_is_made_and_kept_in_private(tmp_path, monkeypatch):
+    monkeypatch.delenv("MANYARMS_LOGIN", raising=False)
+    login, place = chosen_login(Workspace.open(tmp_path))
+    assert chosen_login(Workspace.open(tmp_path)) == (login, place)
+    assert Path(place).read_text().strip() == login and not Path(place).stat().st_mode & 0o077
+    assert chosen_login(Workspace.open(tmp_path / "other"))[0] != login

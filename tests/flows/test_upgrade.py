@@ -14,7 +14,7 @@ from stores import estimates, manifest, mlflow_client, mlflow_runs, run_folders
 from manyarms.tasks.load.snapshot import Snapshot
 from manyarms.tasks.workspace.digests import file_digest
 
-RELEASES = ["5efe79b"]  # one for each format of the workspace
+RELEASES = ["5efe79b", "c2f2406", "e1381ff"]
 
 
 def released_code(commit, folder):
@@ -38,7 +38,7 @@ def test_an_old_workspace_can_be_moved_and_takes_a_new_run(
     arguments = ["run", data, *FLAGS, "--outcome-model", "linear", "--workspace", workspace]
     first = manyarms(*arguments, env=connected | {"PYTHONPATH": str(old)}, cwd=tmp_path)
     assert first.returncode == 0, first.stderr
-    assert "effect_low" not in estimates(run_folders(workspace)[0])  # so the old code made it
+    assert manifest(run_folders(workspace)[0])["format_version"] == 1  # so the old code made it
     workspace = workspace.rename(tmp_path / "moved")
     (before,), (snapshot,) = run_folders(workspace), workspace.glob("warehouse/*.duckdb")
     stored = {path: file_digest(path) for path in (*before.iterdir(), snapshot)}
@@ -46,8 +46,9 @@ def test_an_old_workspace_can_be_moved_and_takes_a_new_run(
     code, _, said = command(*arguments[:-1], workspace)
     assert code == 0, said
     assert stored == {path: file_digest(path) for path in stored}
-    kept = Snapshot(snapshot, {}, reused=True).records()
-    pd.testing.assert_frame_equal(kept[list(pupils())], pupils())
+    with Snapshot(snapshot, {}, reused=True).records(None) as records:
+        kept = records.fetch(list(pupils()), reason=None, only={}, is_withheld=None)
+    pd.testing.assert_frame_equal(kept, pupils(), check_index_type=False)
     assert before.name in json.dumps(manifest(run_folders(workspace)[-1]))
     client = mlflow_client(workspace)
     runs = mlflow_runs(client)
@@ -57,7 +58,12 @@ def test_an_old_workspace_can_be_moved_and_takes_a_new_run(
     place, rows = ("--workspace", workspace), tmp_path / "rows.csv"
     assert "From the raw mean" in command("explain", before, "school 1", *place)[1]
     code, _, said = command("explain", before, "school 1", "--to", rows, *place)
-    assert code == 2 and "where it published" in said and not rows.exists()
+    if "workings" in manifest(before):
+        own = estimates(before).set_index("treatment")["unshrunk"]["school 1"]
+        assert pd.read_csv(rows)["contribution"].sum() == pytest.approx(own)
+    else:
+        assert code == 2 and "manyarms rerun" in said and not rows.exists()
+    assert command("explain", before, "--set-aside", *place)[1] == "No row was set aside.\n"
     assert command("export", before, "--to", tmp_path / "out", *place)[0] == 0
     code, said, _ = command("rerun", before, *place)
     assert code == 0 and "Records: the same." in said and "Code:    changed" in said

@@ -56,7 +56,7 @@ def test_open_folders_on_other_volumes(run, data, tmp_path, other_volume):
     assert len(estimates(folder)) == 15 and names(folder.parent) == [folder.name]
     assert (folder / "estimates.csv").stat().st_mode & 0o004  # results follow the umask
     records = [*tmp_path.glob("warehouse/*"), *tmp_path.glob("scratch/stages/*/*-*")]
-    assert {path.suffix for path in records} == {".duckdb", ".json", ".npz", ""}
+    assert {path.suffix for path in records} == {".duckdb", ".json", ".lines", ".npz", ""}
     for path in [*records, *tmp_path.glob("scratch/*/")]:
         assert not path.stat().st_mode & 0o077, path
 

@@ -19,7 +19,7 @@ from manyarms.estimation import estimate
 
 
 def folds_of(frame, **options):
-    (part,) = split(frame, **options).by_key.values()
+    (part,) = split(frame, **options)
     return part.folds
 
 

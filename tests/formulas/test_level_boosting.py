@@ -81,7 +81,8 @@ def slow_trees(sample, family, x, start, training, seed):
 def test_trees_fit_what_the_linear_fit_leaves_out_of_fold(family, design, sizes):
     frame, options = stepped(family, design, sizes)
     parts = split(frame, **options, seed=3)
-    (part,), (ours,) = parts.by_key.values(), stages.train_nuisances(parts, 2).values()
+    (part,) = parts
+    ours = stages.train_nuisances(part, 2)
     sample, training = part.sample, part.folds.fold != 2
     loss = WithinLoss(sample.outcome, sample.weight, sample.levels.code, len(sizes))
     start = fit_linear(sample.covariates, replace(loss, link=part.family.link), family != "plain")
@@ -97,7 +98,7 @@ def test_trees_fit_what_the_linear_fit_leaves_out_of_fold(family, design, sizes)
 @pytest.mark.parametrize("rows, has_trees", [(49, False), (50, True)])
 def test_trees_need_two_hundred_training_rows(rows, has_trees):
     frame, options = stepped("plain", "simple", [rows] * 5)
-    (ours,) = stages.train_nuisances(split(frame, **options), 0).values()
+    ours = stages.train_nuisances(*split(frame, **options), 0)
     assert ours.prognosis.curve.any() == has_trees
 
 

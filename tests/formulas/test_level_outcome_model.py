@@ -33,7 +33,7 @@ STUDIES = [
 
 
 def model_of(frame, options):
-    (part,) = split(frame, **options).by_key.values()
+    (part,) = split(frame, **options)
     return part, LevelModel(part.sample, part.sample.levels.code, part.family.link, part.options)
 
 

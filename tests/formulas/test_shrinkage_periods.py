@@ -12,7 +12,7 @@ from formula_records import LEVELS, close, level_records
 from parts import split
 from scipy.optimize import minimize
 
-from manyarms.estimation import stages
+from manyarms.estimation import estimate, stages
 from manyarms.estimation.estimators.levels.effects import LevelFit
 from manyarms.estimation.shrinkage.empirical_bayes import Gaps
 from manyarms.estimation.shrinkage.periods import Period, link
@@ -66,7 +66,7 @@ def log_density(gap, covariance):
 @pytest.mark.parametrize("luck", [0, 0.6, 20])
 def test_the_shape_is_the_likeliest_and_each_posterior_a_gaussian_conditional(luck):
     periods = periods_of(luck)
-    linked, shape = link(periods)
+    linked, shape = link(periods, np.eye(len(periods)))
     shape, alike = astuple(shape), noise_correlation(periods)
     gap, variance, lift = np.full((3, K, 3), np.nan)
     for t, period in enumerate(periods):
@@ -139,20 +139,28 @@ def test_the_shape_is_the_likeliest_and_each_posterior_a_gaussian_conditional(lu
 def test_a_study_links_its_periods_by_each_rows_influence_in_standard_errors():
     frame = level_records(900, 8).query("level > 0 or year == 2021")
     parts = split(frame, **LEVELS, period="year", cluster="site", folds=2)
-    scores = stages.build_pseudo_outcomes(
-        parts, [stages.train_nuisances(parts, j) for j in range(2)]
+    result, fits, periods = (
+        estimate(frame, **LEVELS, period="year", cluster="site", folds=2),
+        [],
+        [],
     )
-    result, fits, periods = stages.regress(parts, scores), [], []
-    for key, part in parts.by_key.items():
-        sample, fit = part.sample, LevelFit(part, scores[key])
-        rows, level = result.table.query("period == @key.period"), sample.levels.code
+    for time, part in enumerate(parts):
+        scores = stages.build_pseudo_outcomes(
+            part, [stages.train_nuisances(part, j) for j in range(2)]
+        )
+        sample, fit, year = (
+            part.sample,
+            LevelFit(part, scores),
+            result.table["period"].unique()[time],
+        )
+        rows, level = result.table[result.table["period"] == year], sample.levels.code
         rows = rows.set_index("treatment").loc[sample.levels.labels]
         influence = fit.scores.influence.weight * (sample.outcome - fit.scores.fitted)
         influence /= rows["std_error"].to_numpy()[level]
-        site, time = frame["site"].to_numpy()[sample.rows], parts.timelines["y"].time[key.period]
+        site = frame["site"].to_numpy()[sample.rows]
         periods.append(
             Period(
-                time,
+                float(year),
                 sample.levels.labels,
                 fit.bayes.gaps(),
                 [],
@@ -160,7 +168,7 @@ def test_a_study_links_its_periods_by_each_rows_influence_in_standard_errors():
             )
         )
         fits.append((fit, rows))
-    linked, shape = link(periods)
+    linked, shape = link(periods, np.eye(len(periods)))
     names = ["share_lasting", "share_drifting", "share_passing", "drift_persistence"]
     close([result.diagnostics[name] for name in names], astuple(shape), 1e-4)  # an optimiser
     for (fit, rows), own in zip(fits, linked, strict=True):

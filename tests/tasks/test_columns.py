@@ -66,10 +66,6 @@ def test_missing_values_match_as_numbers_and_spare_a_school_of_that_number(covar
     assert "kept as labels" in notes
 
 
-def test_a_likely_missing_code_is_pointed_out(covariate):
-    assert "hold -99" in covariate(["1", "2", "-99"])[1]
-
-
 def test_a_pattern_leaves_out_columns_with_another_role(tmp_path):
     (tmp_path / "a.csv").write_text("score,Drug_a,drug_b,drug_count\n1,0,1,1\n")
     ledger = read(tmp_path / "a.csv", treatment="drug_*", covariates=["drug_count"])[1]
@@ -82,9 +78,9 @@ def test_a_reference_may_name_a_column_of_a_pattern(tmp_path):
         tmp_path / "a.csv", treatment="drug_*", covariates=[], reference={"drug_a": "x"}
     )
     ledger = build_table(study)[1]
-    assert ledger.options(study).treatment == ["drug_a"]
+    assert study.expanded(ledger.matches).treatment == ["drug_a"]
     with pytest.raises(InputError, match='Did you mean "drug_a"'):
-        ledger.options(study.changed({"reference": {"drug_b": "x"}}))
+        study.changed({"reference": {"drug_b": "x"}}).expanded(ledger.matches)
 
 
 def test_a_glob_joins_files_saved_in_different_ways(tmp_path):

@@ -12,6 +12,7 @@ from records import build_table, free_port, pupils
 
 from manyarms.estimation import InputError
 from manyarms.tasks.study.settings import Source, Study
+from manyarms.tasks.workspace.failures import PassingError
 
 PASSWORD = "made-up-secret"
 FRAME = pupils(60, 4).assign(school=["007", "7", "12E3"] * 20)
@@ -68,7 +69,7 @@ def test_no_error_shows_the_secret(monkeypatch, postgres):
         (postgres.replace(PASSWORD, f"{PASSWORD}-old"), "SELECT 1", InputError),
         (postgres.replace("://", ":"), "SELECT 1", InputError),
         (postgres, "SELECT * FROM nowhere", InputError),
-        (closed, "SELECT 1", ConnectionError),
+        (closed, "SELECT 1", PassingError),
     ]:
         with pytest.raises(kind) as caught:
             read(monkeypatch, url, query)

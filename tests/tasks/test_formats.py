@@ -121,7 +121,7 @@ def test_a_wild_stata_date_matters_only_if_it_is_used(tmp_path):
     frame = pd.DataFrame({"school": ["a"], "score": [1.0], "left": [99999999.0]})
     pyreadstat.write_dta(frame, tmp_path / "a.dta", variable_format={"left": "%td"})
     assert read(tmp_path / "a.dta", query="SELECT school, score FROM records")[0]["score"] == [1]
-    with pytest.raises(InputError, match='"left" holds a date past'):
+    with pytest.raises(InputError, match='"left" is a date past'):
         read(tmp_path / "a.dta", covariates=["left"])
 
 

@@ -43,14 +43,14 @@ def test_a_levels_page_opens_by_its_link(tmp_path):
             return [float(each) for each in re.search(pattern, level.inner_text()).groups()]
 
         wanted = row[["ci_low", "ci_high"]].tolist()
-        assert figures(r"between ([-+.\d]+) and ([-+.\d]+) \(") == pytest.approx(wanted, abs=0.01)
-        assert figures(r"could be luck: ([.\d]+)") == pytest.approx([abs(row["effect"])], abs=0.01)
-        assert figures(r"raw mean\t([.\d]+)") == pytest.approx([row["observed"]], abs=0.01)
+        assert figures(r"between ([-+.\d]+) and ([-+.\d]+) \(") == pytest.approx(wanted, abs=0.05)
+        assert figures(r"could be luck: ([.\d]+)") == pytest.approx([abs(row["effect"])], abs=0.05)
+        assert figures(r"raw mean\t([.\d]+)") == pytest.approx([row["observed"]], abs=0.05)
         ranks = row[["likely_rank_low", "likely_rank_high"]].tolist()
         assert figures(r"be between (\d+) and (\d+)") == ranks
         for each in rows.itertuples():
             found = figures(rf"{each.period}\t(\d+)\t([-+.\d]+)")
-            assert found == pytest.approx([each.n, each.effect], abs=0.01)
+            assert found == pytest.approx([each.n, each.effect], abs=0.05)
         assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
         assert len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) == 1
 

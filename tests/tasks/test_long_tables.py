@@ -69,7 +69,7 @@ def test_a_long_table_carries_doses(tmp_path):
     files = {"patients": "patient,score\n1,5\n2,6\n3,7\n", "prescriptions": text}
     joined = f"SELECT * FROM patients LEFT JOIN ({query}) USING (patient) ORDER BY patient"
     table, _ = queried(tmp_path, joined, files, treatment=["drugs"])
-    pairs = [sorted(tuple(item.values()) for item in row) for row in table["drugs"]]
+    pairs = [sorted(tuple(item.values()) for item in row or []) for row in table["drugs"]]
     assert pairs == [[("007", 2.5), ("7", 10)], [("7", 5), ("7", 20)], []]
     with pytest.raises(InputError, match="second part is not a number"):
         queried(tmp_path, joined.replace(": dose", ": 'high'"), files, treatment=["drugs"])

@@ -10,10 +10,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pyreadstat
 import pytest
-from records import build_table, queried, read, save, study_of, validation_of, warnings_of
+from records import build_table, queried, read, save, stops, study_of, validation_of, warnings_of
 
 from manyarms.estimation import InputError
-from manyarms.tasks.disclose.withholding import without_counts
 from manyarms.tasks.study.settings import Source, load_study
 
 RNG = np.random.default_rng(0)
@@ -51,6 +50,7 @@ def examined(file, **settings):
     "marks, settings",
     [
         ({}, {}),
+        ({"hospital": "England"}, {}),
         ({"kind": "Overall"}, {"query": "FROM records"}),
         ({"kind": "All procedures", "sex": "Insgesamt", "hospital": "Statewide"}, {}),
         ({"sex": "Persons"}, {"covariates": ["kind", "sex"], "trials": None, "exposure": "cases"}),
@@ -61,20 +61,23 @@ def test_totals_by_word_and_sum_are_set_aside(file, marks, settings):
     table, ledger = read_counts(file, frame, **settings)
     assert table["deaths"] == COUNTS["deaths"].tolist()
     assert sum(ledger.skipped.values()) == len(frame) - len(COUNTS)
-    assert ("sum of other rows" in warnings_of(ledger)) if marks else not ledger.cautions
+    assert [x.is_bookkeeping for x in ledger.cautions] == [True] * bool(marks)
 
 
 @pytest.mark.parametrize(
     "frame, settings, told",
     [
-        (with_totals(COUNTS, hospital="England"), {}, "6 rows are the sum of all the other"),
-        (with_totals(COUNTS, kind="All").round(-1), {}, 'a total in "kind", and were kept'),
-        (with_totals(COUNTS, kind="All"), {"outcome": "rate", "trials": None}, "and were kept"),
+        (with_totals(COUNTS, kind="All").round(-1), {}, 'a total in "kind", but do not add up'),
+        (
+            with_totals(COUNTS, kind="All"),
+            {"outcome": "rate", "trials": None},
+            "labelled as a total",
+        ),
         (with_totals(COUNTS, kind="All"), {"by": ["kind"]}, ""),
         (with_totals(COUNTS, hospital="Statewide"), {"baseline": "Statewide"}, ""),
         (COUNTS.replace({"hip": "Total hip", "H1": "All Saints"}), {}, ""),
-        (pd.concat([COUNTS, COUNTS[:6]]), {}, "6 rows or so are identical"),
-        (pd.concat([COUNTS] * 2).assign(deaths=1), {}, "48 rows or so are identical"),
+        (pd.concat([COUNTS, COUNTS[:6]]), {}, "6 rows are identical"),
+        (pd.concat([COUNTS] * 2).assign(deaths=1), {}, "48 rows are identical"),
     ],
 )
 def test_rows_that_may_be_counted_twice_are_kept(file, frame, settings, told):
@@ -110,29 +113,30 @@ def test_a_copy_of_a_file_in_any_order(tmp_path):
 
 def test_a_bad_loss_stops_the_run_unless_it_is_allowed(file):
     save(file, "school died days", [(j % 3, j % 3 > 0, j if j % 3 else "") for j in range(90)])
-    stop = examined(file, **FOLLOWED).checks[-1]
-    assert (stop.passed, stop.severity, stop.column) == (False, "error", "days")
+    assert "biased_losses" in stops(lambda: examined(file, **FOLLOWED))
     allowed = examined(file, **FOLLOWED, max_set_aside=1)
-    assert all(x.passed for x in allowed.checks) and "biased" in warnings_of(allowed.ledger)
+    assert "biased" in " ".join(allowed.findings)
 
 
 @pytest.mark.parametrize("mark, is_biased", [("<5", True), ("1-4", True), ("absent", False)])
 def test_withheld_counts_bias_the_rates(file, mark, is_biased):
     save(file, "hospital deaths cases", [(j, 9 + j if j else mark, 100 + j) for j in range(12)])
-    ledger = examined(file, **TRIALS, missing_values=[mark]).ledger
-    assert ("too high" in warnings_of(ledger)) == is_biased
+    found = stops(lambda: examined(file, **TRIALS, missing_values=[mark]))
+    assert found == ["withheld_counts"] * is_biased
 
 
-def test_suppression_with_exposure_says_that_it_counts_rows(file):
+def test_rows_of_totals_are_not_withheld_as_if_each_were_a_person(file):
     COUNTS.to_csv(file, index=False)
-    with pytest.raises(InputError, match="With exposure, suppress_below counts rows"):
-        examined(file, **TRIALS | {"trials": None, "exposure": "cases"}, suppress_below=10)
+    settings = TRIALS | {"trials": None, "exposure": "cases", "suppress_below": 10}
+    assert examined(file, **settings).withheld.empty
+    with pytest.raises(InputError, match="name the column that counts them as people"):
+        examined(file, **settings | {"exposure": None})
 
 
 def test_labels_and_periods_are_compared_across_groups(file):
     rows = [("Oak", "F", "2019-20", 1), ("oak", "M", "2019/20", 2), ("Elm", "M", "2018-19", 3)]
     save(file, "school sex year score", rows)
-    assert "in case" in warnings_of(examined(file, by=["sex"]).ledger)
+    assert read(file, by=["sex"])[0]["school"] == ["Oak", "Oak", "Elm"]
     assert read(file, period="year")[0]["year"] == ["2019-20", "2019-20", "2018-19"]
 
 
@@ -298,7 +302,7 @@ def test_rows_that_leave_out_their_empty_last_fields(file):
     file.write_text(SHORT)
     table, ledger = read(file)
     assert table["score"] == [2.5, 4.5, None, 8.5]
-    assert "3 rows have fewer fields" in warnings_of(ledger)
+    assert "3 rows have fewer fields" in ledger.cautions[0]
 
 
 @pytest.mark.parametrize(
@@ -314,9 +318,7 @@ def test_a_row_that_has_lost_a_field_is_refused(file, text):
 def test_the_example_has_bookkeeping_only():
     example = Path(__file__).parents[2] / "examples" / "district" / "study.toml"
     ledger = build_table(load_study(example))[1]
-    assert len(ledger.cautions) == 4 and ledger.cautions == ledger.bookkeeping
-    vague = without_counts(ledger, 0)
-    assert vague.notes == vague.bookkeeping
+    assert ledger.cautions and not warnings_of(ledger)
 
 
 YEARS = "id,year,school,score\n1,1,a,1\n1,2,a,2\n2,1,b,3\n2,2,b,4\n"

@@ -8,7 +8,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from records import pupils, study_of
+from records import pupils, study_of, validation_of
 from scipy.stats import norm, poisson
 
 from manyarms.estimation import InputError
@@ -16,7 +16,7 @@ from manyarms.estimation.options import Options
 from manyarms.estimation.simulation.records import hospital_stays
 from manyarms.estimation.simulation.scenarios import regimens
 from manyarms.flows.cli.untracked import estimate_study
-from manyarms.tasks.findings.comparison import Comparison, compare, profile_covariates
+from manyarms.tasks.findings.comparison import Comparison, compare
 from manyarms.tasks.findings.rendering import as_markdown, for_terminal
 from manyarms.tasks.findings.summary import answer
 from manyarms.tasks.findings.tables import as_csv
@@ -140,10 +140,12 @@ def test_a_name_in_devanagari_keeps_its_vowels_and_its_old_folder(tmp_path):
     assert workspace.name_of(study) == old.name
 
 
-def test_a_large_change_is_told_from_a_small_one(findings):
+def test_a_large_change_is_told_from_a_small_one(findings, tmp_path):
     def against_first(frame):
-        tables = findings(pupils()).table, findings(frame).table
-        profiles = [profile_covariates(each, ["prior"]) for each in (pupils(), frame)]
+        tables, profiles = [], []
+        for each in (pupils(), frame):
+            tables.append(findings(each).table)
+            profiles.append(validation_of(study_of(tmp_path / "a.parquet")).profile)
         return compare(tables, profiles, "earlier")
 
     assert not against_first(pupils()[:-5]).warnings

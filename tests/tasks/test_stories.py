@@ -155,7 +155,8 @@ def test_a_small_count_of_a_covariate_is_withheld_with_its_part(find):
         for x in (0, 10)
     )
     assert shown["own"].iloc[1] == pytest.approx(3 / (frame["level"] == "L0").sum())
-    assert hidden.iloc[1][["adjustment", "own"]].isna().all() and hidden.iloc[0].notna().all()
+    assert hidden.iloc[1][["adjustment", "own"]].isna().all()
+    assert hidden.iloc[0][["adjustment", "own", "everyone"]].notna().all()
     assert hidden["adjustment"].sum() == pytest.approx(shown["adjustment"].sum())
 
 
@@ -261,8 +262,18 @@ def test_each_exported_file_names_one_level_and_labels_stay_text(find, tmp_path)
     headings, *rows = book.worksheets[0].rows
     assert {(row[1].value, row[1].data_type) for row in rows} == {(label, "s") for label in files}
     unshrunk = [row[[x.value for x in headings].index("unshrunk")].value for row in rows]
-    np.testing.assert_allclose(np.array(unshrunk, float), found.table["unshrunk"])
+    moved = (np.array(unshrunk, float) - found.table["unshrunk"]).abs() / found.table["std_error"]
+    assert 0.01 < moved.median() < moved.max() <= 0.25  # rounded, to what the errors support
     assert {x.value for x in headings} <= {row[0].value for row in book["columns"].rows}
     assert set(found.table) - {"year"} <= set(MEANINGS)
     with pytest.raises(InputError, match="not an empty folder"):
         export(found.ratings("run"), tmp_path / "out")
+
+
+def test_a_share_of_all_or_none_is_a_range_and_no_page_names_another_level(find):
+    frame, options = records("plain")
+    frame["poor"] = np.where((frame["level"] == "L0") | (frame.index % 5 == 0), "yes", "no")
+    frame["came_from"] = np.where(frame.index % 3 * (frame["level"] == "L0"), "L1", frame.index % 2)
+    found = find(frame, options | {"covariates": ["x", "poor", "came_from"]}, suppress_below=10)
+    page = story_for_terminal(story(found.ratings(), ("L0",)))
+    assert re.search(r"poor: yes +over 9[05]%", page) and "100%" not in page and "L1" not in page

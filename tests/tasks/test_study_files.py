@@ -21,7 +21,7 @@ def study(tmp_path):
     (tmp_path / "scores.csv").write_text("pupil,score,junk\n7,1.5,1\n8,2.5,x\n9,3.5,2\n")
 
     def load(query=JOIN, more="", after=""):
-        roles = 'outcome = "score"\ntreatment = "school"\n'
+        roles = 'outcome = "score"\ntreatment = "school"\nsuppress_below = 0\n'
         (tmp_path / "s.toml").write_text(f"{roles}query = '''{query} '''\n{more}\n{SOURCES}{after}")
         return load_study(tmp_path / "s.toml")
 
@@ -51,7 +51,7 @@ def test_whole_numbers_compare_as_numbers(study):
 
 def test_a_join_that_multiplies_rows_is_caught(study):
     doubled = study("SELECT id, code AS school, score FROM roster, scores", 'key = "id"')
-    with pytest.raises(InputError, match=r'"id" in 9 rows.*join may be multiplying'):
+    with pytest.raises(InputError, match=r'"id" in 9 rows.*may be multiplying'):
         estimate_study(doubled)
 
 

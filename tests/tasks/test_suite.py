@@ -1,5 +1,6 @@
 """Validation on the real Great Expectations."""
 
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
@@ -9,16 +10,22 @@ import pytest
 from records import pupils, study_of
 
 from manyarms.estimation import InputError
-from manyarms.tasks.validate.rules import SetAside, check_directly
-from manyarms.tasks.validate.suite import run_suite
+from manyarms.estimation.screening.frames import frame_records
+from manyarms.estimation.screening.rules import check_directly, standard_rules
+from manyarms.sql.database import Database
+from manyarms.tasks.validate.suite import Suite
 
 FRAME = pupils(100, 4).assign(id=[str(n) for n in (0, *range(99))])
 FRAME.loc[:19, "score"] = np.nan
 BETWEEN = {"expectation": "expect_column_values_to_be_between", "column": "prior"}
 
 
-def checked(frame, study, check=run_suite):
-    return check(frame, study, study.options, SetAside.of(frame, study, study.options))
+def checked(frame, study, check=None):
+    with Database() as database:
+        records = frame_records(database, frame, study)
+        records = replace(records, table=database.table("session/select", table=records.table))
+        rules = standard_rules(records, study, {"no outcome": 20})
+        return (check or Suite(study.checks))(records, rules)
 
 
 def results(**settings):
@@ -27,13 +34,19 @@ def results(**settings):
 
 
 @pytest.mark.parametrize("limit, passes", [(0.19, False), (0.2, True), (0, False), (1, True)])
-def test_the_suite_and_the_untracked_checks_agree(limit, passes):
-    suite, direct = results(max_set_aside=limit, key=["id"])
-    assert suite[:2] == direct
-    assert [(each.column, each.passed, each.rows) for each in direct] == [
-        ("score", passes, 20),
-        ("id", False, 2),
-    ]
+def test_both_checkers_count_the_rows_that_were_planted(limit, passes):
+    for found in results(max_set_aside=limit, key=["id"]):
+        assert [(each.column, each.passed, each.rows) for each in found] == [
+            ("", passes, 0 if passes else 20),
+            ("id", False, 2),
+            ("score", False, 20),
+            ("school", True, 0),
+        ]
+
+
+def test_a_column_that_only_a_condition_names_is_read():
+    check = BETWEEN | {"max_value": -9, "row_condition": 'col("id") == "0"'}
+    assert results(checks=[check | {"condition_parser": "great_expectations"}])[0][-1].rows == 2
 
 
 def test_a_users_check_counts_its_rows():

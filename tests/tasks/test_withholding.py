@@ -14,6 +14,7 @@ from manyarms.flows.cli.untracked import estimate_study
 from manyarms.tasks.findings.rendering import as_markdown
 from manyarms.tasks.load.snapshot import Snapshot
 from manyarms.tasks.publish.run_folder import publish_run
+from manyarms.tasks.study.settings import Study
 from manyarms.tasks.workspace.folders import Workspace
 from manyarms.tasks.workspace.recovery import Run
 
@@ -46,7 +47,7 @@ def published(frame, folder, **settings):
         datetime(2024, 1, 1, tzinfo=UTC),
     )
     done = publish_run(findings, Snapshot(folder / "s", {}, False), run, None)
-    files = {path.name: path.read_bytes() for path in done.folder.iterdir()}
+    files = {x.relative_to(done.folder): x.read_bytes() for x in done.folder.rglob("*.*")}
     curves = [result.tuning.to_csv() for result in findings.results.values()]
     return files | {"summary": as_markdown(findings, {}), "curves": curves}, findings
 
@@ -98,3 +99,23 @@ def test_a_withheld_baseline_is_refused(tmp_path):
     frame.loc[:2, "school"] = "tiny"
     with pytest.raises(InputError, match="suppressed"):
         published(frame, tmp_path, baseline="tiny")
+
+
+def test_a_level_of_under_five_is_withheld_unless_the_study_says_otherwise(tmp_path):
+    frame = pupils(600, 6)
+    frame.loc[:3, "school"] = "tiny"
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    settings = study_of(tmp_path / "a.csv").model_dump(exclude={"suppress_below"})
+    assert estimate_study(Study(**settings)).table["flag"].iloc[-1] == "suppressed"
+
+
+def test_no_diagnostic_gives_back_a_level_that_is_fitted_and_withheld(tmp_path):
+    died = {f"H{j:02}": (200, 30 + j) for j in range(15)} | {"Few": (162, 2), "Each": (12, 12)}
+    rows = [(name, 1 * (i < events)) for name, (n, events) in died.items() for i in range(n)]
+    frame = pd.DataFrame(rows, columns=["school", "score"])
+    findings = published(frame, tmp_path, covariates=[], suppress_events_below=5)[1]
+    assert set(findings.table.query("flag == 'suppressed'")["treatment"]) == {"Few", "Each"}
+    (fit,) = findings.results.values()
+    assert fit.diagnostics["effective_n_min"] == 200
+    figures = [x for name, x in fit.diagnostics.items() if name != "rows"]
+    assert all(x == float(f"{x:.3g}") for x in [*figures, *fit.tuning["risk"].dropna()])

@@ -6,7 +6,8 @@ import numpy as np
 
 from manyarms.estimation.data.columns import as_text
 from manyarms.estimation.errors import Caution, InputError, did_you_mean, public
-from manyarms.estimation.estimators.contract import Effects, Forecast, Part
+from manyarms.estimation.estimators.contract import Effects, Forecast
+from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.estimators.levels.periods import unlinked
 from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
 from manyarms.estimation.estimators.levels.scales import SCALES

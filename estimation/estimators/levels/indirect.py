@@ -14,12 +14,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.estimators.contract import Estimator, Nuisances, Part
+from manyarms.estimation.estimators.contract import Estimator
+from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.estimators.levels import effects
 from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
 from manyarms.estimation.inference.levels import Influence, level_errors
 from manyarms.estimation.inference.sandwich import LEAST_KEPT
-from manyarms.estimation.nuisance.outcome import Prediction
+from manyarms.estimation.nuisance.outcome import Nuisances, Prediction
 from manyarms.estimation.nuisance.propensity import Propensity, fit_propensity
 from manyarms.estimation.nuisance.propensity_terms import has_large_levels
 from manyarms.estimation.nuisance.refit import MOST_STRAY, LevelModel, Refit

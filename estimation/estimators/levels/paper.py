@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from manyarms.estimation.errors import InputError
-from manyarms.estimation.estimators.contract import Effects, Estimator, Nuisances, Part, Scores
+from manyarms.estimation.estimators.contract import Effects, Estimator
+from manyarms.estimation.estimators.inputs import Part, Scores
 from manyarms.estimation.estimators.levels.effects import level_importance
 from manyarms.estimation.estimators.levels.pseudo_outcomes import mean_pseudo_outcomes
 from manyarms.estimation.families.student import StudentErrors
@@ -19,7 +20,7 @@ from manyarms.estimation.inference.sandwich import PRIOR_DF
 from manyarms.estimation.inference.shared import SharedError
 from manyarms.estimation.inference.table import assemble, inference_columns, join_notes
 from manyarms.estimation.nuisance.linear import WithinLoss
-from manyarms.estimation.nuisance.outcome import predict_outcome
+from manyarms.estimation.nuisance.outcome import Nuisances, predict_outcome
 from manyarms.estimation.nuisance.propensity import propensity_ratio
 from manyarms.estimation.numerics.arrays import Floats, Ints, divide, group_sums
 from manyarms.estimation.sparse.risk import Risk, Risks

@@ -6,7 +6,8 @@ from dataclasses import astuple, dataclass, replace
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.estimators.contract import Part
+from manyarms.estimation.data.parts import Timeline
+from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
 from manyarms.estimation.estimators.levels.shrunken import Shrunken
 from manyarms.estimation.inference.table import PREDICTIONS
@@ -37,7 +38,7 @@ def unlinked(part: Part, scores: LevelScores, shrunken: Shrunken) -> Unlinked:
 
 
 def link_periods(
-    time: Mapping[str, float], periods: Mapping[str, Unlinked]
+    timeline: Timeline, periods: Mapping[str, Unlinked]
 ) -> tuple[dict[str, pd.DataFrame], dict[str, float]]:
     """Each period's shrunken columns by label, and how much of an effect lasts."""
     columns: dict[str, dict[str, Floats]] = {}
@@ -46,7 +47,8 @@ def link_periods(
         for label, each in periods.items():
             columns[label] = each.shrunken.columns(each.shrunken.bayes.posterior(), {})
     else:
-        linked, found = link([replace(x.period, time=time[label]) for label, x in periods.items()])
+        timed = [replace(x.period, time=timeline.time[label]) for label, x in periods.items()]
+        linked, found = link(timed, timeline.overlap.loc[list(periods), list(periods)].to_numpy())
         shape = dict(zip(SHAPE, astuple(found), strict=True))
         for (label, each), own in zip(periods.items(), linked, strict=True):
             means = each.shrunken.means

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from manyarms.estimation.errors import Caution
-from manyarms.estimation.estimators.contract import Scores
+from manyarms.estimation.estimators.inputs import Scores
 from manyarms.estimation.inference.levels import Influence, LevelErrors
 from manyarms.estimation.numerics.arrays import Floats, Ints, Mask
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.estimators.contract import Part
+from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
 from manyarms.estimation.estimators.levels.scales import Differences
 from manyarms.estimation.inference.audit import Trace

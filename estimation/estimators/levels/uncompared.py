@@ -8,8 +8,10 @@ import pandas as pd
 
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import Caution, counted
-from manyarms.estimation.estimators.contract import Effects, Estimator, Nuisances, Part, Scores
+from manyarms.estimation.estimators.contract import Effects, Estimator
+from manyarms.estimation.estimators.inputs import Part, Scores
 from manyarms.estimation.inference.table import assemble
+from manyarms.estimation.nuisance.outcome import Nuisances
 
 KNOWN = ["treatment", "n", "observed"]
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from manyarms.estimation.data.sample import Sample
-from manyarms.estimation.estimators.contract import Part
+from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.nuisance.basis import spline_basis
 from manyarms.estimation.nuisance.outcome import Prediction
 from manyarms.estimation.nuisance.projection import Projection

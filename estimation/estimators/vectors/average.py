@@ -18,7 +18,8 @@ from scipy.special import ndtr
 from scipy.stats import false_discovery_control
 
 from manyarms.estimation.errors import Caution, InputError, counted, public
-from manyarms.estimation.estimators.contract import Estimator, Part
+from manyarms.estimation.estimators.contract import Estimator
+from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.estimators.vectors import effects, partially_linear
 from manyarms.estimation.estimators.vectors.scores import CrossFit, VectorScores, train
 from manyarms.estimation.inference.table import ALPHA

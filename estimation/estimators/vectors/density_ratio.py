@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from manyarms.estimation.errors import Caution, listed
-from manyarms.estimation.estimators.contract import Estimator, Part
+from manyarms.estimation.estimators.contract import Estimator
+from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.estimators.vectors import effects
 from manyarms.estimation.estimators.vectors.scores import CrossFit, VectorScores, train
 from manyarms.estimation.nuisance.assignment import fit_assignment

@@ -9,7 +9,8 @@ from scipy.linalg import cho_solve
 from manyarms.estimation.data.folds import Folds
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import Caution, listed
-from manyarms.estimation.estimators.contract import Effects, Forecast, Part
+from manyarms.estimation.estimators.contract import Effects, Forecast
+from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.estimators.vectors.least_squares import least_squares, needs_debiasing
 from manyarms.estimation.estimators.vectors.scores import VectorScores
 from manyarms.estimation.families.links import LOG

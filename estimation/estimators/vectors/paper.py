@@ -12,8 +12,10 @@ import numpy as np
 import pandas as pd
 
 from manyarms.estimation.errors import Caution, InputError
-from manyarms.estimation.estimators.contract import Effects, Estimator, Nuisances, Part, Scores
+from manyarms.estimation.estimators.contract import Effects, Estimator
+from manyarms.estimation.estimators.inputs import Part, Scores
 from manyarms.estimation.estimators.vectors.effects import component_table, selection_diagnostics
+from manyarms.estimation.nuisance.outcome import Nuisances
 from manyarms.estimation.nuisance.vectors import train_vector
 from manyarms.estimation.numerics.arrays import Floats
 from manyarms.estimation.sparse.risk import Risk, Risks

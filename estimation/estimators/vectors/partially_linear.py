@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from manyarms.estimation.estimators.contract import Estimator, Part
+from manyarms.estimation.estimators.contract import Estimator
+from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.estimators.vectors import effects
 from manyarms.estimation.estimators.vectors.scores import CrossFit, VectorScores, train
 from manyarms.estimation.nuisance.projection import Projection

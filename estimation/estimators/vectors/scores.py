@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from manyarms.estimation.errors import Caution
-from manyarms.estimation.estimators.contract import Part, Scores
+from manyarms.estimation.estimators.inputs import Part, Scores
 from manyarms.estimation.estimators.vectors.adjustment import absorbed_components, adjustment
 from manyarms.estimation.inference.vectors import Influence
 from manyarms.estimation.nuisance.balancing import Features

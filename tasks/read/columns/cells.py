@@ -1,9 +1,11 @@
 """A column, its cells in each file, and what the profile finds in them."""
 
+import dataclasses
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Literal
@@ -56,7 +58,7 @@ class Cells:
     decimal: str | None  # the source's setting
     notes: list[Caution]
     # For each kind of cell, its row of sql/typing/profile.sql.
-    kinds: dict[str, SimpleNamespace] = field(default_factory=dict)
+    kinds: dict[str, SimpleNamespace] = dataclasses.field(default_factory=dict)
     is_varied: bool = False  # as ids and lists are, so its different cells are not all counted
     measure: Sql | None = None  # each cell's unit of time, if its number is to be given in days
 
@@ -89,7 +91,8 @@ class Cells:
         kind = self.field.type
         if self.is_list or kind.startswith(("STRUCT", "MAP", "BLOB")):
             raise InputError(
-                '{}: column "{}" holds {}, which is neither numbers nor labels. Convert it, or leave it out.',
+                '{}: column "{}" holds {}, which is neither numbers nor labels. Convert it, or '
+                "leave it out.",
                 self.file.where,
                 self.name,
                 kind,
@@ -154,7 +157,7 @@ class Cells:
         self.notes.append(Caution(code, text, self.name, publishable))
 
     def note_declared(self, rows: int, is_outcome: bool = False) -> None:
-        """Count the cells that are in `missing_values`, and say if they mark outcomes as withheld."""
+        """Count the cells that are in `missing_values`, and say if they are withheld outcomes."""
         if rows:
             self.note(
                 f"{rows:,} values are in missing_values and count as missing.", publishable=False
@@ -231,7 +234,7 @@ def select(everything: Sequence[Cells], values: Sequence[Sql] = ()) -> Sql:
             "behind": x.field.behind,
             "value": value,
         }
-        for x, value in zip(everything, values or [None] * len(everything), strict=True)
+        for x, value in zip_longest(everything, values or [])
     ]
     return statement("typing/cells", pieces=pieces)
 

@@ -81,7 +81,10 @@ def _parsed(cells: Cells, column: Column) -> Typed:
 
 
 def _readings(cells: Cells) -> list[SimpleNamespace]:
-    """Find the different readings that fit the most cells. With two, day and month may be swapped."""
+    """Find the different readings that fit the most cells.
+
+    With two, day and month may be swapped.
+    """
     text: Sql = select([cells], [without_missing(cells)])
 
     def best(readings: list[list[str]], most: int | None = None) -> list[SimpleNamespace]:

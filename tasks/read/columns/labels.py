@@ -128,7 +128,8 @@ def _list(cells: Cells) -> tuple[Sql, bool]:
         )
     if pair and pair[2] in ("VARCHAR", "ENUM", "DATE", "TIMESTAMP", "BOOLEAN"):
         raise InputError(
-            '{}: column "{}" lists pairs whose second part is not a number. Give each name first and '
+            '{}: column "{}" lists pairs whose second part is not a number. Give each name first '
+            "and "
             "then its dose, as in list({{'drug': drug, 'dose': dose::DOUBLE}}).",
             where,
             cells.name,

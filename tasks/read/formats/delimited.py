@@ -125,7 +125,7 @@ class _Reading:
         file = replace(self._staged(numbered), line=LINE)
         account = database.one("staging/line_account", table=numbered)
         if account.unread:
-            raise InputError(OPEN_QUOTE, file.at(account.last))
+            raise InputError(OPEN_QUOTE, file.at(account.last + 1))
         for found in database.rows(
             "staging/swallowed_records", table=numbered, delimiter=self.delimiter
         ):

@@ -35,7 +35,10 @@ def check_sizes(path: Path) -> None:
         check_expansion(stored := sum(each.file_size for each in book.infolist()), path)
         with book.open("xl/sharedStrings.xml") as file:
             items = (x for _, x in ElementTree.iterparse(file) if x.tag.endswith("}si"))
-            lengths = [(sum(map(len, each.itertext())), each.clear())[0] for each in items]
+            lengths = []
+            for item in items:
+                lengths.append(sum(map(len, item.itertext())))
+                item.clear()
         check_limit("characters in a field", max(lengths, default=0), public(path.name))
         for name in book.namelist():
             if name.startswith("xl/worksheets/"):
@@ -44,7 +47,10 @@ def check_sizes(path: Path) -> None:
 
 
 def far_cell(path: Path, sheet: str) -> str | None:
-    """Name the far corner of a sheet that is huge and almost all empty. The reader would fill it."""
+    """Name the far corner of a sheet that is huge and almost all empty.
+
+    The reader would fill it.
+    """
     try:
         with zipfile.ZipFile(path) as book:
             member = _sheet_member(book, sheet)
@@ -81,7 +87,7 @@ class Markup:
                     row[j] = _with_zeros(int(value), form)
 
     def notes(self, where: str, used: dict[int, str], top: int, bottom: int) -> Iterator[Caution]:
-        """Count the error cells and the formulas without values in the `used` columns, and hidden rows."""
+        """Count hidden rows, and the `used` columns' error cells and formulas without values."""
         for code, sign, pattern, words in [
             (
                 "error cells",
@@ -105,7 +111,10 @@ class Markup:
                 yield Caution(code, text, used[j])
         lines = map(int, HIDDEN_ROW.findall(self.text) if b' hidden="' in self.text else [])
         if hidden := sum(top < line <= bottom for line in lines):
-            text = f"{where}: {counted(hidden, 'rows are')} hidden or filtered out, and read like the rest."
+            text = (
+                f"{where}: {counted(hidden, 'rows are')} hidden or filtered out, and read like the "
+                "rest."
+            )
             yield Caution("hidden rows", text)
 
 

@@ -1,4 +1,4 @@
-"""Find the table in a text file or a sheet: below any title, above any footer, without empty rows."""
+"""Find the table in a text file or a sheet, between any title and any footer."""
 
 import re
 from collections import Counter
@@ -85,7 +85,7 @@ def header_score(cells: Sequence[str], wanted: Wanted) -> int:
 def find_header(
     database: Database, head: list[Row], where: Message, source: Source, wanted: Wanted
 ) -> Header:
-    """Take the first row that has the most wanted names; failing that, the first full row of text."""
+    """Take the first row with the most wanted names, or else the first full row of text."""
     filled = [_filled(row.cells) for row in head]
     if not any(filled):
         raise InputError("{} is empty. Export it again.", where)

@@ -15,7 +15,7 @@ ENOUGH = 20  # whole rows, to show the range of a column's numbers
 def without_ragged_rows(
     database: Database, file: StagedFile, header: Header, wanted: Wanted, is_ended: bool
 ) -> StagedFile:
-    """Keep the rows that only leave out their empty last fields, and refuse or set aside the rest."""
+    """Keep the rows that only lack their empty last fields, and refuse or set aside the rest."""
     width, named = len(header.names), header.named
     columns = {header.names.index(name): each.value for name, each in file.fields.items()}
     blanks = {"table": file.table, "line": file.line, "named": named}

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyreadstat
 
 from manyarms.estimation.errors import InputError, public
+from manyarms.sql import Sql
 from manyarms.sql.database import Database
 from manyarms.tasks.read.formats.time_formats import as_declared
 from manyarms.tasks.read.formats.value_labels import with_labels
@@ -37,7 +38,7 @@ def read(database: Database, path: Path, source: Source, wanted: Wanted) -> Stag
     where, reader = public(path.name), FUNCTIONS[path.suffix.lower()]
     function = getattr(pyreadstat, reader)
 
-    def batches(places: dict[str, int]) -> Iterator[dict[str, pa.Array]]:
+    def batches(places: dict[str, int]) -> Iterator[dict[Sql, pa.Array]]:
         size, start = BATCHES_AT_ONCE * BATCH_CELLS // len(places), 0
         options = {
             "usecols": list(places),
@@ -59,7 +60,8 @@ def read(database: Database, path: Path, source: Source, wanted: Wanted) -> Stag
         labels = _value_labels(path, source, about)
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
         raise InputError(
-            "{} cannot be read ({}). Check that it is whole and that its suffix is right, or set encoding.",
+            "{} cannot be read ({}). Check that it is whole and that its suffix is right, or set "
+            "encoding.",
             where,
             public(type(error).__name__),
         ) from None

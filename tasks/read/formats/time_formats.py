@@ -2,6 +2,8 @@
 
 import re
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import pandas as pd
 
@@ -86,6 +88,10 @@ def as_declared(database: Database, table: Sql, field: Field, reader: str, form:
                 database,
                 table,
                 Field(value, each.type),
-                lambda x, step=step: str(pd.Period(x, step)),
+                partial(_period_label, step=step),
             )
     return field
+
+
+def _period_label(day: Any, step: str) -> str:
+    return str(pd.Period(day, step))

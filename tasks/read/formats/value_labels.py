@@ -16,7 +16,10 @@ Labels = dict[str, str]  # by code
 def with_labels(
     database: Database, table: Sql, field: Field, label_of: Callable[[Any], str | None]
 ) -> Field:
-    """Give a column the labels of the codes that it uses. A code that has none stands for itself."""
+    """Give a column the labels of the codes that it uses.
+
+    A code that has none stands for itself.
+    """
     text = statement("typing/shown", value=Sql("code"), kind=field.type)
     used = database.rows("staging/distinct_codes", table=table, value=field.value, text=text)
     labels = {each.text: label_of(each.code) for each in used}
@@ -32,7 +35,10 @@ def with_labels(
 
 
 def shown_by_labels(files: Sequence[StagedFile]) -> list[StagedFile]:
-    """Put the labels in place of the codes. Two codes with one label stay two, each with its code."""
+    """Put the labels in place of the codes.
+
+    Two codes with one label stay two, each with its code.
+    """
     alike: dict[str, list[Labels]] = defaultdict(list)
     for file in files:
         for name, field in file.fields.items():

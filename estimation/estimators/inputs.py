@@ -1,0 +1,33 @@
+"""What an estimator is given: a part of the study, and later its pseudo-outcomes."""
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from manyarms.estimation.data.folds import Folds
+from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.families.plain import Family
+from manyarms.estimation.nuisance.linear import LinearFit
+from manyarms.estimation.numerics.arrays import Floats
+from manyarms.estimation.options import Options
+
+
+@dataclass(frozen=True)
+class Part:
+    """From stage 1: one outcome in one period."""
+
+    sample: Sample
+    folds: Folds
+    family: Family
+    options: Options
+    start: LinearFit | None = None  # what the estimator fits once, for every fold
+    regression: pd.Series | None = None  # the textbook model's effects, by label
+    facts: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """From stage 3: the pseudo-outcomes."""
+
+    fitted: Floats  # (n,) the outcome model at each row's own treatment
+    diagnostics: dict[str, float]
