@@ -4,6 +4,7 @@
 all three end in `join_parts`.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
@@ -15,10 +16,13 @@ from manyarms.estimation import stages
 from manyarms.estimation.data.groups import Group
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.estimators.inputs import Part
+from manyarms.estimation.inference.table import TABLES
 from manyarms.estimation.options import Analysis
-from manyarms.estimation.result import Result
+from manyarms.estimation.result import Result, empty_table, stacked
 from manyarms.estimation.screening.planning import Plan, PlannedPart, nothing_fitted
 from manyarms.estimation.screening.records import Records
+from manyarms.estimation.summaries.composite import Ingredient, composite_table
+from manyarms.estimation.summaries.exclusions import with_exclusions
 
 Fits = Mapping[PlannedPart, stages.Fitted | InputError]
 
@@ -29,6 +33,10 @@ class Joined:
 
     results: dict[Group, Result] = field(default_factory=dict)
     errors: dict[Group, InputError] = field(default_factory=dict)
+    # By the other columns of `by`, any period, and the level.
+    composite: pd.DataFrame = field(
+        default_factory=lambda: pd.DataFrame(columns=TABLES["composite"])
+    )
 
 
 def fit_in_turn(
@@ -55,10 +63,7 @@ def fit_in_turn(
 def split(rows: pd.DataFrame, planned: PlannedPart, analysis: Analysis) -> Part:
     """Run stage 1 on a planned part's rows, and tell it of those that were set aside."""
     part = stages.make_part(rows, planned.family, analysis, analysis.fewest_people)
-    warnings = (*planned.cautions, *part.sample.warnings)
-    return replace(
-        part, sample=replace(part.sample, set_aside=planned.set_aside, warnings=warnings)
-    )
+    return replace(part, sample=replace(part.sample, set_aside=planned.set_aside))
 
 
 def join_parts(plan: Plan, fits: Fits, analysis: Analysis, where: str = "") -> Joined:
@@ -70,12 +75,36 @@ def join_parts(plan: Plan, fits: Fits, analysis: Analysis, where: str = "") -> J
     for group, parts in groupby(fits, lambda planned: planned.group):
         own = {planned.key: fits[planned] for planned in parts}
         try:
-            joined.results[group] = stages.combine(analysis, plan.timelines[group], own)
+            result = stages.combine(analysis, plan.timelines[group], own)
+            if group in plan.exclusions:
+                result = with_exclusions(result, plan.exclusions[group])
+            joined.results[group] = result
         except InputError as error:
             joined.errors[group] = error
     if not joined.results:
         raise nothing_fitted(joined.errors, where)
-    return joined
+    if analysis.composite is None:
+        return joined
+    return replace(joined, composite=_composite(joined.results, fits, analysis))
+
+
+def _composite(results: Mapping[Group, Result], fits: Fits, analysis: Analysis) -> pd.DataFrame:
+    """Gather the fits that differ only in the column `composite`, and rate the levels over them."""
+    place = analysis.by.index(str(analysis.composite))
+    ingredients = defaultdict(list)
+    for planned, fit in fits.items():
+        if planned.group not in results or planned.key.outcome != analysis.outcome:
+            continue
+        if isinstance(fit, stages.Fitted) and fit.shares and fit.result.audit:
+            labels, table = list(planned.group.labels), results[planned.group].table
+            value, period = labels.pop(place), planned.key.period
+            table = table if period is None else table[table["period"] == period]
+            own = Ingredient(value, table, fit.result.audit.traces[()].summands, fit.shares)
+            ingredients[(*labels, *filter(None, [period]))].append(own)
+    names = [name for name in analysis.by if name != analysis.composite]
+    names += ["period"] if analysis.period else []
+    tables = {key: composite_table(each, analysis) for key, each in ingredients.items()}
+    return stacked(tables, names) if tables else empty_table("composite")
 
 
 def _fit(part: Part, analysis: Analysis) -> stages.Fitted:

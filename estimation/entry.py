@@ -13,8 +13,9 @@ import pandas as pd
 from manyarms.estimation.driver import Joined, fit_in_turn, join_parts
 from manyarms.estimation.errors import Caution, StudyWarning, said_once
 from manyarms.estimation.inference.audit import Audit
+from manyarms.estimation.inference.table import TABLES
 from manyarms.estimation.options import Analysis, validated
-from manyarms.estimation.result import Result, added_over_groups, warned
+from manyarms.estimation.result import Result, added_over_groups, stacked, warned
 from manyarms.estimation.screening.cleaning import TOTAL, clean
 from manyarms.estimation.screening.examination import examine
 from manyarms.estimation.screening.frames import as_pandas, frame_records
@@ -93,16 +94,15 @@ def _as_one_result(joined: Joined, index: pd.Index, by: Sequence[str]) -> Result
     if not by:
         return result
 
-    def stacked(name: str) -> pd.DataFrame:
-        parts = {group.labels: getattr(result, name) for group, result in results.items()}
-        return pd.concat(parts, names=[*by, None]).reset_index(list(by)).reset_index(drop=True)
-
+    tables = {
+        name: stacked({group.labels: getattr(x, name) for group, x in results.items()}, by)
+        for name in ("table", "tuning", *TABLES)
+    }
     result = replace(
         result,
-        table=stacked("table"),
         baseline=result.baseline if len(each) == 1 else np.nan,
         diagnostics=added_over_groups(each),
-        tuning=stacked("tuning"),
+        **tables | {"composite": joined.composite},
     )
     failed = [
         Caution("group failed", f"Group {group} failed. {why}")

@@ -1,6 +1,6 @@
 """The one definition of the estimator's options, for Python, study files, flags and forms."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BaseModel,
@@ -8,9 +8,34 @@ from pydantic import (
     Field,
     FiniteFloat,
     field_validator,
+    model_validator,
 )
 
 LEVEL_PREFIX = "level:"  # names a level that is called "mean" or looks like a number
+
+
+class Bands(BaseModel):
+    """Categories that levels are sorted into, from the lowest to the highest."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    on: Literal["effect", "percentile", "index"] = Field(
+        description="The effect, its percentile from 0 to 100, or unshrunk over its std_error."
+    )
+    cuts: list[FiniteFloat] = Field(
+        min_length=1, description="Where each band but the first starts."
+    )
+    labels: list[Annotated[str, Field(min_length=1)]] = Field(description="One more than the cuts.")
+
+    @model_validator(mode="after")
+    def _fit_together(self) -> Self:
+        if len(set(self.labels)) != len(self.labels) or len(self.labels) != len(self.cuts) + 1:
+            raise ValueError("bands needs one more label than cuts, and no label twice.")
+        if self.cuts != sorted(set(self.cuts)):
+            raise ValueError("The cuts of bands must rise.")
+        if self.on == "percentile" and not 0 < self.cuts[0] <= self.cuts[-1] < 100:
+            raise ValueError("The cuts of a percentile lie between 0 and 100.")
+        return self
 
 
 class OptionFields(BaseModel):
@@ -46,7 +71,7 @@ class OptionFields(BaseModel):
     propensity_model: Any = Field(default="logistic", description="The treatment model.")
     baseline: FiniteFloat | str | None = Field(
         default=None,
-        description="What effects are measured from: median, mean, parent, number or level.",
+        description="Effects are from this: median, mean, parent, similar, a number or a level.",
     )
     estimand: Literal["direct", "indirect"] = Field(
         default="direct", description="The effect on everyone, or on those who have the treatment."
@@ -104,6 +129,19 @@ class OptionFields(BaseModel):
     control_outcome: str | None = Field(
         default=None, description="An outcome that the treatment cannot have caused, to show bias."
     )
+    subgroups: list[str] = Field(
+        default=[], description="Columns of kinds of people, on each of which a level is rated too."
+    )
+    composite: str | None = Field(
+        default=None, description="A column of by, over whose groups each level gets one figure."
+    )
+    composite_weights: dict[str, Annotated[FiniteFloat, Field(ge=0)]] = Field(
+        default={}, description="VALUE=its weight in the composite. Default: by rows."
+    )
+    person_id: str | None = Field(
+        default=None, description="The column that names one person in several groups or rows."
+    )
+    bands: Bands | None = Field(default=None, description="Sorts levels: on, cuts and labels.")
     flag_by: Literal["q_value", "p_value"] = Field(
         default="q_value", description="A level is flagged where this column is under alpha."
     )
@@ -114,7 +152,12 @@ class OptionFields(BaseModel):
         default=[], description="Findings about the records to go on past, by their names."
     )
     folds: int = Field(default=5, ge=2, le=100, description="Folds for fitting and tuning.")
-    seed: int = Field(default=0, ge=0, lt=2**31, description="Seeds every random choice.")
+    seed: int = Field(
+        default=0,
+        ge=0,
+        lt=2**31,
+        description="Seeds any trees, your own models, and the paper's split.",
+    )
 
     @property
     def treatment_columns(self) -> list[str]:
@@ -158,8 +201,21 @@ class OptionFields(BaseModel):
         ]
 
     @property
+    def identity_columns(self) -> list[str]:
+        """The columns that tell a composite who is who: the person's id, or else the cluster."""
+        if self.composite is None:
+            return []
+        return self.cluster_columns if self.person_id is None else [self.person_id]
+
+    @property
     def columns(self) -> list[str]:
         """Every column that the estimator reads."""
+        described = [*self.subgroups, *filter(None, [self.person_id])]
+        return list(dict.fromkeys([*self.fitted_columns, *described]))
+
+    @property
+    def fitted_columns(self) -> list[str]:
+        """The columns on which the levels' own figures depend."""
         roles = [self.outcome, *self.treatment_columns, *self.covariates]
         others = [*self.needed_columns, *self.shrinkage_columns, *self.quantity_columns]
         return list(dict.fromkeys([*roles, *others]))
@@ -177,6 +233,11 @@ class OptionFields(BaseModel):
     def from_parent(self) -> bool:
         """Without `parent`, a baseline of "parent" can only be a level of that name."""
         return self.baseline == "parent" and self.parent is not None
+
+    @property
+    def from_similar(self) -> bool:
+        """Whether each level is measured from what its level covariates predict."""
+        return self.baseline == "similar" and bool(self.level_covariates)
 
     @property
     def chosen_kind(self) -> str:
@@ -206,6 +267,7 @@ class OptionFields(BaseModel):
             not isinstance(self.baseline, str)
             or self.baseline in ("median", "mean")
             or self.from_parent
+            or self.from_similar
         ):
             return None
         label = (
@@ -213,7 +275,7 @@ class OptionFields(BaseModel):
         )
         return labels.index(label) if label in labels else None
 
-    @field_validator("covariates", "level_covariates", "accept", mode="before")
+    @field_validator("covariates", "level_covariates", "subgroups", "accept", mode="before")
     @classmethod
     def _as_list(cls, value: Any) -> Any:
         return [value] if isinstance(value, str) else [] if value is None else value

@@ -6,7 +6,7 @@ from typing import Any, Self, TypeVar
 from pydantic import BaseModel, Field, ValidationError, field_validator, model_validator
 
 from manyarms.estimation.errors import InputError, did_you_mean, public
-from manyarms.estimation.option_fields import OptionFields
+from manyarms.estimation.option_fields import Bands, OptionFields
 from manyarms.estimation.refusals import group_problems, problems
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -60,6 +60,7 @@ class Analysis(Options):
         """The columns whose values are names, however much they look like numbers."""
         levels = self.treatment_columns if self.chosen_kind == "levels" else []
         named = [*self.owner_columns, *filter(None, [self.period])]
+        named += [name for name in self.columns if name not in self.fitted_columns]
         return [*levels, *self.all_cluster_columns, *named, *self.by, *self.categorical]
 
     @property
@@ -87,6 +88,17 @@ class Analysis(Options):
     @classmethod
     def _one_or_many(cls, value: Any) -> Any:
         return [value] if isinstance(value, str) else [] if value is None else value
+
+    @model_validator(mode="before")
+    @classmethod
+    def _person_from_key(cls, values: Any) -> Any:
+        """Take for the person the one column of the key that names neither a group nor a period."""
+        if not isinstance(values, dict) or not values.get("composite") or values.get("person_id"):
+            return values
+        key, by = (cls._one_or_many(values.get(name)) for name in ("key", "by"))
+        rest = [name for name in key if name not in (*by, values.get("period"))]
+        is_person = len(rest) == 1 and values["composite"] in key  # or it only numbers the rows
+        return values | {"person_id": rest[0]} if is_person else values
 
     @model_validator(mode="after")
     def _groups_make_sense(self) -> Self:
@@ -116,7 +128,7 @@ def validated(model: type[Model], values: dict[str, Any], keys: Iterable[str] = 
         problems = error.errors()
     # A misspelt key also makes the right one "missing", so it is the better thing to report.
     problem = min(problems, key=lambda each: each["type"] != "extra_forbidden")
-    known = [*model.model_fields, *keys]
+    known = [*model.model_fields, *Bands.model_fields, *keys]
     name = ".".join(str(part) for part in problem["loc"] if part in known)
     if problem["type"] == "extra_forbidden":
         name = str(problem["loc"][-1])

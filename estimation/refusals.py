@@ -21,7 +21,16 @@ def problems(options: OptionFields) -> Iterator[str]:
 
 
 def group_problems(options: OptionFields, by: Sequence[str]) -> Iterator[str]:
+    if options.composite is not None and options.composite not in by:
+        yield f'composite names "{options.composite}", which must also be in by.'
+    if options.composite is not None and not options.identity_columns:
+        yield (
+            "composite needs to know who is in several groups. Give person_id, or a key or a "
+            "cluster that says so."
+        )
     for name in by:
+        if name in options.subgroups:
+            yield f'"{name}" is in subgroups, so it cannot be in by.'
         if name in (options.outcome, *options.treatment_columns):
             yield f'"{name}" is the outcome or a treatment, so it cannot be in by.'
         if name == options.period:
@@ -65,6 +74,13 @@ def _column_problems(options: OptionFields) -> Iterator[str]:
             yield f'"{name}" is {roles[name]}, so it cannot be a level covariate or the parent.'
         if options.shrinkage_columns.count(name) > 1:
             yield f'"{name}" is given twice among level_covariates and parent. Remove one.'
+    for name in options.subgroups:
+        if name in (options.outcome, options.period, *options.treatment_columns):
+            yield f'"{name}" is the outcome, the period or a treatment, so it cannot be a subgroup.'
+        if options.subgroups.count(name) > 1:
+            yield f'"{name}" is in subgroups twice. Remove one.'
+    if options.composite_weights and options.composite is None:
+        yield "composite_weights needs composite, which names the column that they are values of."
     patterns = any("*" in name for name in options.treatment_columns)  # checked once expanded
     for name in options.reference:
         if name not in options.treatment_columns and not patterns:
@@ -94,11 +110,13 @@ def _clashes(options: OptionFields) -> Iterator[str]:
         (bool(options.level_covariates), "level_covariates"),
         (options.parent is not None, "parent"),
     ]
+    tables = [(bool(getattr(options, x)), x) for x in ("subgroups", "composite", "bands")]
     level_label = isinstance(options.baseline, str) and options.baseline not in ("median", "mean")
     for given, name in [
         (options.method == "bayes", "method bayes"),
         (options.level_weights != "rows", "level_weights"),
         *shrinkage,
+        *tables,
         (options.period is not None, "period"),
         (level_label, "A level as the baseline"),
     ]:
@@ -116,12 +134,13 @@ def _clashes(options: OptionFields) -> Iterator[str]:
         *((getattr(options, name) is not None, name) for name in (*OUTCOME_OPTIONS, "period")),
         (options.control_outcome is not None, "control_outcome"),
         *shrinkage,
+        *tables,
     ]:
         if given and options.protocol == "paper":
             yield f"protocol paper runs the estimator as printed, which has no {name}."
-    for given, name in shrinkage[: 1 if options.from_parent else 2]:
-        if given and options.method not in ("auto", "bayes"):
-            yield f"{name} needs method bayes; method {options.method} would ignore it."
+    is_ignored = options.level_covariates and not options.from_similar
+    if is_ignored and options.method not in ("auto", "bayes"):
+        yield f"level_covariates needs method bayes; method {options.method} would ignore it."
 
 
 def _outcome_problems(options: OptionFields) -> Iterator[str]:

@@ -1,7 +1,8 @@
 """What an estimate returns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from manyarms.estimation.display import as_html, as_text, draw
 from manyarms.estimation.errors import Caution, InputError, in_order
 from manyarms.estimation.inference.audit import Audit
+from manyarms.estimation.inference.table import TABLES
 
 # Every diagnostic, with its meaning. A result holds those that apply to it.
 DIAGNOSTICS = {
@@ -58,6 +60,10 @@ DIAGNOSTICS = {
     "other_periods_slope": "Slope of a period's effects on what the others predict; 1 is ideal",
     "other_periods_slope_error": "Standard error of that slope",
     "other_periods_correlation": "Correlation of the unshrunk effects with that prediction",
+    "period_correlation": "Correlation of a level's unshrunk effect from one period to the next",
+    "variance_explained": "Share of the variance within levels that the covariates explain",
+    "covariate_correlation": "Strongest correlation of the effects with a covariate's level means",
+    "decile_residual": "Largest mean residual in a tenth of the rows, by their prognosis",
     "dispersion": "Variance of a typical row's count, over what chance alone would give it",
     "usual_spread": "Spread of ordinary levels that are one row each, as a share of the baseline",
     "adjustment": "Root mean square of what the covariates moved the levels by",
@@ -84,6 +90,11 @@ DIAGNOSTICS = {
 ADDED_OVER_GROUPS = ("rows", "treatments", "flagged_above", "flagged_below", "control_flagged")
 
 
+def empty_table(name: str) -> pd.DataFrame:
+    """Give one of the tables beside the main one, with its columns and no rows."""
+    return pd.DataFrame(columns=TABLES[name])
+
+
 @dataclass(frozen=True, repr=False)
 class Result:
     """Estimates, with what is needed to judge them. docs/outputs.md describes each part."""
@@ -98,6 +109,15 @@ class Result:
     facts: dict[str, str] = field(default_factory=dict)  # for the report, such as a name
     cautions: tuple[Caution, ...] = ()  # `warnings`, with their codes
     audit: Audit | None = field(default=None, compare=False)
+    # The tables beside the main one. Each is empty where it does not apply.
+    subgroups: pd.DataFrame = field(default_factory=partial(empty_table, "subgroups"))
+    composite: pd.DataFrame = field(default_factory=partial(empty_table, "composite"))
+    parents: pd.DataFrame = field(default_factory=partial(empty_table, "parents"))
+    interactions: pd.DataFrame = field(default_factory=partial(empty_table, "interactions"))
+    dose_response: pd.DataFrame = field(default_factory=partial(empty_table, "dose_response"))
+    fairness: pd.DataFrame = field(default_factory=partial(empty_table, "fairness"))
+    calibration: pd.DataFrame = field(default_factory=partial(empty_table, "calibration"))
+    exclusions: pd.DataFrame = field(default_factory=partial(empty_table, "exclusions"))
 
     def summary(self) -> str:
         """The answer, the largest effects and the warnings."""
@@ -144,6 +164,29 @@ class Result:
 def warned(result: Result, cautions: Sequence[Caution]) -> Result:
     cautions = in_order(cautions)
     return replace(result, warnings=tuple(map(str, cautions)), cautions=tuple(cautions))
+
+
+def with_counts(result: Result, table: pd.DataFrame) -> Result:
+    """Put another table of levels in a result, and count its rows, levels and flags again."""
+    counts = {f"flagged_{side}": (table["flag"] == side).sum() for side in ("above", "below")}
+    counts |= {"rows": table["n"].sum(), "treatments": table["treatment"].nunique()}
+    diagnostics = result.diagnostics | {name: float(count) for name, count in counts.items()}
+    return replace(result, table=table, diagnostics=diagnostics)
+
+
+def stacked(tables: Mapping[tuple[str, ...], pd.DataFrame], names: Sequence[str]) -> pd.DataFrame:
+    """Stack the tables of groups or periods, with their labels in front under these `names`."""
+    filled = {labels: table for labels, table in tables.items() if len(table)} or dict(
+        [*tables.items()][:1]
+    )
+    keyed = [
+        pd.concat(
+            [pd.DataFrame(dict(zip(names, labels, strict=True)), table.index, dtype="str"), table],
+            axis=1,
+        )
+        for labels, table in filled.items()
+    ]
+    return pd.concat(keyed, ignore_index=True)
 
 
 def added_over_groups(results: Sequence[Result]) -> dict[str, float]:

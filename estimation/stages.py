@@ -14,14 +14,15 @@ from manyarms.estimation.checks.control import TAKES_TIME, luck_of, takes_time, 
 from manyarms.estimation.checks.diagnostics import finish
 from manyarms.estimation.checks.periods import over_periods, with_shrunken
 from manyarms.estimation.checks.regression import regression_effects
-from manyarms.estimation.data.folds import split_folds
-from manyarms.estimation.data.parts import Key, Timeline
+from manyarms.estimation.data.folds import Folds, split_folds
+from manyarms.estimation.data.parts import Key, Timeline, options_by_outcome
 from manyarms.estimation.data.preparation import prepare
-from manyarms.estimation.data.sample import Sample
+from manyarms.estimation.data.sample import Sample, TreeTrial
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.estimators import estimator_for
 from manyarms.estimation.estimators.inputs import Part, Scores
 from manyarms.estimation.estimators.levels.periods import Unlinked, link_periods
+from manyarms.estimation.estimators.levels.shares import LevelShares
 from manyarms.estimation.families.plain import Ending, Family
 from manyarms.estimation.nuisance.calibration import calibrate
 from manyarms.estimation.nuisance.censoring import with_pseudo_outcome
@@ -32,6 +33,7 @@ from manyarms.estimation.nuisance.outcome import Nuisances
 from manyarms.estimation.numerics.threads import MOST_THREADS, libraries
 from manyarms.estimation.options import Analysis, Options
 from manyarms.estimation.result import Result
+from manyarms.estimation.summaries.assembly import with_summaries
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Fitted:
 
     result: Result
     unlinked: Unlinked | None
+    shares: LevelShares | None
     luck: pd.DataFrame | None  # beside a control outcome
 
 
@@ -56,8 +59,9 @@ def make_part(frame: pd.DataFrame, family: Family, study: Options, fewest: int =
         ending = family.follow_up(rows)
         regression = None if is_control else regression_effects(sample, family, ending)
         sample = _complete(sample, rows, family, ending)
-    part = Part(sample, split_folds(sample, options), family, options, None, regression, facts)
-    return replace(part, start=estimator_for(part).start(part))
+    part = Part(sample, Folds.none(), family, options, None, regression, facts)
+    part = estimator_for(part).start(part)
+    return replace(part, folds=split_folds(part.sample, options))
 
 
 def train_nuisances(part: Part, fold: int) -> Nuisances:
@@ -74,14 +78,14 @@ def regress(part: Part, scores: Scores, study: Options) -> Fitted:
     """Stage 4: run the sparse regression, with its inference and checks."""
     effects = estimator_for(part).fit(part, scores)
     luck = None if study.control_outcome is None else luck_of(part.sample, scores.fitted)
-    return Fitted(finish(part, effects), effects.unlinked, luck)
+    return Fitted(finish(part, effects), effects.unlinked, effects.shares, luck)
 
 
 def combine(
     options: Analysis, timelines: Mapping[str, Timeline], fitted: Mapping[Key, Fitted | InputError]
 ) -> Result:
     """Join one group's periods and its control outcome."""
-    result = _result(options.outcome, timelines, fitted, options.names)
+    result = _result(options, timelines, fitted, options.names)
     if (control := options.control_outcome) is None:
         return result
     luck = {
@@ -91,7 +95,10 @@ def combine(
     both = [(luck[own], luck[other]) for own, other in pairs if other in luck]
     try:
         return with_control(
-            result, _result(control, timelines, fitted, options.names), control, both
+            result,
+            _result(options_by_outcome(options.options)[1], timelines, fitted, options.names),
+            control,
+            both,
         )
     except InputError as error:
         raise InputError("control_outcome cannot be fitted. {}", error.message) from None
@@ -112,28 +119,31 @@ def _complete(sample: Sample, frame: pd.DataFrame, family: Family, ending: Endin
     if options.scale == "log" and options.chosen_kind == "vector":
         sample = linearise(sample, family)
     if options.outcome_model == "boosting" and options.protocol == "crossfit":
-        sample = with_indices(sample)
-    return sample
+        return with_indices(sample)
+    return replace(sample, trees=TreeTrial() if options.outcome_model == "boosting" else None)
 
 
 def _result(
-    outcome: str,
+    options: Options,
     timelines: Mapping[str, Timeline],
     fitted: Mapping[Key, Fitted | InputError],
     names: Sequence[str],
 ) -> Result:
+    outcome = options.outcome
     if (timeline := timelines.get(outcome)) is None:
         only = fitted[Key(outcome)]
         if isinstance(only, InputError):
             raise only
-        return only.result
+        return with_summaries(only.result, only.shares, options)
     each = {x: fitted[Key(outcome, x)] for x in timeline.time}
     failed = {label: x for label, x in each.items() if isinstance(x, InputError)}
     timeline.check_any_fitted(failed)
     fits = {label: x for label, x in each.items() if isinstance(x, Fitted)}
     columns, shape = link_periods(timeline, {k: x.unlinked for k, x in fits.items() if x.unlinked})
     results = {
-        k: with_shrunken(x.result, columns[k]) if k in columns else x.result
+        k: with_summaries(
+            with_shrunken(x.result, columns[k]) if k in columns else x.result, x.shares, options
+        )
         for k, x in fits.items()
     }
     reasons = {label: error.message.shared(names) for label, error in failed.items()}

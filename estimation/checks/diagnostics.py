@@ -1,6 +1,7 @@
 """Diagnostics and warnings that every estimator shares, and the finished result."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -42,6 +43,7 @@ def finish(part: Part, effects: Effects) -> Result:
         warnings = [*sample.warnings, *effects.warnings, *_warnings(part, effects, figures)]
         is_probability = isinstance(part.family.link, Logit)
         facts = {"outcome": "probability" if is_probability else "number", **strongest}
+        facts["model"] = _model_name(part)
         facts |= effects.facts | ({"adjusted": "no"} if _is_unadjusted(part) else {})
     if part.regression is not None:
         usual = part.regression.reindex(table["treatment"]).to_numpy()
@@ -57,6 +59,7 @@ def finish(part: Part, effects: Effects) -> Result:
         facts=facts | part.facts | _about(part.options),
         audit=Audit({(): effects.trace}) if effects.trace else None,
     )
+    result = replace(result, **effects.tables)
     return warned(result, warnings)
 
 
@@ -78,6 +81,18 @@ def forecast_slope(forecast: Forecast | None, name: str = "forecast_slope") -> d
     slope = float(weight @ (predicted * seen) / spread)
     influence = np.bincount(forecast.unit, weight * predicted * (seen - slope * predicted)) / spread
     return {name: slope, f"{name}_error": float(np.linalg.norm(influence))}
+
+
+def _model_name(part: Part) -> str:
+    """Name the outcome model that was used, as the report and MLflow give it."""
+    sample, chosen = part.sample, part.options.outcome_model
+    if not isinstance(chosen, str):
+        return type(chosen).__name__
+    if sample.covariates.empty:
+        return "none"
+    is_vector = not isinstance(sample.treatment, Levels)
+    is_smooth = sample.smooth is not None or (is_vector and chosen == "boosting")
+    return f"{'smooth terms' if is_smooth else 'linear'}{' and trees' if sample.trees else ''}"
 
 
 def _about(options: Options) -> dict[str, str]:

@@ -12,11 +12,19 @@ from manyarms.estimation.data.parts import Timeline
 from manyarms.estimation.errors import Caution, said_once
 from manyarms.estimation.estimators.contract import Forecast
 from manyarms.estimation.inference.audit import Audit
-from manyarms.estimation.inference.table import PREDICTIONS, assemble
-from manyarms.estimation.result import Result, warned
+from manyarms.estimation.inference.table import PREDICTIONS, TABLES, assemble
+from manyarms.estimation.result import Result, stacked, warned
+from manyarms.estimation.summaries.fairness import period_correlation
 
 ONE_PERIOD = "One period cannot show how much of an effect lasts, so there is no forecast."
-OF_LATEST = ("baseline", "adjustment", "strongest_gap", "usual_spread")
+OF_LATEST = (
+    "covariate_correlation",
+    "decile_residual",
+    "baseline",
+    "adjustment",
+    "strongest_gap",
+    "usual_spread",
+)
 # How the periods' diagnostics combine. The others are averaged by rows.
 COMBINED = {
     **dict.fromkeys(("flagged_above", "flagged_below", "sparsity_lasso"), "sum"),
@@ -62,6 +70,7 @@ def over_periods(
         "rows_set_aside": sum(timeline.set_aside.values()),
         "treatments": table["treatment"].nunique(),
         "periods": len(timeline.time),
+        "period_correlation": period_correlation(table),
         **{name: x for name, x in latest.diagnostics.items() if name in OF_LATEST},
     }
     diagnostics = known_diagnostics(figures)
@@ -70,7 +79,11 @@ def over_periods(
         (x, *key): trace for x, audit in audits.items() for key, trace in audit.traces.items()
     }
     result = replace(latest, table=table, diagnostics=diagnostics, set_aside=timeline.set_aside)
-    result = replace(result, audit=Audit(traces) if traces else None)
+    tables_by_period = {
+        name: stacked({(label,): getattr(x, name) for label, x in results.items()}, ["period"])
+        for name in TABLES
+    }
+    result = replace(result, audit=Audit(traces) if traces else None, **tables_by_period)
     return warned(
         result, [*warnings, *said_once({k: x.cautions for k, x in results.items()}, "Period")]
     )

@@ -79,10 +79,10 @@ def _of_levels(sample: Sample, family: Family, ending: Ending | None) -> Floats:
     if not known.any() or np.isnan(means[known]).any():
         return np.full(k, np.nan)
     filled = np.where(known, means, np.median(means[known]))
-    parent = sample.level_covariates.parent if sample.level_covariates else None
+    known = sample.level_covariates
     plain = StudentErrors(filled, np.ones(k), np.ones(k), np.zeros(k))
     unshared = SharedError(np.empty((k, 0)))
-    baseline = find_baseline(options, levels.labels, sample.shares, plain, unshared, parent).value
+    baseline = find_baseline(options, levels.labels, sample.shares, plain, unshared, known).value
     if options.scale == "difference":
         return means - baseline
     ratio = divide(means + expected, baseline + expected, np.nan)

@@ -65,11 +65,12 @@ class _Encoded:
 
 
 def encode_covariates(
-    frame: pd.DataFrame, level: Ints | None, labels: Collection[str]
+    frame: pd.DataFrame, level: Ints | None, labels: Collection[str], model_rows: int | None = None
 ) -> tuple[Covariates, list[Grouping], list[Caution]]:
     """Encode every column of `frame`, and say what was changed or set aside.
 
-    The columns in `labels` are categories, even if they hold numbers.
+    The columns in `labels` are categories, even if they hold numbers. The centres and
+    scales are those of the first `model_rows`.
     """
     columns: list[tuple[str, np.ndarray]] = []
     categories: list[tuple[str, np.ndarray]] = []
@@ -88,7 +89,7 @@ def encode_covariates(
             (categories if part.dtype.kind == "i" else columns).append((str(name), part))
     check_limit("covariate columns after encoding", len(columns), "The model")
     check_memory(8.0 * len(frame) * (2 * len(columns) + 25), "The model")
-    dense, continuous = _standardise([part for _, part in columns], len(frame))
+    dense, continuous = _standardise([part for _, part in columns], len(frame), model_rows)
     names = tuple(name for name, _ in (*columns, *categories))
     codes = tuple(part for _, part in categories)
     return Covariates(dense, continuous, codes, names), groupings, notes
@@ -193,16 +194,18 @@ def _is_record_id(column: pd.Series) -> bool:
     return bool(column.is_unique)
 
 
-def _standardise(columns: list[Floats | Mask], rows: int) -> tuple[Floats, Mask]:
+def _standardise(
+    columns: list[Floats | Mask], rows: int, model_rows: int | None = None
+) -> tuple[Floats, Mask]:
     """Centre, so that folds share one offset, and scale without blowing up rare indicators."""
     centre, unit = np.zeros(len(columns)), np.ones(len(columns))
     continuous = np.zeros(len(columns), bool)
-    for j, values in enumerate(columns):
+    for j, values in enumerate(each[:model_rows] for each in columns):
         low, high, centre[j] = float(values.min()), float(values.max()), values.mean()
         continuous[j] = any(((its != low) & (its != high)).any() for its in (values[:99], values))
-        gaps = (values[block] - centre[j] for block in row_blocks(rows, 1, 50_000))
-        spread = np.sqrt(sum(gap @ gap for gap in gaps) / rows)
-        unit[j] = spread if continuous[j] else max(spread, (high - low) / TALLEST_STEP)
+        gaps = (values[block] - centre[j] for block in row_blocks(len(values), 1, 50_000))
+        spread = np.sqrt(sum(gap @ gap for gap in gaps) / len(values))
+        unit[j] = spread if continuous[j] else max(spread, (high - low) / TALLEST_STEP) or 1
     dense = np.empty((rows, len(columns)))
     for block in row_blocks(rows, len(columns), 100_000) if columns else ():
         part = np.array([values[block] for values in columns], float)

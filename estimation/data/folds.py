@@ -21,6 +21,11 @@ class Folds:
     half: Mask  # (n,) a second split, in two, for the forecast check
     count: int
 
+    @classmethod
+    def none(cls) -> "Folds":
+        """Stand for the folds until the models are chosen, on which their seed depends."""
+        return cls(np.empty(0, int), np.empty(0, bool), 0)
+
     def rows(self, fold: int) -> Ints:
         return np.flatnonzero(self.fold == fold)
 
@@ -35,17 +40,26 @@ class Folds:
 def split_folds(sample: Sample, options: Options) -> Folds:
     """Deal each level's rows round the folds, keeping clusters whole.
 
-    The paper's protocol is one split in three that ignores the levels.
+    The paper's protocol is one split in three that ignores the levels. Only that, trees and a
+    user's own models follow the seed. Otherwise the deal depends on the records alone.
     """
     paper = options.protocol == "paper"
     stratum = np.zeros(len(sample.outcome), int)
     if isinstance(sample.treatment, Levels) and not paper:
         stratum = sample.treatment.code
-    rng, together = np.random.default_rng(options.seed), sample.cluster
+    is_named = isinstance(options.outcome_model, str) and isinstance(options.propensity_model, str)
+    is_seeded = paper or sample.trees is not None or not is_named
+    rng, together = np.random.default_rng(options.seed if is_seeded else 0), sample.cluster
     is_projected = options.chosen_kind == "vector" and options.chosen_weighting != "ratio"
     if together is None and is_projected and sample.covariates.categories:
         together = _small_groups(max(sample.covariates.categories, key=np.max))
-    return deal(stratum, together, PAPER_FOLDS if paper else options.folds, rng)
+    count, model = PAPER_FOLDS if paper else options.folds, slice(sample.model_rows)
+    dealt = deal(stratum[model], None if together is None else together[model], count, rng)
+    # An amendment's revised rows go where their clusters are, or else round the folds.
+    turn = np.arange(len(stratum)) if together is None else together
+    fold, half = np.arange(turn.max() + 1) % count, np.arange(turn.max() + 1) % 2 == 0
+    fold[turn[model]], half[turn[model]] = dealt.fold, dealt.half
+    return Folds(fold[turn].astype(np.int8), half[turn], count)
 
 
 def _small_groups(category: Ints) -> Ints:

@@ -25,6 +25,12 @@ class LevelCovariates:
     values: Floats  # (k, p) centred, and scaled so that each covariate's variances sum to 1
     source: Ints  # (p,) which covariate each column is of
     parent: Ints | None  # (k,) codes; a level without a parent has a code of its own
+    parent_labels: pd.Series | None = None  # by level; missing where it has none
+
+    def take(self, levels: Ints) -> "LevelCovariates":
+        """Keep some of the levels."""
+        parent = None if self.parent is None else pd.factorize(self.parent[levels])[0]
+        return LevelCovariates(self.values[levels], self.source, parent)
 
     @property
     def only_children(self) -> Ints:
@@ -46,9 +52,10 @@ def encode_level_covariates(
             text = f'Level covariate "{name}" was set aside: it is the same for every level.'
             notes.append(Caution("level covariate set aside", text, name))
     source = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
-    parent = None if options.parent is None else _parents(frame[options.parent], levels, notes)
     values = np.hstack([np.empty((len(levels.labels), 0)), *blocks])
-    return LevelCovariates(values, source, parent), notes
+    if options.parent is None:
+        return LevelCovariates(values, source, None), notes
+    return LevelCovariates(values, source, *_parents(frame[options.parent], levels, notes)), notes
 
 
 def _level_means(column: pd.Series, levels: Levels, weight: Floats, notes: list[Caution]) -> Floats:
@@ -85,7 +92,7 @@ def _level_means(column: pd.Series, levels: Levels, weight: Floats, notes: list[
     return means
 
 
-def _parents(column: pd.Series, levels: Levels, notes: list[Caution]) -> Ints:
+def _parents(column: pd.Series, levels: Levels, notes: list[Caution]) -> tuple[Ints, pd.Series]:
     """The value that most of a level's rows have; of equals, the first in natural order."""
     name, known, k = str(column.name), ~is_missing(column), len(levels.labels)
     code, labels = encode_labels(column[known])
@@ -105,4 +112,5 @@ def _parents(column: pd.Series, levels: Levels, notes: list[Caution]) -> Ints:
     if labels and (orphans := int((parent >= len(labels)).sum())):
         text = f'{counted(orphans, "levels have")} no "{name}", and so no siblings.'
         notes.append(Caution("no parent", text, name))
-    return pd.factorize(parent)[0]
+    named = pd.Series(labels, dtype="str").reindex(parent).set_axis(levels.labels)
+    return pd.factorize(parent)[0], named

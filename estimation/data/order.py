@@ -62,7 +62,7 @@ def _keys(frame: pd.DataFrame, options: Options) -> Iterator[SortKey]:
     vector = options.treatment_columns if options.chosen_kind == "vector" else []
     levels = [] if vector else options.treatment_columns
     named = {*levels, *options.all_cluster_columns, options.parent, options.period}
-    others = by_name({*options.columns} - {options.outcome, *vector, *options.covariates})
+    others = by_name({*options.fitted_columns} - {options.outcome, *vector, *options.covariates})
     others = [*by_name(options.covariates), *others]
     numbers = [name for name in others if name not in named and _is_quantity(frame[name])]
     for name in numbers:
@@ -70,6 +70,8 @@ def _keys(frame: pd.DataFrame, options: Options) -> Iterator[SortKey]:
     for name in others:
         if name not in numbers:
             yield partial(_by_label, frame[name])
+    for name in by_name({*options.columns} - {*options.fitted_columns}):
+        yield partial(_by_label, frame[name])
     if vector:
         yield lambda rows, _: sum((_mixed(frame[x], rows) for x in by_name(vector)), np.zeros(1))
 

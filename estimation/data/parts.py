@@ -41,7 +41,11 @@ def options_by_outcome(options: Options) -> list[Options]:
     changes = {
         "outcome": name,
         "covariates": [each for each in options.covariates if each != name],
-        "level_covariates": [],
+        "level_covariates": options.level_covariates if options.from_similar else [],
+        "subgroups": [],
+        "composite": None,
+        "composite_weights": {},
+        "bands": None,
         "measurement_error": {k: v for k, v in options.measurement_error.items() if k != name},
         "reliability": {k: v for k, v in options.reliability.items() if k != name},
         "baseline": None if isinstance(options.baseline, float) else options.baseline,

@@ -14,6 +14,8 @@ from manyarms.estimation.data.covariates import encode_covariates, with_columns
 from manyarms.estimation.data.level_covariates import encode_level_covariates
 from manyarms.estimation.data.levels import MOST_LEVELS, Levels, encode_levels
 from manyarms.estimation.data.order import by_name, canonical_order, in_order
+from manyarms.estimation.data.people import describe_people
+from manyarms.estimation.data.revision import SAY, count_model_rows
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.errors import InputError, counted, public
 from manyarms.estimation.numerics.arrays import Floats, Ints, group_order
@@ -42,7 +44,11 @@ def prepare(
     options, given_frame, (outcome, size) = family.options, frame, family.read(frame)
     # Counts, and not their rates, whose ties would depend on the unit's rounding.
     first = outcome if size is None else as_numbers(frame[options.outcome], "outcome")
-    order, is_vector = canonical_order(frame, first, options), options.chosen_kind == "vector"
+    model_rows, is_vector = count_model_rows(frame), options.chosen_kind == "vector"
+    order = canonical_order(frame[:model_rows], first[:model_rows], options)
+    if model_rows < len(frame):
+        later = canonical_order(frame[model_rows:], first[model_rows:], options)
+        order = np.append(order, model_rows + later)
     # A vector's columns are put in order one at a time, since there may be thousands.
     wide = {*options.treatment_columns} - {*options.all_cluster_columns, *options.quantity_columns}
     frame = in_order(frame.drop(columns=list(wide)) if is_vector else frame, order)
@@ -64,6 +70,7 @@ def prepare(
         frame[by_name(options.covariates)],
         levels.code if levels else None,
         options.all_cluster_columns,
+        model_rows,
     )
     if isinstance(treatment, Components) and treatment.withheld:
         covariates = with_columns(covariates, treatment.withheld)
@@ -74,7 +81,9 @@ def prepare(
     if options.sample_weight is not None:
         weight = as_numbers(frame[options.sample_weight], "sample weight")
     precision = 1.0 if size is None else size
+    weight = np.where(np.arange(len(weight)) < model_rows, weight, SAY * weight)
     units = float(np.average(precision * np.ones(len(weight)), weights=weight))
+    units *= model_rows / len(weight)
     weight = weight * precision
     sample = Sample(
         outcome=outcome,
@@ -88,6 +97,7 @@ def prepare(
         units=units,
         crossed=tuple((code, None) for code in clusters.ways[1:]),
         cluster_keys=clusters.keys,
+        model_rows=model_rows,
     )
     if levels is None:
         return sample, frame
@@ -107,6 +117,7 @@ def prepare(
         cells=cells[0][1] if cells else Cells(levels.code),
         crossed=tuple(cells[1:]),
         level_covariates=known,
+        people=describe_people(frame, levels, sample.weight, options),
         has_totals=family.may_be_totals and (n - k < FEWEST_SPARE_ROWS or k > MOST_LEVELS * n),
         warnings=(*sample.warnings, *notes),
     )

@@ -13,8 +13,12 @@ from manyarms.estimation.data.components import Components
 from manyarms.estimation.data.covariates import Covariates
 from manyarms.estimation.data.level_covariates import LevelCovariates
 from manyarms.estimation.data.levels import Levels
+from manyarms.estimation.data.people import People
+from manyarms.estimation.data.revision import Revision
 from manyarms.estimation.errors import Caution
-from manyarms.estimation.numerics.arrays import Floats, Ints, Rows
+from manyarms.estimation.numerics.arrays import Floats, Ints, Rows, thinned
+
+TRIAL_LEVELS = 200  # that a trial on some of the rows keeps, so that they vary in case mix
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,18 @@ class Followed:
 
     share: Floats  # of the cumulative hazard that had passed
     at_risk: Floats  # of those without the event, the share that no competing event had ended
+
+    def take(self, levels: Ints) -> "Followed":
+        """Keep some of the levels."""
+        return Followed(self.share[levels], self.at_risk[levels])
+
+
+@dataclass(frozen=True)
+class TreeTrial:
+    """What a trial showed of the trees."""
+
+    gain: float = 0.0  # the share of the variance that they explain, of what smooth terms leave
+    error: float = 0.0  # the share of their target that they may leave unfitted
 
 
 @dataclass(frozen=True)
@@ -53,6 +69,8 @@ class Sample:
     followed: Followed | None = None  # if some levels' follow-up ends early
     unfollowed: dict[int, str] = field(default_factory=dict)  # components, and their notes
     indices: Floats | None = None  # (p, d) sums of the dense covariates that trees may cut too
+    smooth: Floats | None = None  # (n, q) the smooth terms that the model of levels uses
+    trees: TreeTrial | None = None  # if they have earned their place in the outcome model
     linearised: Pilot | None = None  # for a vector's ratios
     set_aside: dict[str, int] = field(default_factory=dict)
     cells: Cells | None = None  # for levels, unless none of them can be compared
@@ -61,6 +79,8 @@ class Sample:
     # With a second cluster: its codes and cells, and then those of the two together.
     crossed: tuple[tuple[Ints, Cells | None], ...] = ()
     cluster_keys: Ints | None = None  # with periods, what names each cluster in all of them
+    model_rows: int | None = None  # in an amendment, those before the revised ones
+    people: People | None = None  # for levels
 
     @property
     def levels(self) -> Levels:
@@ -75,6 +95,11 @@ class Sample:
     @property
     def is_comparable(self) -> bool:
         return self.cells is not None or isinstance(self.treatment, Components)
+
+    @cached_property
+    def revision(self) -> Revision:
+        """Which rows and levels the model is learnt from."""
+        return Revision.of(self.levels, self.model_rows or len(self.outcome))
 
     @cached_property
     def within(self) -> Floats:
@@ -98,6 +123,14 @@ class Sample:
         """The columns that the trees cut, and so that their regions are of."""
         dense = self.covariates.dense[rows]
         return dense if self.indices is None else np.hstack([dense, dense @ self.indices])
+
+    def trial_rows(self, most: int) -> Ints:
+        """Choose at most so many rows, in whole levels where there are plenty of those."""
+        rows = np.arange(self.model_rows or len(self.outcome))
+        if isinstance(self.treatment, Levels):
+            stride = min(len(rows) // most, self.revision.model_levels // TRIAL_LEVELS)
+            rows = rows[self.treatment.code[rows] % max(stride, 1) == 0]
+        return rows[thinned(len(rows), most)]
 
     @property
     def noisiness(self) -> Floats | float:

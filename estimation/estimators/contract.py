@@ -10,8 +10,8 @@ import pandas as pd
 from manyarms.estimation.errors import Caution
 from manyarms.estimation.estimators.inputs import Part, Scores
 from manyarms.estimation.estimators.levels.periods import Unlinked
+from manyarms.estimation.estimators.levels.shares import LevelShares
 from manyarms.estimation.inference.audit import Trace
-from manyarms.estimation.nuisance.linear import LinearFit
 from manyarms.estimation.nuisance.outcome import Nuisances
 from manyarms.estimation.numerics.arrays import Floats, Ints
 from manyarms.estimation.sparse.tuning import Fit
@@ -41,6 +41,8 @@ class Effects:
     forecast: Forecast | None = None
     trace: Trace | None = None
     unlinked: Unlinked | None = None  # with periods, whose shrunken columns come from them all
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # beside the main one, by name
+    shares: LevelShares | None = None
     # For the sensitivity analysis. Of levels: the root mean square of what the covariates moved
     # them by, and each covariate's share in that.
     adjustment: float | None = None
@@ -60,4 +62,4 @@ class Estimator(Generic[N, S]):
     train: Callable[[Part, int], N]  # without that fold
     score: Callable[[Part, Sequence[N]], S]  # from every fold's nuisances
     fit: Callable[[Part, S], Effects]
-    start: Callable[[Part], LinearFit | None] = lambda part: None  # in stage 1
+    start: Callable[[Part], Part] = lambda part: part  # in stage 1, what all the folds share

@@ -6,10 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from manyarms.estimation.data.columns import as_text
 from manyarms.estimation.errors import InputError, did_you_mean
-from manyarms.estimation.inference.contrasts import Contrasts, contrast
+from manyarms.estimation.inference.sums import Summands
+from manyarms.estimation.inference.table import ALPHA
 from manyarms.estimation.inference.workings import Workings
 
 NO_ROWS = "A saved result keeps no individual records. Take its rows before you save it."
@@ -17,15 +19,16 @@ NO_ROWS = "A saved result keeps no individual records. Take its rows before you 
 
 @dataclass(frozen=True)
 class Trace:
-    """Of one fit. It is pickled with a Result, so keep its path."""
+    """What is kept of one fit of levels. Only the levels' figures are pickled with a Result."""
 
-    adjustments: pd.DataFrame
-    contrasts: Contrasts
+    adjustments: pd.DataFrame  # indexed by the levels' labels, in the order of the summands
+    summands: Summands
+    parent: pd.Series | None  # by level: its parent's label, if it has one
     workings: Workings | None  # which are individual records, and so are never pickled
     uncompared: pd.Series | None  # likewise: the label of each row that took no part
 
     def __reduce__(self) -> tuple[type[Self], tuple[Any, ...]]:
-        return type(self), (self.adjustments, self.contrasts, None, None)
+        return type(self), (self.adjustments, self.summands, self.parent, None, None)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -70,19 +73,28 @@ class Audit:
         return whole.rename_axis(names).reindex(table.set_index(names).index)
 
     def compare(self, table: pd.DataFrame, first: object, second: object) -> pd.Series:
-        pair = pd.DataFrame([_row(table, first), _row(table, second)])
-        (*key, one), (*other_key, other) = pair[_names(table)].to_numpy().tolist()
+        """Give one level's `unshrunk` less another's, with its interval."""
+        pair, names = pd.DataFrame([_row(table, first), _row(table, second)]), _names(table)
+        (*key, one), (*other_key, other) = pair[names].to_numpy().tolist()
         if (key, one) == (other_key, other):
             raise InputError('compare needs two levels, and was given "{}" twice.', one)
-        effect = pair["unshrunk"].to_numpy(float)
-        difference = float(effect[0] - effect[1])
-        if key == other_key:
-            found = self.traces[tuple(key)].contrasts.between(one, other, difference)
-            if found is not None:
-                return found
-        low, high, error = pair[["ci_low", "ci_high", "std_error"]].to_numpy(float).T
-        return contrast(
-            difference, np.array([effect - low, high - effect, error]), np.full(2, np.inf)
+        if (pair[[x for x in names[:-1] if x != "period"]].nunique() > 1).any():
+            raise InputError(
+                "Each group of by has its own baseline, so their figures cannot be compared. For "
+                "a gap between kinds of people, use subgroups."
+            )
+        traces = [self.traces[each] for each in dict.fromkeys([tuple(key), tuple(other_key)])]
+        summands, start = traces[0].summands, len(traces[0].adjustments) * (len(traces) - 1)
+        if len(traces) > 1:
+            summands = Summands.stacked([trace.summands for trace in traces], None)
+        places = [traces[0].adjustments.index.get_loc(one)]
+        places.append(start + traces[-1].adjustments.index.get_loc(other))
+        weights, effects = np.zeros((2, len(summands.df)))
+        weights[places], effects[places] = (1, -1), pair["unshrunk"]
+        found = summands.sums(csr_array(weights[None]), effects)
+        figures = [found.effect, found.std_error, *found.interval(ALPHA), found.p_values()]
+        return pd.Series(
+            np.ravel(figures), ["difference", "std_error", "ci_low", "ci_high", "p_value"]
         )
 
 

@@ -9,17 +9,21 @@ Then the variance of an effect is
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
+from manyarms.estimation.data.level_covariates import LevelCovariates
 from manyarms.estimation.data.sample import Followed
 from manyarms.estimation.errors import InputError, did_you_mean, public
 from manyarms.estimation.families.sampling import Errors, MeanErrors
 from manyarms.estimation.inference.follow_up import BoundedErrors
 from manyarms.estimation.inference.overdispersion import OverdispersedErrors, Overdispersion
 from manyarms.estimation.inference.shared import Reference, SharedError
-from manyarms.estimation.numerics.arrays import Floats, Ints
+from manyarms.estimation.inference.sums import Baselines
+from manyarms.estimation.numerics.arrays import Floats
 from manyarms.estimation.option_fields import LEVEL_PREFIX
 from manyarms.estimation.options import Options
 
+MOST_LEVERAGE = 0.99  # beyond it, a level all but decides its own prediction
 EVEN_PULL = 0.001  # shared by all levels, so that the median's own level has others to differ from
 
 
@@ -31,6 +35,7 @@ class Baseline:
     scale: Floats  # (k,)
     added: Floats  # (k,) from the other levels' noise
     loadings: Floats  # (k, r) on the errors of the outcome model
+    matrices: Baselines | None = None  # for sums of the effects; None if it has no error
     overdispersion: Overdispersion | None = None  # if a flag means unusual among the levels
     followed: Followed | None = None  # if some levels' follow-up ends early
 
@@ -51,9 +56,12 @@ def find_baseline(
     share: Floats,
     means: MeanErrors,
     shared: SharedError,
-    parent: Ints | None = None,
+    known: LevelCovariates | None = None,
 ) -> Baseline:
-    choice, k = options.chosen_baseline, len(share)
+    """Find the baseline that the options name, from the levels' `means` and their `share`s."""
+    choice, k, parent = options.chosen_baseline, len(share), known.parent if known else None
+    if known and options.from_similar:
+        return _similar(known.values, share, means, shared)
     if not isinstance(choice, str):
         return Baseline(np.full(k, choice), np.ones(k), np.zeros(k), shared.loadings)
     if choice == "median":
@@ -75,6 +83,36 @@ def find_baseline(
         scale=pairing * (1 - reference.pull) ** 2,
         added=pairing * reference.noise_of_others(means.variance),
         loadings=stretch[:, None] * shared.against(reference),
+        matrices=Baselines(*reference.as_matrices()),
+    )
+
+
+def _similar(covariates: Floats, share: Floats, means: MeanErrors, shared: SharedError) -> Baseline:
+    """Measure each level from what least squares on the other levels predicts for it.
+
+    Levels count by their rows, but none for more than the middle one, since true effects differ
+    too.
+    """
+    design = np.column_stack([np.ones(len(share)), covariates])
+    order = np.argsort(share)
+    weight = np.minimum(share, share[order][np.searchsorted(share[order].cumsum(), 0.5)])
+    pull = np.linalg.pinv((design.T * weight) @ design, hermitian=True) @ (design.T * weight)
+    own = np.vecdot(design, pull.T)
+    if own.max() > MOST_LEVERAGE:
+        raise InputError(
+            'baseline "similar" needs more levels, or fewer level_covariates: some level has no '
+            "others like it."
+        )
+    stretch, everyone = 1 / (1 - own), Reference.of(share)
+    noise = np.vecdot(design @ ((pull * means.variance) @ pull.T), design)
+    return Baseline(
+        value=stretch * (design @ (pull @ means.effect) - own * means.effect),
+        scale=shared.pairing(everyone),
+        added=shared.pairing(everyone)
+        * stretch**2
+        * np.maximum(noise - own**2 * means.variance, 0),
+        loadings=stretch[:, None] * (shared.loadings - design @ (pull @ shared.loadings)),
+        matrices=Baselines(csr_array(pull), csr_array(design)),
     )
 
 
@@ -83,6 +121,8 @@ def _one_level(options: Options, labels: list[str]) -> Floats:
         label = str(options.baseline).removeprefix(LEVEL_PREFIX)
         if options.baseline == "parent":
             raise InputError('baseline "parent" needs the option parent, which names a column.')
+        if options.baseline == "similar":
+            raise InputError('baseline "similar" needs level_covariates, which say what is alike.')
         raise InputError(
             'The baseline "{}" is not median, mean, a number or a level with usable rows.{}',
             public(label),

@@ -8,6 +8,7 @@ The last term is for noisy and missing covariates. The outcome model's own error
 loadings, since the levels share it. inference/baseline.py adds that, and the baseline's error.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,8 +18,8 @@ from manyarms.estimation.families.plain import Family, LevelMeans
 from manyarms.estimation.families.sampling import MeanErrors
 from manyarms.estimation.families.student import StudentErrors
 from manyarms.estimation.inference.joint import joint_p_value
-from manyarms.estimation.inference.model_error import trace_errors
-from manyarms.estimation.inference.sandwich import Sandwich, level_sandwich
+from manyarms.estimation.inference.model_error import ModelError, trace_errors
+from manyarms.estimation.inference.sandwich import level_sandwich
 from manyarms.estimation.inference.shared import Reference, SharedError
 from manyarms.estimation.inference.two_way import combined, two_way
 from manyarms.estimation.nuisance.refit import Refit
@@ -39,6 +40,7 @@ class Influence:
     slopes_df: Floats | float = 0.0  # (k,) that the levels' own slopes took from the residuals
     imbalance: Floats | float = 0.0  # (k,) the variance from imbalance that the weights leave
     lasting: Floats | float = 0.0  # (k,) the part of that which would recur in new rows
+    unweighted: Floats | float = 0.0  # (k,) what that part would be without the weights
     propensity: Floats | float = 0.0  # (n,) of the row's own level, for an excess
     others: Floats | float = 0.0  # (k,) the sum of squared influences of other levels' rows
     kept: Floats | float = 1.0  # (k,) the share of the variance that fitting the model leaves
@@ -55,17 +57,25 @@ class LevelErrors:
     transport: (
         Floats | float
     )  # (k,) the slope of an estimate on its level's rate, on the link's scale
+    widening: float  # what the outcome model's error multiplies a typical interval by
+    model_errors: Sequence[ModelError]  # for each way of clustering
     deviation: Floats  # (n,) each row's pseudo-outcome less its level's estimate
     diagnostics: dict[str, float]
 
 
-def level_errors(sample: Sample, family: Family, influence: Influence) -> LevelErrors:
+def level_errors(
+    sample: Sample, family: Family, influence: Influence, model_errors: Sequence[ModelError] = ()
+) -> LevelErrors:
+    """Derive the levels' errors. The outcome model's are traced, unless they are given."""
     levels, weight, model, share = sample.levels, influence.weight, influence.model, sample.shares
     k, base = len(share), sample.within
     residual = (1 - influence.propensity) * influence.residual
-    leverages, sandwiches, shared_errors = zip(
-        *(_noise(way, influence, residual) for way in sample.ways), strict=True
-    )
+    model_errors = model_errors or [trace_errors(way, model, weight) for way in sample.ways]
+    sandwiches, shared_errors = [], []
+    for way, traced in zip(sample.ways, model_errors, strict=True):
+        own = level_sandwich(way, weight, residual, traced.leverage, influence.slopes_df)
+        sandwiches.append(own)
+        shared_errors.append(SharedError(traced.loadings(own.correlation), own.totals))
     noise, shared = combined(sandwiches, shared_errors)
     scale: Floats = np.ones(k)
     if not influence.direct:  # an excess is already a contrast, and its score ignores m's error
@@ -90,7 +100,7 @@ def level_errors(sample: Sample, family: Family, influence: Influence) -> LevelE
         prognosis=model.inside,
         fitted=influence.fitted,
         slope=model.slope,
-        leverage=leverages[0],
+        leverage=model_errors[0].leverage.rows,
         direct=influence.direct,
     )
     found = family.errors(sample, means)
@@ -117,18 +127,11 @@ def level_errors(sample: Sample, family: Family, influence: Influence) -> LevelE
         lasting=divide(influence.lasting, found.null_variance),
         population_variance=_variance_of_mean(sample, model.prognosis) * influence.direct,
         transport=found.transport,
+        widening=float(np.sqrt(1 + np.median(divide(from_model, found.errors.variance)))),
+        model_errors=model_errors,
         deviation=divide(weight, base) * centred * np.sqrt(widening)[levels.code],
         diagnostics=diagnostics | found.diagnostics,
     )
-
-
-def _noise(
-    sample: Sample, influence: Influence, residual: Floats
-) -> tuple[Floats, Sandwich, SharedError]:
-    """Under one way of clustering: the rows' leverage, the levels' noise, and what they share."""
-    trace = trace_errors(sample, influence.model, influence.weight)
-    noise = level_sandwich(sample, influence.weight, residual, trace.leverage, influence.slopes_df)
-    return trace.leverage.rows, noise, SharedError(trace.loadings(noise.correlation), noise.totals)
 
 
 def _variance_of_mean(sample: Sample, values: Floats) -> float:

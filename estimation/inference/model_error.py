@@ -20,24 +20,27 @@ from manyarms.estimation.numerics.arrays import Floats, Rows, divide, whole_grou
 from manyarms.estimation.numerics.matrices import summing_matrix
 from manyarms.estimation.numerics.threads import in_threads
 
+WIDE = 1.25  # times the interval that a level's own noise gives, which is worth a warning
 WEAK = 20  # times more of a covariate's variance between levels than within them
 
 
 @dataclass(frozen=True)
-class Trace:
-    """Of the refit's r modes of error."""
+class ModelError:
+    """How the refit's r independent modes of error reach the levels."""
 
     gap: Floats  # (k, r) each level's weighted mean of a mode, less everyone's
     noise: Floats  # (r,) each mode's variance, if rows are independent
     clumping: Floats  # (r,) what it would be multiplied by if a cluster's rows were copies
     leverage: Leverage
+    of_trees: Floats  # (k, 1) a loading for what any trees left unfitted, or else (k, 0)
 
     def loadings(self, correlation: float) -> Floats:
         """The gaps in units of error, where a cluster's rows have this correlation."""
-        return self.gap * np.sqrt(self.noise * (1 - correlation + correlation * self.clumping))
+        error = np.sqrt(self.noise * (1 - correlation + correlation * self.clumping))
+        return np.hstack([self.gap * error, self.of_trees])
 
 
-def trace_errors(sample: Sample, model: Refit, weight: Floats) -> Trace:
+def trace_errors(sample: Sample, model: Refit, weight: Floats) -> ModelError:
     """`weight` sums to 1 in each level, and gives its estimate."""
     projection, levels, cells = model.projection, sample.levels, sample.cells
     assert cells is not None
@@ -82,11 +85,12 @@ def trace_errors(sample: Sample, model: Refit, weight: Floats) -> Trace:
         values = projection.predict(one)[:, 0] - centre[levels.code, mode]
         noise[mode] = max(noise[mode], _noise_by_levels(sample, model, values))
     scale = levels.sums(weight * model.slope)[:, None]
-    return Trace(
+    return ModelError(
         gap=scale * (reached - overall.sum(axis=0) / everyone.sum()),
         noise=divide(noise, length),
         clumping=divide(together, apart, 1.0),
         leverage=Leverage(of_rows, of_rows if cells.code is None else of_cells),
+        of_trees=scale[:, :0] if model.unfitted is None else scale * model.unfitted[:, None],
     )
 
 
@@ -102,8 +106,11 @@ def _noise_by_levels(sample: Sample, model: Refit, values: Floats) -> float:
     return float((divide(scores, 1 - size / size.sum()) ** 2).sum())
 
 
-def weak_covariates(sample: Sample, model: Refit) -> list[Caution]:
-    """Warn of covariates whose slope can hardly be learnt within levels, or not at all."""
+def weak_covariates(sample: Sample, model: Refit, widening: float) -> list[Caution]:
+    """Warn of covariates whose slope can hardly be learnt within levels, or not at all.
+
+    `widening` is what the model's error multiplies a typical interval by.
+    """
     warnings = {}
     k, ratios = len(sample.levels.labels), model.projection.between_over_within
     for name, ratio in zip(sample.covariates.names, ratios, strict=False):
@@ -113,10 +120,10 @@ def weak_covariates(sample: Sample, model: Refit) -> list[Caution]:
                 "covariates determine it, so it cannot be told from the treatment. Whatever "
                 "difference it makes between levels is counted in their effects."
             )
-        elif ratio > max(WEAK, k / 2):
+        elif ratio > max(WEAK, k / 2) or (widening > WIDE and ratio == ratios.max() > 1):
             warnings[name] = (
                 f'Covariate "{name}" hardly varies within levels, beyond what the other covariates '
                 "explain, so its slope is poorly known. That makes a typical interval about "
-                f"{np.sqrt(1 + ratio / k):.1f} times as wide."
+                f"{max(np.sqrt(1 + ratio / k), widening):.1f} times as wide."
             )
     return [Caution("weak covariate", text, name) for name, text in warnings.items()]

@@ -60,9 +60,12 @@ class OverdispersedErrors(Retested):
 
 
 def fit_overdispersion(own: MeanErrors, relative_variance: Floats) -> Overdispersion | None:
-    """The spread at which the levels' winsorised z-scores are as wide as a standard normal's."""
+    """The spread at which the levels' winsorised z-scores are as wide as a standard normal's.
+
+    A level whose `relative_variance` is NaN has no say.
+    """
     telling = relative_variance < TELLING
-    telling |= telling.sum() < FEWEST_LEVELS
+    telling |= (telling.sum() < FEWEST_LEVELS) & ~np.isnan(relative_variance)
     df = EFFICIENCY * telling.sum()
 
     def excess(spread: float) -> float:

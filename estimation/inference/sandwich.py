@@ -98,8 +98,9 @@ def level_sandwich(
     own = divide(group_sums(level, total**2, k), group_sums(level, expected, k))
     df = np.maximum(unit_variance**2 / group_sums(level, unit**2, k) - 1, 0) * kept
 
-    pooled = float(divide(df @ own, df.sum(), float(np.var(sample.outcome))))
-    prior, prior_df = variance_prior(own, df, pooled)
+    model = slice(sample.revision.model_levels)
+    pooled = float(divide(df[model] @ own[model], df[model].sum(), float(np.var(sample.outcome))))
+    prior, prior_df = variance_prior(own[model], df[model], pooled)
     # Levels that share clusters do not each bring fresh evidence about the variance.
     clusters = np.inf if cells.cluster is None else effective_count(cells.cluster)
     pooled_df = max(min(float(df.sum()), clusters - 1), 1.0)

@@ -29,6 +29,12 @@ class Reference:
         """For each level, its group's weighted mean of (k,) or (k, r) values."""
         return (summing_matrix(self.group, self.pull, self.group.max() + 1) @ values)[self.group]
 
+    def as_matrices(self) -> tuple[csr_array, csr_array]:
+        """Give the (g, k) matrix of the groups' means, and the (k, g) that hands them out."""
+        count, ones = self.group.max() + 1, np.ones(len(self.pull))
+        pull, use = (summing_matrix(self.group, each, count) for each in (self.pull, ones))
+        return csr_array(pull), csr_array(use.T)
+
     def noise_of_others(self, variance: Floats) -> Floats:
         """What the other levels' independent noise adds to the variance of that mean."""
         return np.maximum(self.mean(self.pull * variance) - self.pull**2 * variance, 0)
@@ -40,6 +46,10 @@ class SharedError:
     loadings: Floats
     # (k, clusters) each level's weighted residuals, where a cluster's luck reaches several
     totals: csr_array | None = None
+
+    def by_way(self) -> tuple[list[csr_array | None], Floats | None]:
+        """Give the totals of each way of clustering, and its share of the variance if not all."""
+        return [self.totals], None
 
     def against(self, reference: Reference) -> Floats:
         """The loadings of each estimate less its reference."""

@@ -18,8 +18,20 @@ PREDICTIONS = ["forecast", "other_periods"]
 # The columns that are in the units of an effect.
 EFFECTS = (
     *("effect", "effect_low", "effect_high", "unshrunk", "lasso", "subset", "bayes"),
-    *("ci_low", "ci_high", "regression", *PREDICTIONS),
+    *("ci_low", "ci_high", "regression", *PREDICTIONS, "gap", "gap_low", "gap_high"),
 )
+USUAL = ["n", "effect", "unshrunk", "std_error", "ci_low", "ci_high", "p_value", "q_value", "flag"]
+# The tables beside the main one, with their columns after those of any group and period.
+TABLES = {
+    "subgroups": ["treatment", "column", "value", *USUAL, "gap", "gap_low", "gap_high"],
+    "composite": ["treatment", *USUAL, "note"],
+    "parents": ["parent", "levels", *USUAL],
+    "interactions": ["first", "second", "n", "effect", "ci_low", "ci_high", "p_value"],
+    "dose_response": ["treatment", "dose", "effect", "ci_low", "ci_high", "p_value"],
+    "fairness": ["covariate", "correlation", "quartile", "levels", "above", "below"],
+    "calibration": ["decile", "n", "expected", "observed", "residual"],
+    "exclusions": ["treatment", "reason", "rows"],
+}
 COLUMNS = [
     *("treatment", "n", "effective_n", "effect", "mean_outcome", "unshrunk"),
     *("lasso", "subset", "bayes"),
@@ -34,18 +46,19 @@ def check_group_names(options: Options, by: Sequence[str]) -> None:
     added = [
         name for name in ("exposure", "trials", "period") if getattr(options, name) is not None
     ]
-    if clash := set(by) & {*COLUMNS, *added, *PREDICTIONS * (options.period is not None)}:
+    taken = {*COLUMNS, *added, "n_set_aside", *(PREDICTIONS if options.period else ())}
+    taken |= {"band", "band_probability"} if options.bands else set()
+    if clash := set(by) & taken:
         raise InputError('by names "{}", as the results do. Rename that column.', clash.pop())
 
 
 def inference_columns(
     errors: Errors, options: Options, ranked: bool, tested: Mask | slice = slice(None)
 ) -> dict[str, np.ndarray]:
-    """Only the `tested` estimates count towards the false discovery rate."""
+    """Only the `tested` estimates count towards the false discovery rate, and are ranked."""
     (low, high), p = errors.interval(ALPHA), errors.p_values()
     q = np.ones(len(p))
     q[tested] = false_discovery_control(p[tested])
-    side = np.where(errors.effect > 0, "above", "below")
     columns = {
         "unshrunk": errors.effect,
         "std_error": errors.std_error,
@@ -53,18 +66,36 @@ def inference_columns(
         "ci_high": high,
         "p_value": p,
         "q_value": q,
-        "flag": np.where(
-            {"p_value": p, "q_value": q}[options.flag_by] < options.alpha,
-            side,
-            "not distinguishable",
-        ),
+        "flag": _flags(errors.effect, {"p_value": p, "q_value": q}[options.flag_by], options),
     }
     if ranked:
         # If every one of these intervals holds, so does every bound. Rank 1 is the highest.
-        low, high = errors.interval(ALPHA / len(p))
-        columns["rank_low"] = 1 + len(p) - np.searchsorted(np.sort(low), high, side="right")
-        columns["rank_high"] = len(p) - np.searchsorted(np.sort(high), low, side="left")
+        count = len(p[tested])
+        low, high = errors.interval(ALPHA / count)
+        columns["rank_low"] = 1 + count - np.searchsorted(np.sort(low[tested]), high, side="right")
+        columns["rank_high"] = count - np.searchsorted(np.sort(high[tested]), low, side="left")
     return columns
+
+
+def flagged(table: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """Add `q_value` and `flag` to a table of `unshrunk` and `p_value`, all of whose rows count."""
+    tested = table["p_value"].notna() & (table["std_error"] > 0)
+    q = pd.Series(1.0, table.index).where(table["p_value"].notna())
+    q[tested] = false_discovery_control(table["p_value"][tested].to_numpy(float))
+    return with_flags(table.assign(q_value=q), options)
+
+
+def with_flags(table: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """Set each row's `flag` from its `unshrunk`, and from its p-value or q-value."""
+    flag = _flags(
+        table["unshrunk"].to_numpy(float), table[options.flag_by].to_numpy(float), options
+    )
+    return table.assign(flag=np.where(table["p_value"].isna(), "not estimable", flag))
+
+
+def _flags(effect: Floats, chance: Floats, options: Options) -> np.ndarray:
+    side = np.where(effect > 0, "above", "below")
+    return np.where(chance < options.alpha, side, "not distinguishable")
 
 
 def confine(
@@ -92,6 +123,15 @@ def assemble(
     if sort:
         table = table.take(natural_order(table["treatment"].tolist()))
     return table.reset_index(drop=True)
+
+
+def sorted_levels(table: pd.DataFrame) -> pd.DataFrame:
+    """Sort a table by label, within any periods, which keep the order that they first come in."""
+    ordered = table.take(natural_order(table["treatment"].tolist()))
+    if "period" in table.loc[:, :"treatment"]:
+        place = pd.Index(table["period"].unique()).get_indexer(ordered["period"])
+        ordered = ordered.take(np.argsort(place, kind="stable"))
+    return ordered.reset_index(drop=True)
 
 
 def join_notes(notes: Sequence[tuple[Mask, str]], first: Sequence[str]) -> list[str]:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from manyarms.estimation.inference.sandwich import Sandwich
 from manyarms.estimation.inference.shared import Reference, SharedError
@@ -26,6 +27,10 @@ def two_way(variances: Sequence[Floats] | Floats) -> Floats:
 class TwoWayError(SharedError):
     ways: Sequence[SharedError]
     variances: Floats  # (3, k)
+
+    def by_way(self) -> tuple[list[csr_array | None], Floats | None]:
+        """Give the totals of each way and of both, with their shares of the variance."""
+        return [way.totals for way in self.ways], divide(self.variances, two_way(self.variances), 1)
 
     def pairing(self, reference: Reference) -> Floats:
         paired = self.variances * [way.pairing(reference) for way in self.ways]

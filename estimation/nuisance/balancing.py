@@ -45,6 +45,7 @@ class Balance:
     slopes_df: Floats  # (k,) degrees of freedom that those slopes took
     variance: Floats  # (k,) from the imbalance that remains
     lasting: Floats  # (k,) the part of that beyond what chance would leave in so many rows
+    unweighted: Floats  # (k,) what that lasting part would be without the weights
     before: Floats  # (k,) largest gap to the population mean, in standard deviations
     after: Floats
     out_of_reach: Mask  # (k,) the average person would be an outlier in this level
@@ -114,17 +115,18 @@ def balance(
     levels, k = sample.levels, len(sample.levels.labels)
     base, cell = sample.within, sample.cells.code if sample.cells else None
     order = group_order(levels.code) if cell is None else np.lexsort((cell, levels.code))
-    stride = max(min(len(base) // ROWS_FOR_MOMENTS, k // LEVELS_FOR_MOMENTS), 1)
+    rows, count = sample.revision.model_rows, sample.revision.model_levels
+    stride = max(min(rows // ROWS_FOR_MOMENTS, count // LEVELS_FOR_MOMENTS), 1)
     batch_of = partial(
         _batch, levels, cell, order, np.cumsum(levels.size), features, base, residual
     )
-    sampled = map(batch_of, _similar(levels, features.count, stride))
+    sampled = map(batch_of, _similar(levels.size[:count], features.count, stride))
     slope_variance, noise, within = _slope_moments(sampled, features.indicator)
     active = np.flatnonzero(slope_variance)
     reach = np.sqrt(within[: features.plain])
 
     chosen, rest = np.empty(len(base)), np.empty(len(base))
-    used, variance, before, after = np.zeros((4, k))
+    used, variance, unweighted, before, after = np.zeros((5, k))
     out_of_reach = np.zeros(k, bool)
 
     def assess(members: Ints) -> None:
@@ -152,21 +154,23 @@ def balance(
         rest[rows] = (batch.residual - (slopes.mT @ varying)[:, 0])[batch.real]
         used[where] = (fitting * covariance).sum(axis=(1, 2))
         variance[where] = imbalance**2 @ slope_variance
+        unweighted[where] = batch.gap**2 @ slope_variance
         gap = np.abs(batch.gap[:, : features.plain])
         before[where] = gap.max(axis=1)
         after[where] = np.abs(imbalance[:, : features.plain]).max(axis=1)
         allowed = REACH + REACH_ERRORS / np.sqrt(levels.size[where])
         out_of_reach[where] = divide(gap, reach).max(axis=1) > allowed
 
-    in_threads(assess, _similar(levels, features.count), len(base) * features.count)
-    lasting = np.maximum(variance - slope_variance @ within * levels.sums(base**2), 0)
-    return Balance(chosen, rest, used, variance, lasting, before, after, out_of_reach)
+    in_threads(assess, _similar(levels.size, features.count), len(base) * features.count)
+    by_chance = slope_variance @ within * levels.sums(base**2)
+    lasting, unweighted = np.maximum([variance - by_chance, unweighted - by_chance], 0)
+    return Balance(chosen, rest, used, variance, lasting, unweighted, before, after, out_of_reach)
 
 
-def _similar(levels: Levels, width: int, stride: int = 1) -> Iterator[Ints]:
+def _similar(size: Ints, width: int, stride: int = 1) -> Iterator[Ints]:
     """Sets of levels of about one size, with few enough rows to stay in the processor's cache."""
-    by_size = np.argsort(levels.size, kind="stable")[::stride]
-    sizes, start = levels.size[by_size], 0
+    by_size = np.argsort(size, kind="stable")[::stride]
+    sizes, start = size[by_size], 0
     while start < len(by_size):
         similar = int(np.searchsorted(sizes, 1.25 * sizes[start], side="right"))
         stop = min(similar, start + max(1, 8_000 // max(int(sizes[start]), width)))

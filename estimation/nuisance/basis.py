@@ -1,16 +1,24 @@
-"""Smooth functions of the covariates, and ridge regression of many targets at once on them."""
+"""Smooth functions of the covariates, and ridge regression of many targets at once on them.
 
+The one basis of levels and vectors has linear splines, |x - knot|, which are straight beyond the
+outer knots; squares and products; and the strongest covariates' splines times the others.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 
 from manyarms.estimation.data.covariates import Covariates
-from manyarms.estimation.numerics.arrays import Floats, Ints, divide, row_blocks
+from manyarms.estimation.numerics.arrays import Floats, Ints, divide, row_blocks, thinned
 from manyarms.estimation.numerics.matrices import Matrix, cross, squares
 
 # How many of the most prognostic covariates get each kind of term. More would cost time.
 MOST_SQUARES, MOST_SPLINES, MOST_INTERACTING, MOST_CATEGORY_VALUES = 10, 20, 6, 100
+MOST_BENT_PRODUCTS = 3
 LARGEST_PRODUCT = 16  # four standard deviations, squared, so that no outlier decides a slope
+ROWS_FOR_KNOTS = 100_000  # which place a quantile closely enough
 KNOTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # quantiles, so that each piece of a spline has rows
 # A smaller scale is a heavier ridge penalty, so a curve must earn its place beside a line.
 SPLINE_SCALE, SQUARE_SCALE, PRODUCT_SCALE = 0.3, 0.2, 0.15
@@ -30,23 +38,54 @@ def product(these: Floats, those: Floats) -> Floats:
     return np.clip(these * those, -LARGEST_PRODUCT, LARGEST_PRODUCT)
 
 
-def spline_basis(covariates: Covariates, outcome: Floats, first: Floats | None = None) -> Floats:
-    """(n, q): linear splines, squares and products of the covariates, after any `first` columns."""
-    dense = covariates.dense
-    first = dense[:, :0] if first is None else first
+@dataclass(frozen=True)
+class Term:
+    """A dense column or its distance from a `knot`, times any `other` column."""
+
+    scale: float
+    column: int
+    knot: float | None = None
+    other: int | None = None
+
+    def at(self, columns: Floats) -> Floats:
+        """Give its values, from the (p, m) dense columns of some rows."""
+        values = columns[self.column]
+        values = values if self.knot is None else np.abs(values - self.knot)
+        return self.scale * (values if self.other is None else product(values, columns[self.other]))
+
+
+def smooth_terms(covariates: Covariates, outcome: Floats) -> list[Term]:
+    """List the splines, squares and products of the covariates that best predict the outcome."""
     strongest, continuous = most_prognostic(covariates, outcome)
-    knots = {j: np.unique(np.quantile(dense[:, j], KNOTS)) for j in continuous[:MOST_SPLINES]}
-    pairs = list(combinations(strongest[:MOST_INTERACTING], 2))
-    width = first.shape[1] + sum(len(its) + 1 for its in knots.values()) + len(pairs)
-    basis = np.empty((len(dense), width))
-    for rows in row_blocks(*basis.shape):
-        part, columns = np.ascontiguousarray(dense[rows].T), [first[rows].T]
-        for j, its in knots.items():
-            columns.append(SPLINE_SCALE * np.abs(part[j] - its[:, None]))
-            columns.append(SQUARE_SCALE * product(part[j], part[j]))
-        columns += [PRODUCT_SCALE * product(part[i], part[j]) for i, j in pairs]
-        basis[rows] = np.vstack(columns).T
+    some, interacting = (
+        covariates.dense[thinned(len(outcome), ROWS_FOR_KNOTS)],
+        strongest[:MOST_INTERACTING],
+    )
+    terms = [Term(PRODUCT_SCALE, i, None, j) for i, j in combinations(interacting, 2)]
+    for place, j in enumerate(continuous[:MOST_SPLINES]):
+        knots = np.quantile(some[:, j], KNOTS)
+        terms += [Term(SPLINE_SCALE, j, knot) for knot in np.unique(knots)]
+        terms.append(Term(SQUARE_SCALE, j, None, j))
+        if place < MOST_BENT_PRODUCTS:
+            terms += [
+                Term(PRODUCT_SCALE, j, knots[len(knots) // 2], i) for i in interacting if i != j
+            ]
+    return terms
+
+
+def evaluate(terms: Sequence[Term], dense: Floats, first: Floats | None = None) -> Floats:
+    """Give the (n, q) values of the terms, after any `first` columns."""
+    first = dense[:, :0] if first is None else first
+    basis = np.empty((len(dense), first.shape[1] + len(terms)))
+    for rows in row_blocks(len(basis), basis.shape[1], 200_000):
+        columns = np.ascontiguousarray(dense[rows].T)
+        basis[rows] = np.vstack([first[rows].T, *(term.at(columns) for term in terms)]).T
     return basis
+
+
+def spline_basis(covariates: Covariates, outcome: Floats, first: Floats | None = None) -> Floats:
+    """Give the (n, q) values of all the smooth terms, after any `first` columns."""
+    return evaluate(smooth_terms(covariates, outcome), covariates.dense, first)
 
 
 def plain_basis(covariates: Covariates) -> Floats:

@@ -17,6 +17,7 @@ ROWS_FOR_BINS = (5_000, 20_000)  # Tuned: a tenth of the rows place the cuts, wi
 FIRST_TREES = 10  # which hold the strongest splits, and so name the regions
 RATE, RATE_WITH_EVENTS = 0.25, 0.15  # Tuned: high, since a linear fit has done most of the work
 ROOT_ROWS_PER_LEAF, LEAVES = 12, (4, 31)  # Tuned: trees grow with the root of the rows
+USUAL_GAIN, MOST_WORTH = 0.1, 4  # the other settings suit trees that explain no more than that
 LEAF_ROWS, LEAF_EVENTS = 20, 5  # Tuned: the least in a leaf; the events are its ridge penalty too
 
 
@@ -30,9 +31,14 @@ NO_TREES = Trees(lambda features: np.zeros(len(features)), [])
 
 
 def boost(
-    features: Floats, loss: WithinLoss, linear: LinearFit, cluster: Ints | None, seed: int
+    features: Floats,
+    loss: WithinLoss,
+    linear: LinearFit,
+    cluster: Ints | None,
+    seed: int,
+    gain: float,
 ) -> Trees:
-    """Fit trees to what the `linear` fit leaves.
+    """Fit trees to what the `linear` fit leaves, of which they are known to `gain` a share.
 
     The level intercepts are refitted before every tree. Fitted once beforehand, they would
     keep the part of f that a level's unusual case mix explains.
@@ -40,7 +46,9 @@ def boost(
     rng = np.random.default_rng(seed)
     rows = rng.permutation(np.flatnonzero(loss.weight))[:MOST_ROWS]
     if cluster is not None:  # or the trees would be judged on clusters that they had learnt
-        rows = rows[np.argsort(rng.random(cluster.max() + 1)[cluster[rows]], kind="stable")]
+        rows = rows[
+            np.argsort(rng.random(cluster[rows].max(initial=0) + 1)[cluster[rows]], kind="stable")
+        ]
     if len(rows) < FEWEST_ROWS or not features.shape[1]:
         return NO_TREES
     try:
@@ -80,7 +88,7 @@ def boost(
         test_trees[:] = trees
         return "unused", 0.0, False
 
-    settings = _settings(len(rows), loss.link.curved, seed)
+    settings = _settings(len(rows), loss.link.curved, seed, gain)
     data = lightgbm.Dataset(features[rows], params=settings).construct()
     if not any(data.feature_num_bin(j) > 1 for j in range(features.shape[1])):
         return NO_TREES
@@ -102,15 +110,17 @@ def boost(
     return Trees(predict, [tree["tree_structure"] for tree in first])
 
 
-def _settings(rows: int, curved: bool, seed: int) -> dict[str, Any]:
+def _settings(rows: int, curved: bool, seed: int, gain: float) -> dict[str, Any]:
+    """Choose LightGBM's settings. Where there is little noise, a row counts for several."""
+    worth = float(np.clip(gain / USUAL_GAIN, 1, MOST_WORTH))
     return {
         "objective": "none",
         "metric": "none",
         "learning_rate": RATE_WITH_EVENTS if curved else RATE,
-        "num_leaves": int(np.clip(np.sqrt(rows) / ROOT_ROWS_PER_LEAF, *LEAVES)),
-        "min_data_in_leaf": LEAF_ROWS,
+        "num_leaves": int(np.clip(worth * np.sqrt(rows) / ROOT_ROWS_PER_LEAF, *LEAVES)),
+        "min_data_in_leaf": round(LEAF_ROWS / worth),
         "min_sum_hessian_in_leaf": LEAF_EVENTS if curved else 1e-3,
-        "lambda_l2": LEAF_EVENTS,
+        "lambda_l2": LEAF_EVENTS / worth,
         "bin_construct_sample_cnt": int(np.clip(rows // 10, *ROWS_FOR_BINS)),
         "feature_pre_filter": False,
         "force_row_wise": True,

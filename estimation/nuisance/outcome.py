@@ -40,28 +40,42 @@ def predict_outcome(
     options: Options,
     linear: LinearFit | None = None,
 ) -> Prediction:
-    """f at `rows`, fitted within levels so that it does not take in their effects.
+    """Predict f at `rows`, fitted within levels so that it does not take in their effects.
 
     Its curves see only the `training` rows. Its linear part sees all that count in `loss`: the
     refit undoes what that overfits, which it could not if each fold had its own.
     """
     linear = linear or linear_start(sample.covariates, loss, shrink=options.protocol == "paper")
-    features, start = sample.cut_on(), linear.predictor[rows]
-    columns = features.shape[1]
-    if linear.category_effects:
-        features = np.column_stack([features, *linear.category_effects])
-    if options.outcome_model == "linear" or not features.shape[1]:
+    start = linear.predictor[rows]
+    if not is_cross_fitted(sample, options):
         return Prediction(start, np.zeros(len(rows)))
-    loss = replace(loss, weight=loss.weight * training)
-    if options.outcome_model == "boosting":
-        trees = boost(features, loss, linear, sample.cluster, options.seed)
-        regions = region_gains(trees.first, columns)
+    cut_on = sample.cut_on()
+    features, loss = tree_features(cut_on, linear), replace(loss, weight=loss.weight * training)
+    if not features.shape[1]:
+        return Prediction(start, np.zeros(len(rows)))
+    if sample.trees:
+        trees = boost(features, loss, linear, sample.cluster, options.seed, sample.trees.gain)
+        regions = region_gains(trees.first, cut_on.shape[1])
         return Prediction(start, trees.predict(features[rows]), regions)
     return Prediction(start, _predict_own_model(features, loss, linear, rows, options) - start)
 
 
-def linear_start(covariates: Covariates, loss: WithinLoss, shrink: bool = False) -> LinearFit:
-    linear = fit_linear(covariates, loss, shrink or loss.link.curved)
+def is_cross_fitted(sample: Sample, options: Options) -> bool:
+    """Say whether the outcome model has trees, or is the user's own."""
+    return sample.trees is not None or not isinstance(options.outcome_model, str)
+
+
+def tree_features(columns: Floats, linear: LinearFit) -> Floats:
+    """Add each large category's effect to the columns that a flexible model sees."""
+    effects = linear.category_effects
+    return np.column_stack([columns, *effects]) if effects else columns
+
+
+def linear_start(
+    covariates: Covariates, loss: WithinLoss, smooth: Floats | None = None, shrink: bool = False
+) -> LinearFit:
+    """Fit the covariates and any smooth terms, within levels."""
+    linear = fit_linear(covariates, loss, shrink or loss.link.curved, smooth)
     # A shrunken effect holds its rows' own outcomes, which trees would learn to read from it.
     return replace(linear, category_effects=()) if loss.link.curved else linear
 

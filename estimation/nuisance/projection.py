@@ -68,6 +68,7 @@ class Projection:
         extra = _optional_basis(within, between, gram, plain, optional.shape[1])
         self._basis = np.hstack([plain, extra])  # (columns, r), orthonormal once absorbed
         self._plain = plain
+        self.mixtures = extra[self._dense.shape[1] :]  # of the optional columns, that are used
 
     def blocks(self, width: int) -> Iterator[slice]:
         return row_blocks(len(self.weight), self.width + width + 4, 1_000_000)

@@ -24,7 +24,7 @@ def has_large_levels(sample: Sample) -> bool:
 
 
 def _kinds(sample: Sample) -> int:
-    size = sample.levels.size
+    size = sample.levels.size[: sample.revision.model_levels]
     return int(min(len(size), MOST_KINDS, size @ size / size.sum() / ROWS_PER_KIND))
 
 
@@ -34,9 +34,10 @@ def propensity_terms(sample: Sample, features: Features) -> Floats:
     Balancing weights multiply a propensity by about a linear function, hence the tilt.
     """
     levels, n, kinds = sample.levels, len(sample.outcome), _kinds(sample)
-    k = len(levels.labels)
+    k = sample.revision.model_levels
     rows = np.arange(n)
-    seen = rows[thinned(n, ROWS_TO_LEARN_FROM)]
+    seen = rows[: sample.model_rows]
+    seen = seen[thinned(len(seen), ROWS_TO_LEARN_FROM)]
     model = fit_discriminants(features.at(seen), levels.code[seen], sample.weight[seen], k)
     model = model.merged(kinds)
     columns = np.empty((n, 2 * len(model.share)), np.float32)

@@ -38,9 +38,8 @@ def train_vector(
     ratios, own = options.chosen_weighting == "ratio", not isinstance(options.propensity_model, str)
     plain = plain_basis(covariates) if ratios else covariates.dense
     basis = spline_basis(covariates, sample.outcome, plain)
-    # The pilot and the density need only a sample of the training rows.
-    seen = np.random.default_rng(options.seed).permutation(np.flatnonzero(weight))
-    seen = seen[: max(PILOT_CELLS // treatment.shape[1], PILOT_ROWS)]
+    # The pilot and the density need only some of the training rows, whose order is random.
+    seen = np.flatnonzero(weight)[: max(PILOT_CELLS // treatment.shape[1], PILOT_ROWS)]
     ridge, expected = Ridge(basis, weight), None
     if own:
         expected, expected_seen = _own_model(sample, weight, rows, seen, options)

@@ -29,6 +29,7 @@ class Cells:
             keys=records.each(names),
             reason=records.reason(options, analysis.by),
             people=records.get(analysis.people_column),
+            person=records.get(analysis.person_id if analysis.fewest_people else None),
             digest=records.columns.get(DIGEST),
         )
         return cls(found.iloc[:, : len(names)].set_axis(names, axis=1), found.iloc[:, len(names) :])
@@ -66,11 +67,15 @@ def small_levels(cells: Cells, analysis: Analysis) -> pd.DataFrame:
         return keys[:0]
     people = cells.counts["people"].where(cells.counts["reason"].isna(), 0)[is_named]
     people = people.groupby([keys[name] for name in keys]).sum()
-    if analysis.exposure and not analysis.people_column and people.median() < fewest:
+    if (
+        analysis.exposure
+        and not (analysis.people_column or analysis.person_id)
+        and people.median() < fewest
+    ):
         return keys[:0]  # these rows are totals, and days at risk need not be people
     if (people < fewest).all():
         raise everything_withheld(fewest)
-    small = people.index[people < fewest].to_frame(index=False)
+    small = people.index[(people > 0) & (people < fewest)].to_frame(index=False)
     is_one_fit = not analysis.by and analysis.period is None
     if is_one_fit and analysis.baseline_level(compound_labels(small)[1]) is not None:
         raise InputError(

@@ -8,7 +8,7 @@ import pandas as pd
 from manyarms.estimation.data.columns import LARGEST
 from manyarms.estimation.data.groups import groups_of
 from manyarms.estimation.data.parts import options_by_outcome
-from manyarms.estimation.errors import Caution, InputError
+from manyarms.estimation.errors import Caution, InputError, did_you_mean, public
 from manyarms.estimation.families import choose_family
 from manyarms.estimation.families.plain import Family
 from manyarms.estimation.inference.table import check_group_names
@@ -61,6 +61,10 @@ def examine(
     outcomes = options_by_outcome(analysis.options)
     cells = Cells.of(records, analysis, outcomes[0])
     groups, withheld = list(groups_of(cells.keys, analysis.by)), small_levels(cells, analysis)
+    if analysis.composite is not None:
+        _check_composite_weights(
+            cells.keys[analysis.composite].dropna().unique().tolist(), analysis
+        )
     if len(withheld):
         records = without_levels(records, withheld)
         cells = Cells.of(records, analysis, outcomes[0])
@@ -109,4 +113,16 @@ def _refuse_unknown_people(name: str, ranges: dict[str, Range]) -> None:
     if ranges[name].missing or not ranges[name].lies_within(0, LARGEST):
         raise InputError(
             'The count of people "{}" is missing or negative in some rows. Correct them.', name
+        )
+
+
+def _check_composite_weights(values: Sequence[str], options: Analysis) -> None:
+    """Refuse `composite_weights` that do not name exactly the values of the column."""
+    given = options.composite_weights
+    for name in given.keys() - set(values):
+        hint = did_you_mean(name, values)
+        raise InputError('composite_weights names "{}", which no row has.{}', name, hint)
+    for name in set(values) - given.keys() if given else ():
+        raise InputError(
+            'composite_weights has no weight for "{}". Give it one, or 0.', public(name)
         )

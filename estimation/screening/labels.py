@@ -17,7 +17,11 @@ from manyarms.sql import Sql, statement
 ODD = "".join(map(chr, range(0xFF01, 0xFF5F))) + "\u00a0\u2007\u2009\u202f\u3000"
 ODD += "\u2010\u2011\u2012\u2013\u2014\u2018\u2019\u201c\u201d\u200b\u200e\u200f\ufeff\u00ad"
 PLAIN = "".join(map(chr, range(0x21, 0x7F))) + "     -----''\"\""
-CATEGORIES = ("Covariate", "Level covariate")  # in which a stray label only costs a little fit
+CATEGORIES = (
+    "Covariate",
+    "Level covariate",
+    "Subgroup",
+)  # in which a stray label only costs a little fit
 
 
 def split_lists(records: Records, analysis: Analysis, findings: list[Caution]) -> Records:
@@ -80,6 +84,7 @@ def _roles(records: Records, analysis: Analysis) -> dict[str, str]:
     """Name the role of each column of labels. Of several, the last here counts."""
     is_vector = analysis.chosen_kind == "vector"
     columns: dict[str, Sequence[str | None]] = {
+        "Subgroup": analysis.subgroups,
         "Covariate": analysis.covariates,
         "Level covariate": analysis.level_covariates,
         "Cluster": analysis.all_cluster_columns,

@@ -1,15 +1,16 @@
 """Cut a study into its parts: each group, period and control outcome is fitted alone."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from manyarms.estimation.data.groups import Group, groups_of
+from manyarms.estimation.data.levels import compound_labels
 from manyarms.estimation.data.parts import Key, Timeline, split_periods
 from manyarms.estimation.data.preparation import check_enough
-from manyarms.estimation.errors import Caution, InputError, counted, public
+from manyarms.estimation.errors import Caution, InputError, public
 from manyarms.estimation.families.plain import Family
 from manyarms.estimation.options import Analysis
 from manyarms.estimation.screening.cells import Cells, among, cell_columns, everything_withheld
@@ -28,7 +29,6 @@ class PlannedPart:
     rows: int
     digest: int  # the sum of its rows' digests, if they are a snapshot's
     set_aside: dict[str, int] = field(default_factory=dict)
-    cautions: tuple[Caution, ...] = ()
 
     def fetch(self, records: Records, analysis: Analysis, names: Sequence[str]) -> pd.DataFrame:
         """Fetch these columns of its rows."""
@@ -48,6 +48,8 @@ class Plan:
     timelines: dict[Group, dict[str, Timeline]] = field(default_factory=dict)  # by outcome
     errors: dict[Group, InputError] = field(default_factory=dict)  # of those that have no part
     findings: list[Caution] = field(default_factory=list)  # about the periods
+    # The rows that each level lost: by any `period`, `treatment` and `reason`.
+    exclusions: dict[Group, pd.DataFrame] = field(default_factory=dict)
 
 
 def plan_parts(
@@ -76,8 +78,7 @@ def plan_parts(
                 _check_enough(own, family, analysis)
                 whole = PlannedPart(group, key, family, only, left_out, *_size(own.used))
                 if analysis.period is None:
-                    lost = tuple(_lost_levels(own, analysis))
-                    parts.append(replace(whole, set_aside=own.set_aside, cautions=lost))
+                    parts.append(replace(whole, set_aside=own.set_aside))
                     continue
                 timeline, periods = _by_period(whole, own, analysis.period, period_order, plan)
                 plan.timelines[group][key.outcome] = timeline
@@ -86,6 +87,8 @@ def plan_parts(
             plan.errors[group] = error
         else:
             plan.parts += parts
+            if analysis.chosen_kind == "levels":
+                plan.exclusions[group] = _exclusions(cells[0][members[0][group]], parts, analysis)
     return plan
 
 
@@ -130,8 +133,13 @@ def _by_period(
     return timeline, parts
 
 
-def _lost_levels(cells: Cells, analysis: Analysis) -> Iterator[Caution]:
-    lost = len(cells.keys.dropna().drop_duplicates()) - len(cells.used.keys)
-    if lost > 0 and analysis.chosen_kind == "levels":
-        text = counted(lost, "levels have no usable row and are not in the table.")
-        yield Caution("levels without rows", text)
+def _exclusions(cells: Cells, parts: Sequence[PlannedPart], analysis: Analysis) -> pd.DataFrame:
+    """Count the rows that were set aside, of those that name their level and a fitted period."""
+    lost = cells[(cells.counts["reason"].notna() & cells.keys.notna().all(axis=1)).to_numpy()]
+    code, labels = compound_labels(lost.keys[analysis.treatment_columns])
+    table = lost.counts[["reason", "rows"]]
+    table.insert(0, "treatment", pd.array(labels, dtype="str").take(code))
+    if (period := analysis.period) is not None:
+        labelled = {part.only[period]: part.key.period for part in parts}
+        table.insert(0, "period", lost.keys[period].map(labelled).astype("str"))
+    return table.dropna().reset_index(drop=True)

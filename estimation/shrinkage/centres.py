@@ -22,6 +22,11 @@ class Centres:
     error_variance: Floats  # (k,)
     from_covariates: float  # variance between levels that those explain
 
+    def take(self, levels: Ints) -> "Centres":
+        """Give the centres of some levels."""
+        true, shared = (self.mean[levels], self.variance[levels]), self.error[levels]
+        return Centres(*true, shared, self.error_variance[levels], self.from_covariates)
+
 
 @dataclass(frozen=True)
 class CentreModel:

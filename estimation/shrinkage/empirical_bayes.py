@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from manyarms.estimation.data.level_covariates import LevelCovariates
+from manyarms.estimation.data.revision import Revision
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.families.sampling import EventErrors
 from manyarms.estimation.inference.baseline import Baseline
@@ -44,13 +45,14 @@ class FittedPrior:
     priors: Priors
     by_covariates: float  # the share of the true effects' variance that they explain
     by_parent: float
+    levels: int  # the first ones, from which it is learnt
 
     def posterior(self, estimates: Estimates) -> Posterior:
         """The priors are weighed afresh on these estimates. Each centre leaves its level out."""
         centres, priors = self.centres, self.priors
         gap = estimates.effect - centres.mean - centres.error
         noise = estimates.variance + centres.error_variance
-        weight = priors.weigh(gap, noise + centres.variance)[1]
+        weight = priors.weigh(gap, noise + centres.variance, self.levels)[1]
         spread = priors.variance + centres.variance[:, None]
         reliability = spread / (spread + noise[:, None])
         means = centres.mean[:, None] + priors.shift + reliability * (gap[:, None] - priors.shift)
@@ -60,20 +62,22 @@ class FittedPrior:
         )
 
 
-def fit_prior(estimates: Estimates, known: LevelCovariates) -> FittedPrior:
-    effect, typical = estimates.effect, estimates.typical
-    priors = candidate_priors(effect, typical)
-    scatter = np.average((effect - np.median(effect)) ** 2, weights=1 / (typical + typical.mean()))
-    start = max(float(scatter), typical.min()) / 2
+def fit_prior(estimates: Estimates, known: LevelCovariates, revision: Revision) -> FittedPrior:
+    """Fit the centres and weigh the priors. A revised level keeps the centre that it had."""
+    effect, typical, count = estimates.effect, estimates.typical, revision.model_levels
+    seen, noise = effect[:count], typical[:count]
+    priors = candidate_priors(seen, noise)
+    scatter = np.average((seen - np.median(seen)) ** 2, weights=1 / (noise + noise.mean()))
+    start = max(float(scatter), noise.min()) / 2
     model = CentreModel.starting_from(start, known, estimates.loadings)
     weight, target = 1 / (typical + start), effect
     # Normal priors are cheap, and settle the variances. The mixtures then move the centres
     # towards where most levels lie, since they give a level that stands out little weight.
     rounds = [priors.normal] * (ROUNDS_WITH_VARIANCES if model.has_variances else ROUNDS)
     for current in rounds + [priors] * ROUNDS_WITH_MIXTURES:
-        centres, model = model.fit(target, weight)
+        centres, model = model.fit(target, weight * revision.say)
         noise = estimates.variance + centres.variance + centres.error_variance
-        probability, chance = current.weigh(effect - centres.mean - centres.error, noise)
+        probability, chance = current.weigh(effect - centres.mean - centres.error, noise, count)
         precision = chance / (typical[:, None] + current.variance)
         weight = precision.sum(axis=1)
         target = effect - precision @ current.shift / weight
@@ -83,7 +87,7 @@ def fit_prior(estimates: Estimates, known: LevelCovariates) -> FittedPrior:
     total = float(left + centres.from_covariates + model.parent_variance)
     explained = centres.from_covariates / total, model.parent_variance / total
     plausible = (probability > 1e-20) | priors.is_normal
-    return FittedPrior(centres, priors.only(plausible), *explained)
+    return FittedPrior(centres.take(revision.earlier), priors.only(plausible), *explained, count)
 
 
 @dataclass(frozen=True)
@@ -106,12 +110,13 @@ class EmpiricalBayes:
     ) -> None:
         known, share, shared = sample.level_covariates, sample.shares, errors.shared
         assert known is not None
-        k, self._common = len(share), 0.0
+        k, self._common, self._ranked = len(share), 0.0, sample.revision.is_current
         self._kept, apart = np.ones(k), baseline
         if options.from_parent:
             # Less their mean, siblings' true effects have this much of their spread left.
             siblings = Reference.of(share, known.parent)
-            self._kept = np.sqrt((1 - siblings.pull) ** 2 + siblings.noise_of_others(np.ones(k)))
+            kept = (1 - siblings.pull) ** 2 + siblings.noise_of_others(np.ones(k))
+            self._kept = np.sqrt(kept[sample.revision.earlier])
             values = (known.values - siblings.mean(known.values)) / self._kept[:, None]
             known = replace(known, values=values, parent=None)
         else:
@@ -142,7 +147,7 @@ class EmpiricalBayes:
             lasting=variance * errors.lasting,
             loadings=dominant,
         )
-        self._prior, self.diagnostics = fit_prior(self._estimates, known), {}
+        self._prior, self.diagnostics = fit_prior(self._estimates, known, sample.revision), {}
         if options.level_covariates:
             self.diagnostics["explained_by_level_covariates"] = self._prior.by_covariates
         if known.parent is not None:
@@ -174,7 +179,11 @@ class EmpiricalBayes:
         )
 
     def ranks(self, stabilised: Posterior) -> tuple[Ints, Ints]:
-        return self._as_effects(stabilised).rank_interval(ALPHA)
+        """Give the ends of each level's likely ranks, among the levels that are current."""
+        ranks = np.zeros((2, len(self._ranked)), int)
+        ranked = self._as_effects(stabilised).take(np.flatnonzero(self._ranked))
+        ranks[:, self._ranked] = ranked.rank_interval(ALPHA)
+        return ranks[0], ranks[1]
 
     def from_baseline(self, stabilised: Posterior) -> Posterior:
         """From the baseline's estimate. If a level is the baseline, its effect is still in."""

@@ -57,13 +57,15 @@ class Priors:
     def normal(self) -> "Priors":
         return self.only(self.is_normal)
 
-    def weigh(self, gap: Floats, noise: Floats) -> tuple[Floats, Floats]:
-        """The probabilities of the priors given all the gaps, and (k, d) of the components."""
+    def weigh(self, gap: Floats, noise: Floats, levels: int | None = None) -> tuple[Floats, Floats]:
+        """Give the priors' probabilities, given the first `levels`, and (k, d) the components'."""
         total = noise[:, None] + self.variance
         deviance = (gap[:, None] - self.shift) ** 2 / total + np.log(total)
-        return self.weigh_likelihood(deviance / -2)
+        return self.weigh_likelihood(deviance / -2, levels)
 
-    def weigh_likelihood(self, likelihood: Floats) -> tuple[Floats, Floats]:
+    def weigh_likelihood(
+        self, likelihood: Floats, levels: int | None = None
+    ) -> tuple[Floats, Floats]:
         """The same, from each level's (k, d) log likelihoods, which are used up."""
         likelihood -= likelihood.max(axis=1, keepdims=True)
         likelihood = np.exp(np.maximum(likelihood, -60))
@@ -72,7 +74,7 @@ class Priors:
         rough, cells = self._shares.astype(np.float32), len(likelihood) * len(self.belief)
 
         def evidence_of(b: slice) -> Floats:
-            each = rough @ likelihood[b].T.astype(np.float32, order="C")
+            each = rough @ likelihood[:levels][b].T.astype(np.float32, order="C")
             return np.log(each, out=each).sum(axis=1, dtype=float)
 
         evidence = sum(in_threads(evidence_of, blocks, cells), self.belief)

@@ -9,6 +9,7 @@ its design with its pseudo-outcome, and with itself.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lu_factor, lu_solve
 
 from manyarms.estimation.numerics.arrays import Floats, Ints
 
@@ -93,6 +94,35 @@ class Risks:
             for x, own in zip(self.splits, steps, strict=True)
         )
         return Risks(by(self.whole, whole), tuple(splits))
+
+    def with_noisy_steps(
+        self, least: Floats, columns: Ints, steps: Floats, noise: Floats
+    ) -> "Risks":
+        """Give the risk of the minimiser `least`, moved by steps that each bring their own noise.
+
+        The moved estimate has a variance in proportion to G^-1 + diag(noise), so the inverse of
+        that is its G (Wang and Leng 2007). Under the old G, one column's noise would be spread over
+        all that are correlated with it. Each split differs from the whole by its own rows'
+        influence.
+        """
+        gram, whole = self.whole.gram, np.zeros(len(least))
+        whole[columns] = steps.sum(axis=0)
+        unit = np.sqrt(self.whole.diagonal)
+        factors = lu_factor(np.eye(len(least)) + gram / unit[:, None] * noise * unit)
+
+        def damped(values: Floats) -> Floats:
+            return (lu_solve(factors, (values.T / unit).T).T * unit).T
+
+        new_gram = damped(gram)
+        new = Risk(damped(self.whole.linear + gram @ whole), (new_gram + new_gram.T) / 2)
+        splits = []
+        for split, own in zip(self.splits, steps, strict=True):
+            test, share = split.test, split.share
+            pull = test.linear - test.gram @ least + gram[:, columns] @ own / share - gram @ whole
+            pull = damped(pull)
+            train = Risk(new.linear - pull * share / (1 - share), new.gram)
+            splits.append(Split(train, Risk(new.linear + pull, new.gram), share))
+        return Risks(new, tuple(splits))
 
     @classmethod
     def held_out(cls, fitting: Risk, tuning: Risk) -> "Risks":

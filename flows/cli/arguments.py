@@ -1,6 +1,7 @@
 """Flags made from the study's fields, and the study that they describe."""
 
 import csv
+import tomllib
 from argparse import SUPPRESS, ArgumentParser, Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -33,6 +34,13 @@ def pairs(text: str) -> dict[str, str]:
     return dict(each.split("=", 1) for each in names(text))
 
 
+def inline_table(text: str) -> dict[str, Any]:
+    """Read a table as a study file would have it: { on = "index", cuts = [0], labels = [...] }."""
+    return tomllib.loads(f"table = {{ {text.strip().removeprefix('{').removesuffix('}')} }}")[
+        "table"
+    ]
+
+
 def number_or_text(text: str) -> float | str:
     """A leading zero marks a label: level 007 is not the number 7."""
     try:
@@ -43,11 +51,21 @@ def number_or_text(text: str) -> float | str:
 
 PARSERS: dict[str, Callable[[str], Any]] = {
     **dict.fromkeys(
-        ("covariates", "level_covariates", "key", "by", "categorical", "missing_values", "accept"),
+        (
+            "covariates",
+            "level_covariates",
+            "key",
+            "by",
+            "categorical",
+            "missing_values",
+            "accept",
+            "subgroups",
+        ),
         names,
     ),
     **dict.fromkeys(("treatment", "cluster"), one_or_many),
-    **dict.fromkeys(("reference", "types", "reliability", "labels"), pairs),
+    **dict.fromkeys(("reference", "types", "reliability", "labels", "composite_weights"), pairs),
+    "bands": inline_table,
     "measurement_error": lambda text: {key: number_or_text(x) for key, x in pairs(text).items()},
     "level_weights": lambda text: pairs(text) if "=" in text else text,
     "baseline": number_or_text,

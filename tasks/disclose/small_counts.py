@@ -37,11 +37,12 @@ def with_few_events(
 
 
 def _blocks(result: Result, key: tuple[str, ...], census: Census) -> list[pd.DataFrame]:
-    """Sets of levels whose total can be worked out: all, and those that share a baseline."""
+    """Sets of levels whose total can be worked out: all, and those that share a parent."""
     if result.audit is None or (trace := result.audit.traces.get(key)) is None:
         return [census.counts]
-    block = pd.Series(trace.contrasts.block, trace.contrasts.labels)
-    return [census.counts, *(each for _, each in census.counts.groupby(block))]
+    if trace.parent is None:
+        return [census.counts]
+    return [census.counts, *(each for _, each in census.counts.groupby(trace.parent))]
 
 
 def _is_small(counts: pd.DataFrame, fewest: int) -> pd.Series:

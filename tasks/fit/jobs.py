@@ -22,7 +22,7 @@ def make_jobs(
     )
     stages, jobs = run.claim_stages(f"{snapshot.path.stem}-{fit}"), []
     for part in validation.plan.parts:
-        rows = part.rows, part.digest, part.set_aside, part.cautions
+        rows = part.rows, part.digest, part.set_aside
         name = digest_of(fit, type(part.family).__name__, part.key.outcome, rows)
         jobs.append(Job(snapshot, study, part, name, stages, run.drafts, code, demo))
     return jobs

@@ -7,7 +7,7 @@ The weights sum to 1, so alpha_a cancels.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +34,12 @@ MOST_NEGATIVE, LEAST_EFFECTIVE = 0.2, 0.1
 class DirectNuisances(Nuisances):
     prognosis: Prediction | None  # f(X), as a linear predictor; None if the refit is all of f
     ratio: Floats | None  # share_A / pi_A(X)
+
+
+def start(part: Part) -> Part:
+    """Choose the outcome model's terms, and fit those that every fold starts from."""
+    part = replace(part, sample=_model(part).shaped())
+    return replace(part, start=_model(part).start())
 
 
 def train(part: Part, fold: int) -> DirectNuisances:
@@ -66,6 +72,7 @@ def score(part: Part, nuisances: Sequence[DirectNuisances]) -> LevelScores:
         slopes_df=balanced.slopes_df,
         imbalance=balanced.variance,
         lasting=balanced.lasting,
+        unweighted=balanced.unweighted,
     )
     errors = level_errors(sample, part.family, influence)
 
@@ -83,7 +90,7 @@ def score(part: Part, nuisances: Sequence[DirectNuisances]) -> LevelScores:
             "imbalance_before": balanced.before,
             "imbalance_after": balanced.after,
         },
-        warnings=weak_covariates(sample, model),
+        warnings=weak_covariates(sample, model, errors.widening),
     )
 
 
@@ -153,5 +160,5 @@ ESTIMATOR = Estimator(
     train,
     score,
     effects.fit,
-    lambda part: _model(part).start(),
+    start,
 )

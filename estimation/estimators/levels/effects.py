@@ -3,18 +3,23 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from manyarms.estimation.data.columns import as_text
+from manyarms.estimation.data.revision import without_mark
 from manyarms.estimation.errors import Caution, InputError, did_you_mean, public
 from manyarms.estimation.estimators.contract import Effects, Forecast
 from manyarms.estimation.estimators.inputs import Part
+from manyarms.estimation.estimators.levels.baselines import baseline_of
 from manyarms.estimation.estimators.levels.periods import unlinked
 from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
 from manyarms.estimation.estimators.levels.scales import SCALES
+from manyarms.estimation.estimators.levels.shares import level_shares
 from manyarms.estimation.estimators.levels.shrunken import Shrunken
+from manyarms.estimation.estimators.levels.subgroups import subgroup_table
 from manyarms.estimation.estimators.levels.tracing import trace
 from manyarms.estimation.estimators.levels.uncompared import level_table, uncompared_warnings
-from manyarms.estimation.inference.baseline import Baseline, find_baseline
+from manyarms.estimation.inference.baseline import Baseline
 from manyarms.estimation.inference.joint import reliability
 from manyarms.estimation.inference.overdispersion import fit_overdispersion
 from manyarms.estimation.inference.table import confine, inference_columns, join_notes
@@ -41,8 +46,10 @@ class LevelFit:
         self.part, self.scores = part, scores
         self.sample, self.options = sample, options = part.sample, part.options
         self.share, labels = sample.shares, sample.levels.labels
-        self.importance = level_importance(labels, self.share, options)
-        baseline, self._diagnostics = _baseline(part, scores), dict[str, float]()
+        self.importance = level_importance(
+            without_mark(pd.Index(labels)), self.share / sample.revision.say, options
+        )
+        baseline, self._diagnostics = baseline_of(part, scores), dict[str, float]()
         self.bayes = EmpiricalBayes(sample, scores.errors, baseline, options)
         if sample.has_totals:
             baseline = self._overdispersed(baseline)
@@ -56,7 +63,7 @@ class LevelFit:
         method = "bayes" if options.method == "auto" else options.method
         shrunken = replace(self.shrunken, other=None if method == "bayes" else fits[method].effects)
         figures: dict[str, np.ndarray] = {x: fits[x].effects for x in ("lasso", "subset")}
-        figures |= inference_columns(errors, options, ranked=True)
+        figures |= inference_columns(errors, options, True, sample.revision.is_current)
         shown = confine(figures, *scale.limits(*shrunken.bounds))
         if options.period is None:
             shown |= shrunken.columns(self.bayes.posterior(), {})
@@ -86,7 +93,7 @@ class LevelFit:
         parts = covariate_parts(sample, scores.influence.model)
         return Effects(
             table=level_table(columns, scores.absorbed, sample),
-            baseline=float(share @ values if options.from_parent else values[0]),
+            baseline=float(share @ values if np.ptp(values) else values[0]),
             fits=fits,
             method=method,
             diagnostics=diagnostics,
@@ -94,6 +101,10 @@ class LevelFit:
             forecast=None if sample.has_totals else self._forecast(),
             trace=trace(self.part, scores, scale, shown["unshrunk"], parts),
             unlinked=None if options.period is None else unlinked(self.part, scores, shrunken),
+            tables={"subgroups": subgroup_table(self.part, scores, shown["unshrunk"])}
+            if options.subgroups
+            else {},
+            shares=level_shares(self.part, scores),
             moved_by=parts.std(ddof=0) / (sample.level_means(prognosis).std() or np.inf),
             adjustment=0.0 if sample.covariates.empty else self._adjustment(),
         )
@@ -130,7 +141,7 @@ class LevelFit:
         sample, errors, k = self.sample, self.scores.errors, len(self.share)
         if sample.has_totals:  # each is split as if it came in independent parts (data thinning)
             mass: Floats = np.tile(sample.levels.sums(sample.weight) / groups, (groups, 1))
-            noise = np.random.default_rng(self.options.seed).normal(size=mass.shape)
+            noise = np.random.default_rng(0).normal(size=mass.shape)
             deviation = mass * (noise - noise.mean(axis=0)) * np.sqrt(groups * errors.null_variance)
         else:
             cell = group.astype(np.int64) * k + sample.levels.code
@@ -153,6 +164,7 @@ class LevelFit:
         errors = self.scores.errors
         centre = np.abs(baseline.value + self.scores.columns.get("expected", 0.0))
         relative_variance = divide(errors.null_variance, centre**2, np.inf)
+        relative_variance[self.sample.revision.model_levels :] = np.nan
         found = None
         if self.options.overdispersion:
             found = fit_overdispersion(baseline.difference(errors.own), relative_variance)
@@ -208,29 +220,3 @@ def level_importance(labels: list[str], share: Floats, options: Options) -> Floa
             raise InputError('level_weights has no weight for "{}".{}', public(label), hint)
     weights = np.array([given[label] for label in labels])
     return weights / weights.sum()
-
-
-def _baseline(part: Part, scores: LevelScores) -> Baseline:
-    sample, options, errors = part.sample, part.options, scores.errors
-    parent = sample.level_covariates.parent if sample.level_covariates else None
-    labels, choice = sample.levels.labels, options.chosen_baseline
-    found = find_baseline(options, labels, sample.shares, errors.own, errors.shared, parent)
-    found, named = replace(found, followed=sample.followed), options.baseline_level(labels)
-    if sample.followed is not None and named is not None and sample.followed.share[named] < 1:
-        raise InputError(
-            'The baseline "{}" follows next to nobody to the horizon. Choose another baseline, '
-            "or an earlier horizon.",
-            public(labels[named]),
-        )
-    if isinstance(choice, str):
-        return found
-    least, most = part.family.bounds(sample.outcome)
-    if part.family.has_events and scores.influence.direct and not least <= choice <= most:
-        what, needed = ("0/1", "a rate") if most == 1 else ("never negative", "at least 0")
-        raise InputError(
-            "The outcome is {}, so the baseline must be {}, not {}.",
-            public(what),
-            public(needed),
-            public(choice),
-        )
-    return replace(found, added=found.added + errors.population_variance)

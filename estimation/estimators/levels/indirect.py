@@ -9,7 +9,7 @@ pi is. No propensity is in a denominator, so it is stable where levels serve ver
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,6 +42,12 @@ class _Correction:
     total: Floats  # (k,) the sum over all rows of pi_a(X) (Y - m(X))
     squares: Floats  # (k,) the same sum, of squares
     kept: Floats  # (k,) the share of the excess's variance that the refit of m leaves
+
+
+def start(part: Part) -> Part:
+    """Choose the terms of m, and fit those that every fold starts from."""
+    part = replace(part, sample=_pooled_model(part).shaped())
+    return replace(part, start=_pooled_model(part).start())
 
 
 def train(part: Part, fold: int) -> IndirectNuisances:
@@ -169,5 +175,5 @@ ESTIMATOR = Estimator(
     train,
     score,
     effects.fit,
-    lambda part: _pooled_model(part).start(),
+    start,
 )

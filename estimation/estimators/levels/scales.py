@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
 from manyarms.estimation.families.counts import jeffreys_limit
+from manyarms.estimation.families.links import LOG
 from manyarms.estimation.families.sampling import Errors
 from manyarms.estimation.inference.baseline import Baseline
 from manyarms.estimation.inference.table import ALPHA
@@ -58,6 +59,10 @@ class Differences:
         """The effects that keep a mean between these."""
         return least - self.centre, most - self.centre
 
+    def adjusted(self, origin: Floats, case_mix: float, overall: float) -> Floats:
+        """Give the means on this scale, for people who are expected `case_mix` over `overall`."""
+        return origin + self.errors.effect - case_mix
+
     def effect(self, posterior: Posterior) -> Floats:
         effect = self.forward(posterior.mean)
         return effect if self.level is None else effect - effect[self.level]
@@ -100,6 +105,14 @@ class Ratios(Differences):
 
     def limits(self, least: float, most: float) -> tuple[Floats, Floats]:
         return np.full(len(self.centre), -np.inf), np.log(most / self.centre)
+
+    def adjusted(self, origin: Floats, case_mix: float, overall: float) -> Floats:
+        """Give the logs of the means, for people who are expected `case_mix` over `overall`."""
+        return (
+            LOG.predictor(origin)
+            + self.errors.effect
+            - LOG.predictor(np.array(1 + case_mix / overall))
+        )
 
     def interval(self, posterior: Posterior) -> tuple[Floats, Floats]:
         """Normals may reach below zero, where a ratio cannot. A lognormal's bound then serves."""

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
 from manyarms.estimation.estimators.levels.scales import Differences
 from manyarms.estimation.inference.audit import Trace
-from manyarms.estimation.inference.contrasts import Contrasts
-from manyarms.estimation.inference.table import ALPHA
+from manyarms.estimation.inference.shared import Reference
+from manyarms.estimation.inference.sums import Baselines, Summands
 from manyarms.estimation.inference.workings import Workings
 from manyarms.estimation.numerics.arrays import Floats, divide
 
@@ -27,7 +28,8 @@ def trace(
     where = np.concatenate([np.empty(0, int), *(each.where for each in lost)])
     return Trace(
         adjustments=_adjustments(part, scores, scale, unshrunk, parts),
-        contrasts=_contrasts(part, scores, scale),
+        summands=level_summands(part.sample, scores, scale),
+        parent=known.parent_labels if (known := part.sample.level_covariates) else None,
         workings=_workings(part, scores, scale, unshrunk),
         uncompared=pd.Series(labels, where, "str"),
     )
@@ -75,19 +77,17 @@ def _adjustments(
     return pd.DataFrame(whole, parts.index, [*part.options.covariates, REST])
 
 
-def _contrasts(part: Part, scores: LevelScores, scale: Differences) -> Contrasts:
-    sample, errors, k = part.sample, scores.errors, len(scale.centre)
+def level_summands(sample: Sample, scores: LevelScores, scale: Differences) -> Summands:
+    """Give the levels' errors before the baseline, on the scale of the effects."""
+    errors, k, baselines = scores.errors, len(scale.centre), scale.baseline.matrices
     # Excesses pull against each other, by no more than a level's people could go elsewhere.
     alone = divide(1, 1 - sample.level_means(np.asarray(scores.influence.propensity)), 1.0)
     own = replace(scale.baseline, scale=alone, added=np.zeros(k), loadings=np.empty((k, 0)))
-    found = type(scale)(own, scores, None).errors
-    low, high = found.interval(ALPHA)
-    loadings = errors.shared.loadings * scale.tangent[:, None]
-    parent = sample.level_covariates.parent if sample.level_covariates else None
-    return Contrasts(
-        labels=sample.levels.labels,
-        reach=np.array([found.effect - low, high - found.effect, found.std_error]),
-        df=errors.own.df * np.ones(k),
-        shared=replace(errors.shared, loadings=loadings),
-        block=parent if parent is not None and part.options.from_parent else np.zeros(k, int),
-    )
+    loadings = errors.shared.loadings
+    if baselines is None and not scores.influence.direct:
+        baselines = Baselines(*Reference.of(sample.shares).as_matrices())
+    elif baselines is None:
+        baselines = Baselines.none(k)
+        loadings = np.column_stack([loadings, np.full(k, np.sqrt(errors.population_variance))])
+    found, loadings = type(scale)(own, scores, None).errors, loadings * scale.tangent[:, None]
+    return Summands.of(found, errors.own.df, loadings, baselines, *errors.shared.by_way())

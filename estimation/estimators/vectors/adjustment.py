@@ -18,8 +18,14 @@ LEAST_FREE_SHARE = 1e-7  # of a component's variance; less is rounding
 CLEAR, MOVED = 1e-3, 0.5  # a p-value and standard errors, at which a linear model gets curves
 
 
-def adjustment(part: Part, predictions: Sequence[Prediction], target: Floats) -> Projection:
-    """The covariates, with the curves of E[A|X] and of g. `target` is Y less the pilot's part.
+def adjustment(
+    part: Part, predictions: Sequence[Prediction], target: Floats
+) -> tuple[Projection, Floats | None]:
+    """Project on the covariates, with the curves of E[A|X] and of g.
+
+    `target` is Y less the pilot's.
+
+    Also give what any trees may have left unfitted: their relative error, times what only they fit.
 
     An effect is biased by the covariance of what the projection misses in g and in E[A|X], so
     it is enough that it catches either. The linear model is plain least squares, unless that
@@ -27,11 +33,11 @@ def adjustment(part: Part, predictions: Sequence[Prediction], target: Floats) ->
     """
     sample, covariates = part.sample, part.sample.covariates
     if covariates.empty:
-        return Projection(covariates, sample.weight)
+        return Projection(covariates, sample.weight), None
     curves = _treatment_curves(sample)
     if part.options.outcome_model == "linear":
         plain, curved = (Projection(covariates, sample.weight, each) for each in (None, curves))
-        return curved if _curves_matter(sample, plain, curved, target) else plain
+        return curved if _curves_matter(sample, plain, curved, target) else plain, None
     curve = part.folds.gather([each.curve for each in predictions])
     both = np.column_stack([curve, target])
     Projection(covariates, sample.weight, curves).residualise(both)
@@ -41,7 +47,8 @@ def adjustment(part: Part, predictions: Sequence[Prediction], target: Floats) ->
         curves = np.column_stack([curve - curve.mean(), curves])
     regions = [each.regions for each in predictions]
     curves = with_regions(curves, regions, sample, target, sample.weight)
-    return Projection(covariates, sample.weight, curves)
+    unfitted = sample.trees.error * both[:, 0] if sample.trees else None
+    return Projection(covariates, sample.weight, curves), unfitted
 
 
 def _curves_matter(sample: Sample, plain: Projection, curved: Projection, target: Floats) -> bool:

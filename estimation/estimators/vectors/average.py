@@ -21,7 +21,13 @@ from manyarms.estimation.errors import Caution, InputError, counted, public
 from manyarms.estimation.estimators.contract import Estimator
 from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.estimators.vectors import effects, partially_linear
-from manyarms.estimation.estimators.vectors.scores import CrossFit, VectorScores, train
+from manyarms.estimation.estimators.vectors.scores import (
+    Correction,
+    CrossFit,
+    VectorScores,
+    start,
+    train,
+)
 from manyarms.estimation.inference.table import ALPHA
 from manyarms.estimation.inference.vectors import Influence
 from manyarms.estimation.nuisance.assignment import fit_assignment
@@ -31,7 +37,6 @@ from manyarms.estimation.nuisance.vectors import VectorNuisances
 from manyarms.estimation.numerics.arrays import Floats, Ints, Rows, divide
 from manyarms.estimation.numerics.matrices import cross, summing_matrix
 from manyarms.estimation.numerics.threads import in_threads
-from manyarms.estimation.sparse.risk import Risks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,10 +47,8 @@ class AverageScores(VectorScores):
     targets: Targets
     interactions: Interactions
 
-    def corrected(
-        self, part: Part, free: Ints, risks: Risks, influence: Influence
-    ) -> tuple[Risks, Influence]:
-        """Move each estimate by the weighted residuals, and each fold's risk by its own share."""
+    def corrected(self, part: Part, free: Ints, influence: Influence) -> Correction:
+        """Move each estimate by the weighted residuals."""
         sample, weights, fitted = part.sample, self.weights, self.interactions
         features, at = weights.assignment.features, np.searchsorted(free, weights.assignment.which)
         root = np.sqrt(sample.weight * sample.noisiness)
@@ -90,8 +93,8 @@ class AverageScores(VectorScores):
         spread = totals.T @ totals / len(features)  # the target's mean is a sample's too
         extra[at] = fitted.prior * np.vecdot(left, left)
         extra[at] += np.vecdot(fitted.slopes @ spread, fitted.slopes) / self.targets.rows
-        moved = risks.moved(at, steps[np.unique(part.folds.fold)])
-        return moved, replace(influence, estimate=estimate, rows=rows, extra=extra)
+        extra += influence.extra
+        return Correction(replace(influence, estimate=estimate, rows=rows, extra=extra), at, steps)
 
 
 def score(part: Part, nuisances: Sequence[VectorNuisances]) -> VectorScores:
@@ -174,4 +177,5 @@ ESTIMATOR = Estimator(
     train,
     score,
     effects.fit,
+    start,
 )

@@ -14,7 +14,7 @@ from manyarms.estimation.errors import Caution, listed
 from manyarms.estimation.estimators.contract import Estimator
 from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.estimators.vectors import effects
-from manyarms.estimation.estimators.vectors.scores import CrossFit, VectorScores, train
+from manyarms.estimation.estimators.vectors.scores import CrossFit, VectorScores, start, train
 from manyarms.estimation.nuisance.assignment import fit_assignment
 from manyarms.estimation.nuisance.vectors import VectorNuisances
 from manyarms.estimation.numerics.matrices import squares
@@ -66,5 +66,5 @@ def _uneven_doses(cross_fit: CrossFit, scores: VectorScores) -> list[Caution]:
 
 
 ESTIMATOR = Estimator(
-    lambda part: part.options.chosen_weighting == "ratio", train, score, effects.fit
+    lambda part: part.options.chosen_weighting == "ratio", train, score, effects.fit, start
 )

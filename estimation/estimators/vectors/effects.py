@@ -12,13 +12,13 @@ from manyarms.estimation.errors import Caution, listed
 from manyarms.estimation.estimators.contract import Effects, Forecast
 from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.estimators.vectors.least_squares import least_squares, needs_debiasing
-from manyarms.estimation.estimators.vectors.scores import VectorScores
+from manyarms.estimation.estimators.vectors.scores import Correction, VectorScores
 from manyarms.estimation.families.links import LOG
 from manyarms.estimation.families.sampling import Errors
 from manyarms.estimation.inference.joint import reliability
 from manyarms.estimation.inference.ratios import ratio_errors
 from manyarms.estimation.inference.table import assemble, confine, inference_columns, join_notes
-from manyarms.estimation.inference.vectors import clustered_errors
+from manyarms.estimation.inference.vectors import Influence, VectorErrors, clustered_errors
 from manyarms.estimation.numerics.arrays import Floats, Ints, divide
 from manyarms.estimation.numerics.matrices import pivoted_cholesky
 from manyarms.estimation.numerics.threads import in_threads
@@ -44,9 +44,11 @@ def fit(part: Part, scores: VectorScores) -> Effects:
     risks = vector_risks(scores, part.folds)
     selected = fit_subset(risks).effects if needs_debiasing(n, k) else np.ones(k)
     influence = least_squares(sample, scores, risks.whole, np.flatnonzero(selected))
-    risks, influence = scores.corrected(part, free, risks, influence)
+    correction = scores.corrected(part, free, influence)
+    found = clustered_errors(correction.influence, [way.cluster for way in sample.ways])
+    if len(correction.moved):
+        risks = _corrected_risks(part, risks, influence, correction, found)
     fits = fit_sparse(risks, options.method, options.sparsity)
-    found = clustered_errors(influence, [way.cluster for way in sample.ways])
     errors: Errors = found.own
     if pilot := sample.linearised:
         most = part.family.bounds(pilot.outcome)[1]
@@ -101,6 +103,22 @@ def vector_risks(scores: VectorScores, folds: Folds) -> Risks:
 
     in_threads(add_up, range(folds.count), design.cells)
     return Risks.from_fold_sums(linear, gram, np.bincount(folds.fold).astype(float))
+
+
+def _corrected_risks(
+    part: Part, risks: Risks, least: Influence, correction: Correction, found: VectorErrors
+) -> Risks:
+    """Give the risk of the corrected estimates, from that of `least` squares.
+
+    Each correction adds noise of its own, which is what its estimate has beyond least squares'.
+    """
+    n, at = len(least.residual), correction.moved
+    steps, noise = correction.steps[np.unique(part.folds.fold)], np.zeros(len(least.size))
+    if needs_debiasing(n, len(noise)):
+        return risks.moved(at, steps)
+    variance = found.typical[at] / found.diagnostics["residual_variance"]
+    noise[at] = n * np.maximum(variance - n * least.size[at] ** 2, 0)
+    return risks.with_noisy_steps(least.estimate, at, steps, noise)
 
 
 def _baseline(part: Part, scores: VectorScores, free: Ints, effects: Floats) -> float:

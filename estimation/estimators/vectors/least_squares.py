@@ -42,7 +42,10 @@ def least_squares(sample: Sample, scores: VectorScores, risk: Risk, selected: In
         fitted = inverse @ unit.linear / scale
     root = np.sqrt(sample.weight * sample.noisiness)
     residual = scores.target - design.times(fitted)
-    size = np.sqrt(np.maximum(inverse.diagonal(), 1))
+    size, bias = np.sqrt(np.maximum(inverse.diagonal(), 1)), np.zeros(k)
+    if scores.unfitted is not None:
+        pull = (np.sqrt(sample.weight) * scores.unfitted) @ design.values
+        bias = inverse @ (pull / n / scale) / scale
     return Influence(
         estimate=inverse @ unit.linear / scale,
         size=size / (n * scale),
@@ -51,6 +54,7 @@ def least_squares(sample: Sample, scores: VectorScores, risk: Risk, selected: In
         effects_df=used,
         covariates_df=scores.covariates_df,
         leverage=scores.leverage,
+        extra=bias**2,
     )
 
 

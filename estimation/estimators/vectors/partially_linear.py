@@ -14,7 +14,7 @@ import numpy as np
 from manyarms.estimation.estimators.contract import Estimator
 from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.estimators.vectors import effects
-from manyarms.estimation.estimators.vectors.scores import CrossFit, VectorScores, train
+from manyarms.estimation.estimators.vectors.scores import CrossFit, VectorScores, start, train
 from manyarms.estimation.nuisance.projection import Projection
 from manyarms.estimation.nuisance.vectors import VectorNuisances
 from manyarms.estimation.numerics.arrays import Floats, Ints
@@ -76,5 +76,5 @@ def _leverage(projection: Projection, design: Design, left: Floats, cluster: Int
 
 
 ESTIMATOR = Estimator(
-    lambda part: part.options.chosen_weighting == "residual", train, score, effects.fit
+    lambda part: part.options.chosen_weighting == "residual", train, score, effects.fit, start
 )

@@ -11,11 +11,13 @@ from manyarms.estimation.estimators.inputs import Part, Scores
 from manyarms.estimation.estimators.vectors.adjustment import absorbed_components, adjustment
 from manyarms.estimation.inference.vectors import Influence
 from manyarms.estimation.nuisance.balancing import Features
+from manyarms.estimation.nuisance.flexibility import TRIAL_ROWS, Trial, try_trees
+from manyarms.estimation.nuisance.linear import WithinLoss
+from manyarms.estimation.nuisance.outcome import linear_start
 from manyarms.estimation.nuisance.vectors import VectorNuisances, train_vector
 from manyarms.estimation.numerics.arrays import Floats, Ints, row_blocks
 from manyarms.estimation.numerics.design import Design, centred
 from manyarms.estimation.numerics.matrices import squares
-from manyarms.estimation.sparse.risk import Risks
 
 WORST_LOSS = 2  # of one component's variance, so that a rare one does not make the diagnostic
 FARTHEST = 4  # standard deviations; a slope carried out to one wild value would swamp an average
@@ -33,18 +35,44 @@ class VectorScores(Scores):
     covariates_df: float
     # (ways of clustering, k) the share of each one's sandwich that fitting the covariates hides
     leverage: Floats
+    unfitted: Floats | None  # (n,) what trees may have left of the target, as in `adjustment`
     notes: list[tuple[int, str]] = field(default_factory=list)  # by position among the kept
     warnings: list[Caution] = field(default_factory=list)
     differing: list[int] = field(default_factory=list)  # whose takers' effect is not everyone's
 
-    def corrected(
-        self, part: Part, free: Ints, risks: Risks, influence: Influence
-    ) -> tuple[Risks, Influence]:
-        """A last step from least squares on the `free` components, if the estimator has one."""
-        return risks, influence
+    def corrected(self, part: Part, free: Ints, influence: Influence) -> "Correction":
+        """Take any last step from least squares on the `free` components."""
+        return Correction(influence, np.empty(0, int), np.empty((part.folds.count, 0)))
 
     def only(self, which: Ints) -> Self:
         return replace(self, design=self.design.only(which), leverage=self.leverage[:, which])
+
+
+@dataclass(frozen=True)
+class Correction:
+    """The estimates after a last step, which moved some of them."""
+
+    influence: Influence
+    moved: Ints  # (m,) positions among the free components
+    steps: Floats  # (folds, m) each fold's share of each move
+
+
+def start(part: Part) -> Part:
+    """Try whether trees earn their noise, on what the smooth terms and a pilot leave."""
+    sample, options = part.sample, part.options
+    if options.outcome_model != "boosting" or sample.covariates.empty:
+        return part
+    rows, zero = sample.trial_rows(TRIAL_ROWS), np.zeros(len(sample.outcome), int)
+    pilot = train_vector(sample, sample.weight, rows, options)[0]
+    treatment = sample.components.values[rows]
+    target = sample.outcome - sample.components.values @ pilot.pilot
+    trial = Trial.of(sample, WithinLoss(target, sample.weight, zero, 1))
+    smooth = np.column_stack([pilot.outcome.curve])
+    # An effect's error falls with all of the rows, and not only with those of the trial.
+    gain = np.sqrt(len(target)) / len(rows) / sample.components.spread
+    fit = linear_start(trial.covariates, trial.loss, smooth)
+    trees = try_trees(trial, fit, smooth, lambda values: gain * (values @ treatment))
+    return replace(part, sample=replace(sample, trees=trees))
 
 
 def train(part: Part, fold: int) -> VectorNuisances:
@@ -68,7 +96,9 @@ class CrossFit:
         )
         self.residual = sample.outcome - self.prognosis - self.piloted
         predictions = [each.outcome for each in self.models]
-        self.projection = adjustment(part, predictions, sample.outcome - self.piloted)
+        self.projection, self.unfitted = adjustment(
+            part, predictions, sample.outcome - self.piloted
+        )
         self.projected, self.left = self.projection.residual(self.treatment, self.total)
 
     def features(self) -> Floats:
@@ -119,6 +149,7 @@ class CrossFit:
             absorbed=absorbed_components(sample, self.projection, self.left / self.total),
             covariates_df=1.0,
             leverage=np.zeros((len(sample.ways), len(left))),
+            unfitted=None if self.unfitted is None else self.unfitted * root,
         )
 
     def _outcome_error(self) -> float:

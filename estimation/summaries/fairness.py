@@ -1,0 +1,69 @@
+"""The evidence that a committee asks for: whether the ratings follow whom the levels serve.
+
+None of it is a test. Good schools may truly draw better-off pupils, and the ratings then rightly
+follow poverty. It shows how far they do, so that a reader can judge.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from manyarms.estimation.estimators.levels.shares import LevelShares
+from manyarms.estimation.inference.table import TABLES
+from manyarms.estimation.numerics.arrays import Floats, divide
+from manyarms.estimation.result import Result
+
+QUARTILES = 4
+FEWEST_LEVELS = 8  # two in each quartile
+
+
+def with_fairness(result: Result, shares: LevelShares) -> Result:
+    """Add the tables `fairness` and `calibration`, and the diagnostics that sum them up."""
+    rated = result.table.dropna(subset="effect")
+    means = shares.means.reindex(rated["treatment"])
+    effect, flag = rated["effect"].to_numpy(float), rated["flag"].to_numpy()
+    rows = [
+        row for name, x in means.items() for row in _by_quartile(name, x.to_numpy(), effect, flag)
+    ]
+    fairness = pd.DataFrame(rows, columns=TABLES["fairness"])
+    calibration = shares.calibration.reindex(columns=TABLES["calibration"])
+    figures = {
+        "variance_explained": shares.variance_explained,
+        "covariate_correlation": max(fairness["correlation"], key=abs, default=np.nan),
+        "decile_residual": max(calibration["residual"], key=abs, default=np.nan),
+    }
+    diagnostics = result.diagnostics | {x: float(y) for x, y in figures.items() if np.isfinite(y)}
+    return replace(result, fairness=fairness, calibration=calibration, diagnostics=diagnostics)
+
+
+def period_correlation(table: pd.DataFrame) -> float:
+    """Correlate each level's `unshrunk` with its own in the period before."""
+    wide = table.pivot(index="treatment", columns="period", values="unshrunk")
+    wide = wide[table["period"].unique()].to_numpy(float)
+    before, after = wide[:, :-1].ravel(), wide[:, 1:].ravel()
+    both = ~np.isnan(before + after)
+    return _correlation(before[both], after[both]) if both.sum() >= FEWEST_LEVELS else np.nan
+
+
+def _by_quartile(name: object, mean: Floats, effect: Floats, flag: np.ndarray) -> list[tuple]:
+    """Count the flags in each quarter of the levels by their mean.
+
+    Levels that tie stay together.
+    """
+    known = ~np.isnan(mean)
+    mean, effect, flag = mean[known].astype(np.float32), effect[known], flag[known]
+    if len(mean) < FEWEST_LEVELS or not np.ptp(mean):
+        return []
+    quartile = np.searchsorted(np.quantile(mean, np.arange(1, QUARTILES) / QUARTILES), mean)
+    counts = [
+        np.bincount(quartile[own], minlength=QUARTILES)
+        for own in (..., flag == "above", flag == "below")
+    ]
+    correlation = _correlation(mean.astype(float), effect)
+    return [(name, correlation, j + 1, *each) for j, each in enumerate(zip(*counts, strict=True))]
+
+
+def _correlation(these: Floats, those: Floats) -> float:
+    these, those = these - these.mean(), those - those.mean()
+    return float(divide(these @ those, np.sqrt((these @ these) * (those @ those))))
