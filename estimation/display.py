@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.errors import Caution
+from manyarms.estimation.errors import Caution, listed
 
 LARGEST, MOST_WARNINGS, MOST_NAMED = 5, 8, 30  # effects on each side; warnings; labels in a plot
 SHOWN = ["n", "effect", "unshrunk", "ci_low", "ci_high", "q_value", "flag"]
@@ -19,6 +19,10 @@ class Shown(Protocol):
 
     @property
     def table(self) -> pd.DataFrame: ...
+    @property
+    def interactions(self) -> pd.DataFrame: ...
+    @property
+    def dose_response(self) -> pd.DataFrame: ...
     @property
     def baseline(self) -> float: ...
     @property
@@ -120,6 +124,13 @@ def _answer(result: Shown) -> list[str]:
         sentences.append(f"The baseline is {result.baseline:.4g}.")
     if facts.get("scale") == "log":
         sentences.append("Effects are logs of ratios.")
+    if len(pairs := result.interactions):
+        named = [
+            f"{first} with {second}" for first, second in pairs[["first", "second"]].to_numpy()
+        ]
+        sentences.append(f"These act together: {listed(named, 3)}. See `interactions`.")
+    if len(bent := result.dose_response["treatment"].unique()):
+        sentences.append(f"A line does not fit {listed(list(bent), 3)}. See `dose_response`.")
     used, aside = result.diagnostics["rows"], sum(result.set_aside.values())
     return [*sentences, f"{used:,.0f} rows were used and {aside:,} set aside."]
 

@@ -5,7 +5,7 @@ all three end in `join_parts`.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from itertools import groupby
@@ -16,11 +16,9 @@ from manyarms.estimation import stages
 from manyarms.estimation.data.groups import Group
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.estimators.inputs import Part
-from manyarms.estimation.inference.table import TABLES
 from manyarms.estimation.options import Analysis
 from manyarms.estimation.result import Result, empty_table, stacked
 from manyarms.estimation.screening.planning import Plan, PlannedPart, nothing_fitted
-from manyarms.estimation.screening.records import Records
 from manyarms.estimation.summaries.composite import Ingredient, composite_table
 from manyarms.estimation.summaries.exclusions import with_exclusions
 
@@ -34,22 +32,16 @@ class Joined:
     results: dict[Group, Result] = field(default_factory=dict)
     errors: dict[Group, InputError] = field(default_factory=dict)
     # By the other columns of `by`, any period, and the level.
-    composite: pd.DataFrame = field(
-        default_factory=lambda: pd.DataFrame(columns=TABLES["composite"])
-    )
+    composite: pd.DataFrame = field(default_factory=lambda: empty_table("composite"))
 
 
 def fit_in_turn(
-    records: Records,
-    plan: Plan,
-    analysis: Analysis,
-    see_rows: Callable[[PlannedPart, pd.DataFrame], None] = lambda planned, rows: None,
+    parts: Sequence[PlannedPart], rows_of: Callable[[PlannedPart], pd.DataFrame], analysis: Analysis
 ) -> Fits:
-    """Fit one part at a time in this process. `see_rows` is shown each part's rows first."""
+    """Fit one part at a time in this process, so that only one part's rows are in memory."""
     fits: dict[PlannedPart, stages.Fitted | InputError] = {}
-    for planned in plan.parts:
-        rows = planned.fetch(records, analysis, analysis.columns)
-        see_rows(planned, rows)
+    for planned in parts:
+        rows = rows_of(planned)
         try:
             with stages.thread_limit(analysis, training=False):
                 part = split(rows, planned, analysis)

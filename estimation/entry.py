@@ -43,7 +43,9 @@ def estimate(
     with Database() as database:
         cleaned = clean(frame_records(database, frame, analysis), analysis)
         records, examined = examine(cleaned.records, analysis, cleaned.findings)
-        fits = fit_in_turn(records, examined.plan, analysis)
+        fits = fit_in_turn(
+            examined.plan.parts, lambda part: part.fetch(records, analysis), analysis
+        )
     result = _as_one_result(join_parts(examined.plan, fits, analysis), frame.index, analysis.by)
 
     set_aside = Counter(examined.set_aside) + Counter({TOTAL: cleaned.total_rows})

@@ -116,6 +116,10 @@ class OptionFields(BaseModel):
     horizon: Annotated[FiniteFloat, Field(gt=0)] | None = Field(
         default=None, description="With duration: effects are on the risk by this time."
     )
+    entry: Annotated[FiniteFloat, Field(ge=0)] | str | None = Field(
+        default=None,
+        description="With duration: a row is at risk only after this time, a column or a number.",
+    )
     competing: str | None = Field(
         default=None,
         description="With duration: 1 if it ended in an event that rules the outcome out.",
@@ -182,7 +186,7 @@ class OptionFields(BaseModel):
     @property
     def _sizes(self) -> list[str]:
         named = (self.sample_weight, self.exposure, self.trials, self.duration, self.competing)
-        return [name for name in named if name is not None]
+        return [name for name in (*named, self.entry) if isinstance(name, str)]
 
     @property
     def noisy_covariates(self) -> list[str]:

@@ -75,6 +75,13 @@ class Analysis(Options):
         return [name for name in self.component_columns if name not in others]
 
     @property
+    def list_columns(self) -> list[str]:
+        """The columns that may hold lists: components and covariates that have no other role."""
+        others = {*self.label_columns, *self.quantity_columns, *self.level_covariates}
+        others |= {*self.subgroups, *self.noisy_covariates, *self.key}
+        return [*self.sole_components, *(name for name in self.covariates if name not in others)]
+
+    @property
     def wanted_columns(self) -> list[str]:
         """The columns that the records must have."""
         return list(dict.fromkeys([*self.columns, *self.by, *self.key, *self.owner_columns]))

@@ -151,6 +151,17 @@ def _outcome_problems(options: OptionFields) -> Iterator[str]:
         yield "duration and horizon go together. Give both."
     if options.competing is not None and options.duration is None:
         yield "competing needs duration and horizon: it says how the follow-up ended."
+    if options.entry is not None and options.duration is None:
+        yield "entry needs duration and horizon: it says when the follow-up began."
+    if isinstance(options.entry, float) and options.entry >= (options.horizon or float("inf")):
+        yield "entry must come before the horizon. Both are counted from the same day 0."
+    if options.entry is not None and options.entry in (options.duration, options.competing):
+        yield f'The entry "{options.entry}" can have no other role in the outcome.'
+    if options.entry in options.covariates:
+        yield (
+            f'The entry "{options.entry}" cannot be a covariate, since nobody who enters late can '
+            "show what happens early."
+        )
     if options.competing is not None and options.competing in (
         *options.covariates,
         options.duration,
@@ -160,7 +171,7 @@ def _outcome_problems(options: OptionFields) -> Iterator[str]:
         yield "overdispersion is for counts and trials. Give exposure or trials, or remove it."
     if not options.overdispersion and options.chosen_kind == "vector":
         yield "overdispersion false is for levels. A vector's errors come from its residuals."
-    for name in (*given, "competing", "period", "control_outcome"):
+    for name in (*given, "entry", "competing", "period", "control_outcome"):
         column = getattr(options, name)
         if column in (options.outcome, *options.treatment_columns):
             yield f'"{column}" is the outcome or a treatment, so it cannot also be {name}.'

@@ -16,7 +16,7 @@ from manyarms.estimation.checks.periods import over_periods, with_shrunken
 from manyarms.estimation.checks.regression import regression_effects
 from manyarms.estimation.data.folds import Folds, split_folds
 from manyarms.estimation.data.parts import Key, Timeline, options_by_outcome
-from manyarms.estimation.data.preparation import prepare
+from manyarms.estimation.data.preparation import RESPONSE_WEIGHT, prepare
 from manyarms.estimation.data.sample import Sample, TreeTrial
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.estimators import estimator_for
@@ -26,10 +26,12 @@ from manyarms.estimation.estimators.levels.shares import LevelShares
 from manyarms.estimation.families.plain import Ending, Family
 from manyarms.estimation.nuisance.calibration import calibrate
 from manyarms.estimation.nuisance.censoring import with_pseudo_outcome
+from manyarms.estimation.nuisance.diagnoses import with_list_columns
 from manyarms.estimation.nuisance.imputation import with_imputations
 from manyarms.estimation.nuisance.indices import with_indices
 from manyarms.estimation.nuisance.linearisation import linearise
 from manyarms.estimation.nuisance.outcome import Nuisances
+from manyarms.estimation.nuisance.response import fit_response
 from manyarms.estimation.numerics.threads import MOST_THREADS, libraries
 from manyarms.estimation.options import Analysis, Options
 from manyarms.estimation.result import Result
@@ -52,7 +54,7 @@ def make_part(frame: pd.DataFrame, family: Family, study: Options, fewest: int =
     The `family`'s options are its own, if it is the `study`'s control. Components that fewer than
     `fewest` people have, or lack, are adjusted for and not estimated.
     """
-    options, (sample, rows) = family.options, prepare(frame, family, fewest)
+    options, (sample, rows) = family.options, _answered(frame, family, fewest)
     is_control, regression = options.outcome != study.outcome, None
     facts = {TAKES_TIME: "yes"} if is_control and takes_time(frame, study) else {}
     if sample.is_comparable:
@@ -104,11 +106,28 @@ def combine(
         raise InputError("control_outcome cannot be fitted. {}", error.message) from None
 
 
+def _answered(frame: pd.DataFrame, family: Family, fewest: int) -> tuple[Sample, pd.DataFrame]:
+    """Encode the rows that have an outcome, weighted to stand for those that have none."""
+    if (has_outcome := frame[family.options.outcome].notna()).all():
+        return prepare(frame, family, fewest)
+    response, frame = fit_response(frame, family.options), frame[has_outcome]
+    if response.weight is not None:
+        weight = response.weight.reindex(frame.index, fill_value=1.0)
+        frame = frame.assign(**{RESPONSE_WEIGHT: weight})
+    sample, rows = prepare(frame, family, fewest)
+    sample = replace(sample, warnings=(*sample.warnings, *response.warnings))
+    if len(response.excess) and not sample.has_totals:
+        excess = response.excess.reindex(sample.levels.labels, fill_value=0.0)
+        sample = replace(sample, unexplained_missing=excess.to_numpy())
+    return sample, rows
+
+
 def _complete(sample: Sample, frame: pd.DataFrame, family: Family, ending: Ending | None) -> Sample:
     """The steps of stage 1 that need a model. Each is fitted on all the rows."""
     options, sample = family.options, replace(sample, units=family.units(sample))
     if options.protocol == "crossfit":
         sample = with_imputations(sample, frame[options.covariates])
+    sample = with_list_columns(sample, frame[options.covariates])
     if calibration := calibrate(sample, frame, options):
         warnings = (*sample.warnings, *calibration.warnings)
         sample = replace(sample, covariates=calibration.covariates, warnings=warnings)

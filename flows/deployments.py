@@ -20,9 +20,12 @@ from manyarms.flows.context import tracked
 from manyarms.flows.form import Form, changes_from
 from manyarms.flows.hooks import hooks
 from manyarms.flows.hosting.environment import DEFAULTS
+from manyarms.flows.occasion import Occasion
 from manyarms.flows.simulation_flow import SIMULATION, simulate
 from manyarms.flows.study_flow import FLOW_NAME, conduct
+from manyarms.tasks.amend.models import AmendmentRequest
 from manyarms.tasks.publish.store import UI_VARIABLE, mlflow_ui
+from manyarms.tasks.publish.stored import StoredRun
 from manyarms.tasks.study.settings import Study, load_study
 from manyarms.tasks.workspace import migrations
 from manyarms.tasks.workspace.digests import digest_of
@@ -31,6 +34,7 @@ from manyarms.tasks.workspace.folders import Workspace
 
 VARIABLE = "MANYARMS_PLACEMENT"
 OWNER = "workspace:"
+AMENDMENT = "manyarms-amend"
 
 
 class Placement(BaseModel):
@@ -71,7 +75,29 @@ def study_flow(options: Form = Form()) -> None:  # type: ignore[valid-type]  # n
     except InputError as error:
         with tracked(workspace, place.names.get(name, name), "not started"):
             raise with_detail(error, str(error)) from None  # safe, as no record has been read
-    conduct(study, workspace, place.dask)
+    conduct(study, workspace, Occasion(place.dask))
+
+
+@flow(name=AMENDMENT, persist_result=False, **hooks(_study_of))
+def amendment_flow(run: str, reason: str) -> None:
+    """Rate the sources as they are now under a run's model. Unchanged levels keep their figures.
+
+    Args:
+        run: The name of the published run, or its id in MLflow.
+        reason: Why it is amended. This is published with the revised figures.
+    """
+    place = Placement.of_this_run()
+    workspace, name = Workspace.open(place.workspace), str(deployment.name)
+    folder = place.names.get(name, name)
+    try:
+        request = AmendmentRequest(StoredRun.find(workspace, run.strip()), reason)
+        if request.run.folder.parent.name != folder:
+            raise InputError("Run {} is another study's.", request.run.name)
+        study = request.study(load_study(place.studies[name]))
+    except InputError as error:
+        with tracked(workspace, folder, "not started"):
+            raise with_detail(error, str(error)) from None  # safe, as no record has been read
+    conduct(study, workspace, Occasion(place.dask, amends=request))
 
 
 @flow(name=SIMULATION, persist_result=False, **hooks(_study_of))
@@ -121,6 +147,11 @@ def deploy_study(name: str, study: Study, place: Placement, pool: str | None) ->
                 study.schedule.cron,
             ) from None
     return _deployment(study_flow, name, place, pool, schedules)
+
+
+def deploy_amendment(name: str, place: Placement, pool: str | None) -> RunnerDeployment:
+    """Describe the deployment that amends a study's runs on request."""
+    return _deployment(amendment_flow, name, place, pool, [])
 
 
 def deploy_simulation(name: str, place: Placement, pool: str | None) -> RunnerDeployment:

@@ -12,7 +12,8 @@ from prefect.task_runners import TaskRunner
 
 from manyarms.estimation.data.groups import Group
 from manyarms.estimation.data.parts import Key
-from manyarms.estimation.result import Result
+from manyarms.estimation.driver import Joined
+from manyarms.estimation.errors import InputError, public
 from manyarms.estimation.screening.planning import Plan
 from manyarms.estimation.stages import thread_limit, trainings
 from manyarms.tasks.disclose.census import Censuses, census_key
@@ -32,7 +33,7 @@ class Fits:
         self.errors: dict[Group, Exception] = {}  # of the groups whose tasks failed
         self.latest: dict[str, set[RunInput]] = defaultdict(set)
 
-    def fit(self, together: bool) -> tuple[dict[Group, Result], dict[Group, str]]:
+    def fit(self, together: bool) -> Joined:
         """Return the groups' results, and why the others failed.
 
         Unless `together`, the parts take turns, and so need only one part's memory.
@@ -47,10 +48,9 @@ class Fits:
             raise next(iter(self.errors.values()))
         is_plain = all(job.part.key == Key(job.study.outcome) for job in jobs)
         joined = (stages.joined_results if is_plain else stages.combine_parts)(self.plan, jobs)
-        failures = {
-            group: x.message.shared(jobs[0].study.names) for group, x in joined.errors.items()
-        }
-        return joined.results, failures | {group: str(x) for group, x in self.errors.items()}
+        # A task's error has already been made fit to share.
+        failed = {group: InputError(public(error)) for group, error in self.errors.items()}
+        return replace(joined, errors=joined.errors | failed)
 
     def censuses(self) -> dict[Group, Censuses]:
         """Read each group's censuses."""

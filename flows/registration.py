@@ -18,7 +18,13 @@ from prefect.workers.process import ProcessWorker
 
 from manyarms.estimation.errors import InputError
 from manyarms.flows.context import recover
-from manyarms.flows.deployments import Placement, deploy_simulation, deploy_study, deployment_name
+from manyarms.flows.deployments import (
+    Placement,
+    deploy_amendment,
+    deploy_simulation,
+    deploy_study,
+    deployment_name,
+)
 from manyarms.flows.notices import conclude
 from manyarms.flows.simulation_flow import SIMULATION
 from manyarms.flows.study_flow import FLOW_NAME
@@ -54,6 +60,8 @@ def register(
     )
     os.environ.update(place.as_variables())
     deployments = [deploy_study(name, study, place, pool) for name, study in named.items()]
+    rated = [name for name, study in named.items() if study.chosen_kind == "levels"]
+    deployments += [deploy_amendment(name, place, pool) for name in rated]
     deployments.append(deploy_simulation(paper, place, pool))
 
     with ExitStack() as stack, get_client(sync_client=True) as client:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 
 from prefect import flow
 
@@ -18,14 +19,16 @@ from manyarms.flows.fits import Fits
 from manyarms.flows.hooks import hooks
 from manyarms.flows.hosting.outage import outage_as_error
 from manyarms.flows.notices import notify
+from manyarms.flows.occasion import Occasion
 from manyarms.tasks import steps
+from manyarms.tasks.amend.models import AmendmentPlan, model_runs
+from manyarms.tasks.amend.revisions import with_published_rows
 from manyarms.tasks.findings.rendering import as_markdown, printable
 from manyarms.tasks.findings.results import Findings
 from manyarms.tasks.findings.summary import answer
 from manyarms.tasks.fit.jobs import make_jobs
 from manyarms.tasks.publish.logbook import parameters, run_name
-from manyarms.tasks.publish.run_folder import Published
-from manyarms.tasks.publish.stored import StoredRun
+from manyarms.tasks.publish.run_folder import Provenance, Published
 from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.study.settings import Study
 from manyarms.tasks.workspace.digests import code_digest, package_versions
@@ -40,60 +43,52 @@ MOST_LOGGED = 100  # warnings
 log = logging.getLogger(__name__)
 
 
-def pipeline(
-    study: Study,
-    run: Run,
-    tracker: Tracker,
-    dask: str | None,
-    demo: str | None,
-    repeat: StoredRun | None,
-) -> Published:
+def pipeline(study: Study, run: Run, tracker: Tracker, occasion: Occasion) -> Published:
+    """Ingest, validate, fit and publish, each as one or more tasks."""
+    dask, repeats, amends = occasion.dask, occasion.repeats, occasion.amends
     check_cluster(dask, run)
     log.info("Ingest")
-    snapshot = steps.reopen(repeat, run, tracker) if repeat else steps.ingest(study, run, tracker)
+    for earlier in model_runs(amends.run) if amends else ():
+        run.claim(earlier.snapshot().path.stem)  # or keep_snapshots might remove the model's
+    snapshot = steps.reopen(repeats, run, tracker) if repeats else steps.ingest(study, run, tracker)
     if snapshot.reused:
         log.info("  reused from the warehouse")
 
     log.info("Validate")
     validation, suite = steps.validate(study, snapshot, run, tracker)
-    jobs = make_jobs(validation, snapshot, run, demo, afresh=bool(repeat))
     log.info("  %s rows", f"{validation.ledger.rows:,}")
-
+    changes = steps.find_changes(amends, validation, snapshot, run) if amends else AmendmentPlan()
+    jobs = make_jobs(validation, snapshot, run, occasion.demo, bool(repeats), changes.models)
     with (
         task_runner(dask, folds_at_once(study), run) as runner,
         thread_limit(study, training=False),  # or tasks side by side would undo each other's
     ):
         fits = Fits(runner, validation.plan, jobs)
-        results, failures = fits.fit(together=dask is not None)
+        joined = fits.fit(together=dask is not None)
 
     log.info("Publish")
-    findings = Findings.of(study, validation, results, failures, fits.censuses())
-    return steps.publish(
-        findings, snapshot, jobs, suite, run, tracker, repeat.name if repeat else None
-    )
+    findings = Findings.of(study, validation, joined, fits.censuses())
+    provenance = Provenance(snapshot, jobs, suite, repeats.name if repeats else None)
+    if amends:
+        findings = with_published_rows(findings, amends, changes)
+        provenance = replace(provenance, amends=changes.entry(amends))
+    return steps.publish(findings, provenance, run, tracker)
 
 
 def conduct(
     study: Study,
     workspace: Workspace,
-    dask: str | None = None,
-    demo: str | None = None,
+    occasion: Occasion,
     show: Callable[[Published], None] = lambda published: None,
-    repeat: StoredRun | None = None,
 ) -> None:
-    """Run the pipeline inside a flow. `show` sees what is published, even if it then fails.
-
-    To `repeat` a run is to fit its snapshot again.
-    """
+    """Run the pipeline inside a flow. `show` sees what is published, even if the run then fails."""
     name = workspace.name_of(study)
     with changing(workspace, name) as entry:
         entry.notify_url_env = study.notify_url_env
     with tracked(workspace, name, run_name(study, []), study) as (run, tracker):
         tracker.log_parameters(parameters(study, code_digest(), package_versions()))
-        published = pipeline(study, run, tracker, dask, demo, repeat)
-        name_run(
-            tracker, f"repeat of {repeat.name}" if repeat else run_name(study, published.changed)
-        )
+        published = pipeline(study, run, tracker, occasion)
+        name_run(tracker, _final_name(study, published, occasion))
         _log_findings(published.findings)
         for change in published.comparison.warnings:
             notify(workspace, name, run.name, "drift", change)
@@ -105,6 +100,14 @@ def conduct(
                 f"These groups failed: {'; '.join(map(str, failed))}. The others are published in "
                 f"{published.folder}, whose report says why."
             )
+
+
+def _final_name(study: Study, published: Published, occasion: Occasion) -> str:
+    if occasion.amends:
+        return f"amendment of {occasion.amends.run.name}"
+    if occasion.repeats:
+        return f"repeat of {occasion.repeats.name}"
+    return run_name(study, published.changed)
 
 
 def _log_findings(findings: Findings) -> None:
@@ -119,12 +122,10 @@ def _log_findings(findings: Findings) -> None:
 def start_study(
     study: Study,
     workspace: Workspace,
-    dask: str | None,
-    demo: str | None,
+    occasion: Occasion,
     show: Callable[[Published], None],
-    repeat: StoredRun | None = None,
 ) -> None:
     """Start the flow from this process. A deployment starts `deployments.study_flow`."""
     name = workspace.name_of(study)
     start = flow(name=FLOW_NAME, persist_result=False, **hooks(lambda _: (workspace, name)))
-    start(lambda: conduct(study, workspace, dask, demo, show, repeat))()
+    start(lambda: conduct(study, workspace, occasion, show))()

@@ -1,18 +1,17 @@
 """The steps before and after the fit, as tasks. They pass paths and counts, never records."""
 
 import logging
-from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from manyarms.estimation.errors import InputError
+from manyarms.tasks.amend.models import AmendmentPlan, AmendmentRequest, plan_amendment
 from manyarms.tasks.findings.results import Findings
-from manyarms.tasks.fit.job import Job
 from manyarms.tasks.load.intake import take_snapshot
 from manyarms.tasks.load.snapshot import Snapshot
 from manyarms.tasks.publish.logbook import log_checks, log_data, log_folder
-from manyarms.tasks.publish.run_folder import Published, publish_run
+from manyarms.tasks.publish.run_folder import Provenance, Published, publish_run
 from manyarms.tasks.publish.stored import StoredRun
 from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.study.settings import Study
@@ -57,17 +56,17 @@ def validate(
         raise
 
 
+@step("Find changes")
+def find_changes(
+    request: AmendmentRequest, validation: Validation, snapshot: Snapshot, run: Run
+) -> AmendmentPlan:
+    """Compare the records with those of the run that is amended."""
+    return plan_amendment(request.run, validation.plan, snapshot, validation.study, run.drafts)
+
+
 @step("Publish")
-def publish(
-    findings: Findings,
-    snapshot: Snapshot,
-    jobs: Sequence[Job],
-    suite: dict[str, Any],
-    run: Run,
-    tracker: Tracker,
-    repeats: str | None,
-) -> Published:
+def publish(findings: Findings, provenance: Provenance, run: Run, tracker: Tracker) -> Published:
     """Write the run's folder, and then log it, so that a server that is down loses nothing."""
-    published = publish_run(findings, snapshot, run, tracker.run_id, jobs, repeats, suite)
+    published = publish_run(findings, provenance, run, tracker.run_id)
     log_folder(tracker, published.folder)
     return published

@@ -23,7 +23,7 @@ def split(frame, **options):
         cleaned = clean(frame_records(database, frame, analysis), analysis)
         records, examined = examine(cleaned.records, analysis, cleaned.findings)
         return [
-            driver.split(each.fetch(records, analysis, analysis.columns), each, analysis)
+            driver.split(each.fetch(records, analysis), each, analysis)
             for each in examined.plan.parts
         ]
 

@@ -23,7 +23,7 @@ from manyarms.estimation.families.plain import Ending, Family
 from manyarms.estimation.families.student import StudentErrors
 from manyarms.estimation.inference.baseline import find_baseline
 from manyarms.estimation.inference.shared import SharedError
-from manyarms.estimation.nuisance.censoring import cumulative_hazard
+from manyarms.estimation.nuisance.hazards import RiskSets
 from manyarms.estimation.nuisance.projection import Projection
 from manyarms.estimation.numerics.arrays import Floats, Mask, divide, group_sums
 from manyarms.estimation.numerics.design import centred
@@ -46,7 +46,8 @@ class FixedEffects:
 
 def regression_effects(sample: Sample, family: Family, ending: Ending | None) -> pd.Series:
     """By label. It is empty where there is no such model."""
-    ending = ending if ending and ending.censored.any() else None  # or it is a plain 0/1 outcome
+    if ending and not (ending.censored.any() or ending.entry.any()):
+        ending = None  # it is a plain 0/1 outcome
     if isinstance(levels := sample.treatment, Levels):
         if ending and ending.competing.any():
             return pd.Series(dtype=float)
@@ -79,10 +80,11 @@ def _of_levels(sample: Sample, family: Family, ending: Ending | None) -> Floats:
     if not known.any() or np.isnan(means[known]).any():
         return np.full(k, np.nan)
     filled = np.where(known, means, np.median(means[known]))
-    known = sample.level_covariates
     plain = StudentErrors(filled, np.ones(k), np.ones(k), np.zeros(k))
     unshared = SharedError(np.empty((k, 0)))
-    baseline = find_baseline(options, levels.labels, sample.shares, plain, unshared, known).value
+    baseline = find_baseline(
+        options, levels.labels, sample.shares, plain, unshared, sample.level_covariates
+    ).value
     if options.scale == "difference":
         return means - baseline
     ratio = divide(means + expected, baseline + expected, np.nan)
@@ -108,12 +110,12 @@ def _fixed_effects(sample: Sample, link: Link, ending: Ending | None) -> FixedEf
         np.zeros(len(outcome)),
         link.predictor(sample.level_means(outcome)),
     )
-    moment = np.unique(ending.time, return_inverse=True)[1] if ending else None
+    risk_sets = RiskSets.of(ending) if ending else None
     for _ in range(MOST_STEPS * telling.any()):
         mean = link.mean(predictor + intercept[levels.code])
-        if moment is not None:
-            hazard = cumulative_hazard(moment, weight * mean, weight * outcome)
-            mean = mean * hazard[moment]
+        if risk_sets is not None:
+            hazard = risk_sets.cumulative_hazard(weight * mean, weight * outcome)
+            mean = mean * risk_sets.exposure(hazard)
         slope = link.slope(mean)
         projection = Projection(sample.covariates, weight * slope, level=levels.code)
         fit = projection.fit(divide(outcome - mean, slope)[:, None])
@@ -126,7 +128,7 @@ def _fixed_effects(sample: Sample, link: Link, ending: Ending | None) -> FixedEf
             break
     intercept = np.where(levels.sums(weight) > 0, intercept, of_level)
     predictor = np.where(of_row != 0, of_row, np.clip(predictor, -CERTAIN, CERTAIN))
-    if moment is None:
+    if risk_sets is None:
         return FixedEffects(predictor, intercept, link.mean)
     return FixedEffects(predictor, intercept, lambda x: -np.expm1(-hazard[-1] * LOG.mean(x)))
 

@@ -1,7 +1,7 @@
 """Turn covariates of any type into numbers that the models can use."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,6 +10,7 @@ from pandas.api import types
 
 from manyarms.estimation.data.columns import as_numbers, encode_labels, holds_numbers
 from manyarms.estimation.data.limits import check_limit, check_memory
+from manyarms.estimation.data.lists import holds_lists, indicator_matrix
 from manyarms.estimation.errors import Caution, InputError, counted
 from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, Rows, row_blocks
 
@@ -77,8 +78,10 @@ def encode_covariates(
     groupings, notes = [], []
     leader = _level_leaders(np.zeros(len(frame), int) if level is None else level)
     for name, column in frame.items():
-        encoded = _encode(column, name in labels)
+        encoded = _encode(column, name in labels, model_rows)
         varying = [part for part in encoded.parts if _varies(part, leader)]
+        if not varying and holds_lists(column):
+            continue
         if not varying:
             text = f'Covariate "{name}" was set aside: it {_why_unused(column)}.'
             notes.append(Caution("covariate set aside", text, str(name)))
@@ -96,16 +99,28 @@ def encode_covariates(
 
 
 def with_columns(covariates: Covariates, columns: Mapping[str, np.ndarray]) -> Covariates:
-    """Integers are the codes of a category."""
+    """Add columns that get no curves. Integers are the codes of a category."""
     coded = {name: codes for name, codes in columns.items() if codes.dtype.kind == "i"}
-    plain = {name: values for name, values in columns.items() if name not in coded}
+    plain = [(name, values) for name, values in columns.items() if name not in coded]
+    wider = with_dense_columns(covariates, plain)
+    continuous = np.append(covariates.continuous, np.zeros(len(plain), bool))
+    categories = (*covariates.categories, *coded.values())
+    return Covariates(wider.dense, continuous, categories, (*wider.names, *coded))
+
+
+def with_dense_columns(
+    covariates: Covariates,
+    columns: Sequence[tuple[str, Floats | Mask]],
+    model_rows: int | None = None,
+) -> Covariates:
+    """Add numbers or indicators, each under the name of the covariate that it comes from."""
     p, names = covariates.dense.shape[1], covariates.names
-    dense, _ = _standardise(list(plain.values()), len(covariates.dense))
+    dense, continuous = _standardise([x for _, x in columns], len(covariates.dense), model_rows)
     return Covariates(
         np.hstack([covariates.dense, dense]),
-        np.append(covariates.continuous, np.zeros(len(plain), bool)),
-        (*covariates.categories, *coded.values()),
-        (*names[:p], *plain, *names[p:], *coded),
+        np.append(covariates.continuous, continuous),
+        covariates.categories,
+        (*names[:p], *(name for name, _ in columns), *names[p:]),
     )
 
 
@@ -132,10 +147,12 @@ def _varies(values: np.ndarray, leader: Ints) -> bool:
     return bool((values[head] != values[leader[head]]).any() or (values != values[leader]).any())
 
 
-def _encode(column: pd.Series, is_label: bool) -> _Encoded:
+def _encode(column: pd.Series, is_label: bool, model_rows: int | None) -> _Encoded:
     name = str(column.name)
+    if holds_lists(column):  # nuisance/diagnoses.py adds the columns that need a model
+        return _Encoded([np.log1p(indicator_matrix(column).sum(axis=1), dtype=float)])
     if is_label:
-        return _encode_category(column)
+        return _encode_category(column, model_rows)
     if column.dtype == object and types.infer_dtype(column) in ("date", "datetime"):
         column = pd.to_datetime(column)
     if types.is_datetime64_any_dtype(column) or types.is_timedelta64_dtype(column):
@@ -147,7 +164,7 @@ def _encode(column: pd.Series, is_label: bool) -> _Encoded:
             name,
         )
     if not holds_numbers(column):
-        return _encode_category(column)
+        return _encode_category(column, model_rows)
     return _encode_numbers(as_numbers(column, "covariate"), name)
 
 
@@ -165,7 +182,7 @@ def _encode_numbers(values: Floats, name: str) -> _Encoded:
     return _Encoded(parts, notes, Grouping(name, missing.astype(int), cause))
 
 
-def _encode_category(column: pd.Series) -> _Encoded:
+def _encode_category(column: pd.Series, model_rows: int | None) -> _Encoded:
     name, (codes, labels) = str(column.name), encode_labels(column)
     notes = []
     if missing := int((codes < 0).sum()):
@@ -173,7 +190,7 @@ def _encode_category(column: pd.Series) -> _Encoded:
         text = f"{where}. They are kept, as a category of their own."
         notes.append(Caution("missing covariate", text, name))
         codes = np.where(codes < 0, len(labels), codes)
-    counts, parts = np.bincount(codes), [codes]
+    counts, parts = np.bincount(codes[:model_rows]), [codes]
     if len(counts) <= MOST_INDICATORS:
         parts = [codes == code for code in range(len(counts)) if code != counts.argmax()]
     cause = f'absorbed by "{name}": no value of it is shared with the levels that are compared'

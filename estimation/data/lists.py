@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from pandas.api.types import is_scalar
+from scipy.sparse import csr_array
 
 from manyarms.estimation.data.columns import LARGEST, encode_labels, natural_order
 from manyarms.estimation.data.limits import check_limit
@@ -78,6 +79,26 @@ def rows_of_items(column: pd.Series) -> tuple[dict[str, Item], list[Caution]]:
     return items, [Caution(f"{kind} items", f"{name} {x}", about) for kind, x in notes.items()]
 
 
+def indicator_matrix(column: pd.Series) -> csr_array:
+    """Give a column for each item, in sorted order, with a 1 in the rows that list it."""
+    lists = as_arrow_lists(column)
+    names = pc.list_flatten(lists)
+    if is_dosed(lists.type):
+        names = pc.struct_field(names, 0)
+    code, labels = encode_labels(names.to_pandas(types_mapper=pd.ArrowDtype))
+    row, named = pc.list_parent_indices(lists).to_numpy(), code >= 0
+    place = np.argsort(np.argsort(np.array(labels, object)))
+    cells = row[named].astype(np.int32), place[code[named]].astype(np.int32)
+    matrix = csr_array((np.ones(named.sum(), bool), cells), shape=(len(column), len(labels)))
+    return matrix.astype(np.float32)
+
+
+def fingerprints(column: pd.Series) -> Floats:
+    """Give each list an arbitrary number, which is the same for lists of the same items."""
+    matrix = indicator_matrix(column)
+    return matrix @ np.random.default_rng(0).integers(2**40, size=matrix.shape[1]).astype(float)
+
+
 def _doses(doses: pa.Array, name: str) -> Floats:
     if pa.types.is_string(doses.type) or pa.types.is_large_string(doses.type):
         raise InputError("{} lists doses that are text. Give each name first, then a number.", name)
@@ -103,13 +124,13 @@ def as_arrow_lists(column: pd.Series) -> pa.Array:
     if column.dtype == object:
         cells = [_as_list(cell) for cell in column]
         if any(isinstance(cell, str) for cell in cells):
-            raise InputError('Treatment "{}" mixes lists and text. Make each a list.', column.name)
+            raise InputError('Column "{}" mixes lists and text. Make each a list.', column.name)
     try:
         lists = pa.array(cells if column.dtype == object else column, from_pandas=True)
     except pa.ArrowException:
         lists = None
     if lists is None or (pa.types.is_nested(lists.type.value_type) and not is_dosed(lists.type)):
         raise InputError(
-            'Treatment "{}" must list only text, or only numbers, or names with doses.', column.name
+            'Column "{}" must list only text, or only numbers, or names with doses.', column.name
         )
     return lists

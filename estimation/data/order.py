@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from manyarms.estimation.data.columns import encode_labels, holds_numbers
-from manyarms.estimation.data.lists import holds_lists, rows_of_items
+from manyarms.estimation.data.lists import fingerprints, holds_lists, rows_of_items
 from manyarms.estimation.numerics.arrays import Floats, Ints, group_order, group_sums
 from manyarms.estimation.numerics.threads import in_threads
 from manyarms.estimation.options import Options
@@ -77,10 +77,12 @@ def _keys(frame: pd.DataFrame, options: Options) -> Iterator[SortKey]:
 
 
 def _is_quantity(column: pd.Series) -> bool:
-    return column.dtype.kind in "mM" or holds_numbers(column)
+    return column.dtype.kind in "mM" or holds_lists(column) or holds_numbers(column)
 
 
 def _by_value(column: pd.Series, rows: Ints, rank: Ints) -> Floats:
+    if holds_lists(column):
+        return fingerprints(column)[rows]
     if column.dtype.kind in "mM":
         column = (column - column.min()) / pd.Timedelta(days=1)
     values = column.to_numpy(dtype=float, na_value=np.nan)[rows]

@@ -51,6 +51,7 @@ def options_by_outcome(options: Options) -> list[Options]:
         "baseline": None if isinstance(options.baseline, float) else options.baseline,
         "duration": None,
         "horizon": None,
+        "entry": None,
         "competing": None,
         "flag_by": "q_value",  # by any other rule, chance alone would seem to show bias
         "alpha": Options.model_fields["alpha"].default,

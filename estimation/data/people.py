@@ -83,7 +83,7 @@ def _level_means(column: pd.Series, levels: Levels, weight: Floats) -> dict[str,
     if column.dtype.kind in "mM" or holds_lists(column):
         return {}
     code, labels = encode_labels(column)
-    share = group_sums(code + 1, weight, len(labels) + 1)[1:] / len(weight)
+    share = group_sums(code + 1, weight, len(labels) + 1)[1:] / weight.sum()
     order = np.array(natural_order(labels)[::-1], int)  # of two values, the last is "yes" or 1
     order = order[:1] if len(labels) == 2 else order[np.argsort(-share[order], kind="stable")]
     shown = [

@@ -21,6 +21,7 @@ from manyarms.estimation.errors import InputError, counted, public
 from manyarms.estimation.numerics.arrays import Floats, Ints, group_order
 from manyarms.estimation.options import Options
 
+RESPONSE_WEIGHT = "\0response"  # a column of the inverse chance of having an outcome
 FEWEST_SPARE_ROWS = 5  # beyond one for each level; fewer can show nothing of the noise
 
 
@@ -80,16 +81,17 @@ def prepare(
     weight: Floats = np.ones(len(frame))
     if options.sample_weight is not None:
         weight = as_numbers(frame[options.sample_weight], "sample weight")
+    if RESPONSE_WEIGHT in frame:
+        weight = weight * frame[RESPONSE_WEIGHT].to_numpy()
     precision = 1.0 if size is None else size
     weight = np.where(np.arange(len(weight)) < model_rows, weight, SAY * weight)
     units = float(np.average(precision * np.ones(len(weight)), weights=weight))
-    units *= model_rows / len(weight)
     weight = weight * precision
     sample = Sample(
         outcome=outcome,
         treatment=treatment,
         covariates=covariates,
-        weight=weight / weight.mean(),
+        weight=weight / weight[:model_rows].mean(),
         cluster=cluster,
         warnings=(*notes, *more, *clusters.warnings),
         rows=frame.index,
@@ -98,6 +100,7 @@ def prepare(
         crossed=tuple((code, None) for code in clusters.ways[1:]),
         cluster_keys=clusters.keys,
         model_rows=model_rows,
+        response=frame[RESPONSE_WEIGHT].to_numpy() if RESPONSE_WEIGHT in frame else 1.0,
     )
     if levels is None:
         return sample, frame

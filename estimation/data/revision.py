@@ -34,7 +34,7 @@ class Revision:
         """Pair each revised level with its earlier self."""
         labels, k = pd.Index(levels.labels), len(levels.labels)
         if model_rows == len(levels.code):
-            return cls(model_rows, k, np.arange(k), np.ones(k, bool))
+            return cls(model_rows, k, np.arange(k), ~is_superseded(labels))
         found = pd.Index(without_mark(labels)).factorize()[0]
         first = np.unique(found, return_index=True)[1]
         count = int(levels.code[:model_rows].max()) + 1

@@ -67,6 +67,8 @@ class Sample:
     calibration_error: Floats | float = 0.0
     imputation_variance: Floats | float = 0.0  # (k,) what missing covariates add to a level's
     followed: Followed | None = None  # if some levels' follow-up ends early
+    response: Floats | float = 1.0  # (n,) the part of the weight that makes up for missing outcomes
+    unexplained_missing: Floats | None = None  # (k,) as a share, if some level's stand out
     unfollowed: dict[int, str] = field(default_factory=dict)  # components, and their notes
     indices: Floats | None = None  # (p, d) sums of the dense covariates that trees may cut too
     smooth: Floats | None = None  # (n, q) the smooth terms that the model of levels uses
@@ -101,6 +103,18 @@ class Sample:
         """Which rows and levels the model is learnt from."""
         return Revision.of(self.levels, self.model_rows or len(self.outcome))
 
+    @property
+    def own_weight(self) -> Floats:
+        """(n,) the weights as they would be if an amendment's revised rows had their say."""
+        if self.model_rows in (None, len(self.weight)):
+            return self.weight
+        return self.weight / self.revision.say[self.levels.code]
+
+    @cached_property
+    def mass(self) -> float:
+        """The sum of the weights, which is the number of rows that the model is learnt from."""
+        return float(self.weight.sum())
+
     @cached_property
     def within(self) -> Floats:
         """(n,) each row's share of its level's weight."""
@@ -109,10 +123,15 @@ class Sample:
     def level_means(self, values: Floats) -> Floats:
         return self.levels.sums(self.within * values)
 
+    @property
+    def raw_means(self) -> Floats:
+        """(k,) each level's mean outcome among those who have one."""
+        return self.levels.means(self.outcome, self.weight / self.response)
+
     @cached_property
     def shares(self) -> Floats:
         """(k,) each level's share of the weight: the paper's varpi."""
-        return self.levels.sums(self.weight) / len(self.weight)
+        return self.levels.sums(self.weight) / self.mass
 
     @property
     def ways(self) -> list[Self]:
@@ -139,4 +158,4 @@ class Sample:
 
     def mean(self, values: Floats) -> Floats:
         """The weighted mean over rows of an (n,) or (n, p) array."""
-        return self.weight @ values / len(self.weight)
+        return self.weight @ values / self.mass

@@ -68,6 +68,7 @@ class Ending:
     time: Floats
     censored: Mask
     competing: Mask  # in an event that rules the outcome out
+    entry: Floats  # when it began; 0 for a row that was followed from the start
 
 
 class Family:

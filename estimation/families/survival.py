@@ -37,7 +37,11 @@ class Survival(Binary):
         duration = self.column(frame, self.options.duration)
         competing = (self._competing(frame) == 1) & (duration <= self.horizon)
         censored = (self.read(frame)[0] == 0) & ~competing & (duration < self.horizon)
-        return Ending(np.minimum(duration, self.horizon), censored, competing)
+        entry: Floats = np.zeros(len(frame))
+        if isinstance(self.options.entry, str):  # at a landmark, everyone enters together
+            entry = self.column(frame, self.options.entry)
+            entry = np.where(entry > max(entry.min(), 0), entry, 0)
+        return Ending(np.minimum(duration, self.horizon), censored, competing, entry)
 
     def _competing(self, frame: pd.DataFrame) -> Floats:
         name = self.options.competing

@@ -24,11 +24,12 @@ class Trace:
     adjustments: pd.DataFrame  # indexed by the levels' labels, in the order of the summands
     summands: Summands
     parent: pd.Series | None  # by level: its parent's label, if it has one
+    means: pd.DataFrame  # by level: its people's mean of each covariate
     workings: Workings | None  # which are individual records, and so are never pickled
     uncompared: pd.Series | None  # likewise: the label of each row that took no part
 
     def __reduce__(self) -> tuple[type[Self], tuple[Any, ...]]:
-        return type(self), (self.adjustments, self.summands, self.parent, None, None)
+        return type(self), (self.adjustments, self.summands, self.parent, self.means, None, None)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self

@@ -6,7 +6,7 @@ Then the variance of an effect is
     (1 - pull_a)^2 variance_a + sum_{b != a} pull_b^2 variance_b + |loadings_a - pull'loadings|^2
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -16,6 +16,7 @@ from manyarms.estimation.data.sample import Followed
 from manyarms.estimation.errors import InputError, did_you_mean, public
 from manyarms.estimation.families.sampling import Errors, MeanErrors
 from manyarms.estimation.inference.follow_up import BoundedErrors
+from manyarms.estimation.inference.missing import SelectedErrors, Selection
 from manyarms.estimation.inference.overdispersion import OverdispersedErrors, Overdispersion
 from manyarms.estimation.inference.shared import Reference, SharedError
 from manyarms.estimation.inference.sums import Baselines
@@ -38,6 +39,7 @@ class Baseline:
     matrices: Baselines | None = None  # for sums of the effects; None if it has no error
     overdispersion: Overdispersion | None = None  # if a flag means unusual among the levels
     followed: Followed | None = None  # if some levels' follow-up ends early
+    selection: Selection | None = None  # if some levels lack far too many outcomes
 
     def difference(self, means: MeanErrors) -> MeanErrors:
         return means.less(self.value, self.scale, self.added + (self.loadings**2).sum(axis=1))
@@ -45,6 +47,11 @@ class Baseline:
     def effects(self, means: MeanErrors) -> Errors:
         """Each level's `unshrunk`, with its standard error, interval and test."""
         errors = self.difference(means)
+        if (selection := self.selection) is not None:
+            plain = replace(self, selection=None)
+            explained = np.clip(errors.effect, -selection.above, selection.below)
+            nearest = replace(plain, value=self.value + explained).effects(means)
+            return SelectedErrors(plain.effects(means), selection, nearest)
         if self.followed is not None:
             return BoundedErrors(errors, self.followed)
         return OverdispersedErrors(errors, self.overdispersion) if self.overdispersion else errors

@@ -135,6 +135,6 @@ def level_errors(
 
 
 def _variance_of_mean(sample: Sample, values: Floats) -> float:
-    parts: Floats = sample.weight * (values - sample.mean(values)) / len(values)
+    parts: Floats = sample.weight * (values - sample.mean(values)) / sample.mass
     sums = [parts if x.cluster is None else group_sums(x.cluster, parts) for x in sample.ways]
     return float(two_way([each @ each for each in sums]))

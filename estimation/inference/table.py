@@ -53,12 +53,18 @@ def check_group_names(options: Options, by: Sequence[str]) -> None:
 
 
 def inference_columns(
-    errors: Errors, options: Options, ranked: bool, tested: Mask | slice = slice(None)
+    errors: Errors,
+    options: Options,
+    tested: Mask | slice = slice(None),
+    ranked: Mask | slice | None = None,
 ) -> dict[str, np.ndarray]:
-    """Only the `tested` estimates count towards the false discovery rate, and are ranked."""
+    """Turn estimates and their errors into the columns of intervals, flags and ranks.
+
+    The `tested` estimates set the cut-off of the false discovery rate, which any others are then
+    held to. Ranks are among the `ranked` ones.
+    """
     (low, high), p = errors.interval(ALPHA), errors.p_values()
-    q = np.ones(len(p))
-    q[tested] = false_discovery_control(p[tested])
+    q = q_values(p, tested)
     columns = {
         "unshrunk": errors.effect,
         "std_error": errors.std_error,
@@ -68,13 +74,26 @@ def inference_columns(
         "q_value": q,
         "flag": _flags(errors.effect, {"p_value": p, "q_value": q}[options.flag_by], options),
     }
-    if ranked:
+    if ranked is not None:
         # If every one of these intervals holds, so does every bound. Rank 1 is the highest.
-        count = len(p[tested])
+        count = len(p[ranked])
         low, high = errors.interval(ALPHA / count)
-        columns["rank_low"] = 1 + count - np.searchsorted(np.sort(low[tested]), high, side="right")
-        columns["rank_high"] = count - np.searchsorted(np.sort(high[tested]), low, side="left")
+        columns["rank_low"] = 1 + count - np.searchsorted(np.sort(low[ranked]), high, side="right")
+        columns["rank_high"] = count - np.searchsorted(np.sort(high[ranked]), low, side="left")
     return columns
+
+
+def q_values(p: Floats, tested: Mask | slice) -> Floats:
+    """Give the q-values of Benjamini and Hochberg (1995) among the `tested` p-values.
+
+    Any other p-value gets the least rate at which the tested ones' cut-off would lie above it.
+    """
+    known = np.sort(p[tested])
+    if not len(known):
+        return np.ones(len(p))
+    adjusted = np.append(false_discovery_control(known), 1.0)
+    rank = np.maximum(np.searchsorted(known, p, side="right"), 1)
+    return np.minimum(adjusted[np.searchsorted(known, p)], p * len(known) / rank)
 
 
 def flagged(table: pd.DataFrame, options: Options) -> pd.DataFrame:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from manyarms.estimation.families.links import LINKS
-from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, divide, group_sums
+from manyarms.estimation.numerics.arrays import Floats, Ints, divide, group_sums
 
 
 @dataclass(frozen=True)
@@ -52,15 +52,3 @@ class Workings:
         frame = pd.DataFrame(figures | {"contribution": contribution}, self.row)
         frame[np.isnan(contribution)] = np.nan
         return frame.assign(treatment=pd.array(self.labels.tolist(), dtype="str").take(level))
-
-    def effect_of(self, level: int, rows: pd.DataFrame, kept: Mask) -> float:
-        """From the `kept` of a level's `rows`, with their weights and the models held fixed."""
-        link, weight = LINKS[self.link], rows["weight"][kept] / rows["weight"][kept].sum()
-        mean, centre = (weight @ rows[name][kept] for name in ("outcome", "expected"))
-        if self.direct:
-            moved = self.slope[level] * (link.predictor(mean) - link.predictor(centre))
-            centre = self.centre[level]
-            mean = link.mean(link.predictor(centre) + moved)
-        if not self.is_ratio:
-            return float(mean - centre)
-        return float(np.log((mean if mean > 1e-5 * centre else self.half_event[level]) / centre))

@@ -35,6 +35,8 @@ LEAST_NOISE = 0.1  # of the residuals' variance, however much the slopes seem to
 # levels, plus so many standard errors. That only adds a note.
 REACH, REACH_ERRORS = 1.5, 3
 LEAST_WITHIN = 0.05  # share of a feature's variance; with less, a level's own slope cannot show
+FEW_LEVELS = 12  # with more, the doubt about tau^2 is too small to be worth the time
+MOST_DOUBT = 0.1  # of sigma^2: the variance of a slope of which a level shows nothing
 LEAST_REPEATED = 0.1  # share of an indicator's information that must come from its recurring
 
 
@@ -60,8 +62,8 @@ class Features:
         strongest, continuous = most_prognostic(sample.covariates, sample.outcome, sample.precision)
         self._linear = np.sort(strongest[:MOST_LINEAR])
         self._curved = np.flatnonzero(np.isin(self._linear, continuous[:MOST_SQUARES]))
-        self._dense = dense
-        self._prognosis = divide(prognosis - prognosis.mean(), prognosis.std())
+        self._dense, usual = dense, prognosis[: sample.model_rows]
+        self._prognosis = divide(prognosis - usual.mean(), usual.std())
         if sample.covariates.empty:
             self._prognosis = np.zeros(len(dense))
         self.plain = len(self._linear) + 1  # the first features, which are not squares
@@ -71,7 +73,7 @@ class Features:
         n, rows = len(dense), np.arange(len(dense))
         blocks = row_blocks(n, self.count, 100_000)
         sums = in_threads(lambda b: sample.weight[b] @ self.at(rows[b]), blocks, n * self.count)
-        self.target = np.sum(sums, axis=0) / n
+        self.target = np.sum(sums, axis=0) / sample.mass
 
     def at(self, rows: Ints) -> Floats:
         """The features of `rows`, on a new last axis."""
@@ -215,12 +217,14 @@ def _slope_moments(batches: Iterator[_Batch], indicator: Mask) -> tuple[Floats, 
     system, signal, scatter = np.zeros((count, count)), np.zeros(count), np.zeros(count)
     within, noise, df = np.zeros(count), 0.0, 0.0
     by_rows, by_cells, needed = np.zeros((3, count))
+    information = []  # of each level on its own slopes
     for batch in batches:
         weighted = batch.features * batch.weight[:, None]
         size = 1 / (batch.weight**2).sum(axis=1)
         covariance = weighted @ batch.features.mT
         variances = covariance.diagonal(axis1=1, axis2=2)
         within += size @ variances
+        information.append(size[:, None] * variances)
         noise += size @ (batch.weight * batch.residual**2).sum(axis=1)
         df += (size - 1).sum()
 
@@ -253,4 +257,19 @@ def _slope_moments(batches: Iterator[_Batch], indicator: Mask) -> tuple[Floats, 
         root = np.sqrt(np.maximum(values, 1e-9 * values[-1]))
         variance[usable] = nnls((vectors * root).T, signal[usable] @ vectors / root)[0]
     noise = max(noise - float(variance @ within), LEAST_NOISE * noise)
-    return variance, noise * np.maximum(divide(by_cells, by_rows), 1), within
+    noises = noise * np.maximum(divide(by_cells, by_rows), 1)
+    return variance + _doubt(np.vstack(information), noises, within), noises, within
+
+
+def _doubt(information: Floats, noise: Floats, within: Floats) -> Floats:
+    """Give what may be added to each tau^2 for want of evidence, where there are few levels.
+
+    The moments set tau^2 to 0 unless the levels' slopes differ by more than their noise, v. From k
+    levels they can rule out no tau^2 under about 2 v / (k - 1). With two arms that leaves each
+    nearly its own slopes (Lin 2013), and with many levels nothing.
+    """
+    k = len(information)
+    if not 1 < k <= FEW_LEVELS:
+        return np.zeros(len(noise))
+    of_slopes = noise * np.mean(1 / (information + 1 / MOST_DOUBT), axis=0)
+    return 2 * of_slopes / (k - 1) * (within > LEAST_WITHIN)

@@ -56,7 +56,7 @@ def calibrate(sample: Sample, frame: pd.DataFrame, options: Options) -> Calibrat
 
     within, kept = _within(sample, columns)
     error = sample.mean(errors * kept[:, None]) / unit
-    total = (within.T * sample.weight) @ within / len(within)
+    total = (within.T * sample.weight) @ within / sample.mass
     signal = total - np.diag(error)
     notes += _check_signal(names, signal, total, error, unit / sample.mean(kept))
     removed = within @ np.linalg.solve(total, np.diag(error))

@@ -1,18 +1,20 @@
-"""A pseudo-outcome for the risk by a horizon, where some rows are censored before it.
+"""A pseudo-outcome for the risk by a horizon, where rows leave before it or enter late.
 
-With G(t) the chance of being uncensored and Q(t) the risk of one still at risk at t, it is
+Let Q(t) be the risk of one who is still at risk at t, which becomes Y once the row's course has
+ended, and K(t) the chance that such a one is being followed. The pseudo-outcome is
 
-    Y uncensored / G(T) + sum_t Q(t) (censored at t - at risk at t * hazard of censoring) / G(t),
+    Q(0) + the sum over times t of (is followed at t) / K(t) * (Q(next t) - Q(t)),
 
-whose mean is the risk if either G or Q is right (Robins and Rotnitzky 1992). Each level has its
-own share censored at each time, so with no covariates this is Kaplan and Meier's estimate.
+whose mean is the risk if either K or Q is right (Robins and Rotnitzky 1992). Each level has its own
+K, so with no covariates this is Kaplan and Meier's estimate, with left truncation if there is any.
+One who enters late also stands for those like her whose course ended before they could enter, so
+she gets the weight 1 / S(entry) in Q(0) (Turnbull 1976).
 
 A competing event is no censoring, since Y is then known to be 0. Q is the cumulative incidence
 under both hazards, and with no covariates the estimate is Aalen and Johansen's (1978).
 """
 
 from collections import deque
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,11 +24,9 @@ from manyarms.estimation.data.components import Components
 from manyarms.estimation.data.levels import Levels
 from manyarms.estimation.data.sample import Followed, Sample
 from manyarms.estimation.errors import Caution, counted
-from manyarms.estimation.families.links import LOG
 from manyarms.estimation.families.plain import Ending
-from manyarms.estimation.nuisance.basis import MOST_SQUARES, SQUARE_SCALE, most_prognostic, product
 from manyarms.estimation.nuisance.competing import differing_rates
-from manyarms.estimation.nuisance.linear import WithinLoss, fit_linear
+from manyarms.estimation.nuisance.hazards import Hazard, Incidence, RiskSets, fit_hazard
 from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, divide, group_sums
 from manyarms.estimation.numerics.matrices import Matrix, dense, summing_matrix
 
@@ -36,51 +36,32 @@ FEW_FOLLOWED = 0.2  # of those who have no event by the horizon; fewer get a war
 # Bounds on a row's hazard of censoring over its level's, and on its chance of staying, which keep
 # one row from deciding a level's estimate, or its variance.
 MOST_RELATIVE, MOST_RELATIVE_IN_VARIANCE, LEAST_STAYING = 20, 5, 1e-3
-ROUNDS = 2  # of the baseline and the slopes, after which they hardly move
-WIDEST = 6  # log hazard ratio, so that no one row makes up a risk set
-EVENTS_PER_COLUMN = 10  # with fewer, the slopes would be noise (Peduzzi et al. 1995)
-
-
-@dataclass(frozen=True)
-class Hazard:
-    relative: Floats  # (n,) from the row's covariates
-    of_level: Floats  # (k,)
-    times: Floats  # each distinct one, in order
-    cumulative: Floats  # the baseline hazard up to and including each
-
-    def by(self, times: Floats) -> Floats:
-        return np.append(0, self.cumulative)[np.searchsorted(self.times, times, side="right")]
-
-
-@dataclass(frozen=True)
-class Incidence:
-    """Each row's course under the outcome's hazard, and under any competing event's."""
-
-    level: Ints
-    events: Hazard
-    competing: Hazard | None
-
-    def course(self, times: Floats) -> Iterator[tuple[Floats, Floats]]:
-        """At each time: the chance of having had the outcome, and of having had neither event."""
-        hazards = [each for each in (self.events, self.competing) if each]
-        rates = [each.relative * each.of_level[self.level] for each in hazards]
-        risk, free = np.zeros(len(self.level)), np.ones(len(self.level))
-        for steps in np.diff([each.by(times) for each in hazards], prepend=0).T:
-            own, *other = (rate * step for rate, step in zip(rates, steps, strict=True))
-            ending = free * -np.expm1(-sum(other, own))
-            risk, free = (
-                risk + (ending * divide(own, own + other[0]) if other else ending),
-                free - ending,
-            )
-            yield risk, free
+LEAST_SURVIVING = 0.05  # the chance of lasting until entry, so that no row stands for over twenty
 
 
 @dataclass(frozen=True)
 class FollowUp:
+    """When each row is followed, on a grid of the times at which any are censored or enter."""
+
     time: Floats  # (n,)
     censored: Mask  # (n,)
-    exits: Floats  # the times at which rows are censored
-    last: Ints  # (n,) the last of them at which each row could be
+    exits: Floats  # the grid
+    last: Ints  # (n,) its last time at which each row could be censored
+    first: Ints  # (n,) its time at which each row enters; -1 if that is the start
+
+    @classmethod
+    def of(cls, ending: Ending, event: Mask) -> "FollowUp":
+        """Round the times of censoring and of entry to the grid."""
+        time, censored, is_late = ending.time, ending.censored, ending.entry > 0
+        most = MOST_EXITS * (2 if is_late.any() else 1)
+        exits, which = _grid(np.append(time[censored], ending.entry[is_late]), most)
+        # An event at the same time as a censoring or an entry comes first.
+        last = np.where(event | ending.competing, np.searchsorted(exits, time), len(exits)) - 1
+        first = np.full(len(time), -1)
+        last[censored], first[is_late] = np.split(which, [censored.sum()])
+        # Where rounding puts an entry after its row's event, the event is still counted. That
+        # makes up for the entries that are rounded down, as it does for censoring.
+        return cls(time, censored, exits, last, np.where(censored, first, np.minimum(first, last)))
 
     def ends(self, members: Matrix, weight: Floats, lacking: bool = False) -> Ints:
         """The exit after which next to nobody stays, or the number of exits if there is none.
@@ -100,70 +81,38 @@ class FollowUp:
         return np.where(too_few.any(axis=0), too_few.argmax(axis=0), count)
 
 
-def cumulative_hazard(moment: Ints, risk: Floats, events: Floats) -> Floats:
-    """Breslow's (1974), at each distinct time. `moment` is each row's place among those."""
-    return divide(
-        group_sums(moment, events), group_sums(moment, risk)[::-1].cumsum()[::-1]
-    ).cumsum()
-
-
-def fit_hazard(sample: Sample, level: Ints, time: Floats, ended: Mask) -> Hazard:
-    """Proportional hazards (Cox 1972) with a shrunken effect for each level, as Poisson regression
-    on the covariates, the squares of those that matter most, and a vector's components."""
-    times, moment = np.unique(time, return_inverse=True)
-    columns, weight = sample.covariates.dense, sample.weight
-    curved = columns[:, most_prognostic(sample.covariates, sample.outcome)[1][:MOST_SQUARES]]
-    columns = np.hstack([columns, SQUARE_SCALE * (product(curved, curved) - 1)])
-    room, components = ended.sum() / EVENTS_PER_COLUMN - columns.shape[1], None
-    if isinstance(sample.treatment, Components) and room >= len(sample.treatment.kept):
-        components = sample.treatment.standardised()
-    covariates = replace(sample.covariates, dense=columns if room >= 0 else columns[:, :0])
-    relative: Floats = np.ones(len(time))
-    of_level = np.ones(level.max() + 1)
-
-    def baseline() -> Floats:
-        return cumulative_hazard(moment, weight * relative * of_level[level], weight * ended)
-
-    for _ in range(ROUNDS):
-        exposure = baseline()[moment]
-        loss = WithinLoss(divide(ended, exposure), weight * exposure, level, len(of_level), LOG)
-        fit = fit_linear(covariates, loss, components=components)
-        relative, of_level = np.exp(np.clip(fit.predictor, -WIDEST, WIDEST)), np.exp(fit.intercept)
-    return Hazard(relative, of_level, times, baseline())
-
-
 def with_pseudo_outcome(sample: Sample, ending: Ending, name: str | None = None) -> Sample:
-    """`name` is that of the competing event."""
-    time, censored = ending.time, ending.censored
-    level, event = np.zeros(len(time), int), sample.outcome == 1
+    """Replace the outcome by its pseudo-outcome. `name` is that of any competing event."""
+    censored, risk_sets, weight = ending.censored, RiskSets.of(ending), sample.weight
+    level, event, competing = np.zeros(len(censored), int), sample.outcome == 1, None
     if isinstance(sample.treatment, Levels):
         level = sample.treatment.code
-    competing = (
-        fit_hazard(sample, level, time, ending.competing) if ending.competing.any() else None
-    )
+    if ending.competing.any():
+        competing = fit_hazard(sample, level, risk_sets, ending.competing)
     if competing and level.any():
-        moment, relative = np.searchsorted(competing.times, time), competing.relative
-        usual = cumulative_hazard(
-            moment, sample.weight * relative, sample.weight * ending.competing
-        )
-        said = differing_rates(sample, ending.competing, relative * usual[moment], str(name))
+        usual = risk_sets.cumulative_hazard(weight * competing.relative, weight * ending.competing)
+        expected = competing.relative * risk_sets.exposure(usual)
+        said = differing_rates(sample, ending.competing, expected, str(name))
         sample = replace(sample, warnings=(*sample.warnings, *said))
-    if not censored.any():
+    if not censored.any() and not ending.entry.any():
         return sample
-    incidence = Incidence(level, fit_hazard(sample, level, time, event), competing)
-    censoring = fit_hazard(sample, level, time, censored).relative
-    exits, which = _exits(time[censored])
-    # The exits at which each row could be censored. An event at the same time comes first.
-    last = np.where(event | ending.competing, np.searchsorted(exits, time), len(exits)) - 1
-    last[censored] = which
-    follow_up = FollowUp(time, censored, exits, last)
-    outcome, inflation, followed = _augmented(sample, level, follow_up, incidence, censoring)
+
+    incidence = Incidence(level, fit_hazard(sample, level, risk_sets, event), competing)
+    censoring: Floats = np.ones(len(level))
+    if censored.any():
+        censoring = fit_hazard(sample, level, risk_sets, censored).relative
+    surviving = np.where(ending.entry > 0, incidence.free_at(ending.entry), 1)
+    stands_for = 1 / np.maximum(surviving, LEAST_SURVIVING)
+    follow_up = FollowUp.of(ending, event)
+    outcome, inflation, followed = _augmented(sample, follow_up, incidence, censoring, stands_for)
     unfollowed = _unfollowed(sample, follow_up) if isinstance(sample.treatment, Components) else {}
     warnings = _few_followed(event, censored, followed.share < 1, len(unfollowed))
+    weight = weight * stands_for
     return replace(
         sample,
         outcome=outcome,
-        precision=1 / inflation,
+        weight=weight / weight[: sample.model_rows].mean() if ending.entry.any() else weight,
+        precision=stands_for / inflation,
         warnings=(*sample.warnings, *warnings),
         followed=followed if (followed.share < 1).any() else None,
         unfollowed=unfollowed,
@@ -171,42 +120,64 @@ def with_pseudo_outcome(sample: Sample, ending: Ending, name: str | None = None)
 
 
 def _augmented(
-    sample: Sample, level: Ints, follow_up: FollowUp, incidence: Incidence, censoring: Floats
+    sample: Sample, follow_up: FollowUp, incidence: Incidence, censoring: Floats, stands_for: Floats
 ) -> tuple[Floats, Floats, Followed]:
-    """The pseudo-outcomes, what censoring multiplies their variances by, and how far each level was
-    followed. `censoring` is each row's relative hazard."""
-    time, censored = follow_up.time, follow_up.censored
-    exits, last = follow_up.exits, follow_up.last
-    k, weight = level.max() + 1, sample.weight
-    end = follow_up.ends(summing_matrix(level, np.ones(len(level)), k).T, weight)
-    cut = last >= end[level]
-    last, censored = np.minimum(last, end[level]), censored | cut
+    """Give the pseudo-outcomes, what multiplies their variances, and how far levels were followed.
 
+    `censoring` is each row's relative hazard of that, and it `stands_for` so many people.
+    """
+    time, exits, first, level = follow_up.time, follow_up.exits, follow_up.first, incidence.level
+    k, weight = level.max() + 1, sample.own_weight
+
+    def sums(values: Floats | Mask) -> Floats:
+        return group_sums(level, weight * values, k)
+
+    end = follow_up.ends(summing_matrix(level, np.ones(len(level)), k).T, weight)
+    cut = follow_up.last >= end[level]
+    last, censored = np.minimum(follow_up.last, end[level]), follow_up.censored | cut
     ((risk, _),) = deque(incidence.course(np.append(exits, np.inf)), 1)
     seen, still = risk.copy(), 1 - risk  # for each row, when its level's follow-up ends
-    outcome, added = np.zeros((2, len(time)))
-    staying, smooth = np.ones((2, len(time)))
+
+    # `inverse` is 1 / K for a row that is being followed, and 0 for any other. `smooth` is K for
+    # the variance, in which one more is taken to be there, or an empty level's would be endless.
+    everyone, at_start = sums(stands_for), sums(first < 0)
+    inverse = (first < 0) * divide(everyone, at_start)[level]
+    smooth = ((at_start + 1) / (everyone + 1))[level]
+    outcome, added, before = stands_for * risk, risk * (1 - risk) * (1 / smooth - 1), risk
     for j, (so_far, free) in enumerate(incidence.course(exits)):
-        there, goes = weight * (last >= j), censored & (last == j)
-        mass = group_sums(level, there, k)
-        gone = group_sums(level[goes], weight[goes], k)
-        mean = divide(group_sums(level, there * censoring, k), mass, 1.0)
+        later = np.clip(divide(risk - so_far, free), 0, 1)  # the risk of one who is still at risk
+        now = np.where(last >= j, later, sample.outcome)
+        outcome += inverse * (now - before)
+        there, before = (last >= j) & (first < j), now
+        goes = there & censored & (last == j)
+        inverse *= there
+        alive = sums(inverse)
+
+        mass, gone = sums(there), sums(goes)
+        mean = divide(sums(there * censoring), mass, 1.0)
         relative = np.minimum(censoring / mean[level], MOST_RELATIVE)
         stays = np.exp(relative * np.log1p(-divide(gone, mass) * (1 - 1e-12))[level])
-        later = np.clip(divide(risk - so_far, free), 0, 1)  # the risk of one who is still at risk
-
-        outcome[goes] += later[goes] / staying[goes]
-        stayers = np.flatnonzero((last >= j) & ~goes)
-        staying[stayers] *= stays[stayers]
-        outcome[stayers] -= (later * (1 - stays))[stayers] / staying[stayers]
-        # For the variance, one more is taken to stay, or the last to go would make it endless.
+        inverse = divide(inverse * ~goes, stays)
         relative = np.minimum(relative, MOST_RELATIVE_IN_VARIANCE)
-        stays = np.exp(relative * np.log1p(-gone / (mass + 1))[level])
-        smooth = np.maximum(smooth * stays, LEAST_STAYING)
-        added += free * later * (1 - later) * (1 - stays) / smooth
+        next_smooth = smooth * np.exp(relative * np.log1p(-gone / (mass + 1))[level])
+
+        if (comes := (first == j) & (last >= j + censored)).any():
+            # Newcomers join as typical of those who stay, and all then stand for the same people.
+            stayers, newcomers = sums(there & ~goes), sums(comes)
+            inverse += comes * divide(sums(inverse), stayers * (sums(inverse) > 0), 1.0)[level]
+            alive = np.where(alive > 0, alive, sums(stands_for * free))
+            inverse *= np.where(newcomers > 0, divide(alive, sums(inverse)), 1)[level]
+            growth = (stayers + newcomers + 1) / (stayers + 1)
+            next_smooth = np.minimum(next_smooth * growth[level], 1)
+        next_smooth = np.maximum(next_smooth, LEAST_STAYING)
+        added += free * later * (1 - later) * (1 / next_smooth - 1 / smooth)
+        smooth = next_smooth
         if (end == j).any():
             seen, still = np.where(end[level] == j, [so_far, free], [seen, still])
-    outcome += sample.outcome * ~cut / staying
+    outcome += inverse * (sample.outcome - before)
+    # Where nobody had the event, all that is left is the noise of the corrections.
+    is_eventless = (sums(sample.outcome) == 0) & (end == len(exits)) & (at_start > 0)
+    outcome, added = outcome / stands_for * ~is_eventless[level], np.maximum(added, 0)
 
     followed = Followed(np.ones(k), np.ones(k))
     if (cut_short := end < len(exits)).any():
@@ -255,14 +226,14 @@ def _carried_variance(
     return slope**2 * variance * mass**2 / group_sums(level, sample.weight**2)
 
 
-def _exits(times: Floats) -> tuple[Floats, Ints]:
-    """A few times that stand for all, each in the middle of its own, and which is each row's."""
+def _grid(times: Floats, most: int) -> tuple[Floats, Ints]:
+    """Choose a few times that stand for all, each in the middle of its own."""
     distinct, which, counts = np.unique(times, return_inverse=True, return_counts=True)
-    if len(distinct) <= MOST_EXITS:
+    if len(distinct) <= most:
         return distinct, which
     middle = (np.cumsum(counts) - counts / 2) / len(times)
     span = (distinct - distinct[0]) / np.ptp(distinct)  # so that no group is long, either
-    group = pd.factorize(((middle + span) * MOST_EXITS / 2).astype(int))[0]
+    group = pd.factorize(((middle + span) * most / 2).astype(int))[0]
     first = distinct[np.unique(group, return_index=True)[1]]  # so that a lone time is not rounded
     later = group_sums(group, counts * (distinct - first[group])) / group_sums(group, counts)
     return first + later, group[which]

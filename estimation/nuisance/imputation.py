@@ -14,6 +14,7 @@ import pandas as pd
 from manyarms.estimation.data.columns import encode_labels, is_missing
 from manyarms.estimation.data.covariates import Covariates, with_columns
 from manyarms.estimation.data.levels import Levels
+from manyarms.estimation.data.lists import holds_lists
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.nuisance.linear import WithinLoss, fit_linear
 from manyarms.estimation.numerics.arrays import Floats, Mask, divide, group_sums
@@ -56,6 +57,8 @@ def _incomplete(sample: Sample, frame: pd.DataFrame) -> dict[str, tuple[Floats, 
     found, stake = {}, {}
     outcome = sample.outcome - sample.mean(sample.outcome)
     for name in filter(frame.__contains__, dict.fromkeys(sample.covariates.names)):
+        if holds_lists(frame[name]):  # where there is no list, there is no item
+            continue
         missing = is_missing(frame[name])
         if min(missing.sum(), (~missing).sum()) < FEWEST_ROWS:
             continue

@@ -37,7 +37,7 @@ def _treatment_indices(sample: Sample) -> Floats:
     dense, weight, (n, p) = sample.covariates.dense, sample.weight, sample.covariates.dense.shape
     if isinstance(levels := sample.treatment, Levels):
         model = fit_discriminants(dense, levels.code, weight, k := len(levels.labels))
-        strength, directions = n * (model.share @ model.means**2), model.project
+        strength, directions = sample.mass * (model.share @ model.means**2), model.project
     else:
         values, vectors = np.linalg.eigh(cross(dense, dense, weight))
         whiten = vectors[:, values > 1e-9 * n] / np.sqrt(values[values > 1e-9 * n])

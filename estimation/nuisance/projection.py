@@ -70,6 +70,11 @@ class Projection:
         self._plain = plain
         self.mixtures = extra[self._dense.shape[1] :]  # of the optional columns, that are used
 
+    def with_columns(self, columns: Floats) -> "Projection":
+        """Project on some further optional columns too."""
+        optional = np.hstack([dense(self._optional), columns])
+        return Projection(self.covariates, self.weight, optional, self.level)
+
     def blocks(self, width: int) -> Iterator[slice]:
         return row_blocks(len(self.weight), self.width + width + 4, 1_000_000)
 

@@ -39,12 +39,24 @@ def fit_propensity(
     if not features.shape[1]:
         return Propensity(share, partial(_shares, share))
     if isinstance(options.propensity_model, str):
-        return Propensity(share, fit_logit(features, levels.code, weight, len(share)).odds)
-    rows = np.flatnonzero(weight)
-    model = fit_copy(
-        options.propensity_model, features[rows], levels.code[rows], weight[rows], options.seed
-    )
-    return Propensity(share, partial(_probabilities, model, len(share)))
+        odds: Callable[[Floats], Floats] = fit_logit(features, levels.code, weight, len(share)).odds
+    else:
+        rows = np.flatnonzero(weight)
+        model = fit_copy(
+            options.propensity_model, features[rows], levels.code[rows], weight[rows], options.seed
+        )
+        odds = partial(_probabilities, model, len(share))
+    if sample.revision.model_levels < len(share):
+        return Propensity(share, partial(_as_earlier, odds, sample.revision.earlier, share))
+    return Propensity(share, odds)
+
+
+def _as_earlier(
+    odds: Callable[[Floats], Floats], earlier: Ints, share: Floats, features: Floats
+) -> Floats:
+    """Give a revised level the case mix of its earlier records, since its own have no say."""
+    found = odds(features)
+    return found[:, earlier] * divide(share, share[earlier]).astype(found.dtype)
 
 
 def propensity_ratio(sample: Sample, weight: Floats, rows: Ints, options: Options) -> Floats:

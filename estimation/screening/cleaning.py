@@ -53,10 +53,10 @@ def digit_date_forms(database: Database, values: Sql, forms: dict[str, int]) -> 
 
 def _check_lists(records: Records, analysis: Analysis) -> None:
     for name in records.columns:
-        if records.contents(name) == "lists" and name not in analysis.sole_components:
+        if records.contents(name) == "lists" and name not in analysis.list_columns:
             raise InputError(
-                'Column "{}" holds lists, so its one role can be that of a vector treatment. If it '
-                "is the treatment, set kind to vector.",
+                'Column "{}" holds lists, so its one role can be that of a covariate or a vector '
+                "treatment. If it is the treatment, set kind to vector.",
                 name,
             )
 

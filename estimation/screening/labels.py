@@ -25,10 +25,10 @@ CATEGORIES = (
 
 
 def split_lists(records: Records, analysis: Analysis, findings: list[Caution]) -> Records:
-    """Make lists of a vector's columns that hold lists saved as text, such as a;b."""
+    """Make lists of the components and covariates that hold lists saved as text, such as a;b."""
     names = [
         name
-        for name in analysis.sole_components
+        for name in analysis.list_columns
         if records.contents(name) == "labels"
         and name not in (*records.declared, *analysis.reference)
     ]
@@ -44,6 +44,14 @@ def split_lists(records: Records, analysis: Analysis, findings: list[Caution]) -
                 lists[name] = statement(
                     "typing/split_list", text=records[name], separator=found.separator
                 )
+            if name in analysis.covariates:
+                if not found.is_sure:  # as a category, it is still adjusted for
+                    continue
+                text = (
+                    f'Covariate "{name}" holds lists, so each item is adjusted for. To take each '
+                    "combination as a category, list it under categorical."
+                )
+            elif found.is_sure:
                 text = (
                     f'Treatment "{name}" holds lists, so each item is a component. To compare the '
                     "combinations instead, list it under categorical."

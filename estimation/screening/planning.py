@@ -30,11 +30,21 @@ class PlannedPart:
     digest: int  # the sum of its rows' digests, if they are a snapshot's
     set_aside: dict[str, int] = field(default_factory=dict)
 
-    def fetch(self, records: Records, analysis: Analysis, names: Sequence[str]) -> pd.DataFrame:
-        """Fetch these columns of its rows."""
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The labels of its group, and then of any period."""
+        return (*self.group.labels, *filter(None, [self.key.period]))
+
+    def fetch(self, records: Records, analysis: Analysis, more: Sequence[str] = ()) -> pd.DataFrame:
+        """Fetch the columns that the estimator reads, and any `more`.
+
+        Some rows may lack an outcome.
+        """
         return records.fetch(
-            list(dict.fromkeys(names)),
+            list(dict.fromkeys([*analysis.columns, *more])),
             reason=records.reason(self.family.options, analysis.by),
+            outcome=records[self.key.outcome],
+            reason_if_answered=records.reason(self.family.options, analysis.by, if_answered=True),
             only={records[name]: label for name, label in self.only.items()},
             is_withheld=among(records, cell_columns(analysis), self.withheld),
         )
@@ -76,7 +86,7 @@ def plan_parts(
                     raise everything_withheld(analysis.fewest_people)
                 own, key = counts[rows[group]], Key(family.options.outcome)
                 _check_enough(own, family, analysis)
-                whole = PlannedPart(group, key, family, only, left_out, *_size(own.used))
+                whole = PlannedPart(group, key, family, only, left_out, own.used.rows, _digest(own))
                 if analysis.period is None:
                     parts.append(replace(whole, set_aside=own.set_aside))
                     continue
@@ -109,8 +119,8 @@ def _check_enough(cells: Cells, family: Family, analysis: Analysis) -> None:
         raise InputError("control_outcome cannot be fitted. {}", error.message) from None
 
 
-def _size(cells: Cells) -> tuple[int, int]:
-    return cells.rows, int(cells.counts["digest"].to_numpy().sum(dtype=np.uint64))
+def _digest(cells: Cells) -> int:
+    return int(cells.counts["digest"].to_numpy().sum(dtype=np.uint64))
 
 
 def _by_period(
@@ -125,8 +135,11 @@ def _by_period(
     plan.findings += findings
     parts = []
     for label, own in members.items():
-        count, digest = _size(used[own])
         only = whole.only | {period: used.keys[period].iloc[own[0]]}
+        count, digest = (
+            used[own].rows,
+            _digest(cells[(cells.keys[period] == only[period]).to_numpy()]),
+        )
         parts.append(
             replace(whole, key=Key(options.outcome, label), only=only, rows=count, digest=digest)
         )

@@ -84,8 +84,11 @@ class Records:
         ]
         return found.rows, dict(zip(names, ranges, strict=True))
 
-    def reason(self, options: Options, by: Sequence[str]) -> Sql:
-        """Write the expression that says why a row cannot be used. No list is an empty one."""
+    def reason(self, options: Options, by: Sequence[str], if_answered: bool = False) -> Sql:
+        """Write the expression that says why a row cannot be used. No list is an empty one.
+
+        With `if_answered`, the lack of an outcome is no reason.
+        """
         treatments = [x for x in options.treatment_columns if self.contents(x) != "lists"]
         return statement(
             "checks/reason",
@@ -97,6 +100,9 @@ class Records:
             trials=self.get(options.trials),
             duration=self.get(options.duration),
             competing=self.get(options.competing),
+            entry=self[options.entry] if isinstance(options.entry, str) else options.entry,
+            horizon=options.horizon,
+            if_answered=if_answered,
             weight=self.get(options.sample_weight),
             by=self.each(by),
         )

@@ -30,7 +30,7 @@ def with_summaries(result: Result, shares: LevelShares | None, options: Options)
         result = replace(result, subgroups=_subgroups(result.subgroups, table, options))
     if (trace := audit.traces[()]).parent is not None:
         result = replace(result, parents=parent_table(table, trace, shares.mass, options))
-    return with_fairness(result, shares)
+    return with_fairness(result, trace.means, shares)
 
 
 def _subgroups(subgroups: pd.DataFrame, table: pd.DataFrame, options: Options) -> pd.DataFrame:

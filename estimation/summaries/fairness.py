@@ -12,21 +12,15 @@ import pandas as pd
 from manyarms.estimation.estimators.levels.shares import LevelShares
 from manyarms.estimation.inference.table import TABLES
 from manyarms.estimation.numerics.arrays import Floats, divide
-from manyarms.estimation.result import Result
+from manyarms.estimation.result import Result, stacked
 
 QUARTILES = 4
 FEWEST_LEVELS = 8  # two in each quartile
 
 
-def with_fairness(result: Result, shares: LevelShares) -> Result:
+def with_fairness(result: Result, means: pd.DataFrame, shares: LevelShares) -> Result:
     """Add the tables `fairness` and `calibration`, and the diagnostics that sum them up."""
-    rated = result.table.dropna(subset="effect")
-    means = shares.means.reindex(rated["treatment"])
-    effect, flag = rated["effect"].to_numpy(float), rated["flag"].to_numpy()
-    rows = [
-        row for name, x in means.items() for row in _by_quartile(name, x.to_numpy(), effect, flag)
-    ]
-    fairness = pd.DataFrame(rows, columns=TABLES["fairness"])
+    fairness = fairness_table(result.table, means)
     calibration = shares.calibration.reindex(columns=TABLES["calibration"])
     figures = {
         "variance_explained": shares.variance_explained,
@@ -35,6 +29,28 @@ def with_fairness(result: Result, shares: LevelShares) -> Result:
     }
     diagnostics = result.diagnostics | {x: float(y) for x, y in figures.items() if np.isfinite(y)}
     return replace(result, fairness=fairness, calibration=calibration, diagnostics=diagnostics)
+
+
+def fairness_table(table: pd.DataFrame, means: pd.DataFrame) -> pd.DataFrame:
+    """Set one fit's effects and flags beside each covariate's `means` in its levels."""
+    rated = table.dropna(subset="effect")
+    effect, flag = rated["effect"].to_numpy(float), rated["flag"].to_numpy()
+    rows = []
+    for name, mean in means.reindex(rated["treatment"]).items():
+        rows += _by_quartile(name, mean.to_numpy(), effect, flag)
+    return pd.DataFrame(rows, columns=TABLES["fairness"])
+
+
+def with_fairness_recounted(result: Result) -> Result:
+    """Make the table `fairness` again, after some of a group's levels were changed or withheld."""
+    if result.audit is None:
+        return result
+    table, tables = result.table, {}
+    for key, trace in result.audit.traces.items():
+        tables[key] = fairness_table(
+            table[table["period"] == key[0]] if key else table, trace.means
+        )
+    return replace(result, fairness=stacked(tables, ["period"] if "period" in table else []))
 
 
 def period_correlation(table: pd.DataFrame) -> float:

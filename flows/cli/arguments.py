@@ -68,7 +68,7 @@ PARSERS: dict[str, Callable[[str], Any]] = {
     "bands": inline_table,
     "measurement_error": lambda text: {key: number_or_text(x) for key, x in pairs(text).items()},
     "level_weights": lambda text: pairs(text) if "=" in text else text,
-    "baseline": number_or_text,
+    **dict.fromkeys(("baseline", "entry"), number_or_text),
     "delimiter": lambda text: "\t" if text in ("tab", "\\t") else text,
 }
 

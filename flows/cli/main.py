@@ -86,7 +86,8 @@ def build_parser() -> ArgumentParser:
     report, withdrawal = add(status, tracked=False), add(withdraw, tracked=False)
     story, pair, sending = (add(each, tracked=False) for each in (explain, diff, export))
     pair.add_argument("earlier", metavar="RUN", help="The earlier run.")
-    for one in (withdrawal, story, pair, sending, add(rerun)):
+    amendment = add(amend)
+    for one in (withdrawal, story, pair, sending, amendment, add(rerun)):
         one.add_argument("run", metavar="RUN", help="Its name, its folder, or its id in MLflow.")
     subject = story.add_mutually_exclusive_group(required=True)
     subject.add_argument(
@@ -103,9 +104,19 @@ def build_parser() -> ArgumentParser:
         type=names,
         default=[],
         metavar="KEYS",
-        help="Leave out the rows with these keys: a,b,c.",
+        help="Show what an amendment would give without the rows of these keys: a,b,c.",
     )
     sending.add_argument("--to", type=Path, required=True, metavar="FOLDER", help="A new folder.")
+    sending.add_argument(
+        "--revised", action="store_true", help="Only the pages that an amendment revised."
+    )
+    amendment.add_argument("--reason", required=True, help="Published with the revised figures.")
+    amendment.add_argument(
+        "--study",
+        type=Path,
+        metavar="STUDY.toml",
+        help="Take the sources, the query and the checks from this file, and not from the run.",
+    )
     withdrawal.add_argument("--reason", default="", help="Shown wherever the run is marked.")
     purging = add(purge, tracked=False)
     purging.add_argument("study", metavar="STUDY", help="Its name, or its file.")
@@ -223,11 +234,22 @@ def rerun(arguments: Namespace) -> int:
     return 0
 
 
+def amend(arguments: Namespace) -> int:
+    """Rate the sources as they are now under a run's model. Unchanged levels keep their figures."""
+    from manyarms.flows.cli.stored import find_run
+    from manyarms.flows.cli.tracked import run_amendment
+
+    found = find_run(arguments.workspace, arguments.run)
+    run_amendment(found, arguments.reason, arguments.study, arguments.dask)
+    return 0
+
+
 def export(arguments: Namespace) -> int:
     """Write a page for each level that names no other, and the table as a workbook."""
     from manyarms.flows.cli.stored import export_run, find_run
 
-    log.info("%s", export_run(find_run(arguments.workspace, arguments.run), arguments.to))
+    found = find_run(arguments.workspace, arguments.run)
+    log.info("%s", export_run(found, arguments.to, arguments.revised))
     return 0
 
 

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -10,16 +9,19 @@ import pandas as pd
 
 from manyarms.estimation.errors import InputError, counted, did_you_mean
 from manyarms.flows.hosting.environment import enter
+from manyarms.tasks.amend.what_if import figures_without
 from manyarms.tasks.findings.comparison import changed_flags
 from manyarms.tasks.findings.ratings import Labels, Ratings
-from manyarms.tasks.findings.rendering import as_columns, paragraph, story_for_terminal
-from manyarms.tasks.findings.story import story
+from manyarms.tasks.findings.rendering import as_columns, paragraph
 from manyarms.tasks.findings.summary import changed_flags_as_text
 from manyarms.tasks.findings.tables import as_csv
+from manyarms.tasks.findings.verdicts import flag_in_words
 from manyarms.tasks.load import set_aside
 from manyarms.tasks.publish import appeal, difference
 from manyarms.tasks.publish.stored import StoredRun
 from manyarms.tasks.report.export import export, is_in_an_export
+from manyarms.tasks.story.blocks import for_terminal
+from manyarms.tasks.story.outline import story
 from manyarms.tasks.workspace.folders import Workspace
 
 
@@ -32,15 +34,15 @@ def find_run(folder: str, run: str) -> StoredRun:
 def explain_level(run: StoredRun, label: str, to: Path | None, keys: Sequence[str]) -> str:
     ratings = run.standing().ratings()
     pages = _pages_of(ratings, label)
-    said = [story_for_terminal(story(ratings, page)) for page in pages]
-    if to is None and not keys:
-        if not (run.workspace.warehouse / run.manifest["snapshot"]).exists():
-            said.append("Its snapshot is no longer in the warehouse, so its rows cannot be shown.")
-        return "\n\n".join(said)
-    traced = appeal.trace_rows(run, ratings, [row for page in pages for row in ratings.pages[page]])
-    said += _without(run, ratings, traced, keys) if keys else []
+    said = [for_terminal(story(ratings, page)) for page in pages]
+    if keys:
+        said += _without(run, ratings, pages[0][-1], keys)
     if to is not None:
+        rows = [row for page in pages for row in ratings.pages[page]]
+        traced = appeal.trace_rows(run, ratings, rows)
         said.append(_write_rows(appeal.rows_table(run, traced), to, run))
+    elif not (run.workspace.warehouse / run.manifest["snapshot"]).exists():
+        said.append("Its snapshot is no longer in the warehouse, so its rows cannot be shown.")
     return "\n\n".join(said)
 
 
@@ -74,24 +76,25 @@ def _pages_of(ratings: Ratings, label: str) -> list[Labels]:
     return [page for page in ratings.pages if page[-1] == labels[0]]
 
 
-def _without(
-    run: StoredRun, ratings: Ratings, traced: Sequence[appeal.Traced], keys: Sequence[str]
-) -> Iterator[str]:
-    words = ratings.words
-    for each, count, effect, wider in appeal.without(run, traced, keys):
-        row, where = (
-            ratings.rows[each.row],
-            "".join(f" in {x}" for x in ratings.keys[each.row][:-1]),
-        )
-        ends = (effect + wider * (end - row.unshrunk) for end in (row.ci_low, row.ci_high))
-        new, old, low, high = (
-            words.number(x, ratings.places[0] + 1) for x in (effect, row.unshrunk, *ends)
+def _without(run: StoredRun, ratings: Ratings, label: str, keys: Sequence[str]) -> Iterator[str]:
+    words, table = ratings.words, figures_without(run, label, keys)
+    for key, (_, now) in zip(table.loc[:, :"treatment"].to_numpy(), table.iterrows(), strict=True):
+        was = ratings.rows[ratings.keys.index(tuple(key))]
+        where = "".join(f" in {each}" for each in key[:-1])
+        lead = f"Without {words.counted(now['removed'])}{where}"
+        if now["flag"] == "suppressed":
+            yield paragraph(f"{lead}, too few would be left for a figure.")
+            continue
+        figures = now[["unshrunk", "ci_low", "ci_high", "effect"]].tolist()
+        own, low, high, effect, own_before, effect_before = (
+            words.number(x, ratings.places[0] + 1) for x in (*figures, was.unshrunk, was.effect)
         )
         yield paragraph(
-            f"Without {words.counted(count)}{where}, its own record is {new}, where {old} was "
-            "published. "
-            f"Its interval would be roughly {low} to {high}. The models, the other weights and the "
-            "baseline are held fixed. For a new flag, correct the records and run the study again."
+            f"{lead}, its own record is {own}, where {own_before} was published, with an interval "
+            f"of {low} to {high}. Its effect would be {effect}, and was {effect_before}. It would "
+            "be "
+            f"{flag_in_words(now['flag'], words)}, and was {flag_in_words(was.flag, words)}. To "
+            "publish that, correct the sources and run `manyarms amend`."
         )
 
 
@@ -147,14 +150,19 @@ def differences(earlier: StoredRun, now: StoredRun) -> str:
     changes = changed_flags(earlier.table, now.table)
     if changes.empty:
         return "\n".join([*lines, "\nNo flag changed." * ("flag" in changes)])
-    shown = replace(ratings, changes=changes)
     if {"outcome", "scale", "exposure", "trials"} & set(difference.changed_settings(*manifests)):
-        shown = replace(shown, changes=changes.assign(unshrunk_earlier=float("nan")))
+        changes = changes.assign(unshrunk_earlier=float("nan"))
         lines.append("The earlier figures are in other units, and are left out.")
     heading = f"\n{counted(len(changes), 'flags')} changed. Each is shown with its own record."
-    return "\n".join([*lines, heading, as_columns(changed_flags_as_text(shown))])
+    return "\n".join([*lines, heading, as_columns(changed_flags_as_text(changes, ratings))])
 
 
-def export_run(run: StoredRun, to: Path) -> str:
-    count = export(run.standing().ratings(), to)
+def export_run(run: StoredRun, to: Path, only_revised: bool) -> str:
+    """Write the levels' pages and the workbook, and say where they are."""
+    ratings, labels = run.standing().ratings(), None
+    if only_revised:
+        if ratings.amendment is None:
+            raise InputError("--revised is for an amendment, and run {} is none.", run.name)
+        labels = set(ratings.amendment.revisions["treatment"])
+    count = export(ratings, to, labels)
     return f"Wrote {counted(count, 'pages')} to {to / 'pages'}, and {to / 'estimates.xlsx'}."

@@ -10,10 +10,12 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from manyarms.estimation.errors import InputError
 from manyarms.flows.hosting.environment import enter
 from manyarms.flows.hosting.servers import prefect_api
+from manyarms.flows.occasion import Occasion
 from manyarms.tasks.publish.store import tracking_uri
-from manyarms.tasks.study.settings import Study
+from manyarms.tasks.study.settings import Study, load_study
 from manyarms.tasks.workspace import migrations
 from manyarms.tasks.workspace.folders import Workspace
 
@@ -27,12 +29,18 @@ log = logging.getLogger(__name__)
 
 
 def run_tracked(study: Study, folder: str, dask: str | None) -> None:
-    _run(study, enter(folder), dask, None)
+    _run(study, enter(folder), Occasion(dask))
 
 
 def run_again(earlier: "StoredRun", dask: str | None) -> None:
     from manyarms.flows.cli.stored import differences
 
+    if earlier.manifest.get("amends"):
+        raise InputError(
+            "Run {} is an amendment, whose figures come from several runs. Repeat the run that it "
+            "amends, or amend that again.",
+            earlier.name,
+        )
     earlier.standing().snapshot()  # so that a run that cannot be repeated is told at once
     study = earlier.study.changed({"accept": migrations.accepted_findings(earlier.manifest)})
     done: list[Published] = []
@@ -40,18 +48,29 @@ def run_again(earlier: "StoredRun", dask: str | None) -> None:
         from manyarms.flows.study_flow import start_study
 
         try:
-            start_study(study, earlier.workspace, dask, None, done.append, earlier)
+            start_study(study, earlier.workspace, Occasion(dask, repeats=earlier), done.append)
         finally:
             for published in done:
                 again = earlier.find(earlier.workspace, published.folder.name)
                 print(f"\n{differences(earlier, again)}")
 
 
+def run_amendment(earlier: "StoredRun", reason: str, file: Path | None, dask: str | None) -> None:
+    """Amend a run, reading its sources as it did or as a study `file` says."""
+    from manyarms.tasks.amend.models import AmendmentRequest
+
+    request = AmendmentRequest(earlier, reason)
+    study = request.study(load_study(file) if file else None)
+    _run(study, earlier.workspace, Occasion(dask, amends=request))
+
+
 def run_demo(name: str, folder: str, dask: str | None) -> None:
     workspace = enter(folder)
     from manyarms.tasks.examples.demos import SIMULATED, demo_study
 
-    _run(demo_study(name, workspace), workspace, dask, name if name in SIMULATED else None)
+    _run(
+        demo_study(name, workspace), workspace, Occasion(dask, name if name in SIMULATED else None)
+    )
 
 
 def run_simulation(runs: int, seed: int, folder: str, dask: str | None) -> None:
@@ -63,14 +82,14 @@ def run_simulation(runs: int, seed: int, folder: str, dask: str | None) -> None:
     print(f"\n{summary}\n\nFigures and results: {_near(results)}\n{_how_to_browse(workspace)}")
 
 
-def _run(study: Study, workspace: Workspace, dask: str | None, demo: str | None) -> None:
+def _run(study: Study, workspace: Workspace, occasion: Occasion) -> None:
     """The summary is printed after the flow, which a closed pipe would otherwise fail."""
     done: list[Published] = []
     with _quiet_prefect(workspace):
         from manyarms.flows.study_flow import start_study
 
         try:
-            start_study(study, workspace, dask, demo, done.append)
+            start_study(study, workspace, occasion, done.append)
         finally:
             for published in done:
                 _show(published, workspace)

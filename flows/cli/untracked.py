@@ -21,18 +21,18 @@ from manyarms.tasks.validate.validation import validate_records
 
 
 def estimate_study(study: Study, described: bool = True) -> Findings:
-    """Fit a study.
+    """Fit a study, and return what may be published of it.
 
     Unless `described`, the levels' intake is left out, which only their pages show.
     """
     censuses: dict[Group, Censuses] = defaultdict(dict)
 
-    def count(part: PlannedPart, rows: pd.DataFrame) -> None:
-        key = census_key(part, expanded)
-        if key is not None and (described or study.suppress_events_below):
-            censuses[part.group][key] = take_census(
-                rows, expanded, expanded.covariates if described else []
-            )
+    def counted_rows(part: PlannedPart) -> pd.DataFrame:
+        rows, key = part.fetch(loaded.records, expanded), census_key(part, expanded)
+        if key is not None and (described or study.suppress_events_below or study.subgroups):
+            covariates = expanded.covariates if described else []
+            censuses[part.group][key] = take_census(rows, expanded, covariates)
+        return rows
 
     with (
         TemporaryDirectory(prefix="manyarms-") as scratch,
@@ -43,10 +43,9 @@ def estimate_study(study: Study, described: bool = True) -> Findings:
             loaded.records, loaded.ledger, study, _checker(study.checks), False
         )
         expanded = validation.study
-        fits = fit_in_turn(loaded.records, validation.plan, expanded, count)
+        fits = fit_in_turn(validation.plan.parts, counted_rows, expanded)
     joined = join_parts(validation.plan, fits, expanded, validation.ledger.where)
-    failures = {group: error.message.shared(study.names) for group, error in joined.errors.items()}
-    return Findings.of(study, validation, joined.results, failures, censuses)
+    return Findings.of(study, validation, joined, censuses)
 
 
 def _checker(checks: Sequence[Check]) -> Checker:

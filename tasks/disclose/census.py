@@ -9,9 +9,11 @@ import pandas as pd
 from manyarms.estimation.data.columns import encode_labels, holds_numbers, natural_order
 from manyarms.estimation.data.covariates import MOST_INDICATORS
 from manyarms.estimation.data.levels import compound_labels
+from manyarms.estimation.data.lists import holds_lists
+from manyarms.estimation.data.people import encode_kinds
 from manyarms.estimation.estimators.levels.tracing import REST
 from manyarms.estimation.numerics.arrays import Floats, Ints, divide, group_sums
-from manyarms.estimation.result import Result
+from manyarms.estimation.result import Result, stacked
 from manyarms.estimation.screening.planning import PlannedPart
 from manyarms.tasks.disclose.rounding import to_error
 from manyarms.tasks.study.settings import Study
@@ -25,7 +27,8 @@ FEWEST_NAMED = 10  # people that must have a category's value for it to be named
 class Census:
     """Of one group in one period."""
 
-    counts: pd.DataFrame  # by label: `events`, and the `others` who had none
+    counts: pd.DataFrame  # by label: `people`, `events`, and the `others` who had none
+    subgroups: pd.DataFrame  # the same, by label and by each `column` and `value` of `subgroups`
     # By label and covariate: the category's `value` that is described, if any; the level's `own`
     # mean or share, or else a range from `own_low` to `own_high`; `everyone`'s; and whether a count
     # `is_small` enough to be withheld.
@@ -44,27 +47,48 @@ def census_key(part: PlannedPart, study: Study) -> tuple[str, ...] | None:
 
 def take_census(rows: pd.DataFrame, study: Study, covariates: list[str]) -> Census:
     """Count and describe the people of each level in one part's rows."""
+    if (is_unanswered := rows[study.outcome].isna()).any():
+        rows = rows[~is_unanswered]
     level, labels = compound_labels(rows[study.treatment_columns])
-    people = (
-        np.ones(len(rows))
-        if study.people_column is None
-        else rows[study.people_column].to_numpy(float)
-    )
-    weight = np.ones(len(rows))
+    weight, count = np.ones(len(rows)), np.ones(len(rows))
     for name in filter(None, (study.sample_weight, study.exposure, study.trials)):
         weight = weight * rows[name].to_numpy(float)
+    if study.people_column is not None:
+        count = rows[study.people_column].to_numpy(float)
+    people = People(level, labels, weight, count)
+
+    intake = [
+        _describe(rows[name], people, study.suppress_below).assign(treatment=labels, covariate=name)
+        for name in covariates
+    ]
+    subgroups = []
+    for name in study.subgroups:
+        kinds = encode_kinds(rows[name])
+        cells = pd.MultiIndex.from_product(
+            [labels, [name], kinds.labels], names=["treatment", "column", "value"]
+        )
+        cell = level * len(kinds.labels) + kinds.code
+        subgroups.append(_head_counts(rows, count, cell, cells, study).query("people > 0"))
+    return Census(
+        counts=_head_counts(rows, count, level, pd.Index(labels), study),
+        subgroups=pd.concat(subgroups) if subgroups else pd.DataFrame(),
+        intake=pd.concat(intake, ignore_index=True) if intake else pd.DataFrame(),
+    )
+
+
+def _head_counts(
+    rows: pd.DataFrame, count: Floats, cell: Ints, cells: pd.Index, study: Study
+) -> pd.DataFrame:
+    """Count the people and the events in each of some cells. A row stands for `count` people."""
     events = rows[study.outcome].to_numpy(float)
     if study.duration is not None:
         events = events * (rows[study.duration] <= study.horizon).to_numpy()
-    events = group_sums(level, events)
-    others = np.inf if study.exposure is not None else group_sums(level, people) - events
-    described = {
-        name: _describe(rows[name], People(level, labels, weight, people), study.suppress_below)
-        for name in covariates
-    }
-    intake = [each.assign(treatment=labels, covariate=name) for name, each in described.items()]
-    counts = pd.DataFrame({"events": events, "others": others}, labels)
-    return Census(counts, pd.concat(intake, ignore_index=True) if intake else pd.DataFrame())
+    people, events = (group_sums(cell, each, len(cells)) for each in (count, events))
+    others = np.inf if study.exposure is not None else people - events
+    if study.person_id is not None and study.people_column is None:
+        persons = rows[study.person_id].groupby(cell).nunique(dropna=False)
+        people = persons.reindex(range(len(cells)), fill_value=0).to_numpy(float)
+    return pd.DataFrame({"people": people, "events": events, "others": others}, cells)
 
 
 def adjustments_with_intake(
@@ -109,6 +133,8 @@ class People:
 
 def _describe(column: pd.Series, people: People, fewest: int) -> pd.DataFrame:
     """Describe one covariate at each level, as far as `fewest` people allow."""
+    if holds_lists(column):
+        column = pd.Series(np.nan, column.index)  # a list has no one mean or share
     if not (known := column.notna().to_numpy()).all():
         column = column[known]
         people = People(
@@ -149,9 +175,7 @@ def _shares(column: pd.Series, people: People, fewest: int) -> pd.DataFrame:
     names = np.take(labels, order).astype(object)
     shares = divide(masses, masses.sum(axis=1, keepdims=True))
     overall, count = masses.sum(axis=0) / masses.sum(), counts.sum(axis=1)
-    # A value that few have would point to them, and one level's page must not name another.
-    nameable = counts.sum(axis=0) >= max(fewest, FEWEST_NAMED)
-    nameable &= ~pd.Index(names).isin(people.labels) | pd.Index(names).str.isdigit()
+    nameable = counts.sum(axis=0) >= max(fewest, FEWEST_NAMED)  # or it would point to a few people
     pick = (np.abs(shares - overall) * nameable * (len(labels) > 2)).argmax(axis=1)
     if len(labels) == 2:
         names[names == "1"] = " "  # a switch needs no value beside its name
@@ -173,3 +197,37 @@ def _shares(column: pd.Series, people: People, fewest: int) -> pd.DataFrame:
 
 def _has_many_values(numbers: Floats) -> bool:
     return len(np.unique(numbers[:1000])) > 2 or len(pd.unique(numbers)) > 2
+
+
+def without_names_of_levels(adjustments: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
+    """Leave undescribed any category that is one of the levels, such as a referring hospital.
+
+    `names` has the levels' labels and display names. A few small numbers, such as grades, may
+    match by chance, so numbers count only where they cover most of the levels.
+    """
+    if adjustments.empty:
+        return adjustments
+    value = adjustments["value"].str.casefold()
+    is_level = value.isin([name.casefold() for name in names])
+    matched = value.where(is_level).groupby(adjustments["covariate"]).transform("nunique")
+    is_level &= ~value.str.isdigit() | (matched > adjustments["treatment"].nunique() / 4)
+    figures = {x: adjustments[x].mask(is_level) for x in ("own", "everyone", "own_low", "own_high")}
+    return adjustments.assign(value=adjustments["value"].mask(is_level, ""), **figures)
+
+
+def level_details(shown: Result, censuses: Censuses, study: Study) -> pd.DataFrame:
+    """Give the parent and any count of events of each level that is shown."""
+    has_events = study.exposure is not None or shown.facts.get("outcome") == "probability"
+    tables = {}
+    for key, trace in shown.audit.traces.items() if shown.audit else ():
+        if key in censuses:
+            events = (
+                censuses[key].counts["events"].where(np.full(len(censuses[key].counts), has_events))
+            )
+            parent = pd.Series(trace.parent, events.index, dtype="str")
+            own = pd.DataFrame({"events": events, "parent": parent})
+            tables[key] = own.rename_axis("treatment").reset_index()
+    if not tables:
+        return pd.DataFrame()
+    rated = shown.table.dropna(subset="effect").loc[:, :"treatment"]
+    return rated.merge(stacked(tables, ["period"] if study.period else []))

@@ -37,9 +37,10 @@ def to_digits(values: Floats) -> Floats:
 
 def rounded_table(table: pd.DataFrame, is_ratio: bool) -> pd.DataFrame:
     """Round a table of estimates. If `is_ratio`, its errors are those of logarithms."""
-    error, rounded = table["std_error"].to_numpy(float), {}
-    of_means = error * table["observed"].abs().to_numpy(float) if is_ratio else error
-    for name, column in table.loc[:, "treatment":].select_dtypes("float").items():
+    known = table.reindex(columns=["std_error", "observed"]).to_numpy(float)
+    error, rounded = known[:, 0], {}
+    of_means = error * np.abs(known[:, 1]) if is_ratio else error
+    for name, column in table.select_dtypes("float").items():
         values = column.to_numpy()
         if name in EFFECTS or name in MEANS:
             rounded[name] = to_error(values, error if name in EFFECTS else of_means)

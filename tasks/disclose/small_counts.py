@@ -24,7 +24,7 @@ def with_few_events(
     `censuses` are by period, if there are any.
     """
     blocks = [block for key, census in censuses.items() for block in _blocks(result, key, census)]
-    hidden = {label for block in blocks for label in block.index[_is_small(block, fewest)]}
+    hidden = {label for block in blocks for label in block.index[has_few_events(block, fewest)]}
     while extra := {
         label for block in blocks for label in _complement(block, hidden, options, fewest)
     }:
@@ -45,7 +45,7 @@ def _blocks(result: Result, key: tuple[str, ...], census: Census) -> list[pd.Dat
     return [census.counts, *(each for _, each in census.counts.groupby(trace.parent))]
 
 
-def _is_small(counts: pd.DataFrame, fewest: int) -> pd.Series:
+def has_few_events(counts: pd.DataFrame, fewest: int) -> pd.Series:
     """Find the small counts. If everyone had the event, that too tells of each of them."""
     return counts["events"].between(0, fewest, inclusive="neither") | (counts["others"] < fewest)
 
@@ -53,8 +53,11 @@ def _is_small(counts: pd.DataFrame, fewest: int) -> pd.Series:
 def _complement(block: pd.DataFrame, hidden: set[str], options: Options, fewest: int) -> list[str]:
     """The level with the next fewest events, if the hidden ones' total would be a small count's."""
     is_hidden = block.index.isin(list(hidden))
-    small = _is_small(block[is_hidden], fewest)
-    if not small.any() or (is_hidden.sum() > 1 and (block[is_hidden].sum() >= fewest).all()):
+    small = has_few_events(block[is_hidden], fewest)
+    if not small.any() or (
+        is_hidden.sum() > 1
+        and not has_few_events(block[is_hidden].sum().to_frame().T, fewest).item()
+    ):
         return []
     rest = (
         block[~is_hidden & (block["events"] > 0)].sort_index().sort_values("events", kind="stable")

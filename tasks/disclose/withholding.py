@@ -11,14 +11,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.data.columns import natural_order
 from manyarms.estimation.data.components import WITHHELD
-from manyarms.estimation.data.periods import encode_periods
 from manyarms.estimation.errors import Caution
+from manyarms.estimation.inference.table import sorted_levels
 from manyarms.estimation.result import Result
 from manyarms.estimation.screening.policy import STOPS
 from manyarms.tasks.disclose.census import Censuses, adjustments_with_intake
 from manyarms.tasks.disclose.rounding import with_rounded_diagnostics
+from manyarms.tasks.disclose.side_tables import blanked, with_side_tables_withheld
 from manyarms.tasks.disclose.small_counts import FEW_EVENTS, with_few_events
 from manyarms.tasks.study.settings import Study
 
@@ -36,6 +36,7 @@ def disclosed(
     if study.suppress_events_below:
         hidden = with_few_events(fit, censuses, study, study.suppress_events_below)
     shown = _with_withheld(fit, small, hidden, study)
+    shown = with_side_tables_withheld(shown, censuses, hidden, study)
     shown = with_rounded_diagnostics(shown) if hidden else shown
     return shown, adjustments_with_intake(fit, censuses, hidden)
 
@@ -59,19 +60,42 @@ def _with_withheld(
     """
     table = result.table
     if len(levels):
-        table = pd.concat([table, levels.assign(note=WITHHELD)], ignore_index=True)
-        table = table.take(natural_order(table["treatment"].tolist()))
-        if "period" in levels:
-            table = table.take(np.argsort(encode_periods(table["period"]).code, kind="stable"))
+        table = sorted_levels(pd.concat([table, levels.assign(note=WITHHELD)], ignore_index=True))
     is_small, is_hidden = table["note"] == WITHHELD, table["treatment"].isin(list(hidden))
     if not (gone := is_small | is_hidden).any():
         return result
-    table = table.assign(**{x: table[x].mask(gone) for x in table.select_dtypes("number")})
+    table = blanked(_ranked_without(table, is_hidden), gone)
     people = "people" if study.trials or study.people else study.rows_are
-    table.loc[gone, ["flag", "note"]] = ["suppressed", FEW_EVENTS]
+    table.loc[is_hidden, "note"] = FEW_EVENTS
     table.loc[is_small, "note"] = f"fewer than {study.suppress_below} {people}"
     counts = {
         f"flagged_{side}": float((table["flag"] == side).sum()) for side in ("above", "below")
     }
     diagnostics = result.diagnostics | counts | {"treatments": float(table["treatment"].nunique())}
     return replace(result, table=table.reset_index(drop=True), diagnostics=diagnostics)
+
+
+def _ranked_without(table: pd.DataFrame, is_hidden: pd.Series) -> pd.DataFrame:
+    """Turn ranks among all the levels of a fit into ranks among those that are shown."""
+    if not is_hidden.any():
+        return table
+    table = table.copy()
+    rated = table.dropna(subset="effect").sort_values("bayes", ascending=False)
+    for _, own in rated.groupby("period") if "period" in rated else [("", rated)]:
+        is_shown = ~is_hidden[own.index].to_numpy()
+        shown_by_rank = np.maximum(np.cumsum(is_shown), 1)
+        for name in ("likely_rank_low", "likely_rank_high"):
+            ranks = own[name].dropna().clip(1, len(own)).astype(int)
+            table.loc[ranks.index, name] = shown_by_rank[ranks - 1]
+        # These bounds must hold wherever the hidden levels truly lie.
+        table.loc[own.index, "rank_low"] = (own["rank_low"] - np.sum(~is_shown)).clip(lower=1)
+        table.loc[own.index, "rank_high"] = own["rank_high"].clip(upper=np.sum(is_shown))
+    return table
+
+
+def disclosed_composite(composite: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    """Withhold the composite of a level that any group of the published `table` hides."""
+    keys = list(composite.loc[:, :"treatment"])
+    hidden = table.loc[table["note"] == FEW_EVENTS, keys].drop_duplicates()
+    is_hidden = composite.merge(hidden, how="left", indicator=True)["_merge"].eq("both").to_numpy()
+    return blanked(composite, is_hidden) if len(hidden) else composite

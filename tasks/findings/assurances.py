@@ -9,7 +9,6 @@ from manyarms.estimation.result import Result
 from manyarms.tasks.findings.wording import Wording, figure
 
 FAR_FROM_ONE = 0.15  # a slope that is this far off matters, if it is also beyond chance
-BALANCED = 0.1  # standard deviations, the usual mark of a gap too small to matter
 
 
 @dataclass(frozen=True)
@@ -23,13 +22,12 @@ def assurances(result: Result, options: Options, words: Wording) -> Iterator[Ass
     figures = result.diagnostics
     if (share := figures.get("share_extrapolated")) is not None and options.covariates:
         before, after = figures["imbalance_before"], figures["imbalance_after"]
-        is_left = after > max(BALANCED, before / 2)
         yield Assurance(
             "Overlap",
-            share <= COMMON_EXTRAPOLATION and not is_left,
+            share <= COMMON_EXTRAPOLATION,
             f"A typical {words.one}'s {words.rows} differ from everyone by {before:.2f} standard "
-            f"deviations, on the covariate where they differ most. Weighting leaves {after:.2f}"
-            f"{', which is most of it, so the ratings rest on the outcome model' * is_left}. "
+            f"deviations, on the covariate where they differ most. Weighting leaves {after:.2f}, "
+            "which the outcome model allows for. "
             f"{share:.0%} of the {words.rows} are in {words.many} so unlike everyone that their "
             "figure is an extrapolation.",
         )

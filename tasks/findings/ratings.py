@@ -1,7 +1,7 @@
 """What a run published of its levels: enough to tell each one's story, now or from its folder."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,8 @@ from manyarms.tasks.findings.wording import Wording, decimal_places
 from manyarms.tasks.study.settings import Study
 
 Labels = tuple[str, ...]
+# The tables that only the levels' pages read: their covariates, and their events and parents.
+PAGE_TABLES = ("adjustments", "details")
 
 
 @dataclass(frozen=True)
@@ -25,15 +27,25 @@ class Peers:
 
 
 @dataclass(frozen=True)
+class Amendment:
+    """What a run changed of the one that it amends."""
+
+    run: str  # the name of that one
+    reason: str
+    revisions: pd.DataFrame  # the rows that were rated afresh, with the figures of both runs
+
+
+@dataclass(frozen=True)
 class Ratings:
+    """A run's published figures, arranged so that any level's can be looked up."""
+
     study: Study
     run: str
     table: pd.DataFrame
     diagnostics: dict[Labels, dict[str, float]]  # by group
     facts: dict[Labels, dict[str, str]]
-    adjustments: pd.DataFrame = field(default_factory=pd.DataFrame)
-    previous: str | None = None  # the run that it was compared with
-    changes: pd.DataFrame = field(default_factory=pd.DataFrame)  # of flags, since that one
+    tables: dict[str, pd.DataFrame]  # beside the main one, with those of PAGE_TABLES
+    amendment: Amendment | None = None
 
     @cached_property
     def words(self) -> Wording:
@@ -90,14 +102,50 @@ class Ratings:
         return max(int(places[0]), int(words.is_ratio)), max(int(places[1]), 0)
 
     @cached_property
-    def parts(self) -> dict[Labels, list[Any]]:
-        """Each row's covariates, as rows of `adjustments`."""
-        columns = list(dict.fromkeys([*self.adjustments, "own_low", "own_high"]))
-        return _by_key(self.adjustments.reindex(columns=columns))
+    def periods(self) -> dict[Labels, str]:
+        """The latest period in which each group has ratings."""
+        return {key[:-1]: key[-1] for key, x in self.peers.items() if key and len(x.effects)}
 
     @cached_property
-    def earlier(self) -> dict[Labels, list[tuple]]:
-        return _by_key(self.changes)
+    def parents(self) -> dict[Labels, list[Any]]:
+        """Each parent's line, by its group, period and label."""
+        table = self.tables["parents"]
+        return _by_key(table.rename(columns={"parent": "treatment"}))
+
+    @cached_property
+    def strongest_correlations(self) -> dict[Labels, tuple[str, float]]:
+        """By group and period, the covariate that the effects follow most, and how closely."""
+        table = self.tables["fairness"]
+        if table.empty:
+            return {}
+        table = table.loc[:, :"correlation"].sort_values("correlation", key=abs, kind="stable")
+        return {tuple(key): (name, value) for *key, name, value in table.itertuples(index=False)}
+
+    def is_baseline(self, at: int) -> bool:
+        """Say whether a row is of the level that the others are measured from."""
+        label = self.rows[at].treatment
+        return not self.words.is_vector and self.study.baseline_level([label]) is not None
+
+    def has_own_interval(self, at: int) -> bool:
+        """Say whether a row's `effect` is a posterior mean, with an interval of its own."""
+        return self.study.method in ("auto", "bayes") and not np.isnan(self.rows[at].effect_low)
+
+    def beside(self, name: str, at: int) -> list[Any]:
+        """Give the lines of another table that belong to one row of the main one."""
+        key = self.keys[at]
+        if name == "composite":
+            place = self.study.by.index(str(self.study.composite))
+            key = (*key[:place], *key[place + 1 :])
+        return self._lines[name].get(key, [])
+
+    @cached_property
+    def _lines(self) -> dict[str, dict[Labels, list[Any]]]:
+        tables = (
+            self.tables | {"revisions": self.amendment.revisions} if self.amendment else self.tables
+        )
+        return defaultdict(
+            dict, {name: _by_key(x) for name, x in tables.items() if "treatment" in x}
+        )
 
     def verdict(self, row: int) -> Verdict:
         return verdict(
@@ -105,10 +153,11 @@ class Ratings:
         )
 
     def name(self, row: int) -> str:
+        """Give a row's display name, or else its label."""
         own = self.rows[row]
-        return getattr(own, "display_name", None) or self.words.labels.get(
-            own.treatment * self.words.is_vector, own.treatment
-        )
+        if self.words.is_vector:
+            return self.words.name(own.treatment)
+        return getattr(own, "display_name", None) or own.treatment
 
 
 def _keys(table: pd.DataFrame) -> list[Labels]:

@@ -2,13 +2,11 @@
 
 import re
 import textwrap
-from collections.abc import Iterable
 
 import pandas as pd
 
 from manyarms.estimation.errors import counted
 from manyarms.tasks.findings.results import Findings
-from manyarms.tasks.findings.story import Block, Table, Words
 from manyarms.tasks.findings.summary import about_columns, answer, largest_effects
 
 MOST_WARNINGS = 12
@@ -25,17 +23,6 @@ def for_terminal(findings: Findings) -> str:
             f"The report has {counted(len(notes), 'notes')} on how the records were read and used."
         )
     return "\n\n".join(parts)
-
-
-def story_for_terminal(blocks: Iterable[Block]) -> str:
-    lines = []
-    for block in blocks:
-        if isinstance(block, Table):
-            lines.append(as_columns(pd.DataFrame(block.lines, columns=block.headings)))
-        elif isinstance(block, Words) and block.kind != "key":
-            lead = {"item": "- ", "caution": "Take care: "}.get(block.kind, "")
-            lines.append("\n" * (block.kind in ("heading", "answer")) + paragraph(block.text, lead))
-    return "\n".join(lines)
 
 
 def paragraph(text: str, lead: str = "") -> str:

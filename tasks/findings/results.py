@@ -1,21 +1,22 @@
 """What a run found, with small levels already withheld. Every output is made from this."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from manyarms.estimation.data.groups import Group
+from manyarms.estimation.driver import Joined
 from manyarms.estimation.errors import GRAVE, Caution, in_order, said_once
+from manyarms.estimation.inference.table import TABLES
 from manyarms.estimation.options import Options
-from manyarms.estimation.result import Result, added_over_groups
+from manyarms.estimation.result import Result, added_over_groups, empty_table, stacked
 from manyarms.estimation.screening.rules import CheckResult
-from manyarms.tasks.disclose.census import Censuses
-from manyarms.tasks.disclose.withholding import disclosed
-from manyarms.tasks.findings.comparison import Comparison
-from manyarms.tasks.findings.ratings import Ratings
+from manyarms.tasks.disclose.census import Censuses, level_details, without_names_of_levels
+from manyarms.tasks.disclose.withholding import disclosed, disclosed_composite
+from manyarms.tasks.findings.ratings import PAGE_TABLES, Amendment, Ratings
 from manyarms.tasks.findings.wording import Wording
 from manyarms.tasks.load.ledger import Ledger
 from manyarms.tasks.study.settings import Study
@@ -31,30 +32,63 @@ class Findings:
     remarks: tuple[str, ...] = ()  # warnings about the run as a whole
     adjustments: pd.DataFrame = field(default_factory=pd.DataFrame)  # by level and covariate
 
+    details: pd.DataFrame = field(default_factory=pd.DataFrame)  # each level's events and parent
+    composite: pd.DataFrame = field(default_factory=lambda: empty_table("composite"))
+    amendment: Amendment | None = None
+
     @classmethod
     def of(
-        cls,
-        study: Study,
-        validation: Validation,
-        fits: dict[Group, Result],
-        failures: dict[Group, str],
-        counted: dict[Group, Censuses],
+        cls, study: Study, validation: Validation, joined: Joined, counted: dict[Group, Censuses]
     ) -> "Findings":
-        results, adjustments = {}, []
-        for group, fit in fits.items():
-            results[group], parts = disclosed(
+        """Withhold what must not be published of the groups' fits."""
+        results, parts, details = {}, {}, {}
+        for group, fit in joined.results.items():
+            results[group], parts[group.labels] = disclosed(
                 fit, counted.get(group, {}), validation.withheld_in(group), study
             )
-            adjustments += [_keyed(parts, study, group)] * bool(len(parts))
-        whole = pd.concat(adjustments, ignore_index=True) if adjustments else pd.DataFrame()
-        return cls(study, validation, results, failures, adjustments=whole)
+            details[group.labels] = level_details(results[group], counted.get(group, {}), study)
+        failures = {group: x.message.shared(study.names) for group, x in joined.errors.items()}
+        found = cls(study, validation, results, failures)
+        names = [*found.table["treatment"].unique(), *validation.names.values()]
+        return replace(
+            found,
+            adjustments=without_names_of_levels(stacked(parts, study.by), names),
+            details=stacked(details, study.by),
+            composite=disclosed_composite(joined.composite, found.table)
+            if study.composite
+            else joined.composite,
+        )
 
-    def ratings(self, run: str = "", comparison: Comparison | None = None) -> Ratings:
-        diagnostics = {group.labels: fit.diagnostics for group, fit in self.results.items()}
-        facts = {group.labels: fit.facts for group, fit in self.results.items()}
-        since = comparison or Comparison()
-        parts = diagnostics, facts, self.adjustments, since.previous, since.changes
-        return Ratings(self.study, run, self.table, *parts)
+    def ratings(self, run: str = "") -> Ratings:
+        """Gather what the levels' pages are made from."""
+        return Ratings(
+            study=self.study,
+            run=run,
+            table=self.table,
+            diagnostics={group.labels: fit.diagnostics for group, fit in self.results.items()},
+            facts={group.labels: self.facts_of(fit) for group, fit in self.results.items()},
+            tables=self.tables | {name: getattr(self, name) for name in PAGE_TABLES},
+            amendment=self.amendment,
+        )
+
+    def facts_of(self, fit: Result) -> dict[str, str]:
+        """Give one group's facts, with the codes of the warnings that apply to it."""
+        codes = {x.code for x in (*fit.cautions, *self.validation.findings) if not x.is_bookkeeping}
+        if not all(
+            check.passed for check in self.checks[len(self.checks) - len(self.study.checks) :]
+        ):
+            codes.add("check failed")
+        return fit.facts | {"warnings": ";".join(sorted(codes))}
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The tables beside the main one, by name, with the labels of the groups in front."""
+        tables = {name: self._stacked(name) for name in TABLES}
+        return tables | {"composite": self.composite}
+
+    def _stacked(self, name: str) -> pd.DataFrame:
+        parts = {group.labels: getattr(fit, name) for group, fit in self.results.items()}
+        return stacked(parts, self.study.by)
 
     @cached_property
     def words(self) -> Wording:
@@ -75,8 +109,7 @@ class Findings:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        tables = [_keyed(fit.table, self.study, group) for group, fit in self.results.items()]
-        table = pd.concat(tables, ignore_index=True)
+        table = self._stacked("table")
         if self.study.display_name is not None:
             table["display_name"] = self.named(table)
         return table
@@ -146,11 +179,6 @@ class Findings:
         return in_order(
             said_once({str(x): fit.cautions for x, fit in self.results.items()}, "Group")
         )
-
-
-def _keyed(table: pd.DataFrame, study: Study, group: Group) -> pd.DataFrame:
-    keys = pd.DataFrame(dict(zip(study.by, group.labels, strict=True)), table.index)
-    return pd.concat([keys, table], axis=1)
 
 
 def latest_period(table: pd.DataFrame) -> str:

@@ -9,8 +9,8 @@ from manyarms.estimation.options import Options
 from manyarms.estimation.result import Result
 from manyarms.tasks.findings.ratings import Ratings
 from manyarms.tasks.findings.results import Findings
-from manyarms.tasks.findings.story import flag_in_words
-from manyarms.tasks.findings.verdicts import FLAGGED, rule
+from manyarms.tasks.findings.side_tables import about_side_tables
+from manyarms.tasks.findings.verdicts import FLAGGED, flag_in_words, rule
 from manyarms.tasks.findings.wording import Wording
 
 METHODS = {
@@ -39,6 +39,7 @@ def answer(findings: Findings) -> list[str]:
         are = "is" if withheld == 1 else "are"
         sentences.append(f"{withheld:,} {are} withheld, to keep small counts private.")
     sentences += _most_notable(findings, words) + _with_cautions(findings)
+    sentences += about_side_tables(findings)
     if findings.study.by:
         groups = " and ".join(map(words.name, findings.study.by))
         count = len(findings.results)
@@ -132,6 +133,8 @@ def about_fit(result: Result, findings: Findings) -> list[str]:
     tuned = options.method == "auto" and result.method != "bayes"
     chosen = ", chosen by cross-validation" if tuned else ""
     sentences = [f"Effects come from {METHODS[result.method]}{chosen}."]
+    if (model := result.facts.get("model", "none")) != "none":
+        sentences.append(f"The outcome model is: {model}.")
     if options.chosen_kind == "levels":
         sentences += [
             _about_baseline(result, options, words),
@@ -197,7 +200,8 @@ def _questions(findings: Findings, words: Wording) -> list[str]:
 
 def _about_pooling(result: Result, options: Options, words: Wording) -> list[str]:
     figures, sources = result.diagnostics, []
-    if (share := figures.get("explained_by_level_covariates")) is not None:
+    share = figures.get("explained_by_level_covariates")
+    if share is not None and not options.from_similar:
         names = ", ".join(map(words.name, options.level_covariates))
         sources.append(f"{words.many} that are alike in {names} ({share:.0%} of the spread)")
     if (share := figures.get("explained_by_parent")) is not None:
@@ -217,6 +221,9 @@ def _about_baseline(result: Result, options: Options, words: Wording) -> str:
             f"Each {words.one} is measured from the mean of its own "
             f"{words.name(str(options.parent))}."
         )
+    if options.from_similar:
+        alike = " and ".join(map(words.name, options.level_covariates))
+        return f"Each {words.one} is measured from {words.many} that are like it in {alike}."
     if options.estimand == "indirect":
         less = f", less {value}" if result.baseline else ""
         return f"Each {words.one} is measured from what is expected of its own people{less}."
@@ -277,9 +284,9 @@ def about_columns(findings: Findings) -> str:
     )
 
 
-def changed_flags_as_text(ratings: Ratings) -> pd.DataFrame:
+def changed_flags_as_text(changes: pd.DataFrame, ratings: Ratings) -> pd.DataFrame:
     """Each one's flag and own record, in the earlier run and now."""
-    changes, words, places = ratings.changes, ratings.words, ratings.places[0]
+    words, places = ratings.words, ratings.places[0]
     if changes.empty:
         return changes
     table = changes.loc[:, :"treatment"].rename(columns={"treatment": "name"})

@@ -5,7 +5,16 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-COUNTS = ("n", "rank_low", "rank_high", "likely_rank_low", "likely_rank_high")
+COUNTS = (
+    "n",
+    "n_set_aside",
+    "n_earlier",
+    "levels",
+    "rank_low",
+    "rank_high",
+    "likely_rank_low",
+    "likely_rank_high",
+)
 # A spreadsheet would run text that starts like this. A plain signed number is harmless.
 FORMULA = r"^(?![+-]\d+(?:\.\d+)?$)(\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n])"
 # The csv module would not quote these, though a spreadsheet may start a new cell at them.
@@ -13,7 +22,7 @@ BREAK = r"\r|[;\t]\s*[=+\-@]"
 
 
 def as_csv(table: pd.DataFrame, counts: Sequence[str] = COUNTS) -> str:
-    safe = table.astype(dict.fromkeys(counts, "Int64"))
+    safe = table.astype({x: "Int64" for x in table.select_dtypes("number") if x in counts})
     breakable = False
     for name in safe.select_dtypes(exclude=["number", "datetime", "bool"]):
         safe[name] = _as_plain_text(safe[name])

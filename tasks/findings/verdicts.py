@@ -75,3 +75,10 @@ def rule(options: Options) -> str:
 
 def _none(words: Wording) -> str:
     return "a ratio of 1" if words.is_ratio else "zero"
+
+
+def flag_in_words(flag: str, words: Wording) -> str:
+    """Say a flag as the report does."""
+    if flag in FLAGGED:
+        return f"flagged {words.side(flag == 'above')}"
+    return {"not distinguishable": "not flagged", "suppressed": "withheld"}.get(flag, flag)

@@ -19,6 +19,7 @@ NOUNS = (
 )
 SHORT = {"sch": "school", "schl": "school", "hosp": "hospital", "tch": "teacher"}
 CODE = re.compile(r"[\W_]*(id|code|name|number|num|nbr|nr|no|key)$")
+TIME_UNIT = re.compile(r"(?<![a-z])(minute|hour|day|week|month|year)s?(?![a-z])")
 RATES = (1, 100, 1_000, 10_000, 100_000, 1_000_000)
 IRREGULAR = {"people": "person", "children": "child", "women": "woman", "men": "man"}
 
@@ -123,8 +124,26 @@ class Wording:
             size = f"{math.exp(effect):.2f}" if self.is_ratio else figure(abs(effect) * self.per)
         return (self.higher if effect > 0 else self.lower).replace("{}", size, 1)
 
+    def beside_baseline(self, effect: float, places: int) -> str:
+        """Say an effect in words, with what it is measured from."""
+        if not effect:
+            return "no effect" if self.is_vector else "level with the baseline"
+        if self.is_ratio or self.is_vector:
+            return self.phrase(effect, places)
+        return f"{self.phrase(effect, places)} than the baseline"
+
+    def interval(self, low: float, high: float, places: int) -> str:
+        """Say an interval with its unit, as in "+3.1 to +9.0 percentage points"."""
+        unit = "percentage points" if self.measure == "%" and not self.is_ratio else self.unit
+        return f"{self.number(low, places)} to {self.number(high, places)} {unit}"
+
     def mean(self, value: float) -> str:
         return f"{figure(value * self.per)}{self.measure}"
+
+
+def sentence_case(text: str) -> str:
+    """Make the first letter a capital, and leave the others as they are."""
+    return text[:1].upper() + text[1:]
 
 
 def figure(value: float) -> str:
@@ -145,7 +164,9 @@ def _outcome(study: Study) -> str:
     if study.duration in study.labels and horizon not in name:
         return f"{name} within {horizon} {study.labels[study.duration]}"
     is_said = study.outcome in study.labels and re.search(r"\d|within", name)
-    return name if is_said else f"{name} by {study.duration} {horizon}"
+    unit = TIME_UNIT.search(study.duration.lower())
+    within = f"{horizon} {unit[1]}s" if unit else f"{horizon} of {study.duration}"
+    return name if is_said else f"{name} within {within}"
 
 
 def _nouns(study: Study) -> tuple[str, str]:

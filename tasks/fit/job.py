@@ -12,6 +12,7 @@ import joblib
 
 from manyarms.estimation.screening.planning import PlannedPart
 from manyarms.estimation.stages import thread_limit
+from manyarms.tasks.amend.model_rows import ModelRows
 from manyarms.tasks.load.snapshot import Snapshot
 from manyarms.tasks.study.settings import Study
 from manyarms.tasks.workspace.digests import code_digest
@@ -40,14 +41,15 @@ class Job:
     drafts: Path
     code: str
     demo: str | None = None  # a simulated demo, whose truth is known
+    model: ModelRows | None = None  # in an amendment, if some of the part's levels have changed
     held: Held | None = None
 
     @property
     def suffix(self) -> str:
         """What sets this part's tasks apart from the others' by name."""
-        key = self.part.key
-        labels = [*self.part.group.labels, *filter(None, [key.period])]
-        labels += [] if key.outcome == self.study.outcome else ["control"]
+        labels = list(self.part.labels)
+        if self.part.key.outcome != self.study.outcome:
+            labels.append("control")
         return f" ({' / '.join(labels)})" if labels else ""
 
     @property

@@ -1,5 +1,9 @@
 """Make each of a study's planned parts a job, which is named by what decides its fit."""
 
+from collections.abc import Mapping
+
+from manyarms.estimation.screening.planning import PlannedPart
+from manyarms.tasks.amend.model_rows import ModelRows
 from manyarms.tasks.fit.job import Job
 from manyarms.tasks.load.snapshot import Snapshot
 from manyarms.tasks.validate.validation import Validation
@@ -13,8 +17,12 @@ def make_jobs(
     run: Run,
     demo: str | None = None,
     afresh: bool = False,
+    models: Mapping[PlannedPart, ModelRows] | None = None,
 ) -> list[Job]:
-    """Make the jobs. If `afresh`, they reuse nothing of an earlier run."""
+    """Make the jobs. If `afresh`, they reuse nothing of an earlier run.
+
+    In an amendment, `models` has the earlier rows of each part that has changed.
+    """
     study, code = validation.study, code_digest()
     options = study.options.model_dump(exclude={"accept"})
     fit = digest_of(
@@ -22,7 +30,8 @@ def make_jobs(
     )
     stages, jobs = run.claim_stages(f"{snapshot.path.stem}-{fit}"), []
     for part in validation.plan.parts:
-        rows = part.rows, part.digest, part.set_aside
+        model = (models or {}).get(part)
+        rows = part.rows, part.digest, part.set_aside, model and model.part.digest
         name = digest_of(fit, type(part.family).__name__, part.key.outcome, rows)
-        jobs.append(Job(snapshot, study, part, name, stages, run.drafts, code, demo))
+        jobs.append(Job(snapshot, study, part, name, stages, run.drafts, code, demo, model))
     return jobs

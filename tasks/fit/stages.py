@@ -31,11 +31,13 @@ def split_folds(job: Job) -> bool:
 
     def compute() -> tuple[Part, pd.Series] | None:
         with job.snapshot.records(job.drafts) as records:
-            rows = job.part.fetch(records, job.study, [*job.study.columns, DIGEST])
+            rows = job.part.fetch(records, job.study, [DIGEST])
         give_back_memory()
-        digests = rows.pop(DIGEST)
         with ThreadPoolExecutor(1) as pool:  # each would leave a core idle
             census = pool.submit(_save_census, job, rows.copy(deep=False))
+            if job.model is not None:
+                rows = job.model.with_revised(rows, job.study, job.drafts)
+            digests = rows.pop(DIGEST)
             part = _unless_refused(job, lambda: driver.split(rows, job.part, job.study))
         census.result()
         return None if part is None else (part, digests)

@@ -1,14 +1,12 @@
 """One level's rows in a published run, with what each added to its figure."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.data.columns import as_text
-from manyarms.estimation.data.levels import compound_labels
-from manyarms.estimation.errors import InputError, listed
+from manyarms.estimation.errors import InputError
 from manyarms.estimation.inference.workings import Workings
 from manyarms.estimation.numerics.arrays import Ints
 from manyarms.estimation.screening.records import DIGEST
@@ -81,33 +79,3 @@ def rows_table(run: StoredRun, traced: Sequence[Traced]) -> pd.DataFrame:
         records = records.rename(columns={name: f"{name} (given)" for name in figures})
         parts.append(pd.concat([records, figures.set_axis(records.index)], axis=1).sort_index())
     return pd.concat(parts)
-
-
-def without(
-    run: StoredRun, traced: Sequence[Traced], keys: Sequence[str]
-) -> Iterator[tuple[Traced, int, float, float]]:
-    """Where a key is found: how many rows go, the figure then, and how much wider its error is."""
-    if not run.study.key:
-        raise InputError(
-            "The study has no key, so its rows cannot be named. Set key, and run it again."
-        )
-    names = [_keys(each.records[run.study.key]) for each in traced]
-    if unknown := [f'"{key}"' for key in keys if not any((own == key).any() for own in names)]:
-        raise InputError("None of its rows that were used has the key {}.", listed(unknown))
-    for each, own in zip(traced, names, strict=True):
-        kept, weight = ~np.isin(own, keys), each.figures["weight"].to_numpy()
-        if weight[kept].sum() <= 1e-9:
-            raise InputError("That leaves out all of its weight, so there is no figure.")
-        if not kept.all():
-            wider = np.linalg.norm(weight[kept]) / weight[kept].sum() / np.linalg.norm(weight)
-            yield (
-                each,
-                int(np.sum(~kept)),
-                each.workings.effect_of(each.level, each.figures, kept),
-                float(wider),
-            )
-
-
-def _keys(columns: pd.DataFrame) -> np.ndarray:
-    code, labels = compound_labels(columns.map(as_text))
-    return np.array(labels)[code]

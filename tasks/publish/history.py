@@ -10,7 +10,7 @@ from manyarms.tasks.study.settings import Study
 from manyarms.tasks.workspace import migrations
 
 # Runs that differ in these answer different questions, whatever their study is called.
-QUESTION = ("outcome", "treatment", "exposure", "trials", "duration", "horizon", "scale")
+QUESTION = ("outcome", "treatment", "exposure", "trials", "duration", "horizon", "entry", "scale")
 
 
 def origin(study: Study, workspace: Path) -> list[str]:
@@ -26,12 +26,13 @@ def origin(study: Study, workspace: Path) -> list[str]:
 
 
 def good_runs(
-    runs: Path, manifest: dict[str, Any], repeats: str | None = None
+    runs: Path, manifest: dict[str, Any], named: str | None = None
 ) -> list[tuple[Path, dict[str, Any]]]:
-    """The folders and manifests of the same question's runs, latest first.
+    """List the folders and manifests of the same question's runs, latest first.
 
-    Those with the same options come before the others. A repeat is of records that may be old, so
-    it is compared with the run that it `repeats`, and no run is compared with it.
+    Those with the same options come before the others. A repeat or an amendment is compared only
+    with the run that is `named`. A repeat is of records that may be old, so none is compared with
+    it.
     """
     found = []
     for path in sorted(runs.glob("*/manifest.json"), reverse=True):
@@ -42,7 +43,7 @@ def good_runs(
             is_good = not (
                 earlier["failed_groups"] or "withdrawn" in earlier or earlier.get("repeats")
             )
-            if path.parent.name == repeats if repeats else is_same and is_good:
+            if path.parent.name == named if named else is_same and is_good:
                 found.append((bool(changed_settings(earlier, manifest)), path.parent, earlier))
     return [(folder, earlier) for _, folder, earlier in sorted(found, key=lambda each: each[0])]
 

@@ -3,12 +3,15 @@
 import json
 import logging
 import math
+import re
+from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from manyarms.estimation.data.levels import SEPARATOR
 from manyarms.estimation.options import Options
 from manyarms.estimation.result import DIAGNOSTICS
 from manyarms.tasks.findings.comparison import METRICS
@@ -30,6 +33,7 @@ COLUMN_OPTIONS = ("outcome", "treatment", "covariates")
 CURVES = ("lasso", "subset")
 GROUPS_BETWEEN_LINES = 5
 PATTERNS = ("treatment", "covariates")  # the options that may select columns by a pattern
+MOST_FAIRNESS_METRICS = 200  # nine for each covariate; MLflow's pages cannot show thousands
 MOST_TRIES = 3  # to log a run that MLflow missed, which may have been deleted there
 
 log = logging.getLogger(__name__)
@@ -80,10 +84,15 @@ def log_folder(tracker: Tracker, folder: Path) -> None:
     tracker.log_files(folder)
     if "study" not in (manifest := run.manifest):  # it is the simulation's
         return
-    figures, methods = run.diagnostics(), manifest.get("methods", {})
+    figures = run.diagnostics()
     groups = figures.pop("groups", {})
     log_checks(tracker, manifest["checks"])
-    _log_fit(tracker, {"group": "all", "chosen_method": methods.get("", "")}, figures, folder)
+    _log_fit(tracker, {"group": "all"} | _choices(manifest, ""), figures, folder)
+    if amends := manifest.get("amends"):
+        tracker.link_amendment(amends["mlflow_run_id"], amends["reason"])
+    correlations = _covariate_correlations(run)
+    if () in correlations:
+        tracker.log_metrics(correlations[()])
     if not run.study.by:
         return
     study = run.study.changed(
@@ -91,12 +100,13 @@ def log_folder(tracker: Tracker, folder: Path) -> None:
     )
     shared = parameters(study, manifest["code_digest"], manifest["package_versions"])
     shared |= _of_data(manifest["data_digest"], manifest["source_digests"])
+    by_name = {SEPARATOR.join(labels): each for labels, each in correlations.items()}
     names = [*groups, *manifest["failed_groups"]]
     for done, group in enumerate(names, 1):
         child, own = tracker.child(group), folder / "groups" / str(done)
         log_checks(child, manifest["checks"])
-        given = shared | {"group": group, "chosen_method": methods.get(group, "")}
-        _log_fit(child, given, groups.get(group, {}), own)
+        given = shared | {"group": group} | _choices(manifest, group)
+        _log_fit(child, given, groups.get(group, {}) | by_name.get(group, {}), own)
         if own.is_dir():
             child.log_files(own)
         child.finish(manifest["failed_groups"].get(group))
@@ -147,6 +157,34 @@ def _log_again(tracker: Tracker, entry: unlogged.Entry) -> bool:
             again.withdraw(str(again.run_id), notice.read_text("utf-8").strip(), [])
     again.finish(entry.failure)
     return not again.faults
+
+
+def _choices(manifest: dict[str, Any], group: str) -> dict[str, str]:
+    """Give the parameters that the run itself settled for one group."""
+    return {
+        "chosen_method": manifest.get("methods", {}).get(group, ""),
+        "chosen_model": manifest.get("facts", {}).get(group, {}).get("model", ""),
+        "amends": (manifest.get("amends") or {}).get("run", ""),
+    }
+
+
+def _covariate_correlations(run: StoredRun) -> dict[tuple[str, ...], dict[str, float]]:
+    """Give each group's metrics of fairness, for its latest period.
+
+    They are each covariate's correlation with the effects, and the flags in each quartile of it.
+    """
+    metrics: dict[tuple[str, ...], dict[str, float]] = defaultdict(dict)
+    table = run.side_table("fairness")
+    for line in table.to_dict("records"):
+        own = metrics[tuple(line[name] for name in run.study.by)]
+        name = (
+            re.sub(r"\W+", "_", line["covariate"], flags=re.ASCII).strip("_")[:100] or "covariate"
+        )
+        if len(own) < MOST_FAIRNESS_METRICS or f"correlation/{name}" in own:
+            own[f"correlation/{name}"] = line["correlation"]
+            for side in ("above", "below"):
+                own[f"flagged_{side}_by_quartile/{name}/{line['quartile']}"] = line[side]
+    return dict(metrics)
 
 
 def _log_fit(

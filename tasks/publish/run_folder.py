@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from manyarms.tasks.findings.comparison import Comparison, compare
+from manyarms.tasks.findings.ratings import PAGE_TABLES
 from manyarms.tasks.findings.results import Findings
 from manyarms.tasks.findings.tables import as_csv
 from manyarms.tasks.fit.job import Job
@@ -33,45 +34,36 @@ class Published:
     changed: list[str]  # what differs from the last good run: settings, or "data"
 
 
+@dataclass(frozen=True)
+class Provenance:
+    """Where a run's figures came from, besides its study."""
+
+    snapshot: Snapshot
+    jobs: Sequence[Job] = ()
+    suite: dict[str, Any] | None = None  # as Great Expectations writes it
+    repeats: str | None = None  # the name of a run whose snapshot was fitted again
+    amends: dict[str, Any] | None = None  # the manifest's entry, from amend/models.py
+
+
 def publish_run(
-    findings: Findings,
-    snapshot: Snapshot,
-    run: Run,
-    mlflow_run: str | None,
-    jobs: Sequence[Job] = (),
-    repeats: str | None = None,
-    suite: dict[str, Any] | None = None,
+    findings: Findings, provenance: Provenance, run: Run, mlflow_run: str | None
 ) -> Published:
-    """`repeats` is the name of the run that this one repeats, if it does."""
-    profile = findings.validation.profile
+    """Compare a run with the last good one, and write its folder."""
     folder = run.workspace.runs / run.workspace.name_of(findings.study) / run.name
+    before = findings.amendment.run if findings.amendment else provenance.repeats
     comparison, earlier = _compare_with_last_good(
-        folder.parent, findings, _manifest(findings, snapshot, run), repeats
+        folder.parent, findings, _manifest(findings, provenance, run), before
     )
     findings = replace(findings, remarks=(*findings.remarks, *comparison.warnings))
-    manifest = _manifest(findings, snapshot, run) | {
-        "mlflow_run_id": mlflow_run,
-        "covariate_profile": profile,
-        "previous_run": comparison.previous,
-        "repeats": repeats,
-        "workings": [
-            {
-                "labels": [*x.part.group.labels, *filter(None, [x.part.key.period])],
-                "file": x.workings.name,
-            }
-            for x in jobs
-            if x.workings.exists()
-        ],
-    }
+    manifest = _manifest(findings, provenance, run)
+    manifest |= {"mlflow_run_id": mlflow_run, "previous_run": comparison.previous}
     diagnostics: dict[str, Any] = findings.diagnostics | comparison.metrics
     if findings.study.by:
         diagnostics["groups"] = {str(g): fit.diagnostics for g, fit in findings.results.items()}
+
     with whole(folder, run.drafts) as draft:
         draft.mkdir()
-        (draft / "estimates.csv").write_text(as_csv(findings.table), "utf-8", newline="")
-        findings.table.to_parquet(draft / "estimates.parquet", index=False)
-        if len(findings.adjustments):
-            findings.adjustments.to_parquet(draft / "adjustments.parquet", index=False)
+        _write_tables(findings, draft)
         (draft / "report.html").write_text(render_report(findings, comparison, run.name), "utf-8")
         for number, result in enumerate(findings.results.values(), 1):
             own = draft / "groups" / str(number) if findings.study.by else draft
@@ -79,17 +71,31 @@ def publish_run(
             result.tuning.to_csv(own / "tuning.csv", index=False)
             if plot := headline_plot(View.of(findings, result)):
                 (own / "effects.png").write_bytes(plot)
-        write_json(draft / "expectations.json", suite)
+        write_json(draft / "expectations.json", provenance.suite)
         write_json(draft / "diagnostics.json", diagnostics)
         write_json(draft / "manifest.json", manifest)
     return Published(folder, findings, comparison, _changed(earlier, manifest))
+
+
+def _write_tables(findings: Findings, folder: Path) -> None:
+    """Write every table, with its headings even if it has no rows, so that scripts find it."""
+    tables = {"estimates": findings.table} | findings.tables
+    if findings.amendment:
+        tables["revisions"] = findings.amendment.revisions
+    for name, table in tables.items():
+        (folder / f"{name}.csv").write_text(as_csv(table), "utf-8", newline="")
+        table.to_parquet(folder / f"{name}.parquet", index=False)
+    for name in PAGE_TABLES:
+        if len(table := getattr(findings, name)):
+            table.to_parquet(folder / f"{name}.parquet", index=False)
 
 
 def write_json(path: Path, content: object) -> None:
     path.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", "utf-8")
 
 
-def _manifest(findings: Findings, snapshot: Snapshot, run: Run) -> dict[str, Any]:
+def _manifest(findings: Findings, provenance: Provenance, run: Run) -> dict[str, Any]:
+    snapshot = provenance.snapshot
     study = findings.study.model_dump(mode="json", exclude=set(type(findings.options).model_fields))
     return {
         "format_version": FORMAT_VERSION,
@@ -119,14 +125,22 @@ def _manifest(findings: Findings, snapshot: Snapshot, run: Run) -> dict[str, Any
         "warnings": findings.warnings,
         "notes": findings.notes,
         "methods": {str(group): fit.method for group, fit in findings.results.items()},
-        "facts": {str(group): fit.facts for group, fit in findings.results.items()},
+        "facts": {str(group): findings.facts_of(fit) for group, fit in findings.results.items()},
+        "covariate_profile": findings.validation.profile,
+        "repeats": provenance.repeats,
+        "amends": provenance.amends,
+        "workings": [
+            {"labels": list(job.part.labels), "file": job.workings.name}
+            for job in provenance.jobs
+            if job.workings.exists()
+        ],
     }
 
 
 def _compare_with_last_good(
-    runs: Path, findings: Findings, manifest: dict[str, Any], repeats: str | None
+    runs: Path, findings: Findings, manifest: dict[str, Any], named: str | None
 ) -> tuple[Comparison, dict[str, Any]]:
-    for folder, earlier in good_runs(runs, manifest, repeats):
+    for folder, earlier in good_runs(runs, manifest, named):
         with suppress(OSError, ValueError, KeyError):  # someone has edited or emptied it
             tables = pd.read_parquet(folder / "estimates.parquet"), findings.table
             profiles = earlier["covariate_profile"], findings.validation.profile

@@ -11,10 +11,9 @@ import pandas as pd
 
 from manyarms.estimation.data.levels import SEPARATOR
 from manyarms.estimation.errors import InputError, did_you_mean
-from manyarms.estimation.inference.table import COLUMNS
+from manyarms.estimation.inference.table import COLUMNS, TABLES
 from manyarms.estimation.options import validated
-from manyarms.tasks.findings.comparison import changed_flags
-from manyarms.tasks.findings.ratings import Labels, Ratings
+from manyarms.tasks.findings.ratings import PAGE_TABLES, Amendment, Labels, Ratings
 from manyarms.tasks.load.snapshot import Snapshot
 from manyarms.tasks.study.settings import NESTED_KEYS, Study
 from manyarms.tasks.workspace import migrations
@@ -113,14 +112,16 @@ class StoredRun:
             or migrations.likely_facts(study, self.table, self.manifest["warnings"])
             for x in groups
         }
-        path, previous, changes = (
-            self.folder / "adjustments.parquet",
-            self.manifest.get("previous_run"),
-            pd.DataFrame(),
-        )
-        with suppress(OSError, ValueError):
-            changes = changed_flags(
-                pd.read_parquet(self.folder.parent / str(previous) / "estimates.parquet"), table
-            )
-        adjustments = pd.read_parquet(path) if path.exists() else pd.DataFrame()
-        return Ratings(study, self.name, table, diagnostics, facts, adjustments, previous, changes)
+        facts = {group: migrations.with_warning_codes(x) for group, x in facts.items()}
+        tables = {name: self.side_table(name) for name in (*TABLES, *PAGE_TABLES)}
+        if len(parts := tables["adjustments"]):
+            tables["adjustments"] = migrations.adjustments(parts)
+        amendment = None
+        if amends := self.manifest.get("amends"):
+            amendment = Amendment(amends["run"], amends["reason"], self.side_table("revisions"))
+        return Ratings(study, self.name, table, diagnostics, facts, tables, amendment)
+
+    def side_table(self, name: str) -> pd.DataFrame:
+        """Read one of the tables beside the main one. An earlier release may not have it."""
+        path = self.folder / f"{name}.parquet"
+        return pd.read_parquet(path) if path.exists() else pd.DataFrame()

@@ -5,6 +5,7 @@ import logging
 import re
 import time
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from copy import copy
 from functools import partial, wraps
 from pathlib import Path
@@ -135,6 +136,25 @@ class Tracker:
             )
         for path in files:
             self.client.log_artifact(run_id, str(path))
+
+    @unless_down
+    def link_amendment(self, amended: str | None, reason: str) -> None:
+        """Link this run both ways with the one that it amends, if MLflow still has that."""
+        from mlflow.exceptions import MlflowException
+
+        self.client.set_tag(self.run_id, "amendment_reason", _fitting(reason))
+        with suppress(MlflowException):
+            earlier = self.client.get_run(amended or "")
+            route = f"experiments/{earlier.info.experiment_id}/runs/{amended}"
+            back = f"[Open the run that this amends]({store.mlflow_page(route, self.workspace)})"
+            self._add_note(self.run_id, "amends_run_id", amended, f"{back}: {escaped(reason)}")
+            self._add_note(amended, "amended_by", self.run_id, f"[Open its amendment]({self.link})")
+
+    def _add_note(self, run_id: str | None, tag: str, value: str | None, text: str) -> None:
+        tags = self.client.get_run(run_id).data.tags
+        if tags.get(tag) != value:
+            self.client.set_tag(run_id, tag, value)
+            self.client.set_tag(run_id, NOTE_TAG, _fitting(f"{tags.get(NOTE_TAG, '')}\n\n{text}"))
 
     def rename(self, name: str) -> None:
         """Give the run another name."""

@@ -1,8 +1,11 @@
 """The look that all figures share. Flags differ in shape as well as in colour."""
 
 import io
+import textwrap
 import warnings
+from collections.abc import Sequence
 from functools import cache
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,7 @@ from matplotlib import font_manager, rc_context
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from manyarms.tasks.findings.rendering import printable
 from manyarms.tasks.findings.wording import Wording
 
 BLUE, ORANGE, QUIET, INK = "#0b69a3", "#c8500a", "#9aa3ad", "#22282e"
@@ -81,6 +85,20 @@ def as_svg(figure: Figure) -> bytes:
     """Text stays text, so that the reader's browser draws it in whatever script it is in."""
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "manyarms"}):
         return _saved(figure, "svg", dict.fromkeys(("Creator", "Date", "Format", "Type")))
+
+
+def short_names(names: Sequence[str], width: int = 26, lines: int = 2) -> list[str]:
+    """Fit names into a few short lines each, so that those which differ can still be told apart."""
+    names, room = [printable(name) for name in names], width * lines - 4 * (lines - 1)
+    half = room // 2
+    short = [x if len(x) <= room else f"{x[:half]}…{x[1 - half :]}" for x in names]
+    for clash in {x for x in short if short.count(x) > 1}:
+        places = [j for j, each in enumerate(short) if each == clash]
+        letters = zip(*(names[j] for j in places), strict=False)
+        start = sum(1 for _ in takewhile(lambda each: len(set(each)) == 1, letters))
+        for j in places if len({names[j] for j in places}) > 1 else ():
+            short[j] = f"{names[j][:half]}…{names[j][max(start - 4, half) :][: half - 1]}"
+    return [textwrap.fill(each, width) if lines > 1 else each for each in short]
 
 
 def drawable(labels: pd.Series) -> list[str]:

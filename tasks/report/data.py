@@ -20,8 +20,10 @@ PLACES = {"q_value": 3, "p_value": 3, "ratio": 2, "hidden_gap": 1, "robustness_v
 COLUMNS = {
     "period": ("Period", None, ""),
     "verdict": ("Verdict", None, ""),
+    "band": ("Band", None, "roomy"),
     "ci_low": ("Own record, 95% interval", "ci_high", ""),
     "n": ("{rows}", None, "roomy"),
+    "n_set_aside": ("Set aside", None, "roomy"),
     "effect": ("Best guess", None, ""),
     "likely_rank_low": ("Likely rank", "likely_rank_high", "roomy"),
     "forecast": ("Forecast", None, "roomy"),
@@ -51,6 +53,8 @@ def page_data(ratings: Ratings) -> dict[str, Any]:
     columns = {
         name: x for name, x in COLUMNS.items() if name in table and table[name].notna().any()
     }
+    if "n_set_aside" in columns and not table["n_set_aside"].any():
+        del columns["n_set_aside"]
     ends = [end for _, end, _ in columns.values() if end]
     values = {name: table[name] for name in (*columns, *ends, "treatment", "flag", "note")}
     values |= {name: words.shown(values[name]) for name in EFFECTS if name in values}
@@ -62,10 +66,10 @@ def page_data(ratings: Ratings) -> dict[str, Any]:
     cells = {name: _cells(column) for name, column in values.items()}
     if study.display_name is not None or study.labels:
         cells["name"] = [ratings.name(row) for row in rows]
-    pages = {row: page for page, own in enumerate(ratings.pages.values()) for row in own}
     groups = {labels: j for j, labels in enumerate(ratings.facts)}
     return Pages(ratings).packed() | {
-        "values": cells | {"page": [pages[row] for row in rows]},
+        "values": cells,
+        "noun": [words.one, words.many],
         "group": [groups[key[: len(study.by)]] for key in ratings.keys] if study.by else None,
         "groups": list(groups),
         "by": [words.name(name) for name in study.by],
@@ -73,7 +77,7 @@ def page_data(ratings: Ratings) -> dict[str, Any]:
             {
                 "name": name,
                 "heading": heading.format(rows=words.rows.capitalize()),
-                "numeric": name not in ("period", "verdict"),
+                "numeric": name not in ("period", "verdict", "band"),
                 "to": end,
                 "rank": rank,
             }
@@ -90,9 +94,9 @@ def page_data(ratings: Ratings) -> dict[str, Any]:
     }
 
 
-def link_to(ratings: Ratings, key: tuple[str, ...]) -> str:
-    """`key` is a row's group, period and label."""
-    return "#/" + "/".join(quote(x, safe="") for x in (*key[: len(ratings.study.by)], key[-1]))
+def link_to(key: tuple[str, ...]) -> str:
+    """Write the address of a row's page from its group, period and label."""
+    return "#/" + "/".join(quote(each, safe="") for each in key)
 
 
 def _cells(column: pd.Series) -> list[object]:

@@ -3,7 +3,7 @@
 import hashlib
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from shutil import rmtree
 
@@ -18,8 +18,11 @@ LONGEST_NAME = 50  # characters, which in any script fit a file system's 255 byt
 RESERVED = re.compile(r"con|prn|aux|nul|(com|lpt)\d|index", re.IGNORECASE)  # on Windows or the web
 
 
-def export(ratings: Ratings, folder: Path) -> int:
-    """Return how many pages there are. The folder must be empty, so none is another run's."""
+def export(ratings: Ratings, folder: Path, labels: Collection[str] | None = None) -> int:
+    """Write the workbook, and the pages of all levels or of these `labels`. Count the pages.
+
+    The folder must be empty, so that no page in it is another run's.
+    """
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(
             "{} is not an empty folder. Name a new one, so that no older page is sent.", folder
@@ -28,16 +31,17 @@ def export(ratings: Ratings, folder: Path) -> int:
     for page in ratings.pages:
         levels[page[-1]].append(page)
     names, is_new = file_names(levels), not folder.exists()
+    wanted = {label: own for label, own in levels.items() if labels is None or label in labels}
     (folder / "pages").mkdir(parents=True)
     try:
-        for label, own in tqdm(levels.items(), "Pages", unit=" pages", delay=0.5):
+        for label, own in tqdm(wanted.items(), "Pages", unit=" pages", delay=0.5):
             (folder / "pages" / f"{names[label]}.html").write_text(pages.file(own), "utf-8")
         write_workbook(ratings, folder / "estimates.xlsx")
     except BaseException:
         rmtree(folder if is_new else folder / "pages", ignore_errors=True)
         (folder / "estimates.xlsx").unlink(missing_ok=True)
         raise
-    return len(levels)
+    return len(wanted)
 
 
 def is_in_an_export(path: Path) -> bool:

@@ -6,7 +6,7 @@ const everyRow = values.treatment.map((_, row) => row);
 const get = (name, row) => values[name]?.[row] ?? null;
 const nameOf = (row) => get("name", row) ?? values.treatment[row];
 const groupOf = (row) => data.groups[data.group?.[row] ?? 0];
-const keysOf = (row) => [...groupOf(row), values.treatment[row]];
+const keysOf = (row) => [...groupOf(row), ...(values.period ? [values.period[row]] : []), values.treatment[row]];
 const linkTo = (row) => `#/${keysOf(row).map(encodeURIComponent).join("/")}`;
 
 function number(value, name = "") {

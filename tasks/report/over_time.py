@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from manyarms.tasks.findings.rendering import printable
-from manyarms.tasks.report.canvas import INK, QUIET, TONES, canvas
+from manyarms.tasks.report.canvas import INK, QUIET, TONES, canvas, short_names
 from manyarms.tasks.report.view import View
 
 AT_EACH_END, MOST_LINES, BINS, MOST_PERIODS = 3, 150, 5, 8
@@ -36,7 +35,7 @@ def over_time(view: View) -> Figure:
     step = len(periods) // 6 + 1
     axes.set_xticks(
         places[::step],
-        [printable(each)[:12] for each in periods[::step]],
+        short_names(periods[::step], 12),
         parse_math=False,
         fontsize=8,
     )
@@ -65,7 +64,7 @@ def predicted(view: View) -> Figure:
 
 
 def _legend(axes: Any, lines: list[Any], labels: list[str]) -> None:
-    shown = [printable(label)[:18] for label in labels]
+    shown = short_names(labels, 18)
     place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
     for text in axes.legend(lines, shown, ncols=3, frameon=False, fontsize=8, **place).get_texts():
         text.set_parse_math(False)

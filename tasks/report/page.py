@@ -9,6 +9,7 @@ from manyarms.estimation.result import DIAGNOSTICS, Result
 from manyarms.tasks.findings.assurances import assurances, left_out
 from manyarms.tasks.findings.comparison import METRICS, Comparison
 from manyarms.tasks.findings.results import Findings
+from manyarms.tasks.findings.side_tables import sections
 from manyarms.tasks.findings.summary import (
     about_columns,
     about_fit,
@@ -23,7 +24,7 @@ from manyarms.tasks.report.pages import asset
 from manyarms.tasks.report.plots import plots_for
 from manyarms.tasks.report.view import View
 
-MOST_PLOTS = 24  # shared between the groups, so that many groups do not make a run slow
+MOST_PLOTS = 36  # shared between the groups, so that many groups do not make a run slow
 MOST_PLOTTED_GROUPS = 12
 SCRIPTS = ("figures.js", "table.js", "level.js")
 
@@ -36,7 +37,7 @@ def render_report(findings: Findings, comparison: Comparison, run: str) -> str:
         _fit(findings, str(group), result, plots * (position < MOST_PLOTTED_GROUPS))
         for position, (group, result) in enumerate(findings.results.items())
     ]
-    ratings = findings.ratings(run, comparison)
+    ratings = findings.ratings(run)
     largest, own = largest_effects(findings), len(findings.study.checks)
     checks = findings.checks[::-1]  # the study's own come last
     shown = [check for j, check in enumerate(checks) if j < own or not check.passed]
@@ -47,8 +48,9 @@ def render_report(findings: Findings, comparison: Comparison, run: str) -> str:
         run=run,
         answer=answer(findings),
         largest=largest,
-        links=[link_to(ratings, ratings.keys[row]) for row in largest.index],
-        changed=changed_flags_as_text(ratings),
+        links=[link_to(ratings.keys[row]) for row in largest.index],
+        changed=changed_flags_as_text(comparison.changes, ratings),
+        sections=list(sections(findings, ratings.places[0])),
         about_columns=about_columns(findings),
         fits=fits,
         shown_checks=shown[::-1],

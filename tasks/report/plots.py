@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from manyarms.tasks.findings.rendering import printable
+from manyarms.tasks.report import side_plots
 from manyarms.tasks.report.canvas import (
     BLUE,
     INK,
@@ -20,6 +20,7 @@ from manyarms.tasks.report.canvas import (
     legend,
     look,
     scatter,
+    short_names,
 )
 from manyarms.tasks.report.funnel import funnel
 from manyarms.tasks.report.over_time import over_time, predicted
@@ -48,6 +49,9 @@ def plots_for(view: View) -> list[Plot]:
         "forest": not (has_levels and has_intervals) or table["effect"].count() <= MOST_NAMED,
         "periods": "share_lasting" in view.result.diagnostics,
         "prediction": "share_lasting" in view.result.diagnostics,
+        "fairness": len(view.latest(view.result.fairness)) > 0,
+        "pairs": len(view.result.interactions) > 0,
+        "doses": len(view.result.dose_response) > 0,
         "shrinkage": has_intervals,
         "evidence": not has_levels and has_intervals,
         "adjustment": has_levels and "adjustment" in view.result.diagnostics,
@@ -110,14 +114,16 @@ def _forest(view: View) -> Figure:
     table, what = _bars(view, False)
     strength = table.assign(size=-table["effect"].abs()).sort_values(["p_value", "size"])
     table = strength.head(MOST_NAMED).sort_values("middle")
-    figure, axes = canvas(height=1.7 + 0.2 * len(table))
+    names = short_names(table["name"].tolist())
+    row_height = 0.3 if any("\n" in name for name in names) else 0.2
+    figure, axes = canvas(height=1.7 + row_height * len(table))
     position = np.arange(len(table))
     colours = [look(flag, view.words)[1] for flag in table["flag"]]
     axes.hlines(position, table["low"], table["high"], colours, lw=2)
     scatter(axes, table.assign(position=position), "middle", "position", view.words)
     axes.plot(table["effect"], position, "|", color=INK, ms=10, mew=2, label="best guess")
     axes.axvline(0, color=INK, lw=0.8)
-    axes.set_yticks(position, [printable(x)[:22] for x in table["name"]], parse_math=False)
+    axes.set_yticks(position, names, parse_math=False, size=8)
     axes.set_ylim(-0.7, len(table) - 0.3)
     view.label(axes.xaxis, f"{what} and its 95% interval")
     legend(figure)
@@ -214,6 +220,22 @@ PLOTS = {
         "Each mark is a {one}'s own record. Small ones scatter widely by chance, so the limits are "
         "wider on the left. A {one} is flagged exactly when it lies outside its limits.",
         funnel,
+    ),
+    "pairs": Plot(
+        "Pairs that act together",
+        "What two components do together, beyond the sum of what each does alone.",
+        side_plots.pairs,
+    ),
+    "doses": Plot(
+        "Doses that a line does not fit",
+        "The effect of each dose beside none or the lowest, with its 95% interval.",
+        side_plots.dose_curves,
+    ),
+    "fairness": Plot(
+        "Flags by intake",
+        "The {many} are put in quarters by their mean of a covariate. Flat lines mean that flags "
+        "do not follow it.",
+        side_plots.flags_by_quartile,
     ),
     "periods": Plot(
         "Over time",

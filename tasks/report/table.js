@@ -12,12 +12,36 @@
     ...data.by.map((heading, j) => ({ heading, value: (row) => groupOf(row)[j], rank: "" })),
     ...data.columns.map((column) => ({ ...column, value: column.name === "verdict" ? verdictOf : (row) => get(column.name, row) })),
   ];
-  const searched = ["treatment", "note", "flag"].map((name) => (row) => get(name, row)).concat(
-    columns.filter((column) => !column.numeric).map((column) => column.value),
-  );
+  const isFlagged = (row) => Boolean(data.tones[get("flag", row)]);
+  const plain = (text) => (text ?? "").normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase();
+  const wordsOf = (text) => plain(text).split(/[^\p{L}\p{N}]+/u).filter(Boolean);
+  const textColumns = columns.filter((column) => !column.numeric && column.name !== "verdict");
+  const searchedText = [];
+  const flagChoices = {
+    flagged: isFlagged,
+    ...Object.fromEntries(Object.entries(data.tones).map(([flag, tone]) => [tone, (row) => get("flag", row) === flag])),
+    "not flagged": (row) => get("flag", row) === "not distinguishable",
+    "not estimable": (row) => get("flag", row) === "not estimable",
+    withheld: (row) => get("flag", row) === "suppressed",
+  };
+  const filters = [
+    choice("Flag", Object.keys(flagChoices).filter((name) => everyRow.some(flagChoices[name])), (name, row) => flagChoices[name](row)),
+    ...textColumns
+      .filter((column) => column.name !== "name")
+      .map(({ heading, value }) => choice(heading, [...new Set(everyRow.map(value))].filter(Boolean), (name, row) => value(row) === name)),
+  ];
   const rows = [...everyRow];
   let shown = rows;
   let page = 0;
+
+  // Adds a menu, and returns its test of a row.
+  function choice(heading, names, holds) {
+    const options = names.map((name) => element("option", { value: name }, name));
+    const menu = element("select", { "aria-label": heading }, element("option", { value: "" }, `${heading}: any`), ...options);
+    menu.onchange = filter;
+    document.getElementById("filters").append(menu, " ");
+    return (row) => !menu.value || holds(menu.value, row);
+  }
 
   function cell(column, row) {
     const value = column.value(row);
@@ -48,17 +72,37 @@
 
   function print() {
     const isAll = shown.length <= MOST_PRINTED;
-    const some = isAll ? shown : shown.filter((row) => data.tones[get("flag", row)]);
+    const some = isAll ? shown : shown.filter(isFlagged);
     const [these, all] = [some, rows].map((each) => each.length.toLocaleString("en"));
     const why = isAll ? "that match the search" : "that are flagged";
     printed.textContent = some.length === rows.length ? "" : `Only the ${these} ${why} are printed, of ${all}. estimates.csv has them all.`;
     fill(some);
   }
 
+  // Every word must be in the row's names or note. A verdict's words ask for its flag, and the
+  // word for a level, as in "school 907", asks for nothing.
+  function found(text) {
+    const phrase = wordsOf(text).join(" ");
+    if (!phrase) return text.trim() ? rows.filter((row) => nameOf(row).includes(text.trim())) : rows;
+    if (Object.hasOwn(flagChoices, phrase)) return rows.filter(flagChoices[phrase]);
+    const nouns = data.noun.flatMap(wordsOf);
+    const wanted = wordsOf(text).filter((word) => !nouns.includes(word));
+    const holds = (row) => {
+      searchedText[row] ??= plain([values.treatment[row], get("note", row), ...textColumns.map((column) => column.value(row))].join(" "));
+      return wanted.every((word) => searchedText[row].includes(word));
+    };
+    // An exact name comes first, and then names that have the whole words.
+    const distance = (row) => {
+      const names = [values.treatment[row], nameOf(row)].map(wordsOf);
+      if (names.some((name) => [phrase, wanted.join(" ")].includes(name.join(" ")))) return 0;
+      return wanted.every((word) => names.flat().includes(word)) ? 1 : 2;
+    };
+    const matches = rows.filter(holds).map((row) => [distance(row), row]);
+    return matches.sort(([one], [other]) => one - other).map(([, row]) => row);
+  }
+
   function filter() {
-    const wanted = search.value.trim().toLowerCase();
-    const holds = (row) => searched.some((value) => value(row)?.toLowerCase().includes(wanted));
-    shown = wanted ? rows.filter(holds) : rows;
+    shown = found(search.value).filter((row) => filters.every((holds) => holds(row)));
     page = 0;
     draw();
   }

@@ -33,6 +33,10 @@ class View:
         name = findings.words.name(getattr(findings.study, size)) if size else ""
         return cls(result, findings.words, whole, table, size, name, findings.options)
 
+    def latest(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Keep the rows of another table that are of the period shown."""
+        return table[table["period"].isin(self.table["period"])] if "period" in table else table
+
     def label(self, axis: Any, text: str) -> None:
         axis.set_label_text(f"{text}\n({printable(self.words.unit)[:50]})", parse_math=False)
         self.as_effects(axis)

@@ -78,6 +78,18 @@ def likely_facts(study: Study, table: "pd.DataFrame", warnings: list[str]) -> di
     return facts
 
 
+def with_warning_codes(facts: dict[str, str]) -> dict[str, str]:
+    """Add the codes of a run's warnings, of which format 1 kept only two, as facts."""
+    kept = {"unadjusted": ("adjusted", "no"), "control shows bias": ("control", "shows bias")}
+    codes = [code for code, (fact, value) in kept.items() if facts.get(fact) == value]
+    return {"warnings": ";".join(codes)} | facts
+
+
+def adjustments(stored: "pd.DataFrame") -> "pd.DataFrame":
+    """Read the levels' adjustments. Shares of all or none were not yet stored as ranges."""
+    return stored.reindex(columns=list(dict.fromkeys([*stored, "own_low", "own_high"])))
+
+
 def owns_untagged(deployment: Any, variable: str, root: Path) -> bool:
     """Say whether a workspace may take over a deployment from before each had its owner's tag."""
     if placed := (deployment.job_variables or {}).get("env", {}).get(variable):

@@ -21,7 +21,7 @@ SOURCE = ROOT / "estimation"
 LAYERS = [
     *("errors", "option_fields", "refusals", "options", "numerics", "data", "families", "nuisance"),
     *("sparse", "inference", "display", "result", "screening", "shrinkage", "estimators", "checks"),
-    *("stages", "driver", "entry", "simulation"),
+    *("summaries", "stages", "driver", "entry", "simulation"),
 ]
 ROLES = {"outcome": "y", "treatment": "level", "outcome_model": "linear"}
 

@@ -47,7 +47,7 @@ def test_an_old_workspace_can_be_moved_and_takes_a_new_run(
     assert code == 0, said
     assert stored == {path: file_digest(path) for path in stored}
     with Snapshot(snapshot, {}, reused=True).records(None) as records:
-        kept = records.fetch(list(pupils()), reason=None, only={}, is_withheld=None)
+        kept = records.fetch(list(pupils()), reason=None, outcome=None, only={}, is_withheld=None)
     pd.testing.assert_frame_equal(kept, pupils(), check_index_type=False)
     assert before.name in json.dumps(manifest(run_folders(workspace)[-1]))
     client = mlflow_client(workspace)

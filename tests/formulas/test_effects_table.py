@@ -21,7 +21,7 @@ def test_flags_and_ranks_come_from_q_values_and_bonferroni_intervals():
     effect = np.linspace(-7.1, 9, 25)
     errors = StudentErrors(effect, np.ones(25), np.full(25, 30.0), np.zeros(25))
     columns, reach = (
-        inference_columns(errors, Options(outcome="y", treatment="a"), ranked=True),
+        inference_columns(errors, Options(outcome="y", treatment="a"), ranked=slice(None)),
         stats.t.isf(0.025 / 25, 30),
     )
     q = stats.false_discovery_control(2 * stats.t.sf(np.abs(effect), 30))

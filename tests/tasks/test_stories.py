@@ -14,13 +14,15 @@ from manyarms.estimation import InputError
 from manyarms.flows.cli.untracked import estimate_study
 from manyarms.tasks.findings.assurances import assurances
 from manyarms.tasks.findings.comparison import Comparison, changed_flags
-from manyarms.tasks.findings.rendering import for_terminal, story_for_terminal
-from manyarms.tasks.findings.story import Table, story
+from manyarms.tasks.findings.meanings import ESTIMATES
+from manyarms.tasks.findings.rendering import for_terminal
 from manyarms.tasks.report.data import page_data
 from manyarms.tasks.report.export import export, file_names
 from manyarms.tasks.report.funnel import funnel_scale
 from manyarms.tasks.report.pages import Pages
-from manyarms.tasks.report.workbook import MEANINGS
+from manyarms.tasks.story.blocks import Table
+from manyarms.tasks.story.blocks import for_terminal as story_for_terminal
+from manyarms.tasks.story.outline import story
 
 
 @pytest.fixture
@@ -265,7 +267,7 @@ def test_each_exported_file_names_one_level_and_labels_stay_text(find, tmp_path)
     moved = (np.array(unshrunk, float) - found.table["unshrunk"]).abs() / found.table["std_error"]
     assert 0.01 < moved.median() < moved.max() <= 0.25  # rounded, to what the errors support
     assert {x.value for x in headings} <= {row[0].value for row in book["columns"].rows}
-    assert set(found.table) - {"year"} <= set(MEANINGS)
+    assert set(found.table) - {"year"} <= set(ESTIMATES)
     with pytest.raises(InputError, match="not an empty folder"):
         export(found.ratings("run"), tmp_path / "out")
 

@@ -13,7 +13,7 @@ from manyarms.estimation.simulation.scenarios import regimens
 from manyarms.flows.cli.untracked import estimate_study
 from manyarms.tasks.findings.rendering import as_markdown
 from manyarms.tasks.load.snapshot import Snapshot
-from manyarms.tasks.publish.run_folder import publish_run
+from manyarms.tasks.publish.run_folder import Provenance, publish_run
 from manyarms.tasks.study.settings import Study
 from manyarms.tasks.workspace.folders import Workspace
 from manyarms.tasks.workspace.recovery import Run
@@ -46,7 +46,7 @@ def published(frame, folder, **settings):
         "id",
         datetime(2024, 1, 1, tzinfo=UTC),
     )
-    done = publish_run(findings, Snapshot(folder / "s", {}, False), run, None)
+    done = publish_run(findings, Provenance(Snapshot(folder / "s", {}, False)), run, None)
     files = {x.relative_to(done.folder): x.read_bytes() for x in done.folder.rglob("*.*")}
     curves = [result.tuning.to_csv() for result in findings.results.values()]
     return files | {"summary": as_markdown(findings, {}), "curves": curves}, findings

@@ -2,10 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from manyarms.estimation.errors import InputError, public
 from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
 from manyarms.estimation.inference.baseline import Baseline, find_baseline
+from manyarms.estimation.inference.missing import Selection
 
 
 def baseline_of(part: Part, scores: LevelScores) -> Baseline:
@@ -19,7 +22,19 @@ def baseline_of(part: Part, scores: LevelScores) -> Baseline:
     found = replace(found, scale=found.scale[earlier], added=found.added[earlier])
     if options.from_similar:
         found = replace(found, value=found.value[earlier])
-    found, named = replace(found, followed=sample.followed), options.baseline_level(labels)
+    least, most = part.family.bounds(sample.outcome)
+    means = errors.own.effect + scores.columns.get("expected", 0.0)
+    ends = (least, most) if part.family.has_events and np.isfinite(most) else None
+    selection = Selection.of(sample, sample.outcome - scores.influence.fitted, means, ends)
+    found = replace(found, followed=sample.followed, selection=selection)
+    named = options.baseline_level(labels)
+    if selection is not None and named is not None:  # its bounds are then every effect's too
+        others = np.arange(len(labels)) != named
+        below, above = (
+            selection.below + selection.above[named],
+            selection.above + selection.below[named],
+        )
+        found = replace(found, selection=Selection(others * below, others * above))
     if sample.followed is not None and named is not None and sample.followed.share[named] < 1:
         raise InputError(
             'The baseline "{}" follows next to nobody to the horizon. Choose another baseline, '
@@ -28,7 +43,6 @@ def baseline_of(part: Part, scores: LevelScores) -> Baseline:
         )
     if isinstance(choice, str):
         return found
-    least, most = part.family.bounds(sample.outcome)
     if part.family.has_events and scores.influence.direct and not least <= choice <= most:
         what, needed = ("0/1", "a rate") if most == 1 else ("never negative", "at least 0")
         raise InputError(

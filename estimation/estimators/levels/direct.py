@@ -86,7 +86,7 @@ def score(part: Part, nuisances: Sequence[DirectNuisances]) -> LevelScores:
         errors=errors,
         extrapolated=extrapolated,
         columns={
-            "observed": sample.level_means(sample.outcome),
+            "observed": np.clip(sample.raw_means, *part.family.bounds(sample.outcome)),
             "imbalance_before": balanced.before,
             "imbalance_after": balanced.after,
         },

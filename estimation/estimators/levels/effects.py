@@ -63,7 +63,8 @@ class LevelFit:
         method = "bayes" if options.method == "auto" else options.method
         shrunken = replace(self.shrunken, other=None if method == "bayes" else fits[method].effects)
         figures: dict[str, np.ndarray] = {x: fits[x].effects for x in ("lasso", "subset")}
-        figures |= inference_columns(errors, options, True, sample.revision.is_current)
+        of_model = slice(sample.revision.model_levels)
+        figures |= inference_columns(errors, options, of_model, sample.revision.is_current)
         shown = confine(figures, *scale.limits(*shrunken.bounds))
         if options.period is None:
             shown |= shrunken.columns(self.bayes.posterior(), {})
@@ -193,6 +194,8 @@ class LevelFit:
             notes += [
                 (self.sample.followed.share < 1, "follow-up ends early: later risk is carried over")
             ]
+        if (missing := self.sample.unexplained_missing) is not None:
+            notes.append((missing > 0, "many outcomes missing"))
         return join_notes(notes, [""] * len(size))
 
     def _warnings(self) -> list[Caution]:

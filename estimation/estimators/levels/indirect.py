@@ -112,7 +112,7 @@ def score(part: Part, nuisances: Sequence[IndirectNuisances]) -> LevelScores:
         errors=errors,
         extrapolated=np.zeros(len(mass), bool),
         columns={
-            "observed": observed,
+            "observed": np.clip(observed, *part.family.bounds(sample.outcome)),
             "expected": expected,
             "excess": errors.own.effect,
             "ratio": divide(observed, expected * has_ratio, np.nan),
@@ -124,7 +124,11 @@ def score(part: Part, nuisances: Sequence[IndirectNuisances]) -> LevelScores:
 def _pooled_model(part: Part) -> LevelModel:
     """m has one intercept for all the levels."""
     return LevelModel(
-        part.sample, np.zeros(len(part.folds.fold), int), part.family.link, part.options, part.start
+        part.sample,
+        np.zeros(len(part.sample.outcome), int),
+        part.family.link,
+        part.options,
+        part.start,
     )
 
 
@@ -141,12 +145,13 @@ def _correct(part: Part, nuisances: Sequence[IndirectNuisances], model: Refit) -
     level, k = sample.levels.code, len(sample.levels.labels)
     residual = sample.weight * (sample.outcome - model.prognosis)
     unit = np.abs(residual).max() or 1.0  # the odds are in single precision
+    earlier = sample.revision.earlier
     own, (total, squares) = np.empty(len(level)), np.zeros((2, k))
     at_level: Floats | float = 0.0
     at_odds: Floats | float = 0.0
     for fold, models in enumerate(nuisances):
         for rows, odds, sums in models.propensity.blocks(sample.covariates.dense, folds.rows(fold)):
-            own[rows] = odds[np.arange(len(odds)), level[rows]] / sums
+            own[rows] = odds[np.arange(len(odds)), earlier[level[rows]]] / sums
             scaled = (residual[rows] / unit / sums).astype(odds.dtype)
             total += scaled @ odds
             squares += scaled**2 @ np.square(np.maximum(odds, 1e-12))

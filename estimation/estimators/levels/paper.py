@@ -137,7 +137,7 @@ def fit(part: Part, scores: PaperScores) -> Effects:
         "note": join_notes(notes, [""] * len(share)),
     }
     table = assemble(
-        columns, sort=True, partial=(kept, inference_columns(errors, options, ranked=True))
+        columns, sort=True, partial=(kept, inference_columns(errors, options, ranked=slice(None)))
     )
     return Effects(table, value, fits, method, scores.diagnostics)
 

@@ -20,7 +20,6 @@ class LevelShares:
     """Its `totals` are individual records, so it never becomes part of a Result."""
 
     mass: pd.Series  # by level: its rows, each by its weight and its trials or exposure
-    means: pd.DataFrame  # by level: its people's mean of each covariate
     calibration: pd.DataFrame  # by decile of the prognosis
     variance_explained: float  # of the outcome within levels, by the covariates
     totals: csr_array | None  # (k, people) each person's influence on each level
@@ -43,7 +42,6 @@ def level_shares(part: Part, scores: LevelScores) -> LevelShares:
     explained = np.nan if sample.covariates.empty else 1 - float(left)
     return LevelShares(
         pd.Series(mass, levels.labels),
-        people.means,
         _calibration(part, scores),
         explained,
         totals,

@@ -29,7 +29,11 @@ class Shrunken:
     def columns(self, posterior: Posterior, more: Mapping[str, Floats]) -> dict[str, np.ndarray]:
         """`more` are further columns of effects."""
         scale, means = self.scale, self.means(posterior)
-        own = (*scale.interval(self.bayes.from_baseline(posterior)), *self.bayes.ranks(posterior))
+        low, high = scale.interval(self.bayes.from_baseline(posterior))
+        if (selection := scale.baseline.selection) is not None:
+            low = np.minimum(low, scale.forward(scale.back(low) - selection.below))
+            high = scale.forward(scale.back(high) + selection.above)
+        own = (low, high, *self.bayes.ranks(posterior))
         figures: dict[str, np.ndarray] = {"bayes": means, **more}
         figures["effect"] = means if self.other is None else self.other
         figures |= dict(zip(OWN_INTERVALS, own, strict=True))

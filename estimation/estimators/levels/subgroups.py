@@ -172,21 +172,26 @@ def _subsample(sample: Sample, rows: Ints) -> tuple[Sample, Ints, list[Ints]]:
         return values[rows] if np.ndim(values) else values  # type: ignore[index]
 
     known, followed, weight = sample.level_covariates, sample.followed, sample.weight[rows]
+    missing = sample.unexplained_missing
+    model_rows = int(np.searchsorted(rows, sample.revision.model_rows))
+    unit = weight[: model_rows or None].mean()
     part = replace(
         sample,
         outcome=sample.outcome[rows],
         treatment=levels,
-        weight=weight / weight.mean(),
+        weight=weight / unit,
         cluster=ways[0][0],
         cells=ways[0][1],
         crossed=tuple(ways[1:]),  # type: ignore[arg-type]
         precision=of_rows(sample.precision),
-        units=sample.units * weight.mean(),
+        units=sample.units * unit,
         calibration_error=of_rows(sample.calibration_error),
         imputation_variance=(sample.imputation_variance * np.ones(len(sample.shares)))[present],
+        response=of_rows(sample.response),
+        unexplained_missing=None if missing is None else missing[present],
         followed=followed and followed.take(present),
         level_covariates=known and known.take(present),
-        model_rows=int(np.searchsorted(rows, sample.revision.model_rows)),
+        model_rows=model_rows,
     )
     return part, present, kept
 

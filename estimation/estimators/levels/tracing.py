@@ -30,6 +30,7 @@ def trace(
         adjustments=_adjustments(part, scores, scale, unshrunk, parts),
         summands=level_summands(part.sample, scores, scale),
         parent=known.parent_labels if (known := part.sample.level_covariates) else None,
+        means=part.sample.people.means if part.sample.people else pd.DataFrame(),
         workings=_workings(part, scores, scale, unshrunk),
         uncompared=pd.Series(labels, where, "str"),
     )

@@ -133,7 +133,7 @@ def score(part: Part, nuisances: Sequence[VectorNuisances]) -> VectorScores:
         "covariates_df": scores.covariates_df + fitted.df,
         "leverage": scores.leverage + fitted.df / len(features),
         "mean_outcome": scores.mean_outcome - in_mean,
-        "notes": [*targets.notes.items(), *contrasts.items()],
+        "notes": [*scores.notes, *targets.notes.items(), *contrasts.items()],
         "differing": list(contrasts),
         "warnings": [_poor_overlap(len(targets.notes))] if targets.notes else [],
     }

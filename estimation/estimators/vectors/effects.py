@@ -65,7 +65,7 @@ def fit(part: Part, scores: VectorScores) -> Effects:
     if options.score == "plugin":
         figures["unshrunk"] = errors.effect
     else:
-        figures |= inference_columns(errors, options, ranked=False, tested=shown)
+        figures |= inference_columns(errors, options, tested=shown)
     if not sample.linearised:
         figures = confine(figures, *_possible(part, free, errors.effect))
     figures = {name: values[shown] for name, values in figures.items()}
@@ -88,6 +88,7 @@ def fit(part: Part, scores: VectorScores) -> Effects:
         warnings=_warnings(part, scores),
         forecast=_forecast(part, scores, risks),
         facts={"differing": listed(differing)} if differing else {},
+        tables=scores.tables,
         untreated=sample.outcome - scores.piloted,
         residual_df=n - influence.effects_df - influence.covariates_df,
     )

@@ -5,12 +5,20 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from manyarms.estimation.errors import Caution
 from manyarms.estimation.estimators.inputs import Part, Scores
 from manyarms.estimation.estimators.vectors.adjustment import absorbed_components, adjustment
+from manyarms.estimation.estimators.vectors.departures import (
+    adjusting_columns,
+    departure_notes,
+    departure_tables,
+    mean_without_treatment,
+)
 from manyarms.estimation.inference.vectors import Influence
 from manyarms.estimation.nuisance.balancing import Features
+from manyarms.estimation.nuisance.confirmation import Departure, find_departures
 from manyarms.estimation.nuisance.flexibility import TRIAL_ROWS, Trial, try_trees
 from manyarms.estimation.nuisance.linear import WithinLoss
 from manyarms.estimation.nuisance.outcome import linear_start
@@ -37,6 +45,7 @@ class VectorScores(Scores):
     leverage: Floats
     unfitted: Floats | None  # (n,) what trees may have left of the target, as in `adjustment`
     notes: list[tuple[int, str]] = field(default_factory=list)  # by position among the kept
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # of pairs and bent doses
     warnings: list[Caution] = field(default_factory=list)
     differing: list[int] = field(default_factory=list)  # whose takers' effect is not everyone's
 
@@ -99,7 +108,21 @@ class CrossFit:
         self.projection, self.unfitted = adjustment(
             part, predictions, sample.outcome - self.piloted
         )
+        self.departures, self.untreated_shift = self._departures(), 0.0
+        if self.departures:
+            columns = adjusting_columns(sample, self.departures, part.options)
+            self.untreated_shift = mean_without_treatment(sample, self.departures, columns)
+            self.projection = self.projection.with_columns(columns - sample.mean(columns))
         self.projected, self.left = self.projection.residual(self.treatment, self.total)
+
+    def _departures(self) -> list[Departure]:
+        """Find the pairs and the bent doses. The paper's own weights assume that there are none."""
+        part, residual = self.part, self.residual.copy()
+        if part.options.chosen_weighting == "ratio":
+            return []
+        self.projection.residualise(residual[:, None])
+        pilot = np.mean([each.pilot for each in self.models], axis=0)
+        return find_departures(part.sample, residual, self.features, pilot, part.family.link)
 
     def features(self) -> Floats:
         """(n, q) what effects may vary with: a constant, and the balancing features, centred."""
@@ -134,7 +157,10 @@ class CrossFit:
         sample, baseline = self.part.sample, self.part.options.baseline
         if isinstance(baseline, float):
             # A known intercept adds one fact: mean(Y) = psi_0 + mean(A)'psi.
-            design, target = design.shifted(self.mean), target + (mean_outcome - baseline)
+            design, target = (
+                design.shifted(self.mean),
+                target + (mean_outcome + self.untreated_shift - baseline),
+            )
         root = np.sqrt(sample.weight)
         return VectorScores(
             fitted=self.prognosis + self.piloted,
@@ -145,11 +171,13 @@ class CrossFit:
             design=design.scaled(root),
             target=target * root,
             piloted=self.piloted,
-            mean_outcome=mean_outcome,
+            mean_outcome=mean_outcome + self.untreated_shift,
             absorbed=absorbed_components(sample, self.projection, self.left / self.total),
             covariates_df=1.0,
             leverage=np.zeros((len(sample.ways), len(left))),
             unfitted=None if self.unfitted is None else self.unfitted * root,
+            notes=list(departure_notes(sample, self.departures)),
+            tables=departure_tables(sample, self.departures),
         )
 
     def _outcome_error(self) -> float:

@@ -1,0 +1,81 @@
+"""Revised levels are rated under the earlier rows' model, and have no say in it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from crossings_of_options import FAMILIES, records
+
+from manyarms.estimation.data.revision import with_revised_levels
+from manyarms.estimation.driver import fit_in_turn, join_parts
+from manyarms.estimation.options import Analysis
+from manyarms.estimation.screening.examination import examine
+from manyarms.estimation.screening.frames import frame_records
+from manyarms.sql.database import Database
+
+OPTIONS = [
+    {},
+    {"estimand": "indirect"},
+    {"cluster": "ward", "baseline": "mean"},
+    {"parent": "district", "sample_weight": "w"},
+    {"parent": "district", "baseline": "parent", "subgroups": ["kind"]},
+    {"level_covariates": ["x"], "baseline": "similar"},
+    {"weighting": "propensity", "method": "lasso"},
+    {"reliability": {"x": 0.9}, "covariates": ["x", "gappy", "month"], "categorical": ["month"]},
+]
+
+
+def fitted(frame, options, revise=lambda rows, analysis: rows):
+    analysis = Analysis(**options)
+    with Database() as database:
+        stored, examined = examine(frame_records(database, frame, analysis), analysis)
+        fits = fit_in_turn(
+            examined.plan.parts,
+            lambda part: revise(part.fetch(stored, analysis), analysis),
+            analysis,
+        )
+    return next(iter(join_parts(examined.plan, fits, analysis).results.values())).table.set_index(
+        "treatment"
+    )
+
+
+@pytest.mark.parametrize("more", OPTIONS, ids=lambda more: " ".join(more))
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_same_records_get_the_same_figures_as_revised_or_new_ones(family, more):
+    frame, options = records(family, n=3000, k=12)
+    frame = frame.assign(
+        district="D" + (frame["level"].str[1:].astype(int) % 3).astype(str),
+        gappy=frame["z"].mask(frame.index % 7 == 0),
+    )
+
+    def with_copies(rows, analysis):
+        new = rows[rows["level"] == "L6"].assign(level="New")
+        return with_revised_levels(rows, pd.concat([rows, new]), ["L3", "New"], analysis)
+
+    before, after = fitted(frame, options | more), fitted(frame, options | more, with_copies)
+    print(
+        "FIG",
+        family,
+        list(more),
+        *np.round(
+            [
+                ((after.unshrunk - before.unshrunk) / before.std_error).drop("L3").abs().max(),
+                *[
+                    (after[c][r] - before[c][e]) / before.std_error[e]
+                    for c in ("unshrunk", "effect")
+                    for r, e in [("L3", "L3"), ("New", "L6")]
+                ],
+                after.std_error["L3"] / before.std_error["L3"],
+            ],
+            3,
+        ),
+    )
+    others, error = before.index.drop("L3"), before["std_error"]
+    moves = (after["unshrunk"] - before["unshrunk"]) / error
+    assert moves[others].abs().max() < 0.005
+    assert after["flag"][others].equals(before["flag"][others])
+    for revised, earlier in [("L3", "L3"), ("New", "L6")]:
+        figures = (
+            after.loc[revised, ["unshrunk", "effect"]] - before.loc[earlier, ["unshrunk", "effect"]]
+        )
+        assert np.abs(figures).max() < 0.1 * error[earlier]
+    assert after["std_error"]["L3"] == pytest.approx(error["L3"], rel=0.05)
