@@ -2,17 +2,21 @@
 
 import os
 import socket
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-from prefect import Flow, flow, get_client
-from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy, FlowRun
+from filelock import Timeout
+from prefect import Flow, flow, get_client, get_run_logger
+from prefect.client.schemas.objects import FlowRun
 from prefect.client.schemas.responses import DeploymentResponse
 from prefect.deployments.runner import EntrypointType, RunnerDeployment
 from prefect.exceptions import ObjectNotFound
 from prefect.runtime import deployment
 from prefect.schedules import Cron
+from prefect.states import Cancelled, State
 from pydantic import BaseModel, Field
 
 from manyarms.estimation.errors import InputError
@@ -35,6 +39,7 @@ from manyarms.tasks.workspace.folders import Workspace
 VARIABLE = "MANYARMS_PLACEMENT"
 OWNER = "workspace:"
 AMENDMENT = "manyarms-amend"
+OVERLAP = "An earlier run of this study is still going, so this one was cancelled before it began."
 
 
 class Placement(BaseModel):
@@ -62,56 +67,82 @@ def _study_of(run: FlowRun) -> tuple[Workspace, str]:
 
 
 @flow(name=FLOW_NAME, persist_result=False, **hooks(_study_of))
-def study_flow(options: Form = Form()) -> None:  # type: ignore[valid-type]  # noqa: B008
+def study_flow(options: Form = Form()) -> State | None:  # type: ignore[valid-type]  # noqa: B008
     """Estimate the study's effects from its sources as they are now.
 
     Args:
         options: Changes to the study file's options, for this run only.
     """
-    place = Placement.of_this_run()
-    workspace, name = Workspace.open(place.workspace), str(deployment.name)
-    try:
-        study = load_study(place.studies[name]).changed(changes_from(options))
-    except InputError as error:
-        with tracked(workspace, place.names.get(name, name), "not started"):
-            raise with_detail(error, str(error)) from None  # safe, as no record has been read
-    conduct(study, workspace, Occasion(place.dask))
+    return _alone(
+        partial(_start, lambda study, workspace: (study.changed(changes_from(options)), None))
+    )
 
 
 @flow(name=AMENDMENT, persist_result=False, **hooks(_study_of))
-def amendment_flow(run: str, reason: str) -> None:
+def amendment_flow(run: str, reason: str) -> State | None:
     """Rate the sources as they are now under a run's model. Unchanged levels keep their figures.
 
     Args:
         run: The name of the published run, or its id in MLflow.
         reason: Why it is amended. This is published with the revised figures.
     """
-    place = Placement.of_this_run()
-    workspace, name = Workspace.open(place.workspace), str(deployment.name)
-    folder = place.names.get(name, name)
-    try:
+
+    def amended(study: Study, workspace: Workspace) -> tuple[Study, AmendmentRequest]:
         request = AmendmentRequest(StoredRun.find(workspace, run.strip()), reason)
-        if request.run.folder.parent.name != folder:
+        if request.run.folder.parent.name != workspace.name_of(study):
             raise InputError("Run {} is another study's.", request.run.name)
-        study = request.study(load_study(place.studies[name]))
-    except InputError as error:
-        with tracked(workspace, folder, "not started"):
-            raise with_detail(error, str(error)) from None  # safe, as no record has been read
-    conduct(study, workspace, Occasion(place.dask, amends=request))
+        return request.study(study), request
+
+    return _alone(partial(_start, amended))
 
 
 @flow(name=SIMULATION, persist_result=False, **hooks(_study_of))
 def simulation_flow(
     runs: Annotated[int, Field(ge=2)] = 500, seed: Annotated[int, Field(ge=0)] = 0
-) -> None:
+) -> State | None:
     """Run the paper's simulation study.
 
     Args:
         runs: Simulated data sets in each cell.
         seed: Seeds every random choice.
     """
+    return _alone(lambda place, workspace: simulate(runs, seed, workspace, place.dask))
+
+
+def _alone(work: Callable[[Placement, Workspace], object]) -> State | None:
+    """Do a deployment's work, or cancel this run if an earlier one is still going.
+
+    Prefect's own limit is a lease in its server's memory, and a restart of the server would end the
+    run that holds it. A file lock outlasts that, and is let go however its run ends.
+    """
     place = Placement.of_this_run()
-    simulate(runs, seed, Workspace.open(place.workspace), place.dask)
+    workspace = Workspace.open(place.workspace)
+    lock = workspace.lock(f"running-{deployment.name}")
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        get_run_logger().warning(OVERLAP)
+        return Cancelled(message=OVERLAP)
+    try:
+        work(place, workspace)
+    finally:
+        lock.release()
+    return None
+
+
+def _start(
+    prepare: Callable[[Study, Workspace], tuple[Study, AmendmentRequest | None]],
+    place: Placement,
+    workspace: Workspace,
+) -> None:
+    """Read the study file afresh, let `prepare` apply the run's parameters, and run the study."""
+    name = str(deployment.name)
+    try:
+        study, amends = prepare(load_study(place.studies[name]), workspace)
+    except InputError as error:
+        with tracked(workspace, place.names.get(name, name), "not started"):
+            raise with_detail(error, str(error)) from None  # safe, as no record has been read
+    conduct(study, workspace, Occasion(place.dask, amends=amends))
 
 
 def deployment_name(flow_name: str, name: str, workspace: Workspace, is_shared: bool) -> str:
@@ -161,17 +192,13 @@ def deploy_simulation(name: str, place: Placement, pool: str | None) -> RunnerDe
 def _deployment(
     entry: Flow, name: str, place: Placement, pool: str | None, schedules: list
 ) -> RunnerDeployment:
-    """A run that falls due while another is going is cancelled, so that runs never pile up."""
-    one_at_a_time = ConcurrencyLimitConfig(
-        limit=1, collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW
-    )
+    """Describe a deployment. It has no concurrency limit, since `_alone` does that job."""
     return RunnerDeployment.from_flow(
         entry,
         name,
         schedules=schedules,
         paused=False,
         tags=[_owner(place.workspace)],
-        concurrency_limit=one_at_a_time,
         work_pool_name=pool,
         job_variables={"env": DEFAULTS | place.as_variables()} if pool else None,
         entrypoint_type=EntrypointType.MODULE_PATH,

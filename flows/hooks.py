@@ -1,4 +1,4 @@
-"""Prefect's hooks for a run that fails or crashes."""
+"""Prefect's hooks for a run that fails, crashes or is cancelled."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +12,7 @@ from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.workspace.folders import Workspace
 
 Locate = Callable[[FlowRun], tuple[Workspace, str]]  # a run's workspace and its study's name
+CANCELLED = "The run was cancelled in Prefect."
 PREAMBLE = "Flow run encountered an exception: "
 
 
@@ -27,4 +28,10 @@ def hooks(locate: Locate) -> dict[str, Any]:
         recover(workspace, Tracker(workspace))
         conclude(workspace, study, str(flow_run.id), "crashed", "The run was stopped.")
 
-    return {"on_failure": [failed], "on_crashed": [crashed]}
+    def cancelled(flow: object, flow_run: FlowRun, state: State) -> None:
+        if state.type == "CANCELLING":  # and not one that never began, as an earlier run was going
+            workspace, study = locate(flow_run)
+            conclude(workspace, study, str(flow_run.id), "cancelled", CANCELLED)
+            Tracker(workspace).close_killed(str(flow_run.id), CANCELLED)
+
+    return {"on_failure": [failed], "on_crashed": [crashed], "on_cancellation": [cancelled]}

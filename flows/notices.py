@@ -1,13 +1,11 @@
 """Record how each run ended, and tell a webhook of what needs someone's attention."""
 
-import asyncio
 import logging
 import os
 import threading
 from datetime import UTC, datetime
 
-from prefect.blocks.webhook import Webhook
-from pydantic import SecretStr
+import httpx
 
 from manyarms.tasks.workspace.folders import Workspace
 from manyarms.tasks.workspace.journal import Ending, LastRun, changing, read_entry
@@ -30,7 +28,7 @@ def conclude(workspace: Workspace, study: str, flow_run: str, ending: Ending, re
             return
         if entry.last is None or entry.last is last or entry.last.ending != "running":
             entry.last = last.model_copy(update={"ending": ending, "reason": reason})
-    if ending != "completed":
+    if ending in ("failed", "crashed"):
         notify(
             workspace, study, last.name, ending, f"The run {ending}. `manyarms status` says why."
         )
@@ -62,7 +60,7 @@ def _post(address: str, message: dict[str, str], delivered: threading.Event) -> 
 
     logging.getLogger("httpx").addFilter(from_elsewhere)
     try:
-        if asyncio.run(Webhook(url=SecretStr(address)).call(message)).is_success:
+        if httpx.post(address, json=message, timeout=PATIENCE).is_success:
             delivered.set()
     except Exception:  # the caller says that it was not delivered
         return

@@ -10,7 +10,7 @@ from uuid import UUID
 from filelock import FileLock, Timeout
 from prefect import get_client
 from prefect.client.orchestration import SyncPrefectClient
-from prefect.client.schemas.actions import GlobalConcurrencyLimitUpdate, WorkPoolCreate
+from prefect.client.schemas.actions import WorkPoolCreate
 from prefect.client.schemas.filters import FlowRunFilter
 from prefect.deployments.runner import RunnerDeployment
 from prefect.exceptions import ObjectAlreadyExists
@@ -87,24 +87,17 @@ def register(
             assert isinstance(identifier, UUID)
             client.resume_deployment(identifier)  # a stop pauses it, and that outlasts `apply`
             if pool is None:  # else a worker may be starting one at this moment
-                _free_slot(client, identifier, workspace, place.names[each.name])
+                _close_dead_runs(client, identifier, workspace, place.names[each.name])
         yield named, deployments
 
 
-def _free_slot(
+def _close_dead_runs(
     client: SyncPrefectClient, deployment: UUID, workspace: Workspace, study: str
 ) -> None:
-    """A run that was killed before it could say so holds the deployment's one slot for good."""
+    """Mark as crashed the runs that were killed before they could say so."""
     wanted = {"deployment_id": {"any_": [deployment]}, "state": {"type": {"any_": UNDER_WAY}}}
     read = partial(client.read_flow_runs, flow_run_filter=FlowRunFilter.model_validate(wanted))
-    living = 0
     for run in every_page(read):
-        if is_held(workspace.active / str(run.id) / "lock"):
-            living += 1
-        else:
+        if not is_held(workspace.active / str(run.id) / "lock"):
             close_in_prefect(run.id)
             conclude(workspace, study, str(run.id), "crashed", KILLED)
-    limit = client.read_deployment(deployment).global_concurrency_limit
-    if limit is not None and limit.active_slots > living:
-        update = GlobalConcurrencyLimitUpdate(active_slots=living)
-        client.update_global_concurrency_limit(limit.name, update)

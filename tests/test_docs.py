@@ -11,8 +11,9 @@ from manyarms.estimation.inference.table import COLUMNS
 from manyarms.estimation.options import Options
 from manyarms.flows.cli.untracked import estimate_study
 from manyarms.tasks.examples.tutorial import write_tutorial
-from manyarms.tasks.findings.rendering import for_terminal, story_for_terminal
-from manyarms.tasks.findings.story import story
+from manyarms.tasks.findings.rendering import for_terminal
+from manyarms.tasks.story.blocks import for_terminal as story_for_terminal
+from manyarms.tasks.story.outline import story
 from manyarms.tasks.study.settings import Source, Study, load_study
 
 DOCS = Path(__file__).parents[1] / "docs"

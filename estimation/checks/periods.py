@@ -7,14 +7,17 @@ import numpy as np
 import pandas as pd
 from scipy.stats import false_discovery_control
 
-from manyarms.estimation.checks.diagnostics import forecast_slope, known_diagnostics
+from manyarms.estimation.checks.diagnostics import (
+    FEWEST_FORECASTS,
+    forecast_slope,
+    known_diagnostics,
+)
 from manyarms.estimation.data.parts import Timeline
 from manyarms.estimation.errors import Caution, said_once
 from manyarms.estimation.estimators.contract import Forecast
 from manyarms.estimation.inference.audit import Audit
 from manyarms.estimation.inference.table import PREDICTIONS, TABLES, assemble
 from manyarms.estimation.result import Result, stacked, warned
-from manyarms.estimation.summaries.fairness import period_correlation
 
 ONE_PERIOD = "One period cannot show how much of an effect lasts, so there is no forecast."
 OF_LATEST = (
@@ -70,7 +73,7 @@ def over_periods(
         "rows_set_aside": sum(timeline.set_aside.values()),
         "treatments": table["treatment"].nunique(),
         "periods": len(timeline.time),
-        "period_correlation": period_correlation(table),
+        "period_correlation": _period_correlation(table),
         **{name: x for name, x in latest.diagnostics.items() if name in OF_LATEST},
     }
     diagnostics = known_diagnostics(figures)
@@ -118,3 +121,11 @@ def _prediction_check(table: pd.DataFrame) -> dict[str, float]:
         spread = np.cov(predicted, seen, aweights=weight)
         found["other_periods_correlation"] = spread[0, 1] / np.sqrt(spread[0, 0] * spread[1, 1])
     return found
+
+
+def _period_correlation(table: pd.DataFrame) -> float:
+    """Correlate each level's `unshrunk` with its own in the period before."""
+    wide = table.pivot(index="treatment", columns="period", values="unshrunk")
+    wide = wide[table["period"].unique()].to_numpy(float)
+    pairs = pd.DataFrame({"before": wide[:, :-1].ravel(), "after": wide[:, 1:].ravel()})
+    return float(pairs.corr(min_periods=FEWEST_FORECASTS).iloc[0, 1])

@@ -6,7 +6,7 @@ have no say in it. They come last, so that the earlier rows keep their order and
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -30,11 +30,16 @@ class Revision:
     is_current: Mask  # (k,) it is not superseded
 
     @classmethod
+    def none(cls, rows: int, levels: int) -> "Revision":
+        """Describe an ordinary fit of so many rows and levels."""
+        return cls(rows, levels, np.arange(levels), np.ones(levels, bool))
+
+    @classmethod
     def of(cls, levels: Levels, model_rows: int) -> "Revision":
         """Pair each revised level with its earlier self."""
         labels, k = pd.Index(levels.labels), len(levels.labels)
         if model_rows == len(levels.code):
-            return cls(model_rows, k, np.arange(k), ~is_superseded(labels))
+            return replace(cls.none(model_rows, k), is_current=~is_superseded(labels))
         found = pd.Index(without_mark(labels)).factorize()[0]
         first = np.unique(found, return_index=True)[1]
         count = int(levels.code[:model_rows].max()) + 1

@@ -36,6 +36,7 @@ LEAST_NOISE = 0.1  # of the residuals' variance, however much the slopes seem to
 REACH, REACH_ERRORS = 1.5, 3
 LEAST_WITHIN = 0.05  # share of a feature's variance; with less, a level's own slope cannot show
 FEW_LEVELS = 12  # with more, the doubt about tau^2 is too small to be worth the time
+ROWS_PER_SLOPE = 10  # of a typical level; with fewer, slopes of its own would mostly add noise
 MOST_DOUBT = 0.1  # of sigma^2: the variance of a slope of which a level shows nothing
 LEAST_REPEATED = 0.1  # share of an indicator's information that must come from its recurring
 
@@ -258,10 +259,12 @@ def _slope_moments(batches: Iterator[_Batch], indicator: Mask) -> tuple[Floats, 
         variance[usable] = nnls((vectors * root).T, signal[usable] @ vectors / root)[0]
     noise = max(noise - float(variance @ within), LEAST_NOISE * noise)
     noises = noise * np.maximum(divide(by_cells, by_rows), 1)
-    return variance + _doubt(np.vstack(information), noises, within), noises, within
+    if df > ROWS_PER_SLOPE * count * len(of_levels := np.vstack(information)):
+        variance += usable * _doubt(of_levels, noises)
+    return variance, noises, within
 
 
-def _doubt(information: Floats, noise: Floats, within: Floats) -> Floats:
+def _doubt(information: Floats, noise: Floats) -> Floats:
     """Give what may be added to each tau^2 for want of evidence, where there are few levels.
 
     The moments set tau^2 to 0 unless the levels' slopes differ by more than their noise, v. From k
@@ -272,4 +275,4 @@ def _doubt(information: Floats, noise: Floats, within: Floats) -> Floats:
     if not 1 < k <= FEW_LEVELS:
         return np.zeros(len(noise))
     of_slopes = noise * np.mean(1 / (information + 1 / MOST_DOUBT), axis=0)
-    return 2 * of_slopes / (k - 1) * (within > LEAST_WITHIN)
+    return 2 * of_slopes / (k - 1)

@@ -24,7 +24,6 @@ from manyarms.estimation.nuisance.linear import WithinLoss, fit_linear
 from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, divide, thinned
 from manyarms.estimation.numerics.matrices import summing_matrix
 
-LEVEL = 0.05  # the chance of any false term
 MOST_ROWS, MOST_UNTREATED = 100_000, 10_000  # with a term's components and without, to save time
 MOST_OTHERS = 20  # the strongest other components, which get a slope each
 TAKERS_PER_SLOPE = 25  # of a component on the covariates; with fewer, the slopes are noise
@@ -56,12 +55,17 @@ def having(sample: Sample, term: Pair | Curve) -> Mask:
 
 
 def find_departures(
-    sample: Sample, residual: Floats, features: Callable[[], Floats], pilot: Floats, link: Link
+    sample: Sample,
+    residual: Floats,
+    features: Callable[[], Floats],
+    pilot: Floats,
+    link: Link,
+    alpha: float,
 ) -> list[Departure]:
     """Screen the `residual`, accept terms in turn, and drop any that later ones explain.
 
     `features` makes the columns that stand for the covariates, `pilot` has the clearest effects,
-    and `link` is the family's.
+    and `link` is the family's. `alpha` is the chance of any false term.
     """
     terms, searched = candidates(sample, residual)
     if not terms:
@@ -69,19 +73,19 @@ def find_departures(
     tests = _Tests(sample, features(), pilot, searched)
     accepted: list[Pair | Curve] = []
     for term in terms:
-        if tests.run(term, accepted).p_value < LEVEL:
+        if tests.run(term, accepted).p_value < alpha:
             accepted.append(term)
     while accepted:
         found = [tests.run(term, [x for x in accepted if x != term]) for term in accepted]
         weakest = max(found, key=lambda each: each.p_value)
-        if weakest.p_value < LEVEL:
+        if weakest.p_value < alpha:
             break
         accepted.remove(weakest.term)
     if not accepted or not link.curved:
         return found if accepted else []
     on_own_scale = [tests.run(x, [y for y in accepted if y != x], link).p_value for x in accepted]
     return [
-        replace(each, p_value=max(each.p_value, p), is_reported=p < LEVEL)
+        replace(each, p_value=max(each.p_value, p), is_reported=p < alpha)
         for each, p in zip(found, on_own_scale, strict=True)
     ]
 
@@ -169,7 +173,7 @@ def _predictor(design: Floats, loss: WithinLoss) -> Floats:
 
 
 def _sandwich(sample: Sample, rows: Ints, scores: Floats) -> Floats:
-    """Sum the rows' scores within clusters, and square them. Of two ways, the larger counts."""
+    """Sum the rows' scores within clusters, and square them. Two ways add, less their overlap."""
     covariances = []
     for way in sample.ways:
         sums = scores
@@ -179,4 +183,7 @@ def _sandwich(sample: Sample, rows: Ints, scores: Floats) -> Floats:
                 @ scores
             )
         covariances.append(sums.T @ sums)
-    return max(covariances, key=np.trace)
+    if len(covariances) == 1:
+        return covariances[0]
+    first, second, both = covariances
+    return max(first + second - both, first, second, key=np.trace)

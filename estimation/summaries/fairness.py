@@ -14,7 +14,7 @@ from manyarms.estimation.inference.table import TABLES
 from manyarms.estimation.numerics.arrays import Floats, divide
 from manyarms.estimation.result import Result, stacked
 
-QUARTILES = 4
+QUARTILES = 4  # of the levels
 FEWEST_LEVELS = 8  # two in each quartile
 
 
@@ -51,15 +51,6 @@ def with_fairness_recounted(result: Result) -> Result:
             table[table["period"] == key[0]] if key else table, trace.means
         )
     return replace(result, fairness=stacked(tables, ["period"] if "period" in table else []))
-
-
-def period_correlation(table: pd.DataFrame) -> float:
-    """Correlate each level's `unshrunk` with its own in the period before."""
-    wide = table.pivot(index="treatment", columns="period", values="unshrunk")
-    wide = wide[table["period"].unique()].to_numpy(float)
-    before, after = wide[:, :-1].ravel(), wide[:, 1:].ravel()
-    both = ~np.isnan(before + after)
-    return _correlation(before[both], after[both]) if both.sum() >= FEWEST_LEVELS else np.nan
 
 
 def _by_quartile(name: object, mean: Floats, effect: Floats, flag: np.ndarray) -> list[tuple]:

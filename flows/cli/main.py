@@ -265,9 +265,9 @@ def tutorial(arguments: Namespace) -> int:
 def withdraw(arguments: Namespace) -> int:
     """Mark a run as not to be used. Nothing is deleted."""
     workspace = enter(arguments.workspace)
-    from manyarms.tasks.publish.withdrawal import withdraw_run
+    from manyarms.flows.cli.tracked import withdraw_everywhere
 
-    log.info("Withdrew %s.", withdraw_run(workspace, arguments.run, arguments.reason))
+    log.info("Withdrew %s.", withdraw_everywhere(workspace, arguments.run, arguments.reason))
     return 0
 
 

@@ -17,6 +17,7 @@ from manyarms.flows.occasion import Occasion
 from manyarms.tasks.publish.store import tracking_uri
 from manyarms.tasks.study.settings import Study, load_study
 from manyarms.tasks.workspace import migrations
+from manyarms.tasks.workspace.failures import RunError
 from manyarms.tasks.workspace.folders import Workspace
 
 if TYPE_CHECKING:
@@ -62,6 +63,19 @@ def run_amendment(earlier: "StoredRun", reason: str, file: Path | None, dask: st
     request = AmendmentRequest(earlier, reason)
     study = request.study(load_study(file) if file else None)
     _run(study, earlier.workspace, Occasion(dask, amends=request))
+
+
+def withdraw_everywhere(workspace: Workspace, run: str, reason: str) -> Path:
+    """Mark a run as withdrawn in its folder, in MLflow and in Prefect, and give the folder."""
+    from manyarms.tasks.publish.withdrawal import mark_in_prefect, withdraw_run
+
+    withdrawn = withdraw_run(workspace, run, reason)
+    try:
+        with prefect_api(workspace):
+            mark_in_prefect(withdrawn)
+    except RunError as error:
+        raise RunError(f"{error} The rest is marked; run this again to mark Prefect.") from None
+    return withdrawn.folder
 
 
 def run_demo(name: str, folder: str, dask: str | None) -> None:

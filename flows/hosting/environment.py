@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from urllib.request import getproxies
 
 from manyarms.tasks.workspace.folders import Workspace
 
@@ -34,7 +35,10 @@ DEFAULTS = {
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
     **QUIET_PREFECT,
 }
-OTHERS_CHANGED = ("no_proxy", "KMP_DUPLICATE_LIB_OK", "KMP_INIT_AT_FORK")  # the last two by imports
+OTHERS_CHANGED = (
+    *("no_proxy", "http_proxy", "https_proxy"),
+    *("KMP_DUPLICATE_LIB_OK", "KMP_INIT_AT_FORK"),  # by imports
+)
 _LENDING, _BORROWERS, _BEFORE = threading.Lock(), list[None](), dict[str, str | None]()
 
 
@@ -77,6 +81,11 @@ def borrowed_environment() -> Iterator[None]:
 
 
 def _send_no_proxy_to_loopback() -> None:
-    direct = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
-    if direct != "*":
+    """Keep any proxy from being sent what is meant for our own servers."""
+    if not (proxies := getproxies()):
+        return
+    # Once any of these variables is set, Python no longer asks Windows or macOS for their proxies.
+    for scheme in proxies.keys() & {"http", "https"}:
+        os.environ.setdefault(f"{scheme}_proxy", proxies[scheme])
+    if (direct := proxies.get("no")) != "*":
         os.environ["no_proxy"] = f"{direct},{HOST}" if direct else HOST

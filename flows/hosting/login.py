@@ -50,6 +50,7 @@ def mlflow_login(login: str, scratch: Path) -> Iterator[dict[str, str]]:
         settings = Path(folder, "login.ini")
         settings.write_text(MLFLOW_SETTINGS.format(folder=Path(folder).as_posix()), "utf-8")
         yield {
+            "PYTHONUTF8": "1",  # or MLflow would read its settings in the locale's encoding
             "MLFLOW_AUTH_CONFIG_PATH": str(settings),
             "MLFLOW_AUTH_ADMIN_USERNAME": user,
             "MLFLOW_AUTH_ADMIN_PASSWORD": password,

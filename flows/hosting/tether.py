@@ -28,7 +28,9 @@ def tethered(
             stderr=subprocess.STDOUT,
             # No module of the user's in this folder may stand in for a library.
             env=os.environ | {"PYTHONSAFEPATH": "1"} | dict(variables),
-            start_new_session=True,  # Ctrl-C must not end it before the run has said goodbye
+            # Ctrl-C must not end it before the run has said goodbye. The second is for Windows.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
     try:
         yield process

@@ -1,7 +1,7 @@
 -- The first reason for which a row cannot be used, or NULL if it can be. With `if_answered`, it is
 -- the reason that the row would have if its outcome, and how its follow-up ended, were known.
 CASE
-    {% if not if_answered %} WHEN {{ outcome }} IS NULL THEN 'no outcome' {% endif %}
+    WHEN {{ outcome }} IS NULL AND NOT {{ if_answered }} THEN 'no outcome'
     {% for column in treatments %} WHEN {{ column }} IS NULL THEN 'no treatment' {% endfor %}
     {% for column in clusters %} WHEN {{ column }} IS NULL THEN 'no cluster' {% endfor %}
     {% if period %} WHEN {{ period }} IS NULL THEN 'no period' {% endif %}

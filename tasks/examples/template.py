@@ -1,7 +1,6 @@
 """The commented study file that `manyarms init` writes."""
 
 import json
-import os
 from importlib.resources import files
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from jinja2 import StrictUndefined, Template
 from manyarms.estimation.errors import InputError
 from manyarms.tasks.read.formats import column_names
 from manyarms.tasks.study.settings import Source
+from manyarms.tasks.workspace.folders import relative_path
 
 
 def write_template(given: Path) -> Path:
@@ -17,7 +17,7 @@ def write_template(given: Path) -> Path:
     target, data, columns = given, "records.csv", []
     if given.suffix.lower() != ".toml":
         target = Path(f"{given.name.split('.')[0]}.toml")
-        data = Path(os.path.relpath(given)).as_posix()
+        data = Path(relative_path(given, Path.cwd())).as_posix()
         columns = column_names(Source(path=str(given)))
     text = (files(__package__) / "study.toml.jinja").read_text(encoding="utf-8")
     study = Template(text, undefined=StrictUndefined, keep_trailing_newline=True).render(

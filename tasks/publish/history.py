@@ -1,6 +1,5 @@
 """Find the earlier run that a new one should be compared with."""
 
-import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 from manyarms.tasks.publish.difference import changed_settings
 from manyarms.tasks.study.settings import Study
 from manyarms.tasks.workspace import migrations
+from manyarms.tasks.workspace.folders import relative_path
 
 # Runs that differ in these answer different questions, whatever their study is called.
 QUESTION = ("outcome", "treatment", "exposure", "trials", "duration", "horizon", "entry", "scale")
@@ -22,7 +22,7 @@ def origin(study: Study, workspace: Path) -> list[str]:
     place = source.folder
     if name == "records" and source.path and Path(source.path).name.split(".")[0] == study.name:
         place = (place / source.path).parent
-    return [str(place.resolve()), os.path.relpath(place.resolve(), workspace)]
+    return [str(place.resolve()), relative_path(place.resolve(), workspace)]
 
 
 def good_runs(

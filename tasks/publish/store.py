@@ -36,7 +36,8 @@ def tracking_uri(workspace: Workspace) -> str:
             from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 
             with whole(database, workspace.scratch) as draft:
-                SqlAlchemyStore(_sqlite_uri(draft.as_posix()), root)
+                # MLflow keeps the database open, and Windows cannot rename an open file.
+                SqlAlchemyStore(_sqlite_uri(draft.as_posix()), root).engine.dispose()
         _follow_move(database, root)
     return _sqlite_uri(database.as_posix())
 

@@ -110,9 +110,11 @@ class Tracker:
         self._find_pages(list(experiments), pages)
         return pages
 
-    def close_killed(self, flow_run: str) -> bool:
+    def close_killed(self, flow_run: str, reason: str = KILLED) -> bool:
         """Mark what a killed flow run left open, children too. False if that failed."""
-        self._end_all(f"tags.{FLOW_RUN_TAG} = '{flow_run}' and attributes.status = 'RUNNING'")
+        self._end_all(
+            f"tags.{FLOW_RUN_TAG} = '{flow_run}' and attributes.status = 'RUNNING'", reason
+        )
         return not self.faults
 
     @unless_down
@@ -255,12 +257,12 @@ class Tracker:
         self.client.set_terminated(run_id, status)
 
     @unless_down
-    def _end_all(self, condition: str) -> None:
+    def _end_all(self, condition: str, reason: str) -> None:
         experiments = [each.experiment_id for each in _every_page(self.client.search_experiments)]
         for start in range(0, len(experiments), EXPERIMENTS_AT_ONCE):
             search = partial(self.client.search_runs, experiments[start:][:EXPERIMENTS_AT_ONCE])
             for each in _every_page(search, filter_string=condition):
-                self._end(each.info.run_id, KILLED, "KILLED")
+                self._end(each.info.run_id, reason, "KILLED")
 
 
 def _every_page(search: Callable[..., Any], **arguments: str) -> list[Any]:

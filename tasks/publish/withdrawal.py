@@ -2,12 +2,16 @@
 
 import json
 import re
+from contextlib import suppress
 from datetime import UTC, datetime
 from html import escape
-from pathlib import Path
+from uuid import UUID
+
+from prefect import get_client
+from prefect.exceptions import ObjectNotFound
 
 from manyarms.tasks.publish.stored import StoredRun
-from manyarms.tasks.publish.tracker import NOTICE, Tracker
+from manyarms.tasks.publish.tracker import NOTICE, WITHDRAWN, Tracker
 from manyarms.tasks.workspace.failures import RunError
 from manyarms.tasks.workspace.folders import Workspace, whole
 
@@ -15,7 +19,7 @@ BANNER = re.compile(r'<body>(\n<p id="withdrawn".*?</p>)?', re.DOTALL)
 STYLE = "border: 3px solid #b3460a; padding: 0.6rem 1rem; font-weight: 600"
 
 
-def withdraw_run(workspace: Workspace, run: str, reason: str) -> Path:
+def withdraw_run(workspace: Workspace, run: str, reason: str) -> StoredRun:
     """`run` is a run's name, its folder, or its id in MLflow."""
     stored = StoredRun.find(workspace, run)
     folder, manifest = stored.folder, stored.manifest
@@ -39,4 +43,13 @@ def withdraw_run(workspace: Workspace, run: str, reason: str) -> Path:
             raise RunError(
                 f"{tracker.faults[0]} The folder is marked; run this again to mark MLflow."
             )
-    return folder
+    return stored
+
+
+def mark_in_prefect(run: StoredRun) -> None:
+    """Rename and tag the flow run of a withdrawn run, if this Prefect server has it."""
+    identifier = UUID(run.manifest["prefect_run_id"])
+    with get_client(sync_client=True) as client, suppress(ObjectNotFound):
+        found = client.read_flow_run(identifier)
+        name = f"{WITHDRAWN}{found.name.removeprefix(WITHDRAWN)}"
+        client.update_flow_run(identifier, name=name, tags=sorted({*found.tags, "withdrawn"}))

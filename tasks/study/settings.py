@@ -21,6 +21,11 @@ Code = str | int | float
 MissingValues = list[Code] | dict[str, list[Code]]
 TypeName = Literal["text", "number", "date"]
 
+BACKSLASHES = (
+    "In double quotes a backslash starts an escape. Put a Windows path in single quotes, as in "
+    r"path = 'C:\data\scores.csv', or use forward slashes."
+)
+
 
 class Source(BaseModel):
     """A file, a glob, or a query on a database. What is not given is found from the file."""
@@ -48,6 +53,8 @@ class Source(BaseModel):
         database = self.url_env is not None
         if (self.path is not None) == database or (self.query is not None) != database:
             raise ValueError("A source needs either a path, or both url_env and query.")
+        if self.path is not None and re.search("[\b\t\n\f\r]", self.path):  # as "C:\temp" gives
+            raise ValueError(f"A source's path holds a control character. {BACKSLASHES}")
         if self.url_env is not None and not self.url_env.isidentifier():
             raise ValueError("url_env is the name of an environment variable, not the URL itself.")
         return self
@@ -238,7 +245,8 @@ def load_study(path: Path) -> Study:
     except UnicodeDecodeError:
         raise InputError(public(f"{path.name} is not UTF-8 text. Save it as UTF-8.")) from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError(public(f"{path.name} is not valid TOML: {error}.")) from None
+        hint = f" {BACKSLASHES}" if re.search("hex value|scape", str(error)) else ""
+        raise InputError(public(f"{path.name} is not valid TOML: {error}.{hint}")) from None
     try:
         for name, source in _source_tables(values):
             _check_source_keys(name, source)

@@ -8,7 +8,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import mkdtemp
-from uuid import uuid4
 
 from filelock import FileLock, Timeout
 
@@ -17,6 +16,7 @@ from manyarms.tasks.study.settings import Study
 from manyarms.tasks.workspace import migrations
 from manyarms.tasks.workspace.digests import LENGTH
 
+DRAFT_NAME = 8  # characters of its target's name that a draft keeps, as Windows limits paths to 260
 PRIVATE = ("warehouse", "scratch")  # the folders that hold individual records
 
 
@@ -130,12 +130,17 @@ def whole(target: Path, drafts: Path) -> Iterator[Path]:
                 _rename(copy, target, is_private)
 
 
+def draft_suffix(drafts: Path) -> str:
+    """Give the ending that tells which run's folder of `drafts` a draft belongs to."""
+    return f"{drafts.name[-6:]}.draft"
+
+
 @contextmanager
 def _draft(place: Path, target: Path, drafts: Path) -> Iterator[Path]:
     """In a hidden, private folder, whose name tells what a kill has left and whose it was."""
-    holder = Path(mkdtemp(f".{drafts.name[:40]}.draft", f".{target.name[:40]}.", place))
+    holder = Path(mkdtemp(draft_suffix(drafts), f".{target.name[:DRAFT_NAME]}.", place))
     try:
-        yield holder / f"{uuid4().hex}.draft"
+        yield holder / "draft"
     finally:
         shutil.rmtree(holder, ignore_errors=True)
 
@@ -164,3 +169,11 @@ def _make_private(path: Path) -> None:
     if (mode := path.stat().st_mode) & 0o077:
         with suppress(PermissionError):  # a share whose own rules decide who may read it
             path.chmod(mode & 0o700)
+
+
+def relative_path(path: Path, start: Path) -> str:
+    """Write a path as seen from a folder, or in full if it is on another of Windows' drives."""
+    try:
+        return os.path.relpath(path, start)
+    except ValueError:
+        return str(path.resolve())

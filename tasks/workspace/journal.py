@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from manyarms.tasks.study.settings import Schedule
 from manyarms.tasks.workspace.folders import Workspace, whole
 
-Ending = Literal["running", "completed", "failed", "crashed"]
+Ending = Literal["running", "completed", "failed", "crashed", "cancelled"]
 
 
 class LastRun(BaseModel):

@@ -8,11 +8,12 @@ from pathlib import Path
 from manyarms.estimation.errors import InputError
 from manyarms.tasks.workspace import migrations
 from manyarms.tasks.workspace.digests import LENGTH
-from manyarms.tasks.workspace.folders import Workspace, is_held
+from manyarms.tasks.workspace.folders import DRAFT_NAME, Workspace, is_held
 from manyarms.tasks.workspace.journal import changing, read_entry, studies
 from manyarms.tasks.workspace.recovery import claimed, remove_drafts, study_of
 
-SNAPSHOT = re.compile(rf"\.?([0-9a-f]{{{LENGTH}}})")  # how its files' and drafts' names start
+# How the names of a snapshot's files start, and those of its drafts.
+SNAPSHOT = re.compile(rf"[0-9a-f]{{{LENGTH}}}|(?<=\.)[0-9a-f]{{{DRAFT_NAME}}}")
 
 
 def keep_latest(workspace: Workspace, study: str, snapshot: str, count: int | None) -> int:
@@ -48,8 +49,11 @@ def purge_study(workspace: Workspace, study: str) -> tuple[int, list[str]]:
         spared |= {
             claim.stem: study_of(claim.parent) for claim in workspace.active.glob("*/*.claim")
         }
-        matches = [SNAPSHOT.match(path.name) for path in workspace.warehouse.iterdir()]
-        unused = (own | {match[1] for match in matches if match}) - set(spared)
+        matches = [
+            SNAPSHOT.match(x.name, x.name.startswith(".")) for x in workspace.warehouse.iterdir()
+        ]
+        found = own | {match[0] for match in matches if match}
+        unused = {name for name in found if not any(x.startswith(name) for x in spared)}
         for name in unused:
             _remove_snapshot(workspace, name)
         for stages in workspace.stages.glob("*/"):
@@ -59,13 +63,17 @@ def purge_study(workspace: Workspace, study: str) -> tuple[int, list[str]]:
             if stages.name not in spared and (users == {study} or is_orphan):
                 shutil.rmtree(stages)
         entry.snapshots = []
-    return len(unused), sorted({spared[name] for name in own - unused})
+    return len({name[:DRAFT_NAME] for name in unused}), sorted(
+        {spared[name] for name in own - unused}
+    )
 
 
 def _remove_snapshot(workspace: Workspace, name: str) -> None:
     """With every file, draft and stage that is named after it."""
     places = [(workspace.warehouse, name), (workspace.stages, f"{name}-")]
-    places += [(workspace.warehouse, f".{name}"), (workspace.scratch, f".{name}")]
+    places += [
+        (folder, f".{name[:DRAFT_NAME]}") for folder in (workspace.warehouse, workspace.scratch)
+    ]
     for folder, start in places:
         for path in folder.glob(f"{start}*"):
             _remove(path)

@@ -19,7 +19,7 @@ from prefect.client.schemas.filters import FlowRunFilter, FlowRunFilterId
 from prefect.exceptions import ObjectNotFound
 from prefect.states import Crashed
 
-from manyarms.tasks.workspace.folders import Workspace, is_held
+from manyarms.tasks.workspace.folders import Workspace, draft_suffix, is_held
 
 KEPT_STAGES = 3  # sets of stages, besides those that live runs are using
 KILLED = "The run was killed before it finished."
@@ -90,7 +90,7 @@ def study_of(run: Path) -> str:
 def remove_drafts(workspace: Workspace, run: Path, keep: str = "") -> None:
     """A dead run's, with any that it was copying to another volume."""
     for place in (workspace.warehouse, *workspace.runs.glob("*/"), *workspace.stages.glob("*/")):
-        for draft in place.glob(f".*.{run.name}.draft"):
+        for draft in place.glob(f".*{draft_suffix(run)}"):
             shutil.rmtree(draft, ignore_errors=True)
     for path in run.iterdir():
         if path.is_dir():

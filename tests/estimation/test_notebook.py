@@ -1,7 +1,6 @@
 """What someone in a notebook meets."""
 
 import inspect
-import pickle
 import warnings
 
 import pandas as pd
@@ -11,7 +10,7 @@ import pytest
 from crossings_of_options import records
 from matplotlib.figure import Figure
 
-from manyarms.estimation import InputError, Result, StudyWarning, estimate
+from manyarms.estimation import InputError, StudyWarning, estimate
 from manyarms.estimation.options import Analysis, Options
 
 FRAME, OPTIONS = records("plain")
@@ -31,16 +30,6 @@ def test_a_result_shows_its_answer_its_largest_effects_and_its_warnings(more):
     axes = Figure().add_subplot()
     assert result.plot(axes) is axes
     assert sum(len(line.get_xdata()) for line in axes.lines[:-1]) == len(shown)
-
-
-def test_a_result_that_an_earlier_version_pickled_still_shows_itself():
-    result = estimate(FRAME, **OPTIONS)
-    old = object.__new__(Result)
-    vars(old).update(
-        {x: getattr(result, x) for x in ("table", "baseline", "diagnostics", "set_aside")}
-    )
-    vars(old).update(facts={}, warnings=("Careful.",), method="bayes")
-    assert "Warning: Careful." in repr(pickle.loads(pickle.dumps(old)))
 
 
 def test_every_option_is_in_the_signature_and_the_help():

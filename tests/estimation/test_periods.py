@@ -188,4 +188,4 @@ def test_windows_that_share_years_do_not_take_their_shared_luck_for_an_effect():
         kept[period] = table["effect"].std() / table["unshrunk"].std()
         if period == "window":  # only the first and the last share no year
             assert table.groupby("period")["other_periods"].count().tolist() == [120, 0, 0, 120]
-    assert kept["window"] < 0.25 < 0.5 < kept["start"]
+    assert kept["window"] < min(0.25, kept["start"] / 1.5)

@@ -182,7 +182,7 @@ def test_a_level_called_parent_can_still_be_the_baseline():
     "options, message",
     [
         ({"baseline": "parent"}, "needs the option parent"),
-        ({"parent": "school", "method": "lasso"}, "parent needs method bayes"),
+        ({"level_covariates": "sector", "method": "lasso"}, "level_covariates needs method bayes"),
         ({"level_covariates": ["y"]}, "is the outcome"),
         ({"parent": "teacher"}, "is a treatment"),
         ({"treatment": ["noise"], "parent": "school"}, "not a vector"),

@@ -147,7 +147,7 @@ def test_repeats_and_blanks_in_lists_are_counted():
     "cells, roles, words",
     [
         ([["a"], ["b"]], {"treatment": "drugs"}, "set kind to vector"),
-        ([["a"], ["b"]], {"treatment": ["x"], "covariates": ["drugs"]}, "holds lists"),
+        ([["a"], ["b"]], {"treatment": ["x"], "cluster": "drugs"}, "holds lists"),
         ([["a"], "b"], {}, "mixes lists and text"),
         ([["a"], [1]], {}, "only text, or only numbers"),
         ([[["a"]], [["b"]]], {}, "only text, or only numbers"),

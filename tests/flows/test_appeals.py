@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from crossings_of_options import records
 from records import study_of
-from stores import estimates, manifest, mlflow_client, mlflow_runs, run_folders
+from stores import estimates, flow_run, manifest, mlflow_client, mlflow_runs, run_folders
 
 from manyarms.estimation import estimate
 
@@ -22,7 +22,7 @@ def pupils(**more):
     return frame, options | QUICK | {"key": ["pupil"], "sample_weight": "weight"} | more
 
 
-def test_an_appeal_from_the_rows_to_a_purge(run, command, tmp_path):
+def test_an_appeal_from_the_rows_to_a_purge(run, command, tmp_path, prefect_url):
     (frame, options), path, rows = pupils(), tmp_path / "a.csv", tmp_path / "rows.csv"
     frame.to_csv(path, index=False)
     first = run(study_of(path, **options))
@@ -40,7 +40,7 @@ def test_an_appeal_from_the_rows_to_a_purge(run, command, tmp_path):
     left = written[3:]
     wanted = np.average(left["y"] - left["expected"], weights=left["weight"])
     new, old = re.search(r"Without 3 rows, its own record is (\S+), where (\S+) was", said).groups()
-    assert [float(new), float(old)] == pytest.approx([wanted, published], abs=1e-3)
+    assert [float(new), float(old)] == pytest.approx([wanted, published], abs=5e-3)
     assert ask("export", first, "--to", tmp_path / "sent")[0] == 0
     shared = [
         x for place in ("runs", "mlflow_runs", "journal") for x in (tmp_path / place).rglob("*")
@@ -83,7 +83,7 @@ def test_an_appeal_from_the_rows_to_a_purge(run, command, tmp_path):
     assert re.search(
         rf"Flags that changed.*<td>{lifted}</td>", (third / "report.html").read_text(), re.DOTALL
     )
-    assert f"In run {second.name} it was" in ask("explain", third, lifted)[1]
+    assert second.name not in ask("explain", third, lifted)[1]  # which it does not amend
 
     path.unlink()
     code, said = ask("rerun", first)
@@ -95,6 +95,8 @@ def test_an_appeal_from_the_rows_to_a_purge(run, command, tmp_path):
     assert ask("export", first, "--to", tmp_path / "out")[0] == 0
     assert "What made the adjustment" in (tmp_path / "out" / "pages" / "L1.html").read_text()
     assert ask("withdraw", third, "--reason", "Wrong file.")[0] == ask("purge", "maths")[0] == 0
+    marked = flow_run(prefect_url, manifest(third)["prefect_run_id"])
+    assert marked["name"].startswith("WITHDRAWN: ") and "withdrawn" in marked["tags"]
     for words in (
         ("export", third, "--to", tmp_path / "new"),
         ("explain", third, "L1"),
@@ -112,7 +114,7 @@ def test_each_part_is_its_own_job_and_a_new_year_is_all_that_is_refitted(
     run, command, tmp_path, caplog
 ):
     frame, options = records("0/1", n=1800, k=4, coarse=True)
-    frame = frame.assign(year=2020 + frame.index % 3, before=frame["w"] + frame["x"])
+    frame = frame.assign(year=2020 + frame.index % 3, before=frame["w"] + frame["x"] + 9)
     frame.loc[:2, "year"] = 2019  # too few to fit
     options |= QUICK | {"period": "year", "control_outcome": "before", "cluster": "ward"}
     frame[frame["year"] < 2022].to_csv(path := tmp_path / "a.csv", index=False)

@@ -188,11 +188,58 @@ def test_a_run_beside_it_uses_its_servers(served, configured):
     assert not (served.folder / "scratch" / "prefect-embedded.log").exists()
 
 
+def start(served, flow="manyarms", **parameters):
+    """Start a deployment once no run is going, as its form would, and give the new run's id."""
+    states = {"flow_runs": {"state": {"type": {"any_": ["PENDING", "RUNNING", "CANCELLING"]}}}}
+    if not parameters.pop("at_once", False):
+        wait_for(lambda: not served.api.post("/flow_runs/filter", json=states).json())
+    deployment = served.api.get(f"/deployments/name/{flow}/maths").json()["id"]
+    body = {"parameters": parameters}
+    return served.api.post(f"/deployments/{deployment}/create_flow_run", json=body).json()["id"]
+
+
+def ended(served, identifier):
+    def state():
+        found = flow_run(served.url, identifier)["state_type"]
+        return found in ("COMPLETED", "CANCELLED", "FAILED", "CRASHED") and found
+
+    return wait_for(state)
+
+
+def test_an_amendment_is_started_from_its_form(served):
+    first = wait_for(lambda: sorted(served.folder.glob("runs/maths/*")))[0]
+    assert (
+        ended(served, start(served, "manyarms-amend", run=first.name, reason="Late."))
+        == "COMPLETED"
+    )
+    assert manifest(sorted(served.folder.glob("runs/maths/*"))[-1])["amends"]["run"] == first.name
+
+
+def test_a_run_that_overlaps_says_why_it_is_cancelled_and_a_cancel_reaches_everywhere(served):
+    workspace, client = Workspace.open(served.folder), mlflow_client(served.folder)
+    wait_for(lambda: run_folders(served.folder))
+    slow = start(served, options={"folds": 100})
+
+    def logged():
+        return [x for x in mlflow_runs(client) if x.data.tags["prefect_run_id"] == slow]
+
+    wait_for(logged)
+    with workspace.lock("runs"):  # which holds the first run up
+        second = start(served, at_once=True)
+        assert ended(served, second) == "CANCELLED"
+    wait_for(lambda: "still going" in str(from_prefect(served.url, "logs", second)))
+    served.api.post(f"/flow_runs/{slow}/set_state", json={"state": {"type": "CANCELLING"}})
+    assert ended(served, slow) == "CANCELLED"
+    wait_for(lambda: logged()[0].info.status == "KILLED", 30)
+    wait_for(lambda: "cancelled in Prefect" in report_status(str(served.folder)), 30)
+    assert not served.heard
+
+
 @pytest.mark.stress
 def test_a_run_from_the_form_is_named_and_tells_of_its_failure(served):
     wait_for(lambda: run_folders(served.folder))
     slots = f"/deployments/{served.deployment}"
-    wait_for(lambda: not served.api.get(slots).json()["global_concurrency_limit"]["active_slots"])
+    wait_for(lambda: not any(served.folder.glob("scratch/active/*/lock")))
     (served.folder / "maths.csv").write_text("school,score\n")
     started = served.api.post(f"{slots}/create_flow_run", json={"name": "Sleek-Otter"}).json()["id"]
     assert [each["event"] for each in wait_for(lambda: served.heard)] == ["failed"]
@@ -211,7 +258,7 @@ def test_a_password_that_mlflow_would_refuse_is_named(tmp_path, command, monkeyp
 
 
 @pytest.mark.stress
-def test_a_restart_resumes_the_schedule_and_frees_its_slot(
+def test_a_restart_resumes_the_schedule_and_closes_its_dead_runs(
     data, tmp_path, connected, prefect_url, furnish
 ):
     furnish(tmp_path)
@@ -220,13 +267,13 @@ def test_a_restart_resumes_the_schedule_and_frees_its_slot(
     remote = connected | {"MLFLOW_TRACKING_URI": f"sqlite:///{tmp_path}/mlflow_runs/mlflow.db"}
     with serving(tmp_path, remote, study, "--work-pool", "analysts"):
         assert "has no worker" in manyarms("status", cwd=tmp_path, env=remote).stdout
-    # What a kill leaves: a run that took the one slot, and never started.
+    # What a kill leaves: a run that was taken up, and never started.
     stuck = api.post(f"/deployments/{deployment()['id']}/create_flow_run", json={}).json()["id"]
     api.post(f"/flow_runs/{stuck}/set_state", json={"state": {"type": "PENDING"}})
-    assert deployment()["global_concurrency_limit"]["active_slots"] == 1
+    api.patch(f"/deployments/{deployment()['id']}", json={"concurrency_limit": 1})  # as before
     with serving(tmp_path, remote, study):
         assert flow_run(prefect_url, stuck)["state_type"] == "CRASHED"
-        assert deployment()["global_concurrency_limit"]["active_slots"] == 0
+        assert deployment()["global_concurrency_limit"] is None  # whose lease a restart would end
         wait_for(lambda: deployment()["status"] == "READY")
     assert deployment()["paused"]
     with serving(tmp_path, remote, study, "--work-pool", "analysts"):

@@ -10,13 +10,12 @@ from parts import sample_of
 from scipy.optimize import minimize
 
 from manyarms.estimation.families.plain import Ending
-from manyarms.estimation.nuisance.censoring import (
-    Hazard,
-    Incidence,
-    _exits,
-    fit_hazard,
-    with_pseudo_outcome,
-)
+from manyarms.estimation.nuisance.censoring import with_pseudo_outcome
+from manyarms.estimation.nuisance.hazards import Hazard, Incidence, RiskSets, fit_hazard
+
+
+def risk_sets(time):
+    return RiskSets.of(Ending(time, time < 0, time < 0, 0 * time))
 
 
 def followed(frame, options=LEVELS, leaving=1.0, digits=9):
@@ -60,7 +59,7 @@ def test_a_hazard_is_two_rounds_of_breslows_baseline_and_a_penalised_poisson_fit
     rate = np.ones(n)
     for _ in range(2):
         rate = np.exp(design @ minimize(cost, np.zeros(design.shape[1]), baseline(rate)).x)
-    ours = fit_hazard(sample, level, time, event)
+    ours = fit_hazard(sample, level, risk_sets(time), event)
     # The product's Newton steps stop early.
     close(ours.relative * ours.of_level[level] * ours.by(time), rate * baseline(rate), 5e-3)
 
@@ -78,8 +77,8 @@ def rounded(times):
 def test_each_rows_pseudo_outcome_and_its_added_variance(leaving, digits):
     sample, time, censored = followed(level_records(400, 5), leaving=leaving, digits=digits)
     level, weight, event = sample.levels.code, sample.weight, sample.outcome == 1
-    events = fit_hazard(sample, level, time, event)
-    relative = fit_hazard(sample, level, time, censored).relative
+    events = fit_hazard(sample, level, risk_sets(time), event)
+    relative = fit_hazard(sample, level, risk_sets(time), censored).relative
     until = np.where(event, time, np.inf)
     until[censored] = rounded(time[censored])
     exits = np.unique(until[censored])
@@ -127,7 +126,7 @@ def test_each_rows_pseudo_outcome_and_its_added_variance(leaving, digits):
         carried = slope**2 / np.sum(weight[rows] ** 2) * (1 / seen[a] + unseen**2 * spread)
         added[rows] = np.clip(carried - risk * (1 - risk), 0, added)[rows]
 
-    ours = with_pseudo_outcome(sample, Ending(time, censored, np.zeros(400, bool)))
+    ours = with_pseudo_outcome(sample, Ending(time, censored, np.zeros(400, bool), 0 * time))
     close(ours.outcome, outcome, 1e-7)
     close(1 / ours.precision, 1 + added / (risk * (1 - risk)), 1e-7)
     assert list(ours.followed.share < 1) == list(np.isfinite(ends))
@@ -143,7 +142,7 @@ def test_a_time_of_censoring_that_stands_alone_is_not_rounded():
     """Or rounding would decide whether an event at that very time comes first."""
     lone = np.array([0.7, 1.1, 2.3, 3.3, 5.9])
     times = np.concatenate([np.linspace(0, 0.1, 200), np.repeat(lone, [3, 7, 3, 11, 3])])
-    assert set(lone) <= set(_exits(times)[0])
+    assert set(lone) <= set(_grid(times, 32)[0])
 
 
 def test_under_two_hazards_the_incidence_is_the_exponentials():

@@ -14,6 +14,7 @@ from formula_records import (
 )
 from parts import sample_of, split
 from scipy.stats import zscore
+from sklearn.linear_model import Ridge
 
 from manyarms.estimation import estimate
 
@@ -93,13 +94,15 @@ def test_levels_share_a_clusters_luck_unless_a_covariate_absorbs_it(covariates, 
     close(cells.independent, sample.cluster if shared else cells.code)
 
 
-def test_folds_and_halves_are_even_within_each_level_and_follow_the_seed():
+def test_folds_and_halves_are_even_within_each_level_and_follow_the_seed_only_for_a_users_model():
     frame = level_records()
     folds = folds_of(frame, **LEVELS)
     for dealt, count in ((folds.fold, 5), (folds.half, 2)):
         counts = pd.crosstab(frame["level"], dealt).to_numpy()
         assert counts.shape == (12, count) and np.ptp(counts, axis=1).max() == 1
-    assert (folds.fold != folds_of(frame, **LEVELS, seed=1).fold).mean() > 0.7
+    assert (folds.fold == folds_of(frame, **LEVELS, seed=1).fold).all()
+    own = folds_of(frame, **LEVELS | {"outcome_model": Ridge()}, seed=1)
+    assert (folds.fold != own.fold).mean() > 0.7
 
 
 def test_the_papers_three_folds_ignore_the_levels():

@@ -11,6 +11,8 @@ from parts import sample_of, split, staged
 from scipy.special import expit
 
 from manyarms.estimation import stages
+from manyarms.estimation.data.sample import TreeTrial
+from manyarms.estimation.nuisance import refit
 from manyarms.estimation.nuisance.boosting import boost
 from manyarms.estimation.nuisance.linear import LinearFit, WithinLoss, fit_linear
 from manyarms.estimation.nuisance.regions import region_gains, with_regions
@@ -23,6 +25,13 @@ def stepped(family, design, sizes):
     rng, bend = np.random.default_rng(0), 3 * corner + np.cos(2 * frame["x1"])
     frame["y"] = frame["y"] + bend if family == "plain" else rng.random(len(bend)) < expit(bend - 2)
     return frame.astype({"y": float}), options | {"outcome_model": "boosting"}
+
+
+@pytest.fixture(autouse=True)
+def _trees_and_no_smooth_terms(monkeypatch):
+    """These tests are of the trees themselves, whatever a trial would say of them."""
+    monkeypatch.setattr(refit, "chosen_smooth_terms", lambda trial: None)
+    monkeypatch.setattr(refit, "try_trees", lambda *given: TreeTrial())
 
 
 def slow_trees(sample, family, x, start, training, seed):
@@ -113,7 +122,7 @@ def test_trees_grow_with_the_rows_and_see_at_most_400_000(rows, seen, leaves, bi
 
     monkeypatch.setattr(lightgbm, "Dataset", noted)
     loss = WithinLoss(np.arange(n) % 3.0, np.ones(n), np.zeros(n, int), 1)
-    boost(np.zeros((n, 1)), loss, LinearFit(np.zeros(n), np.zeros(1), ()), None, 0)
+    boost(np.zeros((n, 1)), loss, LinearFit(np.zeros(n), np.zeros(1), ()), None, 0, 0)
     assert given == [(1000 * seen, leaves, 1000 * bins)]
 
 

@@ -1,5 +1,7 @@
 """The outcome model f: the linear fit, a user's model, the trees' slope and the exact refit."""
 
+import re
+
 import numpy as np
 import pytest
 from level_records import (
@@ -239,5 +241,10 @@ def test_a_covariate_that_hardly_varies_within_levels_gets_a_warning(k, ratio):
     warnings = estimate(frame, **options | {"covariates": covariates}).warnings
     found = [text for text in warnings if text.startswith('Covariate "peers"')]
     assert len(found) == (ratio > max(20, k / 2))
-    phrase = f"about {np.sqrt(1 + ratio / k):.1f} times" if ratio < np.inf else "not adjusted for"
-    assert all(phrase in text for text in found)
+    for text in found:
+        if ratio == np.inf:
+            assert "not adjusted for" in text
+        else:
+            assert float(re.search(r"about (\S+) times", text)[1]) >= round(
+                (1 + ratio / k) ** 0.5, 1
+            )

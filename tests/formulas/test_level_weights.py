@@ -40,12 +40,13 @@ def slope_variances(sample, z, indicator, residual):
     """tau^2 by the method of moments, sigma^2 for each feature, and its variance within levels."""
     p, cell = z.shape[1], cell_matrix(sample)
     moments, (v, within, by_rows, by_cells, needed) = np.zeros((p, p)), np.zeros((5, p))
-    noise = df = 0
+    noise, df, information = 0, 0, []
     for rows in indicators(sample.levels.code).T > 0:
         b, its = sample.weight[rows] / sample.weight[rows].sum(), cell[rows]
         zc, rc = z[rows] - b @ z[rows], residual[rows] - b @ residual[rows]
         size, m = 1 / (b @ b), 1 / np.sum((b @ its) ** 2)
         within, noise, df = within + size * b @ zc**2, noise + size * b @ rc**2, df + size - 1
+        information.append(size * b @ zc**2)
         slopes = np.einsum("ic,ij->cj", its, zc * (b * rc)[:, None])
         products = np.einsum("ic,ijl->cjl", its, np.einsum("i,ij,il->ijl", b, zc, zc))
         by_rows += size * (b * rc) ** 2 @ zc**2
@@ -59,7 +60,10 @@ def slope_variances(sample, z, indicator, residual):
     usable = (within > 0.05) & (np.diag(moments) > np.where(indicator, needed, 0))
     tau[usable] = nonnegative_minimum(moments[np.ix_(usable, usable)], v[usable])
     sigma = max(noise - tau @ within, noise / 10)
-    return tau, sigma * np.maximum(by_cells / by_rows.clip(1e-300), 1), within.clip(1e-300)
+    sigma, k = sigma * np.maximum(by_cells / by_rows.clip(1e-300), 1), len(information)
+    if k <= 12 and df / k > 10 * p:  # few large levels cannot rule out slopes of their own
+        tau += usable * 2 / (k - 1) * np.mean(sigma / (np.array(information) + 10), axis=0)
+    return tau, sigma, within.clip(1e-300)
 
 
 def slow_balance(sample, prognosis, residual, given=None, positive=False):

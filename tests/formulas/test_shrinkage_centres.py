@@ -10,6 +10,7 @@ import pytest
 from formula_records import close, indicators
 
 from manyarms.estimation.data.level_covariates import LevelCovariates
+from manyarms.estimation.data.revision import Revision
 from manyarms.estimation.shrinkage.centres import CentreModel
 from manyarms.estimation.shrinkage.empirical_bayes import Estimates, fit_prior
 from manyarms.estimation.shrinkage.priors import candidate_priors
@@ -99,7 +100,10 @@ def test_the_fit_alternates_between_the_centres_and_the_priors(described, rounds
         precision = chance / np.add.outer(typical, each.variance)
         target = np.average(np.subtract.outer(effect, each.shift), axis=1, weights=precision)
         weight = precision.sum(axis=1)
-    ours, shares = fit_prior(estimates, known), priors.mixing @ probability
+    ours, shares = (
+        fit_prior(estimates, known, Revision.none(0, len(estimates.effect))),
+        priors.mixing @ probability,
+    )
     close(figures(ours.centres), centres, 1e-5)  # the evidence is in single precision
     own = shares @ priors.variance + np.cov(priors.shift, aweights=shares, ddof=0)
     parts = np.array([explained, variances[-1] if described else 0, own])
@@ -109,7 +113,7 @@ def test_the_fit_alternates_between_the_centres_and_the_priors(described, rounds
 
 def test_the_posterior_adds_the_precisions_of_each_component_and_the_estimate():
     estimates, known = case()
-    fitted = fit_prior(estimates, known)
+    fitted = fit_prior(estimates, known, Revision.none(0, len(estimates.effect)))
     mean, variance, error, error_variance = (each[:, None] for each in figures(fitted.centres))
     priors = candidate_priors(estimates.effect, estimates.typical)
     seen, noise = estimates.effect[:, None] - error, estimates.variance[:, None] + error_variance

@@ -11,6 +11,7 @@ from formula_records import LEVELS, close, level_records
 from parts import staged
 from scipy.stats import norm
 
+from manyarms.estimation.data.revision import Revision
 from manyarms.estimation.estimators.levels.effects import LevelFit
 from manyarms.estimation.families.binary import BinomialErrors
 from manyarms.estimation.families.counts import CountErrors
@@ -131,7 +132,9 @@ def test_the_prior_is_fitted_to_differences_from_the_mean_or_from_siblings(optio
     assert dominant.shape[1] == ("covariates" in options)
     lasting, other = variance * errors.lasting, np.diag(rest @ rest.T)
     noise, effect = variance - lasting + other, scale.forward(own.effect) / kept
-    prior = fit_prior(Estimates(effect, noise, typical + other, lasting, dominant), known)
+    prior = fit_prior(
+        Estimates(effect, noise, typical + other, lasting, dominant), known, Revision.none(0, k)
+    )
 
     def shrunk(effect, noise):
         found = prior.posterior(Estimates(effect, noise, typical, lasting, dominant))

@@ -94,14 +94,17 @@ def test_a_linear_model_gets_curves_only_if_they_are_clear_and_move_an_effect():
             before, after = residuals(x, target), residuals(np.c_[x, more], target)
             clear = stats.chi2.sf((before @ before - after @ after) / after.var(), 13) < 1e-3
             moves = np.abs((before - after) @ stats.zscore(treatment)) / np.linalg.norm(after)
-            assert adjustment(part, [], target).df == 3 + 13 * (clear and moves.max() > 0.5)
+            assert adjustment(part, [], target)[0].df == 3 + 13 * (clear and moves.max() > 0.5)
             outcomes.add((bool(clear), bool(moves.max() > 0.5)))
     assert {(True, True), (False, True)} <= outcomes
     # A clear bend that no treatment follows; then ever more of one that a dose does follow.
     followed = treatment - residuals(np.c_[x, more], treatment)
     bend, along = residuals(np.c_[x, followed], x[:, 0] ** 2), residuals(x, followed[:, 3])
     along *= np.linalg.norm(after) / np.abs(along @ stats.zscore(treatment)).max()
-    assert [adjustment(part, [], after + 5 * bend + t * along).df for t in (0.49, 0.51)] == [3, 16]
+    assert [adjustment(part, [], after + 5 * bend + t * along)[0].df for t in (0.49, 0.51)] == [
+        3,
+        16,
+    ]
 
 
 def test_the_regions_that_trees_split_off_take_out_a_step():

@@ -22,12 +22,12 @@ def test_the_basis_has_splines_of_twenty_numbers_and_products_of_the_six_stronge
     outcome = 5 + x @ rng.normal(size=24) + 30 * x[:, 3]
     order = sorted(range(24), key=lambda j: -abs(np.cov(x[:, j], outcome)[0, 1]))
     columns = [np.ones(300)]
-    for j in [j for j in order if j != 3][:20]:
-        columns += [
-            0.3 * abs(x[:, j] - knot) for knot in np.percentile(x[:, j], [10, 30, 50, 70, 90])
-        ]
-        columns.append(0.2 * np.minimum(x[:, j] ** 2, 16))
     columns += [0.15 * (x[:, i] * x[:, j]).clip(-16, 16) for i, j in combinations(order[:6], 2)]
+    for place, j in enumerate([j for j in order if j != 3][:20]):
+        bends = [abs(x[:, j] - knot) for knot in np.percentile(x[:, j], [10, 30, 50, 70, 90])]
+        columns += [*(0.3 * each for each in bends), 0.2 * np.minimum(x[:, j] ** 2, 16)]
+        if place < 3:
+            columns += [0.15 * (bends[2] * x[:, i]).clip(-16, 16) for i in order[:6] if i != j]
     covariates = Covariates(x, np.arange(24) != 3, (), ())
     close(spline_basis(covariates, outcome, np.ones((300, 1))).T, columns)
 

@@ -1,63 +1,133 @@
-"""The report in a real browser."""
+"""The report in real browsers."""
 
-import os
+import base64
 import re
-import shutil
 from urllib.parse import quote
 
+import numpy as np
 import pytest
+from browsers import BROWSERS, in_browser
+from crossings_of_options import records
 from records import study_of
 
-from manyarms.estimation.simulation.records import pupils_by_year
 from manyarms.flows.cli.untracked import estimate_study
 from manyarms.tasks.findings.comparison import Comparison
 from manyarms.tasks.report.page import render_report
 
 LABEL, NAME = 'a/b #1 <img src=x onerror="document.title=1">', "<b>St Mary's</b></script>"
+LONG = [
+    f"University Hospitals of the North Midlands and {x} Foundation Trust"
+    for x in ("Derby", "Leek", "Stoke")
+]
+SEARCH = """
+const search = (text) => {
+  one("#search").value = text;
+  one("#search").dispatchEvent(new Event("input"));
+  return all("#estimates tbody tr").map((row) => [...row.cells].slice(0, 4).map((x) => x.firstChild?.textContent));
+};
+const choose = (name, value) => {
+  one(`select[aria-label="${name}"]`).value = value;
+  one(`select[aria-label="${name}"]`).dispatchEvent(new Event("change"));
+  return search("");
+};
+"""
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
-def test_a_levels_page_opens_by_its_link(tmp_path):
-    from playwright.sync_api import sync_playwright
+@pytest.fixture(scope="module")
+def rated(tmp_path_factory):
+    """Twenty hospitals in two groups and three years, with awkward names."""
+    frame, options = records("0/1", n=18_000, k=20)
+    number = frame["level"].str[1:].astype(int)
+    labels = np.array([LABEL, "7", "17", "77", "907", *map(str, range(170, 185))])
+    names = np.array([NAME, *labels[1:5], "Hôpital Nord", *LONG, *labels[9:]])
+    frame = frame.assign(hospital=labels[number], name=names[number], half=frame.index % 2)
+    frame.assign(year=2021 + frame.index % 3).to_parquet(
+        path := tmp_path_factory.mktemp("r") / "a.parquet"
+    )
+    options |= {"treatment": "hospital", "display_name": "name", "by": ["half"], "period": "year"}
+    findings = estimate_study(study_of(path, **options, better="lower", outcome_model="linear"))
+    return findings.table, render_report(findings, Comparison(), "run")
 
-    frame = pupils_by_year(20, 3)
-    frame["name"] = frame["school"].replace("school 1", NAME)
-    frame["school"] = frame["school"].replace("school 1", LABEL)
-    frame.to_parquet(tmp_path / "a.parquet")
-    settings = {"covariates": ["prior"], "period": "year", "display_name": "name"}
-    findings = estimate_study(study_of(tmp_path / "a.parquet", outcome_model="linear", **settings))
-    (report := tmp_path / "report.html").write_text(render_report(findings, Comparison(), "run"))
-    rows = findings.table[findings.table["treatment"] == LABEL]
-    row = rows.iloc[-1]
 
-    with sync_playwright() as driver:
-        flags = ["--disable-background-networking", *["--no-sandbox"] * (os.geteuid() == 0)]
-        browser = driver.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
-        page = browser.new_page(viewport={"width": 375, "height": 700})
-        page.goto(f"{report.as_uri()}#/{quote(LABEL, safe='')}")
-        level = page.locator("#level")
-        assert level.locator("h1").inner_text() == NAME and LABEL in level.inner_text()
-        assert not page.locator("b, img[src=x]").count()
+@pytest.mark.parametrize("browser", BROWSERS)
+def test_links_search_filters_the_way_back_and_print(rated, browser, tmp_path):
+    table, report = rated
+    script = (
+        SEARCH
+        + """
+    const found = { title: one("#level h1").textContent, page: one("#level").innerText };
+    found.injected = all("b, img[src=x]").length;
+    one("#level a").click();
+    await settled();
+    for (const text of ["hospital 907", "7", "hopital", "flagged", "mary"]) found[text] = search(text);
+    choose("half", "1");
+    choose("Period", "2022");
+    found.filtered = choose("Flag", "worse");
+    const link = one("#estimates tbody a");
+    link.click();
+    await settled();
+    found.opened = one("#level .answer").textContent;
+    history.back();
+    await settled();
+    found.keepsFocus = document.activeElement === link && !one("#whole").hidden;
+    for (const name of ["half", "Period", "Flag"]) choose(name, "");
+    dispatchEvent(new Event("beforeprint"));
+    found.printed = all("#estimates tbody tr").length;
+    found.checks = all("details.group[open] .assurances").length;
+    found.headless = all("table:has(th[scope=col], th.number):not(:has(thead))").length;
+    return found;
+    """
+    )
+    found = in_browser(browser, tmp_path, report, script, f"#/0/{quote(LABEL, safe='')}")
+    row = table[(table["treatment"] == LABEL) & (table["half"] == "0")].iloc[-1]
+    assert found["title"] == NAME and LABEL in found["page"] and not found["injected"]
+    ends = re.search(r"interval is (\S+) to (\S+) percentage points", found["page"]).groups()
+    assert list(map(float, ends)) == pytest.approx(
+        100 * row[["ci_low", "ci_high"]].to_numpy(), abs=0.5
+    )
 
-        def figures(pattern):
-            return [float(each) for each in re.search(pattern, level.inner_text()).groups()]
+    def names(search):
+        return [row[0] for row in found[search]]
 
-        wanted = row[["ci_low", "ci_high"]].tolist()
-        assert figures(r"between ([-+.\d]+) and ([-+.\d]+) \(") == pytest.approx(wanted, abs=0.05)
-        assert figures(r"could be luck: ([.\d]+)") == pytest.approx([abs(row["effect"])], abs=0.05)
-        assert figures(r"raw mean\t([.\d]+)") == pytest.approx([row["observed"]], abs=0.05)
-        ranks = row[["likely_rank_low", "likely_rank_high"]].tolist()
-        assert figures(r"be between (\d+) and (\d+)") == ranks
-        for each in rows.itertuples():
-            found = figures(rf"{each.period}\t(\d+)\t([-+.\d]+)")
-            assert found == pytest.approx([each.n, each.effect], abs=0.05)
-        assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
-        assert len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) == 1
+    assert names("hospital 907") == ["907"] * 6 and names("7")[:6] == ["7"] * 6
+    assert names("hopital") == ["Hôpital Nord"] * 6 and names("mary") == [NAME] * 6
+    assert len(found["flagged"]) == min(table["flag"].isin(["above", "below"]).sum(), 25)
+    assert all(re.match("better|worse", row[3]) for row in found["flagged"])
+    wanted = table.query("half == '1' and period == '2022' and flag == 'above'")["display_name"]
+    assert len(wanted) and sorted(names("filtered")) == sorted(wanted)
+    assert found["opened"].startswith("2022. Flagged") and found["keepsFocus"]
+    assert (found["printed"], found["checks"]) == (len(table), 2)
+    assert found["headless"] == 1  # the account of the rows, which has no headings to repeat
 
-        page.get_by_role("link", name="Back to the whole report").press("Enter")
-        assert page.evaluate("[...document.images].every(x => x.width <= innerWidth)")
-        page.evaluate("dispatchEvent(new Event('beforeprint'))")
-        assert page.locator("#estimates tbody tr").count() == len(findings.table) > 25
-        page.get_by_role("searchbox").fill("mary")
-        page.locator("#estimates").get_by_role("link", name=NAME).first.press("Enter")
-        level.get_by_role("heading", name=NAME).wait_for()
+
+@pytest.mark.parametrize("browser", BROWSERS)
+def test_in_a_narrow_frame_links_work_and_no_number_is_cut(rated, browser, tmp_path):
+    script = """
+    const cut = (selector) => all(selector).filter((x) => x.getBoundingClientRect().right > innerWidth + 1);
+    const found = { cut: cut("#whole > .wide:not(:has(.side)) .number, img").map((x) => x.textContent) };
+    one('nav a[href="#checks"]').click();
+    await settled();
+    found.reachesChecks = Math.abs(one("#checks").getBoundingClientRect().top) < 5;
+    one("#estimates tbody a").click();
+    await settled();
+    found.pictures = all("#level:not([hidden]) svg").length;
+    found.cutOnPage = cut("#level td, #level svg").length;
+    one("#level a").click();
+    await settled();
+    found.isBack = !one("#whole").hidden;
+    return found;
+    """
+    found = in_browser(browser, tmp_path, rated[1], script, frame_width=390)
+    assert found == {
+        "cut": [],
+        "reachesChecks": True,
+        "pictures": 2,
+        "cutOnPage": 0,
+        "isBack": True,
+    }
+
+
+def test_a_plot_tells_apart_names_that_start_and_end_alike(rated):
+    plots = re.findall(r'alt="The clearest effects[^>]*base64,([^"]+)"', rated[1])
+    text = " ".join(re.findall(r">([^<>]+)</text>", base64.b64decode(plots[0]).decode()))
+    assert all(town in text for town in ("Derby", "Leek", "Stoke"))

@@ -161,5 +161,5 @@ def test_the_summary_leaves_out_the_baseline_and_names_the_horizon(findings):
     frame = pd.DataFrame({"arm": arm, "day": day, "died": 1})
     roles = {"treatment": "arm", "outcome": "died", "covariates": [], "baseline": "placebo"}
     said = " ".join(answer(findings(frame, **roles, duration="day", horizon=30)))
-    assert "1 clearly above the baseline on died by day 30 and 0 below" in said
+    assert "1 clearly above the baseline on died within 30 days and 0 below" in said
     assert "1 is too uncertain" in said

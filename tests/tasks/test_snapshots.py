@@ -144,7 +144,7 @@ def planned(folder, frame, **settings):
         return validation.plan, make_jobs(validation, snapshot, run)
 
 
-def test_a_part_is_known_by_its_own_usable_rows(tmp_path):
+def test_a_part_is_known_by_its_own_rows(tmp_path):
     frame = FRAME.assign(half=ROW % 2)
     plan, jobs = planned(tmp_path, frame)
     timeline = plan.timelines[Group(("0",))]["score"]
@@ -153,10 +153,10 @@ def test_a_part_is_known_by_its_own_usable_rows(tmp_path):
     wanted = used.dropna().query("year == 2021")["school"].value_counts()
     assert timeline.sizes["2021"].to_dict() == wanted.to_dict()
 
-    frame.loc[[0, 20, 2999], "prior"] += 1  # withheld, set aside, and used
+    frame.loc[[0, 20, 2999], "prior"] += 1  # withheld, without an outcome, and used
     again = planned(tmp_path, frame[::-1])[1]
     changed = [x.suffix for x, y in zip(jobs, again, strict=True) if x.name != y.name]
-    assert changed == [" (1 / 2022)"]
+    assert changed == [" (0 / 2022)", " (1 / 2022)"]
 
 
 def test_a_control_outcome_has_the_outcomes_checks(tmp_path):

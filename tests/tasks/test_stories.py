@@ -13,7 +13,7 @@ from records import study_of
 from manyarms.estimation import InputError
 from manyarms.flows.cli.untracked import estimate_study
 from manyarms.tasks.findings.assurances import assurances
-from manyarms.tasks.findings.comparison import Comparison, changed_flags
+from manyarms.tasks.findings.comparison import changed_flags
 from manyarms.tasks.findings.meanings import ESTIMATES
 from manyarms.tasks.findings.rendering import for_terminal
 from manyarms.tasks.report.data import page_data
@@ -52,24 +52,22 @@ def test_no_verdict_disagrees_with_the_intervals_beside_it(find):
         found = find(*records(family, n=5000, k=130), **more)
         ratings, none = found.ratings(), 1.0 * ("scale" in more)
         data = page_data(ratings)
-        for packed, (page, rows) in zip(data["pages"], ratings.pages.items(), strict=True):
-            pieces = [piece.split(" ") for piece in packed.split("|")]
+        for page, rows in ratings.pages.items():
+            pieces = [data["pieces"][int(x)].split(" ") for x in data["pages"][rows[-1]].split(" ")]
             html = "".join(
                 a + b
                 for x in pieces
                 for a, b in zip(data["forms"][int(x[0])], [*x[1:], ""], strict=True)
             )
-            assert html == "".join(piece for piece, _ in Pages(ratings).pieces(page))
+            assert html == "".join(Pages(ratings).pieces(page))
             verdict, row = (
-                unescape(re.search(r'class="answer[^>]*>(.*?)</p>', html)[1]),
+                unescape(re.search(r'class="answer[^>]*>(?:\d\. )?(.*?)</p>', html)[1]),
                 ratings.rows[rows[-1]],
             )
             own = [
-                float(x) for x in re.search(rf"lie between {number} and {number} ", html).groups()
+                float(x) for x in re.search(rf"interval is {number} to {number} ", html).groups()
             ]
-            guess = [
-                float(x) for x in re.search(rf"interval {number} to {number}\)", html).groups()
-            ]
+            guess = [float(x) for x in re.search(rf"interval {number} to {number} ", html).groups()]
             is_apart, guess_is_apart = (not low <= none <= high for low, high in (own, guess))
             assert verdict.startswith("Flagged") == (row.flag != "not distinguishable")
             assert is_apart == ("clearly" in verdict or "taken alone" in verdict)
@@ -199,36 +197,22 @@ def test_an_unadjusted_rating_says_so_first_and_on_each_page(find):
     assert "adjusted outcome" not in for_terminal(found)
 
 
-def test_the_overlap_check_fails_where_weighting_leaves_the_imbalance(find):
+def test_the_overlap_check_asks_for_care_only_where_figures_are_extrapolations(find):
     frame, options = records("plain", n=4000)
-    slopes = np.linspace(-2, 2, 9)[frame["level"].str[1].astype(int)]
-    found = [
-        find(x, options, covariates=["x"])
-        for x in (frame, frame.assign(y=frame["y"] + slopes * frame["x"]))
-    ]
+    apart = frame.assign(x=frame["x"] + 2 * frame["level"].str[1].astype(int))
+    found = [find(each, options, covariates=["x"]) for each in (frame, apart)]
     checks = [next(assurances(*x.results.values(), x.options, x.words)) for x in found]
-    assert [check.passed for check in checks] == [False, True]
+    assert [check.passed for check in checks] == [True, False]
 
 
-def test_a_changed_flag_is_on_its_page_with_both_figures_unless_it_is_withheld(find):
+def test_a_changed_flag_is_listed_with_both_figures_unless_it_is_withheld(find):
     frame, options = records("plain")
     before = find(frame, options).table
-    found = find(frame.assign(y=frame["y"] + 5 * (frame["level"] == "L4")), options)
-    earlier = before.assign(flag=found.table["flag"].mask(before["treatment"] == "L4", "below"))
-    changes = changed_flags(earlier, found.table)
-    text = told(found.ratings("now", Comparison("then", changes=changes)), "L4")
-    then, now = re.search(
-        r"In run then it was flagged below, with (\S+) on its own record, against (\S+) now", text
-    ).groups()
-    assert [float(then), float(now)] == pytest.approx(
-        [before["unshrunk"][4], found.table["unshrunk"][4]], abs=0.01
-    )
-    assert (
-        changed_flags(earlier, found.table.assign(flag="suppressed"))
-        .iloc[:, -2:]
-        .isna()
-        .all(axis=None)
-    )
+    now = find(frame.assign(y=frame["y"] + 5 * (frame["level"] == "L4")), options).table
+    earlier = before.assign(flag=now["flag"].mask(before["treatment"] == "L4", "below"))
+    (change,) = changed_flags(earlier, now).to_numpy().tolist()
+    assert change == ["L4", "below", "above", before["unshrunk"][4], now["unshrunk"][4]]
+    assert changed_flags(earlier, now.assign(flag="suppressed")).iloc[:, -2:].isna().all(axis=None)
 
 
 LABELS = ["=Fir", "../../up", "Oak/East", "oak east", "CON", "<b>Elm", "学校" * 90, "+1"]

@@ -83,7 +83,9 @@ def test_a_query_is_refused(study, tmp_path, query, message):
         ("", "shet = 1", 'Did you mean "sheet"'),
         ("", "seed = 1", "Move it above"),
         ("", '[schedule]\ncron = "0 6 * * *"\ntimezone = "Europe/Londn"', "Europe/London"),
-        ("key = ", "", "not valid TOML.*line 4"),
+        ("key = ", "", "not valid TOML.*line 5"),
+        (r'display_name = "C:\Users\me"', "", "Put a Windows path in single quotes"),
+        ("", '[sources.more]\npath = "C:\\temp\\new.csv"', "Put a Windows path in single quotes"),
         ('categorical = ["grad"]', "", 'Did you mean "grade"'),
     ],
 )

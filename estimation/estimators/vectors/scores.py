@@ -9,13 +9,14 @@ import pandas as pd
 
 from manyarms.estimation.errors import Caution
 from manyarms.estimation.estimators.inputs import Part, Scores
-from manyarms.estimation.estimators.vectors.adjustment import absorbed_components, adjustment
+from manyarms.estimation.estimators.vectors.adjustment import CLEAR, absorbed_components, adjustment
 from manyarms.estimation.estimators.vectors.departures import (
     adjusting_columns,
     departure_notes,
     departure_tables,
     mean_without_treatment,
 )
+from manyarms.estimation.inference.table import ALPHA
 from manyarms.estimation.inference.vectors import Influence
 from manyarms.estimation.nuisance.balancing import Features
 from manyarms.estimation.nuisance.confirmation import Departure, find_departures
@@ -122,7 +123,9 @@ class CrossFit:
             return []
         self.projection.residualise(residual[:, None])
         pilot = np.mean([each.pilot for each in self.models], axis=0)
-        return find_departures(part.sample, residual, self.features, pilot, part.family.link)
+        # Whoever asks for least squares gets just that, unless it is plainly wrong.
+        alpha = CLEAR if part.options.chosen_weighting == "residual" else ALPHA
+        return find_departures(part.sample, residual, self.features, pilot, part.family.link, alpha)
 
     def features(self) -> Floats:
         """(n, q) what effects may vary with: a constant, and the balancing features, centred."""
