@@ -18,19 +18,13 @@ def main() -> None:
     figures = estimate(pupils, **roles).diagnostics
     print(f"Forecast slope {figures['forecast_slope']:.2f} ± {figures['forecast_slope_error']:.2f}")
     tables = [estimate(pupils, **roles, seed=seed).table for seed in range(SEEDS)]
-    moves = np.array([(x["unshrunk"] - tables[0]["unshrunk"]) / x["std_error"] for x in tables[1:]])
-    print(
-        f"Another seed moves a school by {np.sqrt(np.mean(moves**2)):.3f} standard errors, and "
-        f"{np.abs(moves).max():.2f} at most"
+    move = max(
+        ((x["unshrunk"] - tables[0]["unshrunk"]) / x["std_error"]).abs().max() for x in tables
     )
-    flagged = np.array([table["flag"] != "not distinguishable" for table in tables])
-    changed, ever = (
-        (flagged[1:] != flagged[0]).sum(axis=1),
-        flagged.any(axis=0) & ~flagged.all(axis=0),
-    )
-    q = tables[0]["q_value"][ever]
-    print(f"It changes {changed.min()} to {changed.max()} flags, beside {flagged[0].sum()} flagged")
-    print(f"The {ever.sum()} that ever change have q-values from {q.min():.3f} to {q.max():.3f}")
+    changed = max((x["flag"] != tables[0]["flag"]).sum() for x in tables)
+    flagged = tables[0]["flag"].isin(["above", "below"]).sum()
+    print(f"Another seed moves a school by {move:.3f} standard errors at most")
+    print(f"It changes {changed} flags at most, beside {flagged} flagged")
     quiet = 0
     for seed in range(SHUFFLES):
         shuffled = pupils.assign(school=np.random.default_rng(seed).permutation(pupils["school"]))

@@ -1,5 +1,6 @@
 """Records with a known truth, in which the types of outcome meet the other options at random."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,17 +20,26 @@ INGREDIENTS = {
         "vector",
         "vector, indirect",
     ],
-    "size": ["many small", "medium", "few large"],
-    "effects": ["none", "real", "varying"],
+    "size": ["many small", "medium", "few large", "two or three"],
+    "effects": ["none", "real", "by age", "by a threshold", "by clinic", "a pair"],
+    "drugs": ["apart", "correlated"],
+    "missing outcomes": ["none", "of the old"],
+    "tables": ["none", "subgroups and parents", "composite"],
     "score": ["exact", "noisy"],
     "shape": ["linear", "curved", "threshold"],
     "clusters": ["none", "wards", "wards and months"],
     "rule": ["default", "a publisher's"],
     "weights": ["none", "sampling"],
 }
-SIZES = {"many small": (6_000, 300), "medium": (12_000, 80), "few large": (15_000, 12)}
-DRUGS = 20
-HORIZON, MONTHS = 30, 48
+SIZES = {
+    "many small": (6_000, 300),
+    "medium": (12_000, 80),
+    "few large": (15_000, 12),
+    "two or three": (4_000, 3),
+}
+DRUGS, WORKING = 20, 4
+HORIZON, MONTHS, CLINICS = 30, 48, 25
+PAIR_EFFECT = 0.6  # of the first two drugs together, beyond their own
 
 
 @dataclass(frozen=True)
@@ -37,60 +47,94 @@ class Design:
     frame: pd.DataFrame
     options: dict[str, Any]
     ingredients: dict[str, str]
-    truth: pd.Series | None  # a level's mean outcome if everyone went there, or a drug's effect
+    # Gives each level's mean outcome if all of some rows went there, or each drug's effect on them.
+    truth: Callable[[pd.DataFrame], pd.Series]
 
 
-def crossed_design(seed: int, **fixed: str) -> Design:
-    rng = np.random.default_rng([seed, 14])
-    chosen = {name: str(rng.choice(values)) for name, values in INGREDIENTS.items()} | fixed
+def choose_ingredients(rng: np.random.Generator, fixed: dict[str, str]) -> dict[str, str]:
+    """Draw each ingredient, and replace those that make no sense together."""
+    chosen = {name: str(rng.choice(values)) for name, values in INGREDIENTS.items()}
+    chosen["effects"] = "none" if rng.random() < 0.25 else chosen["effects"]
+    chosen |= fixed
     if chosen["outcome"] == "plain":
         chosen["scale"] = "difference"
+    if chosen["outcome"] in ("survival", "competing"):  # whose outcomes are censored instead
+        chosen["missing outcomes"] = "none"
+    if chosen["treatment"].startswith("vector"):
+        chosen["tables"] = "none"
+    else:
+        chosen["drugs"] = "apart"
+        chosen["effects"] = chosen["effects"].replace("a pair", "real")
     if chosen["treatment"] == "levels, indirect":  # whose truth is otherwise not known
         chosen["effects"] = "none"
     if chosen["shape"] == "threshold":  # on the true score, which a noisy one could not show
         chosen["score"] = "exact"
-    is_vector, varies = chosen["treatment"].startswith("vector"), chosen["effects"] == "varying"
+    return chosen
+
+
+def crossed_design(seed: int, **fixed: str) -> Design:
+    rng = np.random.default_rng([seed, 14])
+    chosen = choose_ingredients(rng, fixed)
+    is_vector, effects = chosen["treatment"].startswith("vector"), chosen["effects"]
     n, k = SIZES[chosen["size"]]
+    if chosen["size"] == "two or three":
+        k -= rng.integers(2)
     appeal = rng.gamma(3, size=k)
     level = rng.choice(k, n, p=np.sort(appeal)[::-1] / appeal.sum())
     ward = level * 40 + rng.integers(min(max(n // k // 8, 4), 40), size=n)
     severity = rng.normal(size=n) + 0.4 * rng.normal(size=k)[level]
     age = rng.normal(size=n) + 0.3 * rng.normal(size=k)[level]
+    clinic = rng.integers(CLINICS, size=n)
     risk = 0.5 * severity + 0.3 * age
     if chosen["shape"] == "curved":
         risk += 0.4 * (age > 0.8) + 0.3 * np.tanh(2 * severity)
-    risk += 0.3 * rng.normal(size=40 * k)[ward] * (chosen["clusters"] != "none")
+    if chosen["clusters"] != "none":
+        risk += 0.3 * rng.normal(size=40 * k)[ward]
+    if chosen["tables"] == "composite":  # what a person brings to both subjects
+        risk += 0.5 * rng.normal(size=n)
     month, by_month = rng.integers(MONTHS, size=n), chosen["clusters"] == "wards and months"
-    risk += by_month * 0.2 * rng.normal(size=MONTHS)[month]
-    risk += by_month * 0.15 * rng.normal(size=(k, MONTHS))[level, month]
+    if by_month:
+        risk += 0.2 * rng.normal(size=MONTHS)[month]
+        risk += 0.15 * rng.normal(size=(k, MONTHS))[level, month]
     referred = (0.8 * severity + 0.6 * age > 0.7) * (chosen["shape"] == "threshold")
     risk += 0.8 * referred
-    # Each level's or drug's effect, and its slope on age. Four drugs have one.
+
+    # Each level's or drug's effect, and its slope on whatever the effects vary with.
+    modifier = {
+        "by age": age,
+        "by a threshold": 2.0 * (age > 0.8),
+        "by clinic": rng.normal(size=CLINICS)[clinic],
+    }.get(effects, np.zeros(n))
     count = DRUGS if is_vector else k
-    effect, slope = rng.normal(size=(2, count)) * [
-        [0.3 * (chosen["effects"] != "none")],
-        [0.25 * varies],
-    ]
-    given = np.eye(k, dtype=bool)[level]
+    effect = rng.normal(0, 0 if effects == "none" else 0.3, count)
+    slope, given = rng.normal(0, 0.25, count), np.eye(k, dtype=bool)[level]
     if is_vector:
-        effect[4:] = slope[4:] = 0
+        effect[WORKING:] = slope[WORKING:] = 0
         pull = 0.6 * severity + 0.5 * age + 1.2 * referred
+        pull += 0.6 * modifier if effects == "by clinic" else 0
+        pull += 1.5 * rng.normal(size=n) if chosen["drugs"] == "correlated" else 0
         fashion = by_month * 0.4 * rng.normal(size=(MONTHS, DRUGS))[month]
-        given = rng.random((n, DRUGS)) < expit(
-            pull[:, None] + fashion + rng.uniform(-4.5, -1.5, DRUGS)
-        )
-    own = given @ effect + given @ slope * age
+        usual = rng.uniform(-4.5, -1.5, DRUGS)
+        usual[:2] = -1.2 if effects == "a pair" else usual[:2]
+        given = rng.random((n, DRUGS)) < expit(pull[:, None] + fashion + usual)
+
+    def score(taken: np.ndarray) -> Floats:
+        together = PAIR_EFFECT * taken[:, 0] * taken[:, 1] if effects == "a pair" else 0
+        return risk + taken @ effect + taken @ slope * modifier + together
 
     frame = pd.DataFrame(
         {"level": level.astype(str), "ward": ward, "severity": severity, "age": age}
     )
     options: dict[str, Any] = {"outcome": "y", "treatment": "level", "scale": chosen["scale"]}
     options["covariates"] = ["severity", "age"]
+    if effects == "by clinic":
+        frame["clinic"] = [f"clinic {each}" for each in clinic]
+        options["covariates"].append("clinic")
     if chosen["rule"] != "default":
         options |= {"flag_by": "p_value", "alpha": 0.01}
         if chosen["outcome"] in ("counts", "trials") and not is_vector:
             options["overdispersion"] = False  # and the records then have none
-    size = _add_outcome(frame, options, chosen["outcome"], risk + own, level, rng)
+    size = _add_outcome(frame, options, chosen["outcome"], score(given), level, rng)
     if chosen["score"] == "noisy":
         frame["error"] = 0.3 + 0.12 * np.abs(severity)
         frame["severity"] += frame["error"] * rng.normal(size=n)
@@ -107,21 +151,41 @@ def crossed_design(seed: int, **fixed: str) -> Design:
     if is_vector:
         options["treatment"] = [f"drug {j}" for j in range(DRUGS)]
         frame[options["treatment"]] = given
+    if chosen["tables"] != "none":
+        options.setdefault("baseline", "mean")  # whose truth is known for any kind of people
+    if chosen["tables"] == "subgroups and parents":
+        frame["older"] = np.where(age + rng.normal(size=n) > 0.5, "yes", "no")
+        frame["district"] = level // 5
+        options |= {"subgroups": ["older"], "parent": "district"}
+    frame["mass"] = size
+    if chosen["tables"] == "composite":
+        frame["person"], second = np.arange(n), frame.drop(columns="size", errors="ignore")
+        second["mass"] = _add_outcome(second, options, chosen["outcome"], score(given), level, rng)
+        second["mass"] *= frame.get("weight", 1)
+        both = [frame.assign(subject="first"), second.assign(person=np.arange(n), subject="second")]
+        frame = pd.concat(both)
+        options |= {"by": ["subject"], "composite": "subject", "person_id": "person"}
+    if chosen["missing outcomes"] != "none":
+        is_lost = rng.random(len(frame)) < expit(frame["age"].to_numpy() - 2.2)
+        frame["y"] = np.where(is_lost, np.nan, frame["y"])
 
-    def true_value(j: int) -> float:
-        its = effect[j] + slope[j] * age
+    def truth(rows: pd.DataFrame) -> pd.Series:
+        at = rows.index.to_numpy()
+
+        def mean_outcome(taken: np.ndarray, among: Floats | float = 1.0) -> float:
+            return np.average(_mean(chosen["outcome"], taken)[at], weights=rows["mass"] * among)
+
         if not is_vector:
-            return np.average(_mean(chosen["outcome"], risk + its), weights=size)
-        without, whom = risk + own - given[:, j] * its, given[:, j] if "estimand" in options else 1
-        on, off = (
-            np.average(_mean(chosen["outcome"], x), weights=size * whom)
-            for x in (without + its, without)
-        )
-        return np.log(on / off) if chosen["scale"] == "log" else on - off
+            means = [mean_outcome(risk + effect[j] + slope[j] * modifier) for j in range(k)]
+            return pd.Series(means, np.arange(k).astype(str))
+        values = []
+        for j in range(DRUGS):
+            whom, is_own = given[at, j] if "estimand" in options else 1.0, np.arange(DRUGS) == j
+            on, off = (mean_outcome(score(x), whom) for x in (given | is_own, given & ~is_own))
+            values.append(np.log(on / off) if chosen["scale"] == "log" else on - off)
+        return pd.Series(values, options["treatment"])
 
-    labels = options["treatment"] if is_vector else np.arange(k).astype(str)
-    truth = pd.Series([true_value(j) for j in range(count)], labels)
-    return Design(frame, options, chosen, None if chosen["effects"] == "none" else truth)
+    return Design(frame, options, chosen, truth)
 
 
 def _mean(outcome: str, score: Floats) -> Floats:

@@ -17,6 +17,9 @@ FAMILIES: dict[str, dict[str, Any]] = {
     "costs": {"outcome": "cost", "scale": "log"},
     "survival": {"outcome": "died", "duration": "time", "horizon": 1.0},
 }
+COMPETING = FAMILIES["survival"] | {"competing": "left"}
+TWO_WAYS = {"cluster": "site", "second_cluster": "month"}
+BANDS = {"on": "index", "cuts": [-1, 1], "labels": ["Low", "Usual", "High"]}
 LEVELS: dict[str, dict[str, Any]] = {
     "default": {},
     "indirect": {"estimand": "indirect", "outcome_model": "linear"},
@@ -44,6 +47,18 @@ PLAIN_LEVELS: dict[str, dict[str, Any]] = {
     "large levels": {"treatment": "district", "covariates": ["x", "z", "kind"]},
     "small levels": {"treatment": "desk", "outcome_model": "linear"},
     "small levels, 0/1": {"outcome": "event", "treatment": "desk", "outcome_model": "linear"},
+    "competing": COMPETING,
+    "late entry": FAMILIES["survival"] | {"entry": "came"},
+    "two ways": TWO_WAYS,
+    "missing outcomes": {"outcome": "answer"},
+    "diagnoses": {"covariates": ["x", "z", "diagnoses"]},
+    "subgroups": {"subgroups": ["sex"], "parent": "district", "bands": BANDS},
+    "subgroups, ratios": FAMILIES["counts"]
+    | {"scale": "log", "subgroups": ["sex"], "cluster": "room"},
+    "composite": {"by": "subject", "composite": "subject", "person_id": "person"},
+    "similar": {"baseline": "similar", "level_covariates": ["x"]},
+    "two arms": {"treatment": "drug0"},
+    "edges": {"outcome": "stepped"},
 }
 VECTORS: dict[str, dict[str, Any]] = {
     "default": {},
@@ -59,6 +74,15 @@ VECTORS: dict[str, dict[str, Any]] = {
     "own model": {"propensity_model": LogisticRegression(), "control_outcome": "earlier"},
     "paper": {"protocol": "paper", "treatment": DRUGS[:3]},
     "paper, doses": {"protocol": "paper", "treatment": DOSES},
+    "indirect": {"estimand": "indirect"},
+    "residual": {"weighting": "residual", "treatment": DRUGS + DOSES},
+    "competing": COMPETING,
+    "landmark": FAMILIES["survival"] | {"entry": 0.1},
+    "two ways": TWO_WAYS,
+    "missing outcomes": {"outcome": "answer"},
+    "diagnoses": {"covariates": ["x", "z", "diagnoses"]},
+    "a pair and a bend": {"outcome": "tangled", "treatment": DRUGS + DOSES},
+    "edges": {"outcome": "stepped"},
 }
 
 
@@ -93,6 +117,19 @@ def records(n: int = 3_000, k: int = 40) -> pd.DataFrame:
         "desk": level * 20 + rng.integers(20, size=n),
         "year": rng.integers(2020, 2024, n),
         "weight": rng.uniform(0.3, 2, n),
+    }
+    codes = rng.integers(40, size=(n, 2))
+    columns |= {
+        "left": 1 * ((death >= lost) & (rng.random(n) < 0.4)),
+        "came": columns["time"].clip(max=1) * rng.random(n) * (rng.random(n) < 0.3),
+        "month": rng.integers(36, size=n),
+        "answer": np.where(rng.random(n) < expit(x - 2 + 2 * (level == 1)), np.nan, columns["y"]),
+        "diagnoses": [[f"D{code}" for code in sorted(set(each))] for each in codes],
+        "sex": rng.choice(["f", "m"], n),
+        "subject": np.tile(["maths", "reading"], n // 2),
+        "person": np.arange(n) // 2,
+        "stepped": columns["y"] + 3 * ((x > 0.3) & (z < 0.2)),
+        "tangled": columns["y"] + drugs[:, 0] * drugs[:, 1] + 0.6 * np.abs(doses[:, 1]),
     }
     frame = pd.DataFrame(np.c_[drugs, doses, x, z], columns=[*DRUGS, *DOSES, "x", "z"])
     frame = frame.assign(**columns, level=level, site=site, days=days, tries=tries)

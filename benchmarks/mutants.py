@@ -163,9 +163,12 @@ _GET_CODE = importlib.machinery.SourceFileLoader.get_code
 
 def result_of(frame: pd.DataFrame, options: dict[str, Any]) -> tuple:
     from manyarms.estimation import estimate
+    from manyarms.estimation.inference.table import TABLES
 
     result = estimate(frame, **options)
-    return result.table, pd.Series(result.diagnostics), pd.Series(result.warnings, dtype=str)
+    beside = [getattr(result, name) for name in TABLES]
+    warned = pd.Series(result.warnings, dtype=str)
+    return result.table, *beside, pd.Series(result.diagnostics), warned
 
 
 def survey(run: Callable[[Callable[[str], None]], dict[str, Any]]) -> Survey:
@@ -203,7 +206,7 @@ class Watcher:
         self.pytest_collectreport(report)
 
     def pytest_collectreport(self, report: pytest.CollectReport | pytest.TestReport) -> None:
-        self.failed = self.failed or report.nodeid * report.failed
+        self.failed = self.failed or (report.nodeid if report.failed else "")
 
 
 def run_tests(switch: Callable[[str], None]) -> dict[str, Any]:

@@ -101,9 +101,22 @@ def _fits(data: Schools, frame: pd.DataFrame) -> pd.DataFrame:
     return standard.join(mine).dropna()
 
 
+def flags_that_follow_the_seed(data: Schools) -> int:
+    """Count the levels whose flag is not the same under five seeds."""
+    roles = {"outcome": "y", "treatment": data.level, "covariates": data.covariates}
+    flags = [estimate(data.records(), **roles, seed=seed).table["flag"] for seed in range(5)]
+    return int((pd.concat(flags, axis=1).nunique(axis=1) > 1).sum())
+
+
 def main(splits: str = "20") -> None:
     print_header(
-        "Records", "Pupils", "Levels", "Default", "Told about the levels", "What it is told"
+        "Records",
+        "Pupils",
+        "Levels",
+        "Default",
+        "Told about the levels",
+        "What it is told",
+        "Flags that follow the seed",
     )
     for data in DATA:
         each = Parallel(-1)(delayed(errors)(data, 100 + seed) for seed in range(int(splits)))
@@ -111,8 +124,8 @@ def main(splits: str = "20") -> None:
         frame = data.records()
         known = [*data.known.get("level_covariates", []), *filter(None, [data.known.get("parent")])]
         sizes = f"{len(frame):,}", f"{frame[data.level].nunique():,}"
-        ratios = f"{default / standard:.2f}", f"{told / standard:.2f}" * bool(known)
-        print_row(data.name, *sizes, *ratios, ", ".join(known))
+        ratios = f"{default / standard:.2f}", f"{told / standard:.2f}" if known else ""
+        print_row(data.name, *sizes, *ratios, ", ".join(known), flags_that_follow_the_seed(data))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The estimator's time, peak memory and error against the truth, beside the peers.
 
 Usage: python benchmarks/speed.py [SECTION ...]
-Sections: peers, boosting, large, growth, outcomes, periods, vectors.
+Sections: peers, boosting, large, growth, outcomes, periods, tables, vectors, diagnoses.
 """
 
 import multiprocessing
@@ -15,6 +15,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from contenders import (
     Work,
     doubleml_apos,
@@ -33,6 +34,7 @@ from manyarms.estimation.simulation.scenarios import Scenario, regimens, schools
 Contenders = dict[str, Callable[[], Work]]
 LINEAR: Contenders = {"manyarms, linear": partial(ours, outcome_model="linear")}
 DEFAULT: Contenders = {"manyarms, default": ours}
+SUBGROUPS = {"poor": 2, "sex": 2, "ethnicity": 5}  # and how many values each has
 REPEAT_FOR = 6  # seconds
 NO_TRUTH = pd.Series([], dtype=float)
 
@@ -67,9 +69,9 @@ def race(title: str, build: Callable[[], Scenario], contenders: Contenders) -> N
         error = "" if errors.empty else f"{errors[name].sum():.2g}"
         print_row(title, name, f"{seconds:.3g}", f"{peak:.2f}", error)
         title = ""
-    first, *_ = results
     for peer in (name for name in results if not name.startswith("manyarms")):
-        print_ratio(f"{peer}'s time over the first line's", results[peer][0] / results[first][0])
+        for own in (name for name in results if name.startswith("manyarms")):
+            print_ratio(f"{peer}: time over {own}", results[peer][0] / results[own][0])
 
 
 def coded_schools() -> Scenario:
@@ -106,6 +108,29 @@ def ten_years(levels: int) -> Scenario:
     return Scenario(
         frame, "score", "school", ["prior", "poor"], NO_TRUTH, NO_TRUTH, unknown, unknown
     )
+
+
+def two_subjects() -> Scenario:
+    """Half a million pupils who each sit two subjects, with three columns of subgroups."""
+    case, rng = schools(500_000, 2_500), np.random.default_rng(1)
+    n = len(case.frame)
+    kinds = {name: rng.integers(count, size=n) for name, count in SUBGROUPS.items()}
+    first = case.frame.assign(pupil=np.arange(n), subject="maths", **kinds)
+    second = first.assign(subject="reading", score=case.mean + rng.normal(size=n))
+    return replace(case, frame=pd.concat([first, second], ignore_index=True), truth=NO_TRUTH)
+
+
+def with_diagnoses() -> Scenario:
+    """A million patients, each with up to eight of 20,000 codes, of which some raise the risk."""
+    case, rng = coded_schools(), np.random.default_rng(1)
+    n, common = len(case.frame), 1 / np.arange(10, 20_010)
+    starts = np.append(0, np.cumsum(rng.integers(1, 9, n)))
+    codes = rng.choice(len(common), starts[-1], p=common / common.sum())
+    harm = rng.normal(0, 0.3, len(common)) * (rng.random(len(common)) < 0.1)
+    names = pa.array([f"D{j}" for j in range(len(common))]).take(codes)
+    case.frame["diagnoses"] = pd.arrays.ArrowExtensionArray(pa.ListArray.from_arrays(starts, names))
+    case.frame["score"] += np.add.reduceat(harm[codes], starts[:-1])
+    return replace(case, covariates=[*case.covariates, "diagnoses"], truth=NO_TRUTH)
 
 
 def peers() -> None:
@@ -150,6 +175,19 @@ def periods() -> None:
         race(title, partial(ten_years, levels), contender)
 
 
+def tables() -> None:
+    more = {"subgroups": list(SUBGROUPS), "composite": "subject", "person_id": "pupil"}
+    contenders = {
+        "manyarms, default": partial(ours, by="subject"),
+        "With three subgroup columns and a composite": partial(ours, by="subject", **more),
+    }
+    race("1,000,000 rows in two subjects, 2,500 levels", two_subjects, contenders)
+
+
+def diagnoses() -> None:
+    race("1,000,000 rows, 2,500 levels, 20,000 diagnosis codes", with_diagnoses, DEFAULT)
+
+
 def vectors() -> None:
     for binary, kind in ((True, "common drugs"), (False, "doses")):
         build = partial(regimens, 100_000, 1_000, binary=binary)
@@ -158,7 +196,7 @@ def vectors() -> None:
 
 SECTIONS = {
     section.__name__: section
-    for section in (peers, boosting, large, growth, outcomes, periods, vectors)
+    for section in (peers, boosting, large, growth, outcomes, periods, tables, vectors, diagnoses)
 }
 
 if __name__ == "__main__":

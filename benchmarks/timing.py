@@ -59,7 +59,7 @@ def race(
         before(folder)
         runs[name].append(_run(name, arguments, folder, ()))
         errors[name] = _error(folder, truth)
-    return [_report(title * (not j), x, runs[x], errors[x]) for j, x in enumerate(commands)]
+    return [_report("" if j else title, x, runs[x], errors[x]) for j, x in enumerate(commands)]
 
 
 def _report(title: str, name: str, runs: list[Cost], error: str) -> Cost:

@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import fdtrc
 
 from manyarms.estimation.data.covariates import Covariates
 from manyarms.estimation.data.sample import Sample
@@ -128,11 +128,9 @@ class _Tests:
 
         # Few events can make a sandwich too small, so the noise is never taken to be under usual.
         usual = float(residual @ residual / curvature.sum()) / spare
+        fall = 2 * max(loss.total(without) - loss.total(whole), 0)
         own, model = covariance[-count:, -count:], inverse[-count:, -count:]
-        rank = max(np.linalg.matrix_rank(model, rtol=1e-8, hermitian=True), 1)
-        dispersion = max(float(np.trace(np.linalg.pinv(model, rtol=1e-8) @ own)) / rank, usual)
-        statistic = divide(2 * max(loss.total(without) - loss.total(whole), 0), dispersion)
-        p = min(float(chdtrc(rank, statistic)) * self.searched, 1.0)
+        p = min(_p_value(fall, own, model, usual, _clusters(sample, rows)) * self.searched, 1.0)
         slopes, unit = (curvature * whole) @ influence, spread[wanted]
         return Departure(term, slopes / unit, covariance / np.outer(unit, unit), p)
 
@@ -154,6 +152,28 @@ class _Tests:
         if isinstance(term, Pair):
             columns.append(1.0 * has)
         return np.hstack([*columns, own])
+
+
+def _p_value(fall: float, sandwich: Floats, model: Floats, least: float, clusters: int) -> float:
+    """Refer a fall in deviance to F, with Rao and Scott's (1984) second-order correction.
+
+    The design effects are the eigenvalues of the `sandwich` covariance over the `model`'s. Their
+    mean, which is taken to be at `least` so much, scales the statistic. Their spread costs degrees
+    of freedom.
+    """
+    rank = max(np.linalg.matrix_rank(model, rtol=1e-8, hermitian=True), 1)
+    ratio = np.linalg.pinv(model, rtol=1e-8) @ sandwich
+    total = float(np.trace(ratio))
+    df = float(np.clip(divide(total**2, np.trace(ratio @ ratio)), 1, rank))
+    return float(fdtrc(df, max(clusters - 1, 1), divide(fall, max(total, rank * least))))
+
+
+def _clusters(sample: Sample, rows: Ints) -> int:
+    """Count the independent units among some rows, by the way of clustering that has fewest."""
+    return min(
+        len(rows) if way.cluster is None else len(np.unique(way.cluster[rows]))
+        for way in sample.ways
+    )
 
 
 def _rows(has: Mask, is_pair: bool) -> Ints:

@@ -180,18 +180,21 @@ def _shares(column: pd.Series, people: People, fewest: int) -> pd.DataFrame:
     if len(labels) == 2:
         names[names == "1"] = " "  # a switch needs no value beside its name
     having = counts[np.arange(k), pick]
-    is_small = np.minimum(having, count - having) < fewest
-    has_range = is_small & (count >= 2 * fewest)
-    bound = np.ceil(RANGE_STEPS * divide(np.full(k, float(fewest)), count)) / RANGE_STEPS
+    fewer = np.minimum(having, count - having)
+    # A share that is or rounds to all or none tells each person's value, whatever is withheld.
+    least = np.maximum(max(fewest, 1), count / 100)
+    is_small, is_extreme = fewer < fewest, fewer < least
+    has_range = is_extreme & (count >= 2 * least)
+    bound = np.ceil(RANGE_STEPS * divide(least, count)) / RANGE_STEPS
     is_rare = having < count / 2
     found = {
         "value": names[pick],
-        "own": np.where(is_small, np.nan, shares[np.arange(k), pick]),
+        "own": np.where(is_extreme, np.nan, shares[np.arange(k), pick]),
         "everyone": overall[pick],
         "own_low": np.where(has_range, np.where(is_rare, 0, 1 - bound), np.nan),
         "own_high": np.where(has_range, np.where(is_rare, bound, 1), np.nan),
     }
-    is_shown = pd.Series(nameable[pick] & (has_range | ~is_small))
+    is_shown = pd.Series(nameable[pick] & (has_range | ~is_extreme))
     return pd.DataFrame(found).where(is_shown, axis=0).assign(is_small=is_small)
 
 

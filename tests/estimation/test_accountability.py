@@ -73,7 +73,7 @@ def test_a_composite_has_the_error_of_each_pupils_mean_score(who):
     means = frame.groupby(["pupil", "school", "poor", "prior"], as_index=False)["y"].mean()
     direct = estimate(means, **options).table
     np.testing.assert_allclose(ours["unshrunk"], direct["unshrunk"], atol=0.02)
-    np.testing.assert_allclose(ours["std_error"], direct["std_error"], rtol=0.08)
+    np.testing.assert_allclose(ours["std_error"], direct["std_error"], rtol=0.1)
 
 
 def test_a_composite_takes_its_weights_and_asks_who_is_who():

@@ -10,7 +10,7 @@ from parts import sample_of
 from scipy.optimize import minimize
 
 from manyarms.estimation.families.plain import Ending
-from manyarms.estimation.nuisance.censoring import with_pseudo_outcome
+from manyarms.estimation.nuisance.censoring import _grid, with_pseudo_outcome
 from manyarms.estimation.nuisance.hazards import Hazard, Incidence, RiskSets, fit_hazard
 
 
@@ -111,7 +111,7 @@ def test_each_rows_pseudo_outcome_and_its_added_variance(leaving, digits):
                 outcome[i] -= later[j] * (1 - stays) / kept
         outcome[i] += (event[i] and not goes[i].any()) / kept
         stays = (1 - gone[a] / (mass[a] + 1)) ** power.clip(max=5)
-        added[i] = (1 - risk[i]) * later @ ((1 - stays) / np.cumprod(stays).clip(1e-3))
+        added[i] = (1 - risk[i]) * later @ np.diff(1 / np.cumprod(stays).clip(1e-3), prepend=1)
 
     # Where follow-up ends early, the variance is at most that of carrying the hazard ratio over.
     seen, ratio = (

@@ -84,17 +84,18 @@ def test_the_projection_has_curves_and_the_prognosis_if_its_slope_is_positive(n)
 def test_a_linear_model_gets_curves_only_if_they_are_clear_and_move_an_effect():
     outcomes = set()
     for in_treatment in (0, 0.5):
-        frame = vector_records(650, curve=in_treatment)
+        frame = vector_records(900, curve=in_treatment)
         frame[DRUGS] = frame[DRUGS].to_numpy()[::-1]
         part, treatment = staged(frame, **VECTOR, folds=2)[0], frame[NAMES].to_numpy()
         x, more = frame[["x", "z"]].to_numpy(), curves(part.sample, treatment)
+        q = more.shape[1]
         for size in np.linspace(0.05, 0.3, 21):
             target = frame["y"].to_numpy() + (size - in_treatment) * x[:, 0] ** 2
             target -= treatment @ [0, 0, 0, -0.3, 0]
             before, after = residuals(x, target), residuals(np.c_[x, more], target)
-            clear = stats.chi2.sf((before @ before - after @ after) / after.var(), 13) < 1e-3
+            clear = stats.chi2.sf((before @ before - after @ after) / after.var(), q) < 1e-3
             moves = np.abs((before - after) @ stats.zscore(treatment)) / np.linalg.norm(after)
-            assert adjustment(part, [], target)[0].df == 3 + 13 * (clear and moves.max() > 0.5)
+            assert adjustment(part, [], target)[0].df == 3 + q * (clear and moves.max() > 0.5)
             outcomes.add((bool(clear), bool(moves.max() > 0.5)))
     assert {(True, True), (False, True)} <= outcomes
     # A clear bend that no treatment follows; then ever more of one that a dose does follow.
@@ -103,7 +104,7 @@ def test_a_linear_model_gets_curves_only_if_they_are_clear_and_move_an_effect():
     along *= np.linalg.norm(after) / np.abs(along @ stats.zscore(treatment)).max()
     assert [adjustment(part, [], after + 5 * bend + t * along)[0].df for t in (0.49, 0.51)] == [
         3,
-        16,
+        3 + q,
     ]
 
 

@@ -262,4 +262,4 @@ def test_a_share_of_all_or_none_is_a_range_and_no_page_names_another_level(find)
     frame["came_from"] = np.where(frame.index % 3 * (frame["level"] == "L0"), "L1", frame.index % 2)
     found = find(frame, options | {"covariates": ["x", "poor", "came_from"]}, suppress_below=10)
     page = story_for_terminal(story(found.ratings(), ("L0",)))
-    assert re.search(r"poor: yes +over 9[05]%", page) and "100%" not in page and "L1" not in page
+    assert re.search(r"poor: yes +over 85%", page) and "100%" not in page and "L1" not in page
