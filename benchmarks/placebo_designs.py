@@ -74,7 +74,7 @@ def crossed_placebo(seed: int, **fixed: str) -> Placebo:
         options["covariates"].append("diagnosis")
     if at_sites:
         frame["site"] = site.astype(str)
-        options["covariates"] += ["site"] * confounded
+        options["covariates"] += ["site"] if confounded else []
         options["cluster"] = None if grouping == "site as covariate" else "site"
     if grouping == "peers' mean":
         others = np.maximum(np.bincount(peers)[peers] - 1, 1)

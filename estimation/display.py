@@ -39,19 +39,19 @@ class Shown(Protocol):
     def cautions(self) -> tuple[Caution, ...]: ...
 
 
-class Text(str):
+class PlainText(str):
     """Shown as it reads, and not in quotes."""
 
     def __repr__(self) -> str:
         return str(self)
 
 
-def as_text(result: Shown) -> Text:
+def as_text(result: Shown) -> PlainText:
     table = _largest(result).map(lambda cell: repr(cell)[1:-1] if not cell.isprintable() else cell)
     parts = [" ".join(_answer(result))]
-    parts += [f"Largest effects:\n{table.to_string(index=False)}\n{COLUMNS}"] * bool(len(table))
+    parts += [f"Largest effects:\n{table.to_string(index=False)}\n{COLUMNS}"] if len(table) else []
     said = "\n".join(f"{lead}: {text}" for lead, text in _warnings(result))
-    return Text("\n\n".join(filter(None, [*parts, said])))
+    return PlainText("\n\n".join(filter(None, [*parts, said])))
 
 
 def as_html(result: Shown) -> str:
@@ -111,7 +111,7 @@ def _answer(result: Shown) -> list[str]:
     )
     if table["treatment"].nunique() < len(table):
         what = f"ratings of {table['treatment'].nunique():,} {what}"
-    when = " in the latest period" * (len(table) < len(result.table))
+    when = " in the latest period" if len(table) < len(result.table) else ""
     sentences = [
         f"Of {len(table):,} {what}{when}, the data flag {flags.get('above', 0):,} above {zero} on "
         f"{name} and {flags.get('below', 0):,} below."
@@ -149,7 +149,7 @@ def _largest(result: Shown) -> pd.DataFrame:
     rank = table.assign(clear=table["flag"].isin(["above", "below"]), size=table["effect"].abs())
     rank = rank.sort_values(["clear", "size"], ascending=False, kind="stable")
     top = rank.groupby(rank["unshrunk"] > 0).head(LARGEST).sort_values("effect", ascending=False)
-    noted = ["note"] * bool((top["note"] != "").any())
+    noted = ["note"] if (top["note"] != "").any() else []
     top = top[[*table.loc[:, :"treatment"], *SHOWN, *noted]].dropna(axis=1, how="all")
     top = top.assign(n=top["n"].map("{:,.0f}".format)) if len(top) else top
     return top.map(lambda cell: cell if isinstance(cell, str) else f"{cell:.3g}")

@@ -168,6 +168,26 @@ class OptionFields(BaseModel):
         return [self.treatment] if isinstance(self.treatment, str) else self.treatment
 
     @property
+    def is_vector(self) -> bool:
+        """Whether the treatment is a vector of components, rather than one of many levels."""
+        return self.chosen_kind == "vector"
+
+    @property
+    def level_columns(self) -> list[str]:
+        """The columns that name a row's level. A vector treatment has none."""
+        return [] if self.is_vector else self.treatment_columns
+
+    @property
+    def component_columns(self) -> list[str]:
+        """The columns of a vector treatment. A treatment with levels has none."""
+        return self.treatment_columns if self.is_vector else []
+
+    @property
+    def size_column(self) -> str | None:
+        """The column of trials or of exposure, if the outcome counts events out of one."""
+        return self.trials or self.exposure
+
+    @property
     def cluster_columns(self) -> list[str]:
         return [self.cluster] if isinstance(self.cluster, str) else self.cluster or []
 
@@ -252,7 +272,7 @@ class OptionFields(BaseModel):
         paper = self.protocol == "paper"
         if self.weighting:
             return self.weighting
-        if self.chosen_kind == "vector":
+        if self.is_vector:
             return "ratio" if paper or self.score != "dr" else "balancing"
         own_model = not isinstance(self.propensity_model, str)
         return "propensity" if paper or own_model or self.estimand == "indirect" else "balancing"
@@ -261,7 +281,7 @@ class OptionFields(BaseModel):
     def chosen_baseline(self) -> float | str:
         if self.baseline is not None:
             return self.baseline
-        if self.chosen_kind == "vector":
+        if self.is_vector:
             return "estimated"
         return 0.0 if self.estimand == "indirect" else "median"
 

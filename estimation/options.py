@@ -58,15 +58,9 @@ class Analysis(Options):
     @property
     def label_columns(self) -> list[str]:
         """The columns whose values are names, however much they look like numbers."""
-        levels = self.treatment_columns if self.chosen_kind == "levels" else []
         named = [*self.owner_columns, *filter(None, [self.period])]
         named += [name for name in self.columns if name not in self.fitted_columns]
-        return [*levels, *self.all_cluster_columns, *named, *self.by, *self.categorical]
-
-    @property
-    def component_columns(self) -> list[str]:
-        """The columns of a vector treatment."""
-        return self.treatment_columns if self.chosen_kind == "vector" else []
+        return [*self.level_columns, *self.all_cluster_columns, *named, *self.by, *self.categorical]
 
     @property
     def sole_components(self) -> list[str]:

@@ -89,7 +89,7 @@ def _column_problems(options: OptionFields) -> Iterator[str]:
 
 
 def _clashes(options: OptionFields) -> Iterator[str]:
-    vector, weighting = options.chosen_kind == "vector", options.chosen_weighting
+    vector, weighting = options.is_vector, options.chosen_weighting
     indirect = options.estimand == "indirect"
     if options.sparsity is not None and options.method not in ("lasso", "subset"):
         yield "sparsity needs method lasso (it bounds the L1 norm) or subset (the count)."
@@ -169,7 +169,7 @@ def _outcome_problems(options: OptionFields) -> Iterator[str]:
         yield f'The competing event "{options.competing}" can have no other role.'
     if not options.overdispersion and options.exposure is None and options.trials is None:
         yield "overdispersion is for counts and trials. Give exposure or trials, or remove it."
-    if not options.overdispersion and options.chosen_kind == "vector":
+    if not options.overdispersion and options.is_vector:
         yield "overdispersion false is for levels. A vector's errors come from its residuals."
     for name in (*given, "entry", "competing", "period", "control_outcome"):
         column = getattr(options, name)
@@ -177,7 +177,7 @@ def _outcome_problems(options: OptionFields) -> Iterator[str]:
             yield f'"{column}" is the outcome or a treatment, so it cannot also be {name}.'
     if options.duration is not None and options.duration in options.covariates:
         yield f'The duration "{options.duration}" is part of the outcome, not a covariate.'
-    if options.scale == "log" and options.chosen_kind == "vector":
+    if options.scale == "log" and options.is_vector:
         if options.chosen_weighting == "ratio":
             yield "For a vector, scale log has one score: dr, with weighting balancing or residual."
         if isinstance(options.baseline, float):

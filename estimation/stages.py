@@ -135,7 +135,7 @@ def _complete(sample: Sample, frame: pd.DataFrame, family: Family, ending: Endin
         sample = with_pseudo_outcome(sample, ending, options.competing)
     if calibration:
         sample = replace(sample, calibration_error=calibration.error(sample))
-    if options.scale == "log" and options.chosen_kind == "vector":
+    if options.scale == "log" and options.is_vector:
         sample = linearise(sample, family)
     if options.outcome_model == "boosting" and options.protocol == "crossfit":
         return with_indices(sample)

@@ -18,7 +18,7 @@ from manyarms.estimation.errors import InputError
 from manyarms.flows.hosting.backlog import drop_backlog
 from manyarms.flows.hosting.outage import Abandoned, prefect_answers, prefect_server
 from manyarms.flows.notices import conclude
-from manyarms.tasks.publish.logbook import finish, log_missed_runs
+from manyarms.tasks.publish.run_logging import finish, log_missed_runs
 from manyarms.tasks.publish.store import without_login
 from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.study.settings import Study

@@ -24,7 +24,7 @@ from manyarms.flows.context import tracked
 from manyarms.flows.form import Form, changes_from
 from manyarms.flows.hooks import hooks
 from manyarms.flows.hosting.environment import DEFAULTS
-from manyarms.flows.occasion import Occasion
+from manyarms.flows.run_request import RunRequest
 from manyarms.flows.simulation_flow import SIMULATION, simulate
 from manyarms.flows.study_flow import FLOW_NAME, conduct
 from manyarms.tasks.amend.models import AmendmentRequest
@@ -142,7 +142,7 @@ def _start(
     except InputError as error:
         with tracked(workspace, place.names.get(name, name), "not started"):
             raise with_detail(error, str(error)) from None  # safe, as no record has been read
-    conduct(study, workspace, Occasion(place.dask, amends=amends))
+    conduct(study, workspace, RunRequest(place.dask, amends=amends))
 
 
 def deployment_name(flow_name: str, name: str, workspace: Workspace, is_shared: bool) -> str:

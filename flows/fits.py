@@ -16,9 +16,9 @@ from manyarms.estimation.driver import Joined
 from manyarms.estimation.errors import InputError, public
 from manyarms.estimation.screening.planning import Plan
 from manyarms.estimation.stages import thread_limit, trainings
-from manyarms.tasks.disclose.census import Censuses, census_key
+from manyarms.tasks.disclose.demographics import DemographicsByPeriod, demographics_key
 from manyarms.tasks.fit import stages
-from manyarms.tasks.fit.job import CENSUS, Held, Job
+from manyarms.tasks.fit.job import DEMOGRAPHICS, Held, Job
 
 SLOW = 10  # seconds after which a stage reports each task
 
@@ -52,12 +52,14 @@ class Fits:
         failed = {group: InputError(public(error)) for group, error in self.errors.items()}
         return replace(joined, errors=joined.errors | failed)
 
-    def censuses(self) -> dict[Group, Censuses]:
-        """Read each group's censuses."""
-        counted: dict[Group, Censuses] = defaultdict(dict)
+    def demographics_by_period(self) -> dict[Group, DemographicsByPeriod]:
+        """Read each group's demographics_by_period."""
+        counted: dict[Group, DemographicsByPeriod] = defaultdict(dict)
         for job in self.jobs:
-            if (key := census_key(job.part, job.study)) is not None and job.path(CENSUS).exists():
-                counted[job.part.group][key] = job.load(CENSUS)
+            if (key := demographics_key(job.part, job.study)) is not None and job.path(
+                DEMOGRAPHICS
+            ).exists():
+                counted[job.part.group][key] = job.load(DEMOGRAPHICS)
         return counted
 
     def _in_turn(self, jobs: Sequence[Job]) -> None:
@@ -66,7 +68,7 @@ class Fits:
             reused = self._stages([replace(job, held=held)], tell=len(jobs) == 1)
             held.stages.clear()  # since Prefect may keep a task's arguments
             if len(jobs) > 1:
-                log.info("Part %d of %d%s", number, len(jobs), ", reused" * reused)
+                log.info("Part %d of %d%s", number, len(jobs), (", reused" if reused else ""))
 
     def _stages(self, jobs: Sequence[Job], tell: bool) -> bool:
         """True if nothing had to be done."""

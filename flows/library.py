@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.refusals import NAMED_MODELS
 from manyarms.flows.hosting.environment import borrowed_environment
-from manyarms.flows.occasion import Occasion
+from manyarms.flows.run_request import RunRequest
 from manyarms.tasks.study.settings import load_study
 from manyarms.tasks.workspace.failures import RunError, full_message
 from manyarms.tasks.workspace.folders import Workspace
@@ -43,11 +43,11 @@ def run_study(study: str | Path, workspace: str | Path = ".", **options: Any) ->
         from manyarms.flows.study_flow import start_study
 
         if flow_run.id or task_run.id:  # so an error goes on to Prefect
-            start_study(settings, place, Occasion(), done.append)
+            start_study(settings, place, RunRequest(), done.append)
         else:
             try:
                 with prefect_api(place, home=place.prefect):
-                    start_study(settings, place, Occasion(), done.append)
+                    start_study(settings, place, RunRequest(), done.append)
             except (InputError, RunError) as error:
                 if full_message(error) != str(error):
                     error.add_note(f"In full: {full_message(error)}")  # a traceback shows it

@@ -60,7 +60,7 @@ def register(
     )
     os.environ.update(place.as_variables())
     deployments = [deploy_study(name, study, place, pool) for name, study in named.items()]
-    rated = [name for name, study in named.items() if study.chosen_kind == "levels"]
+    rated = [name for name, study in named.items() if not study.is_vector]
     deployments += [deploy_amendment(name, place, pool) for name in rated]
     deployments.append(deploy_simulation(paper, place, pool))
 

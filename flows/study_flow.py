@@ -19,7 +19,7 @@ from manyarms.flows.fits import Fits
 from manyarms.flows.hooks import hooks
 from manyarms.flows.hosting.outage import outage_as_error
 from manyarms.flows.notices import notify
-from manyarms.flows.occasion import Occasion
+from manyarms.flows.run_request import RunRequest
 from manyarms.tasks import steps
 from manyarms.tasks.amend.models import AmendmentPlan, model_runs
 from manyarms.tasks.amend.revisions import with_published_rows
@@ -27,8 +27,8 @@ from manyarms.tasks.findings.rendering import as_markdown, printable
 from manyarms.tasks.findings.results import Findings
 from manyarms.tasks.findings.summary import answer
 from manyarms.tasks.fit.jobs import make_jobs
-from manyarms.tasks.publish.logbook import parameters, run_name
 from manyarms.tasks.publish.run_folder import Provenance, Published
+from manyarms.tasks.publish.run_logging import parameters, run_name
 from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.study.settings import Study
 from manyarms.tasks.workspace.digests import code_digest, package_versions
@@ -43,9 +43,9 @@ MOST_LOGGED = 100  # warnings
 log = logging.getLogger(__name__)
 
 
-def pipeline(study: Study, run: Run, tracker: Tracker, occasion: Occasion) -> Published:
+def pipeline(study: Study, run: Run, tracker: Tracker, request: RunRequest) -> Published:
     """Ingest, validate, fit and publish, each as one or more tasks."""
-    dask, repeats, amends = occasion.dask, occasion.repeats, occasion.amends
+    dask, repeats, amends = request.dask, request.repeats, request.amends
     check_cluster(dask, run)
     log.info("Ingest")
     for earlier in model_runs(amends.run) if amends else ():
@@ -58,7 +58,7 @@ def pipeline(study: Study, run: Run, tracker: Tracker, occasion: Occasion) -> Pu
     validation, suite = steps.validate(study, snapshot, run, tracker)
     log.info("  %s rows", f"{validation.ledger.rows:,}")
     changes = steps.find_changes(amends, validation, snapshot, run) if amends else AmendmentPlan()
-    jobs = make_jobs(validation, snapshot, run, occasion.demo, bool(repeats), changes.models)
+    jobs = make_jobs(validation, snapshot, run, request.demo, bool(repeats), changes.models)
     with (
         task_runner(dask, folds_at_once(study), run) as runner,
         thread_limit(study, training=False),  # or tasks side by side would undo each other's
@@ -67,7 +67,7 @@ def pipeline(study: Study, run: Run, tracker: Tracker, occasion: Occasion) -> Pu
         joined = fits.fit(together=dask is not None)
 
     log.info("Publish")
-    findings = Findings.of(study, validation, joined, fits.censuses())
+    findings = Findings.of(study, validation, joined, fits.demographics_by_period())
     provenance = Provenance(snapshot, jobs, suite, repeats.name if repeats else None)
     if amends:
         findings = with_published_rows(findings, amends, changes)
@@ -78,7 +78,7 @@ def pipeline(study: Study, run: Run, tracker: Tracker, occasion: Occasion) -> Pu
 def conduct(
     study: Study,
     workspace: Workspace,
-    occasion: Occasion,
+    request: RunRequest,
     show: Callable[[Published], None] = lambda published: None,
 ) -> None:
     """Run the pipeline inside a flow. `show` sees what is published, even if the run then fails."""
@@ -87,8 +87,8 @@ def conduct(
         entry.notify_url_env = study.notify_url_env
     with tracked(workspace, name, run_name(study, []), study) as (run, tracker):
         tracker.log_parameters(parameters(study, code_digest(), package_versions()))
-        published = pipeline(study, run, tracker, occasion)
-        name_run(tracker, _final_name(study, published, occasion))
+        published = pipeline(study, run, tracker, request)
+        name_run(tracker, _final_name(study, published, request))
         _log_findings(published.findings)
         for change in published.comparison.warnings:
             notify(workspace, name, run.name, "drift", change)
@@ -102,11 +102,11 @@ def conduct(
             )
 
 
-def _final_name(study: Study, published: Published, occasion: Occasion) -> str:
-    if occasion.amends:
-        return f"amendment of {occasion.amends.run.name}"
-    if occasion.repeats:
-        return f"repeat of {occasion.repeats.name}"
+def _final_name(study: Study, published: Published, request: RunRequest) -> str:
+    if request.amends:
+        return f"amendment of {request.amends.run.name}"
+    if request.repeats:
+        return f"repeat of {request.repeats.name}"
     return run_name(study, published.changed)
 
 
@@ -122,10 +122,10 @@ def _log_findings(findings: Findings) -> None:
 def start_study(
     study: Study,
     workspace: Workspace,
-    occasion: Occasion,
+    request: RunRequest,
     show: Callable[[Published], None],
 ) -> None:
     """Start the flow from this process. A deployment starts `deployments.study_flow`."""
     name = workspace.name_of(study)
     start = flow(name=FLOW_NAME, persist_result=False, **hooks(lambda _: (workspace, name)))
-    start(lambda: conduct(study, workspace, occasion, show))()
+    start(lambda: conduct(study, workspace, request, show))()

@@ -8,10 +8,10 @@ from typing import Any
 from manyarms.estimation.errors import InputError
 from manyarms.tasks.amend.models import AmendmentPlan, AmendmentRequest, plan_amendment
 from manyarms.tasks.findings.results import Findings
-from manyarms.tasks.load.intake import take_snapshot
+from manyarms.tasks.load.ingestion import take_snapshot
 from manyarms.tasks.load.snapshot import Snapshot
-from manyarms.tasks.publish.logbook import log_checks, log_data, log_folder
 from manyarms.tasks.publish.run_folder import Provenance, Published, publish_run
+from manyarms.tasks.publish.run_logging import log_checks, log_data, log_folder
 from manyarms.tasks.publish.stored import StoredRun
 from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.study.settings import Study

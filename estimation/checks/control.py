@@ -36,7 +36,7 @@ def with_control(
     figures = {"control_flagged": float(flagged.sum())}
     figures |= _slope(own, other, _noise_correlation(luck))
 
-    signs = [f"it flags {flagged.sum():,} of {len(own):,}"] * bool(flagged.any())
+    signs = [f"it flags {flagged.sum():,} of {len(own):,}"] if flagged.any() else []
     slope, error = figures.get("control_slope", 0), figures.get("control_slope_error", 0)
     if abs(slope) > CLEAR_SLOPE * error:
         signs.append(f"its effects follow the outcome's, with slope {slope:.2g}")

@@ -10,7 +10,6 @@ from manyarms.estimation.data.levels import Levels
 from manyarms.estimation.errors import Caution
 from manyarms.estimation.estimators.contract import Effects, Forecast
 from manyarms.estimation.estimators.inputs import Part
-from manyarms.estimation.families.links import Logit
 from manyarms.estimation.inference.audit import Audit
 from manyarms.estimation.options import Options
 from manyarms.estimation.result import DIAGNOSTICS, Result, warned
@@ -20,9 +19,8 @@ DENSE_SHARE, FEWEST_FOR_DENSE = 0.4, 10  # a lasso that keeps more, of so many, 
 FEWEST_FORECASTS, LEAST_FORECAST = 6, 0.01  # with less of the spread forecast, a slope is noise
 UNADJUSTED = "unadjusted"  # the code of its warning
 EXPECTED = re.compile(r"expect|predict|^exp(_|$)|^e$", re.IGNORECASE)
-NEAR_ONE = (
-    2  # events over an exposure that is not whole, within this factor of 1, mark it as expected
-)
+# Events over an exposure that is not whole, within this factor of 1, mark it as an expected count.
+NEAR_ONE = 2
 
 
 def finish(part: Part, effects: Effects) -> Result:
@@ -41,8 +39,7 @@ def finish(part: Part, effects: Effects) -> Result:
         table = effects.table
         figures |= _of_fits(part, effects) | effects.diagnostics
         warnings = [*sample.warnings, *effects.warnings, *_warnings(part, effects, figures)]
-        is_probability = isinstance(part.family.link, Logit)
-        facts = {"outcome": "probability" if is_probability else "number", **strongest}
+        facts = {"outcome": part.family.mean_is, **strongest}
         facts["model"] = _model_name(part)
         facts |= effects.facts | ({"adjusted": "no"} if _is_unadjusted(part) else {})
     if part.regression is not None:
@@ -90,8 +87,7 @@ def _model_name(part: Part) -> str:
         return type(chosen).__name__
     if sample.covariates.empty:
         return "none"
-    is_vector = not isinstance(sample.treatment, Levels)
-    is_smooth = sample.smooth is not None or (is_vector and chosen == "boosting")
+    is_smooth = sample.smooth is not None or (part.options.is_vector and chosen == "boosting")
     return f"{'smooth terms' if is_smooth else 'linear'}{' and trees' if sample.trees else ''}"
 
 

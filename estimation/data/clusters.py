@@ -71,7 +71,7 @@ def _check_count(cluster: Ints, name: str, options: Options) -> list[Caution]:
         )
     if count >= FEW_CLUSTERS and effective >= FEW_CLUSTERS / 2:
         return []
-    unequal = f", so unequal that they count as {effective:.0f}" * bool(effective < count / 2)
+    unequal = f", so unequal that they count as {effective:.0f}" if effective < count / 2 else ""
     text = (
         f'"{name}" has only {count:,} clusters{unequal}. With so few clusters the intervals have '
         "few degrees of freedom, so they are wide, and less sure than usual."

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from manyarms.estimation.data.levels import Levels
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.numerics.arrays import Floats, Ints, Mask, group_order
 from manyarms.estimation.options import Options
@@ -44,13 +43,11 @@ def split_folds(sample: Sample, options: Options) -> Folds:
     user's own models follow the seed. Otherwise the deal depends on the records alone.
     """
     paper = options.protocol == "paper"
-    stratum = np.zeros(len(sample.outcome), int)
-    if isinstance(sample.treatment, Levels) and not paper:
-        stratum = sample.treatment.code
+    stratum = np.zeros(len(sample.outcome), int) if paper else sample.strata
     is_named = isinstance(options.outcome_model, str) and isinstance(options.propensity_model, str)
     is_seeded = paper or sample.trees is not None or not is_named
     rng, together = np.random.default_rng(options.seed if is_seeded else 0), sample.cluster
-    is_projected = options.chosen_kind == "vector" and options.chosen_weighting != "ratio"
+    is_projected = options.is_vector and options.chosen_weighting != "ratio"
     if together is None and is_projected and sample.covariates.categories:
         together = _small_groups(max(sample.covariates.categories, key=np.max))
     count, model = PAPER_FOLDS if paper else options.folds, slice(sample.model_rows)

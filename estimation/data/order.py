@@ -59,8 +59,7 @@ def by_name(columns: Iterable[str]) -> list[str]:
 
 
 def _keys(frame: pd.DataFrame, options: Options) -> Iterator[SortKey]:
-    vector = options.treatment_columns if options.chosen_kind == "vector" else []
-    levels = [] if vector else options.treatment_columns
+    vector, levels = options.component_columns, options.level_columns
     named = {*levels, *options.all_cluster_columns, options.parent, options.period}
     others = by_name({*options.fitted_columns} - {options.outcome, *vector, *options.covariates})
     others = [*by_name(options.covariates), *others]

@@ -45,7 +45,7 @@ def prepare(
     options, given_frame, (outcome, size) = family.options, frame, family.read(frame)
     # Counts, and not their rates, whose ties would depend on the unit's rounding.
     first = outcome if size is None else as_numbers(frame[options.outcome], "outcome")
-    model_rows, is_vector = count_model_rows(frame), options.chosen_kind == "vector"
+    model_rows, is_vector = count_model_rows(frame), options.is_vector
     order = canonical_order(frame[:model_rows], first[:model_rows], options)
     if model_rows < len(frame):
         later = canonical_order(frame[model_rows:], first[model_rows:], options)

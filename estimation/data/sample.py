@@ -95,6 +95,13 @@ class Sample:
         return self.treatment
 
     @property
+    def strata(self) -> Ints:
+        """Each row's level, as a code. All the rows of a vector treatment are in one stratum."""
+        if isinstance(self.treatment, Levels):
+            return self.treatment.code
+        return np.zeros(len(self.outcome), int)
+
+    @property
     def is_comparable(self) -> bool:
         return self.cells is not None or isinstance(self.treatment, Components)
 
@@ -146,9 +153,9 @@ class Sample:
     def trial_rows(self, most: int) -> Ints:
         """Choose at most so many rows, in whole levels where there are plenty of those."""
         rows = np.arange(self.model_rows or len(self.outcome))
-        if isinstance(self.treatment, Levels):
-            stride = min(len(rows) // most, self.revision.model_levels // TRIAL_LEVELS)
-            rows = rows[self.treatment.code[rows] % max(stride, 1) == 0]
+        strata = self.strata[rows]
+        stride = min(len(rows) // most, (strata.max() + 1) // TRIAL_LEVELS)
+        rows = rows[strata % max(stride, 1) == 0]
         return rows[thinned(len(rows), most)]
 
     @property

@@ -122,7 +122,7 @@ def _day(text: str) -> Readings:
             year, month, day = found["year"], found["month"], found["day"]
             hour, minute, second = (float(found[x] or 0) for x in ("hour", "minute", "second"))
             time = (hour + minute / 60 + second / 3600) / 24
-            swapped = [_date(year, day, month, time)] * (form == DAYS[2])
+            swapped = [_date(year, day, month, time)] if form == DAYS[2] else []
             return _ways(_date(year, month, day, time), *swapped)
     return ()
 
@@ -170,7 +170,7 @@ def _part_of_year(text: str) -> Readings:
             within = _months(start + (month - start) % 12, 3)
             return _ways(within) if found["last"] else _ways(_months(start + month, 3), within)
         if not number and word in MONTHS and not found["last"]:
-            day = [_date(str(ANY_YEAR), word, first)] * (len(first) == 2)
+            day = [_date(str(ANY_YEAR), word, first)] if len(first) == 2 else []
             return _ways(_months(start + MONTHS[word], 1), *day)
     return ()
 

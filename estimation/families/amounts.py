@@ -8,6 +8,7 @@ from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.families.counts import Counts
 from manyarms.estimation.families.links import IDENTITY, LOG, Link
 from manyarms.estimation.families.plain import Family, Outcome
+from manyarms.estimation.families.requirements import Requirement
 from manyarms.estimation.numerics.arrays import Floats, thinned
 
 ROWS_FOR_ZEROS = 20_000  # which give their share to within 1%
@@ -17,6 +18,7 @@ FEW_VALUES = 30  # with fewer different ones, it is a score or a small count
 
 
 class Amounts(Counts):
+    counts_events = False
     may_be_totals = False
 
     @property
@@ -26,9 +28,13 @@ class Amounts(Counts):
     def applies(self, outcome: Outcome) -> bool:
         """For ratios; and for levels' differences, where the noise must grow with the mean."""
         options = self.options
-        if options.scale == "log" or options.chosen_kind == "vector" or options.protocol == "paper":
+        if options.scale == "log" or options.is_vector or options.protocol == "paper":
             return options.scale == "log"
         return outcome.has_long_tail(LONG_TAIL, FEW_VALUES)
+
+    def requirements(self) -> list[Requirement]:
+        """Require only what any number needs, since an amount need not be whole."""
+        return Family.requirements(self)
 
     def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
         return Family.read(self, frame)

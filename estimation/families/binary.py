@@ -105,6 +105,8 @@ class BinomialErrors(EventErrors):
 class Binary(Family):
     link = LOGIT
     has_events = True
+    counts_events = True
+    mean_is = "probability"
 
     def applies(self, outcome: Outcome) -> bool:
         return outcome.is_binary

@@ -16,6 +16,7 @@ from scipy.special import betainc, gammaincinv, ndtr, rel_entr
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.families.links import LOG
 from manyarms.estimation.families.plain import Family, FamilyErrors, LevelMeans, Outcome
+from manyarms.estimation.families.requirements import CORRECT, Requirement, is_count, not_negative
 from manyarms.estimation.families.sampling import EventErrors, moderated
 from manyarms.estimation.numerics.arrays import Floats, Mask, divide
 
@@ -121,10 +122,21 @@ class Dispersion:
 class Counts(Family):
     link = LOG
     has_events = True
+    counts_events = True
     may_be_totals = True
 
     def applies(self, outcome: Outcome) -> bool:
         return self.options.exposure is not None
+
+    def requirements(self) -> list[Requirement]:
+        """Require whole counts of events, and some time at risk wherever there are any."""
+        outcome, exposure = self.options.outcome, str(self.options.exposure)
+        advice = f'The exposure "{exposure}" is zero, yet has events. {CORRECT}'
+        return [
+            *is_count("The outcome", outcome),
+            not_negative("The exposure", exposure),
+            Requirement("events take time", "events_without_exposure", exposure, advice, outcome),
+        ]
 
     def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
         exposure = self.column(frame, self.options.exposure)

@@ -12,6 +12,7 @@ import pandas as pd
 from manyarms.estimation.data.columns import as_numbers
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.families.links import IDENTITY, Link
+from manyarms.estimation.families.requirements import Requirement, not_negative
 from manyarms.estimation.families.sampling import MeanErrors
 from manyarms.estimation.families.student import StudentErrors
 from manyarms.estimation.numerics.arrays import Floats, Mask
@@ -73,7 +74,9 @@ class Ending:
 
 class Family:
     link = IDENTITY
-    has_events = False
+    has_events = False  # a mean can be exactly 0, and the noise follows the mean
+    counts_events = False  # the outcome's total is a count, which may be too small to publish
+    mean_is = "number"  # or "probability", which the report shows as a percentage
     may_be_totals = False  # a row may be all that a level has, as in a published table
 
     def __init__(self, options: Options) -> None:
@@ -86,6 +89,12 @@ class Family:
 
     def applies(self, outcome: Outcome) -> bool:
         return True
+
+    def requirements(self) -> list[Requirement]:
+        """List what the values of the outcome's columns must satisfy, before they are read."""
+        if self.options.scale == "log":
+            return [not_negative('scale "log" needs a ratio, but', self.options.outcome)]
+        return []
 
     def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
         """Each row's outcome, and its size if rows differ in that: the outcome is then a rate."""

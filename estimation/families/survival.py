@@ -10,6 +10,7 @@ from manyarms.estimation.data.columns import as_text
 from manyarms.estimation.errors import InputError, public
 from manyarms.estimation.families.binary import Binary
 from manyarms.estimation.families.plain import Ending, Outcome
+from manyarms.estimation.families.requirements import CORRECT, Requirement, not_negative
 from manyarms.estimation.numerics.arrays import Floats
 
 
@@ -21,6 +22,18 @@ class Survival(Binary):
 
     def applies(self, outcome: Outcome) -> bool:
         return self.options.duration is not None
+
+    def requirements(self) -> list[Requirement]:
+        """Require events of 0 or 1, of which at most one ends a duration that is not negative."""
+        outcome, competing = self.options.outcome, self.options.competing
+        found = [_is_event(outcome), not_negative("The duration", str(self.options.duration))]
+        if competing is None:
+            return found
+        advice = f'Only one event can end a duration, but "{competing}" and "{outcome}" are both 1.'
+        once = Requirement(
+            "a duration ends once", "two_endings", competing, f"{advice} {CORRECT}", outcome
+        )
+        return [*found, _is_event(competing), once]
 
     def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
         duration = self.column(frame, self.options.duration)
@@ -46,3 +59,8 @@ class Survival(Binary):
     def _competing(self, frame: pd.DataFrame) -> Floats:
         name = self.options.competing
         return np.zeros(len(frame)) if name is None else self.column(frame, name)
+
+
+def _is_event(column: str) -> Requirement:
+    advice = f'With duration, "{column}" must be 0 or 1. Recode it so that only the event is 1.'
+    return Requirement("every event is 0 or 1", "not_zero_or_one", column, advice)

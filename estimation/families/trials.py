@@ -6,6 +6,7 @@ import pandas as pd
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.families.binary import Binary
 from manyarms.estimation.families.plain import LevelMeans, Outcome
+from manyarms.estimation.families.requirements import CORRECT, Requirement, is_count
 from manyarms.estimation.numerics.arrays import Floats, divide
 
 
@@ -14,6 +15,17 @@ class Trials(Binary):
 
     def applies(self, outcome: Outcome) -> bool:
         return self.options.trials is not None
+
+    def requirements(self) -> list[Requirement]:
+        """Require whole counts, with no more successes than trials."""
+        outcome, trials = self.options.outcome, str(self.options.trials)
+        name = "successes are among the trials"
+        advice = f'"{outcome}" has more successes than "{trials}" has trials. {CORRECT}'
+        return [
+            *is_count("The outcome", outcome),
+            *is_count("The number of trials", trials),
+            Requirement(name, "more_successes_than_trials", outcome, advice, trials),
+        ]
 
     def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
         trials = self.column(frame, self.options.trials)

@@ -10,9 +10,9 @@ from scipy.sparse import csr_array
 
 from manyarms.estimation.data.columns import as_text
 from manyarms.estimation.errors import InputError, did_you_mean
+from manyarms.estimation.inference.contributions import Contributions
 from manyarms.estimation.inference.sums import Summands
 from manyarms.estimation.inference.table import ALPHA
-from manyarms.estimation.inference.workings import Workings
 
 NO_ROWS = "A saved result keeps no individual records. Take its rows before you save it."
 
@@ -25,7 +25,7 @@ class Trace:
     summands: Summands
     parent: pd.Series | None  # by level: its parent's label, if it has one
     means: pd.DataFrame  # by level: its people's mean of each covariate
-    workings: Workings | None  # which are individual records, and so are never pickled
+    contributions: Contributions | None  # which are individual records, and so are never pickled
     uncompared: pd.Series | None  # likewise: the label of each row that took no part
 
     def __reduce__(self) -> tuple[type[Self], tuple[Any, ...]]:
@@ -52,9 +52,9 @@ class Audit:
     def rows(self, table: pd.DataFrame) -> pd.DataFrame:
         names, parts = _names(table), []
         for key, trace in self.traces.items():
-            if trace.workings is None or trace.uncompared is None or self.place is None:
+            if trace.contributions is None or trace.uncompared is None or self.place is None:
                 raise InputError(NO_ROWS)
-            rows = trace.workings.rows()
+            rows = trace.contributions.rows()
             if len(trace.uncompared):
                 rows = pd.concat([rows, trace.uncompared.to_frame("treatment")])
             place = self.place(rows.index)

@@ -16,7 +16,7 @@ from manyarms.estimation.data.sample import Followed
 from manyarms.estimation.errors import InputError, did_you_mean, public
 from manyarms.estimation.families.sampling import Errors, MeanErrors
 from manyarms.estimation.inference.follow_up import BoundedErrors
-from manyarms.estimation.inference.missing import SelectedErrors, Selection
+from manyarms.estimation.inference.missing import SelectedErrors, SelectionBounds
 from manyarms.estimation.inference.overdispersion import OverdispersedErrors, Overdispersion
 from manyarms.estimation.inference.shared import Reference, SharedError
 from manyarms.estimation.inference.sums import Baselines
@@ -39,7 +39,7 @@ class Baseline:
     matrices: Baselines | None = None  # for sums of the effects; None if it has no error
     overdispersion: Overdispersion | None = None  # if a flag means unusual among the levels
     followed: Followed | None = None  # if some levels' follow-up ends early
-    selection: Selection | None = None  # if some levels lack far too many outcomes
+    selection: SelectionBounds | None = None  # if some levels lack far too many outcomes
 
     def difference(self, means: MeanErrors) -> MeanErrors:
         return means.less(self.value, self.scale, self.added + (self.loadings**2).sum(axis=1))

@@ -1,6 +1,6 @@
 """From each row's influence on its level to that level's sampling distribution.
 
-Every cross-fitted estimator of levels hands over an `Influence`, and all else is derived here:
+Every cross-fitted estimator of levels hands over an `LevelInfluence`, and all else is derived here:
 
     variance_a = scale_a (sandwich_a + imbalance_a + others_a + covariates_a)
 
@@ -27,7 +27,7 @@ from manyarms.estimation.numerics.arrays import Floats, divide, group_sums
 
 
 @dataclass(frozen=True)
-class Influence:
+class LevelInfluence:
     """Row i moves its level's estimate by weight_i (1 - propensity_i) residual_i."""
 
     estimate: Floats  # (k,) the mean pseudo-outcome
@@ -64,7 +64,10 @@ class LevelErrors:
 
 
 def level_errors(
-    sample: Sample, family: Family, influence: Influence, model_errors: Sequence[ModelError] = ()
+    sample: Sample,
+    family: Family,
+    influence: LevelInfluence,
+    model_errors: Sequence[ModelError] = (),
 ) -> LevelErrors:
     """Derive the levels' errors. The outcome model's are traced, unless they are given."""
     levels, weight, model, share = sample.levels, influence.weight, influence.model, sample.shares

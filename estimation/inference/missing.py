@@ -18,7 +18,7 @@ MOST_RESIDUALS = 100_000  # which show their distribution closely enough
 
 
 @dataclass(frozen=True)
-class Selection:
+class SelectionBounds:
     """How far each level's true mean may lie from its estimate, through who is missing."""
 
     below: Floats  # (k,)
@@ -27,7 +27,7 @@ class Selection:
     @classmethod
     def of(
         cls, sample: Sample, residual: Floats, means: Floats, ends: tuple[float, float] | None
-    ) -> "Selection | None":
+    ) -> "SelectionBounds | None":
         """Bound the levels' `means`, for an outcome that may have two `ends`."""
         if (share := sample.unexplained_missing) is None or not share.any():
             return None
@@ -49,7 +49,7 @@ class SelectedErrors(Errors):
     """Estimates whose intervals and tests hold anywhere within the bounds of a selection."""
 
     own: Errors
-    selection: Selection
+    selection: SelectionBounds
     nearest: Errors  # measured from whatever within the bounds is nearest to each estimate
 
     @property

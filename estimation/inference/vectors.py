@@ -23,7 +23,7 @@ LEAST_KEPT = 0.25  # of the residuals' variance: the correction for what was fit
 
 
 @dataclass(frozen=True)
-class Influence:
+class VectorInfluence:
     """Row i moves estimate j by size_j rows(i)_j residual_i."""
 
     estimate: Floats  # (k,)
@@ -57,7 +57,7 @@ class _Sums:
     clumping: Floats  # how much larger the clusters' summed influences are than chance makes them
 
 
-def clustered_errors(influence: Influence, ways: Sequence[Ints | None]) -> VectorErrors:
+def clustered_errors(influence: VectorInfluence, ways: Sequence[Ints | None]) -> VectorErrors:
     """Under one way of clustering, or under two and their intersection."""
     found = [vector_errors(influence, cluster, way) for way, cluster in enumerate(ways)]
     if len(found) == 1:
@@ -72,7 +72,7 @@ def clustered_errors(influence: Influence, ways: Sequence[Ints | None]) -> Vecto
     return replace(found[0], own=own, typical=two_way([way.typical for way in found]))
 
 
-def vector_errors(influence: Influence, cluster: Ints | None, way: int = 0) -> VectorErrors:
+def vector_errors(influence: VectorInfluence, cluster: Ints | None, way: int = 0) -> VectorErrors:
     residual, size, used = influence.residual, influence.size, influence.effects_df
     n = len(residual)
     spare = max(n - used - influence.covariates_df, 1)
@@ -101,7 +101,7 @@ def vector_errors(influence: Influence, cluster: Ints | None, way: int = 0) -> V
     return VectorErrors(errors, typical, sums.rows, summary)
 
 
-def _sum_powers(influence: Influence, cluster: Ints | None, correlation: float) -> _Sums:
+def _sum_powers(influence: VectorInfluence, cluster: Ints | None, correlation: float) -> _Sums:
     k, at = len(influence.size), influence.rows
     cells = len(influence.residual) * k
     noise = float(np.sqrt(np.mean(influence.residual**2))) or 1.0

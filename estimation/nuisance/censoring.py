@@ -21,7 +21,6 @@ import numpy as np
 import pandas as pd
 
 from manyarms.estimation.data.components import Components
-from manyarms.estimation.data.levels import Levels
 from manyarms.estimation.data.sample import Followed, Sample
 from manyarms.estimation.errors import Caution, counted
 from manyarms.estimation.families.plain import Ending
@@ -84,9 +83,7 @@ class FollowUp:
 def with_pseudo_outcome(sample: Sample, ending: Ending, name: str | None = None) -> Sample:
     """Replace the outcome by its pseudo-outcome. `name` is that of any competing event."""
     censored, risk_sets, weight = ending.censored, RiskSets.of(ending), sample.weight
-    level, event, competing = np.zeros(len(censored), int), sample.outcome == 1, None
-    if isinstance(sample.treatment, Levels):
-        level = sample.treatment.code
+    level, event, competing = sample.strata, sample.outcome == 1, None
     if ending.competing.any():
         competing = fit_hazard(sample, level, risk_sets, ending.competing)
     if competing and level.any():

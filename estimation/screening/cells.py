@@ -13,14 +13,14 @@ from manyarms.sql import Sql, statement
 
 
 @dataclass(frozen=True)
-class Cells:
+class RowCounts:
     """A row for each group, period and level, and each reason for which its rows are set aside."""
 
     keys: pd.DataFrame  # the labels, by their columns' names
     counts: pd.DataFrame  # `reason`, `rows`, `people`, and the sum of the rows' `digest`
 
     @classmethod
-    def of(cls, records: Records, analysis: Analysis, options: Options) -> "Cells":
+    def of(cls, records: Records, analysis: Analysis, options: Options) -> "RowCounts":
         """Count for the outcome of `options`, which is the study's own or its control."""
         names = cell_columns(analysis)
         found = records.database.frame(
@@ -34,11 +34,11 @@ class Cells:
         )
         return cls(found.iloc[:, : len(names)].set_axis(names, axis=1), found.iloc[:, len(names) :])
 
-    def __getitem__(self, rows: object) -> "Cells":
-        return Cells(self.keys.iloc[rows], self.counts.iloc[rows])
+    def __getitem__(self, rows: object) -> "RowCounts":
+        return RowCounts(self.keys.iloc[rows], self.counts.iloc[rows])
 
     @property
-    def used(self) -> "Cells":
+    def used(self) -> "RowCounts":
         """The cells of the rows that can be used."""
         return self[self.counts["reason"].isna().to_numpy()]
 
@@ -55,15 +55,15 @@ class Cells:
 
 def cell_columns(analysis: Analysis) -> list[str]:
     """Name the columns that tell a level in one group and period from all others."""
-    levels = analysis.treatment_columns if analysis.chosen_kind == "levels" else []
+    levels = analysis.level_columns
     return list(dict.fromkeys([*analysis.by, *filter(None, [analysis.period]), *levels]))
 
 
-def small_levels(cells: Cells, analysis: Analysis) -> pd.DataFrame:
+def small_levels(cells: RowCounts, analysis: Analysis) -> pd.DataFrame:
     """Give the keys of the levels with fewer people than may be published."""
     fewest, keys = analysis.fewest_people, cells.keys
     is_named = keys.notna().all(axis=1)
-    if fewest < 2 or analysis.chosen_kind != "levels" or not is_named.any():
+    if fewest < 2 or analysis.is_vector or not is_named.any():
         return keys[:0]
     people = cells.counts["people"].where(cells.counts["reason"].isna(), 0)[is_named]
     people = people.groupby([keys[name] for name in keys]).sum()

@@ -13,7 +13,7 @@ from manyarms.estimation.families import choose_family
 from manyarms.estimation.families.plain import Family
 from manyarms.estimation.inference.table import check_group_names
 from manyarms.estimation.options import Analysis
-from manyarms.estimation.screening.cells import Cells, small_levels, without_levels
+from manyarms.estimation.screening.cells import RowCounts, small_levels, without_levels
 from manyarms.estimation.screening.losses import CENSORED, biased_losses
 from manyarms.estimation.screening.outcomes import StoredOutcome
 from manyarms.estimation.screening.planning import Plan, nothing_fitted, plan_parts
@@ -59,7 +59,7 @@ def examine(
     """
     check_group_names(analysis, analysis.by)
     outcomes = options_by_outcome(analysis.options)
-    cells = Cells.of(records, analysis, outcomes[0])
+    cells = RowCounts.of(records, analysis, outcomes[0])
     groups, withheld = list(groups_of(cells.keys, analysis.by)), small_levels(cells, analysis)
     if analysis.composite is not None:
         _check_composite_weights(
@@ -67,13 +67,17 @@ def examine(
         )
     if len(withheld):
         records = without_levels(records, withheld)
-        cells = Cells.of(records, analysis, outcomes[0])
+        cells = RowCounts.of(records, analysis, outcomes[0])
     rows, ranges = records.ranges([x for x in analysis.columns if records.contents(x) == "numbers"])
     _refuse_infinity(ranges)
     if analysis.people_column != analysis.trials:
         _refuse_unknown_people(str(analysis.people_column), ranges)
 
-    rules = {(x.name, x.column): x for each in outcomes for x in possible_values(records, each)}
+    families = [
+        choose_family(StoredOutcome(records, each.outcome, records.reason(each, analysis.by)), each)
+        for each in outcomes
+    ]
+    rules = {(x.name, x.column): x for each in families for x in possible_values(records, each)}
     checks = check(records, [*standard_rules(records, analysis, cells.set_aside), *rules.values()])
     is_censored = any(each.code == CENSORED for each in findings)
     findings = [each for each in findings if each.code != CENSORED]
@@ -82,11 +86,7 @@ def examine(
     if cells.set_aside:
         findings += biased_losses(records, analysis, is_censored)
 
-    families = [
-        choose_family(StoredOutcome(records, each.outcome, records.reason(each, analysis.by)), each)
-        for each in outcomes
-    ]
-    counted = [cells, *(Cells.of(records, analysis, each) for each in outcomes[1:])]
+    counted = [cells, *(RowCounts.of(records, analysis, each) for each in outcomes[1:])]
     plan = plan_parts(analysis, groups, families, counted, withheld, records.period_order)
     findings += plan.findings
 

@@ -90,7 +90,7 @@ def mend_labels(records: Records, analysis: Analysis, findings: list[Caution]) -
 
 def _roles(records: Records, analysis: Analysis) -> dict[str, str]:
     """Name the role of each column of labels. Of several, the last here counts."""
-    is_vector = analysis.chosen_kind == "vector"
+    is_vector = analysis.is_vector
     columns: dict[str, Sequence[str | None]] = {
         "Subgroup": analysis.subgroups,
         "Covariate": analysis.covariates,

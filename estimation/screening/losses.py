@@ -44,7 +44,7 @@ def _shifts(records: Records, analysis: Analysis, names: Sequence[str]) -> list:
         reason=records.reason(analysis, analysis.by),
         columns=records.each(names),
         outcome=records[analysis.outcome],
-        size=records.get(analysis.trials or analysis.exposure),
+        size=records.get(analysis.size_column),
     )
 
 
@@ -60,7 +60,7 @@ def _remedy(name: str, analysis: Analysis) -> str:
 def _withheld_outcomes(
     records: Records, analysis: Analysis, is_censored: bool
 ) -> Iterator[Caution]:
-    name, size, found = analysis.outcome, analysis.trials or analysis.exposure, []
+    name, size, found = analysis.outcome, analysis.size_column, []
     if size is not None:
         found = records.database.rows(
             "checks/withheld_counts",

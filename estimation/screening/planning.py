@@ -13,7 +13,7 @@ from manyarms.estimation.data.preparation import check_enough
 from manyarms.estimation.errors import Caution, InputError, public
 from manyarms.estimation.families.plain import Family
 from manyarms.estimation.options import Analysis
-from manyarms.estimation.screening.cells import Cells, among, cell_columns, everything_withheld
+from manyarms.estimation.screening.cells import RowCounts, among, cell_columns, everything_withheld
 from manyarms.estimation.screening.records import Records
 
 
@@ -66,7 +66,7 @@ def plan_parts(
     analysis: Analysis,
     groups: Sequence[Group],
     families: Sequence[Family],
-    cells: Sequence[Cells],
+    cells: Sequence[RowCounts],
     withheld: pd.DataFrame,
     period_order: Sequence[str],
 ) -> Plan:
@@ -97,7 +97,7 @@ def plan_parts(
             plan.errors[group] = error
         else:
             plan.parts += parts
-            if analysis.chosen_kind == "levels":
+            if not analysis.is_vector:
                 plan.exclusions[group] = _exclusions(cells[0][members[0][group]], parts, analysis)
     return plan
 
@@ -110,7 +110,7 @@ def nothing_fitted(errors: Mapping[Group, InputError], where: str) -> InputError
     return InputError("{}{}", public(lead), first.message)
 
 
-def _check_enough(cells: Cells, family: Family, analysis: Analysis) -> None:
+def _check_enough(cells: RowCounts, family: Family, analysis: Analysis) -> None:
     try:
         check_enough(cells.used.rows, cells.set_aside, analysis)
     except InputError as error:
@@ -119,12 +119,12 @@ def _check_enough(cells: Cells, family: Family, analysis: Analysis) -> None:
         raise InputError("control_outcome cannot be fitted. {}", error.message) from None
 
 
-def _digest(cells: Cells) -> int:
+def _digest(cells: RowCounts) -> int:
     return int(cells.counts["digest"].to_numpy().sum(dtype=np.uint64))
 
 
 def _by_period(
-    whole: PlannedPart, cells: Cells, period: str, order: Sequence[str], plan: Plan
+    whole: PlannedPart, cells: RowCounts, period: str, order: Sequence[str], plan: Plan
 ) -> tuple[Timeline, list[PlannedPart]]:
     used, options = cells.used, whole.family.options
     keys = used.keys
@@ -146,7 +146,7 @@ def _by_period(
     return timeline, parts
 
 
-def _exclusions(cells: Cells, parts: Sequence[PlannedPart], analysis: Analysis) -> pd.DataFrame:
+def _exclusions(cells: RowCounts, parts: Sequence[PlannedPart], analysis: Analysis) -> pd.DataFrame:
     """Count the rows that were set aside, of those that name their level and a fitted period."""
     lost = cells[(cells.counts["reason"].notna() & cells.keys.notna().all(axis=1)).to_numpy()]
     code, labels = compound_labels(lost.keys[analysis.treatment_columns])

@@ -24,7 +24,7 @@ def unsuited_roles(
     records: Records, analysis: Analysis, ranges: Mapping[str, Range]
 ) -> Iterator[Caution]:
     """Run the rules on the outcome, the weights, the clusters and the levels' codes."""
-    if analysis.trials or analysis.exposure:
+    if analysis.size_column:
         yield from _share_as_count(analysis)
     elif analysis.sample_weight:
         yield from _counts_as_weights(records, analysis, ranges[analysis.sample_weight])
@@ -37,7 +37,7 @@ def _words(name: str) -> str:
 
 
 def _share_as_count(analysis: Analysis) -> Iterator[Caution]:
-    name, size = analysis.outcome, analysis.trials or analysis.exposure
+    name, size = analysis.outcome, analysis.size_column
     if SHARE_NAME.search(_words(name)) and not COUNT_NAME.search(_words(name)):
         text = (
             f'The outcome "{name}" is named like a percentage or a rate, but is used as a count of '
@@ -70,7 +70,7 @@ def _counts_as_weights(records: Records, analysis: Analysis, weights: Range) -> 
 
 def _reused_labels(records: Records, analysis: Analysis) -> Iterator[Caution]:
     """Class 1 of one school is not class 1 of another."""
-    levels = analysis.treatment_columns if analysis.chosen_kind == "levels" else []
+    levels = analysis.level_columns
     places = sorted(name for name in analysis.covariates if PLACE_NAME.search(_words(name)))
     pairs = []
     if len(analysis.cluster_columns) == 1:
@@ -89,7 +89,7 @@ def _reused_labels(records: Records, analysis: Analysis) -> Iterator[Caution]:
             inner=records[inner],
             outer=records[outer],
             outcome=records[analysis.outcome],
-            size=records.get(analysis.trials or analysis.exposure),
+            size=records.get(analysis.size_column),
         )
         if any(_has_luck_in_each(each) for each in found):
             compound = ' with kind = "levels"' if role == "treatment" else ""
@@ -119,7 +119,7 @@ def _shared_codes(records: Records, analysis: Analysis) -> Iterator[Caution]:
             level=records.each(level),
             period=records.get(analysis.period),
             owner=records[owner],
-            size=records.get(analysis.trials or analysis.exposure),
+            size=records.get(analysis.size_column),
         )
         if found:
             columns = ", ".join(f'"{name}"' for name in (owner, *level))

@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from manyarms.estimation.errors import counted
-from manyarms.estimation.options import Analysis, Options
+from manyarms.estimation.families.plain import Family
+from manyarms.estimation.families.requirements import not_negative
+from manyarms.estimation.options import Analysis
 from manyarms.estimation.screening.records import Records
 from manyarms.sql import Sql, statement
 
 MOST_COLUMNS = 20  # of a wide vector that get a check each; the rule on set-aside rows covers all
 MOST_MISSING = 0.1
-CORRECT = "Correct those rows, or leave them out."
 
 
 @dataclass(frozen=True)
@@ -105,50 +106,11 @@ def standard_rules(
     return rules
 
 
-def possible_values(records: Records, options: Options) -> Iterator[Rule]:
-    """List the rules on what an outcome of the study's type, and its size, can be."""
-
-    def rule(name: str, path: str, column: str, problem: str, other: str | None = None) -> Rule:
-        blanks = {"column": records[column], "other": records.get(other)}
-        return Rule(name, column, path, blanks, f"{problem} {CORRECT}")
-
-    def not_negative(role: str, column: str) -> Rule:
-        return rule("no value is negative", "negative", column, f'{role} "{column}" is negative.')
-
-    def count(role: str, column: str) -> Iterator[Rule]:
-        yield not_negative(role, column)
-        problem = f'{role} "{column}" is a count, and not a rate or a percentage, but is not whole.'
-        yield rule("every count is whole", "not_whole", column, problem)
-
-    def event(column: str) -> Rule:
-        advice = f'With duration, "{column}" must be 0 or 1. Recode it so that only the event is 1.'
-        return Rule(
-            "every event is 0 or 1", column, "not_zero_or_one", {"column": records[column]}, advice
-        )
-
-    outcome = options.outcome
-    if exposure := options.exposure:
-        yield from count("The outcome", outcome)
-        yield not_negative("The exposure", exposure)
-        problem = f'The exposure "{exposure}" is zero, yet has events.'
-        yield rule("events take time", "events_without_exposure", exposure, problem, outcome)
-    elif trials := options.trials:
-        yield from count("The outcome", outcome)
-        yield from count("The number of trials", trials)
-        problem = f'"{outcome}" has more successes than "{trials}" has trials.'
-        yield rule(
-            "successes are among the trials", "more_successes_than_trials", outcome, problem, trials
-        )
-    elif duration := options.duration:
-        yield event(outcome)
-        yield not_negative("The duration", duration)
-        if competing := options.competing:
-            yield event(competing)
-            problem = (
-                f'Only one event can end a duration, but "{competing}" and "{outcome}" are both 1.'
-            )
-            yield rule("a duration ends once", "two_endings", competing, problem, outcome)
-    elif options.scale == "log":
-        yield not_negative('scale "log" needs a ratio, but', outcome)
-    if options.sample_weight:
-        yield not_negative("The sample weight", options.sample_weight)
+def possible_values(records: Records, family: Family) -> Iterator[Rule]:
+    """List the rules on the values that the outcome, its size and the weights can have."""
+    requirements = family.requirements()
+    if weight := family.options.sample_weight:
+        requirements.append(not_negative("The sample weight", weight))
+    for each in requirements:
+        blanks = {"column": records[each.column], "other": records.get(each.other)}
+        yield Rule(each.name, each.column, each.statement, blanks, each.advice)

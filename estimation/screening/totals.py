@@ -92,9 +92,7 @@ class _Search:
         columns = {name: records[name] for name in names} | dict(sorted(records.others.items()))
         texts = {name: x for name, x in columns.items() if records.types[x] == "VARCHAR"}
         cutting = dict(list((texts | columns).items())[:MOST_COLUMNS])
-        return cls(
-            analysis, cutting, texts, analysis.trials or analysis.exposure or analysis.sample_weight
-        )
+        return cls(analysis, cutting, texts, analysis.size_column or analysis.sample_weight)
 
     def worded(self, records: Records, name: str, found: list[SimpleNamespace]) -> list[Sql]:
         """Judge the rows that one column marks. A total that is the baseline stays."""
@@ -116,7 +114,7 @@ class _Search:
             for way in self._ways(records, figures, len(cutting), are_marked=True)
         ]
         clear = [each.label for each in found if each.is_clear]
-        if clear and analysis.chosen_kind == "levels" and name in analysis.treatment_columns:
+        if clear and name in analysis.level_columns:
             by = records.each([*analysis.by, analysis.period])
             tables.append(
                 database.table(
@@ -172,7 +170,7 @@ class _Search:
             "marts/figures",
             records=records.table,
             size=records[self.size or analysis.outcome],
-            events=records[analysis.outcome] if analysis.trials or analysis.exposure else 0,
+            events=records[analysis.outcome] if analysis.size_column else 0,
             by=records.each(analysis.by),
             cutting=cutting,
             labelled=labelled,

@@ -50,7 +50,7 @@ def suspect_values(
     for found in coded:
         name = names[found.place]
         yield missing_code(roles[name], name, found.rows, found.codes)
-    is_plain = not (analysis.trials or analysis.exposure or analysis.duration)
+    is_plain = not (analysis.size_column or analysis.duration)
     if is_plain and outcome in names and all(names[found.place] != outcome for found in coded):
         for found in database.rows(
             "checks/stray_outcomes", value_counts=counts, place=names.index(outcome)
@@ -107,7 +107,7 @@ def _may_hold_codes(values: Range) -> bool:
 
 def _event_codes(analysis: Analysis, ranges: Mapping[str, Range]) -> Iterator[Caution]:
     """Report an event that is not written as 0 and 1. Neither code may be taken for missing."""
-    if analysis.trials or analysis.exposure:
+    if analysis.size_column:
         return
     for name in filter(None, (analysis.outcome, analysis.competing)):
         values = ranges[name]

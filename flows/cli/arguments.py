@@ -95,6 +95,7 @@ def add_study_arguments(parser: ArgumentParser) -> None:
         group = parser.add_argument_group(title)
         for name in flags:
             field = model.model_fields[name]  # type: ignore[attr-defined]
+            about = str(field.description)
             stated = not field.is_required() and field.default not in (None, [], {})
             words = choices(name, field)
             group.add_argument(
@@ -102,9 +103,7 @@ def add_study_arguments(parser: ArgumentParser) -> None:
                 type=PARSERS.get(name, str),
                 default=SUPPRESS,
                 metavar="|".join(words) or ("A,B" if PARSERS.get(name) is names else "VALUE"),
-                help=f"{field.description}{f' Default: {field.default}.' * stated}".replace(
-                    "%", "%%"
-                ),
+                help=(f"{about} Default: {field.default}." if stated else about).replace("%", "%%"),
             )
 
 

@@ -14,7 +14,7 @@ from manyarms.estimation.errors import InputError
 from manyarms.flows.hosting.environment import HOST, enter
 from manyarms.tasks.findings.rendering import printable
 from manyarms.tasks.workspace.folders import Workspace, is_held
-from manyarms.tasks.workspace.journal import Deployed, Entry, read_entry, studies
+from manyarms.tasks.workspace.journal import Deployed, JournalEntry, read_entry, studies
 from manyarms.tasks.workspace.serving import served
 
 NOTHING = "nothing is there to start it"
@@ -32,7 +32,7 @@ def report_status(folder: str) -> str:
     return "\n".join(map(printable, lines)) or f"No study has run in {workspace.root}."
 
 
-def _last(workspace: Workspace, study: str, entry: Entry) -> str:
+def _last(workspace: Workspace, study: str, entry: JournalEntry) -> str:
     last = entry.last
     manifests = sorted((workspace.runs / study).glob("*/manifest.json"))
     if last is None and not manifests:

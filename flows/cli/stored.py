@@ -149,7 +149,7 @@ def differences(earlier: StoredRun, now: StoredRun) -> str:
     ]
     changes = changed_flags(earlier.table, now.table)
     if changes.empty:
-        return "\n".join([*lines, "\nNo flag changed." * ("flag" in changes)])
+        return "\n".join([*lines, ("\nNo flag changed." if "flag" in changes else "")])
     if {"outcome", "scale", "exposure", "trials"} & set(difference.changed_settings(*manifests)):
         changes = changes.assign(unshrunk_earlier=float("nan"))
         lines.append("The earlier figures are in other units, and are left out.")

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from manyarms.estimation.errors import InputError
 from manyarms.flows.hosting.environment import enter
 from manyarms.flows.hosting.servers import prefect_api
-from manyarms.flows.occasion import Occasion
+from manyarms.flows.run_request import RunRequest
 from manyarms.tasks.publish.store import tracking_uri
 from manyarms.tasks.study.settings import Study, load_study
 from manyarms.tasks.workspace import migrations
@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 
 
 def run_tracked(study: Study, folder: str, dask: str | None) -> None:
-    _run(study, enter(folder), Occasion(dask))
+    _run(study, enter(folder), RunRequest(dask))
 
 
 def run_again(earlier: "StoredRun", dask: str | None) -> None:
@@ -49,7 +49,7 @@ def run_again(earlier: "StoredRun", dask: str | None) -> None:
         from manyarms.flows.study_flow import start_study
 
         try:
-            start_study(study, earlier.workspace, Occasion(dask, repeats=earlier), done.append)
+            start_study(study, earlier.workspace, RunRequest(dask, repeats=earlier), done.append)
         finally:
             for published in done:
                 again = earlier.find(earlier.workspace, published.folder.name)
@@ -62,7 +62,7 @@ def run_amendment(earlier: "StoredRun", reason: str, file: Path | None, dask: st
 
     request = AmendmentRequest(earlier, reason)
     study = request.study(load_study(file) if file else None)
-    _run(study, earlier.workspace, Occasion(dask, amends=request))
+    _run(study, earlier.workspace, RunRequest(dask, amends=request))
 
 
 def withdraw_everywhere(workspace: Workspace, run: str, reason: str) -> Path:
@@ -83,7 +83,9 @@ def run_demo(name: str, folder: str, dask: str | None) -> None:
     from manyarms.tasks.examples.demos import SIMULATED, demo_study
 
     _run(
-        demo_study(name, workspace), workspace, Occasion(dask, name if name in SIMULATED else None)
+        demo_study(name, workspace),
+        workspace,
+        RunRequest(dask, name if name in SIMULATED else None),
     )
 
 
@@ -96,14 +98,14 @@ def run_simulation(runs: int, seed: int, folder: str, dask: str | None) -> None:
     print(f"\n{summary}\n\nFigures and results: {_near(results)}\n{_how_to_browse(workspace)}")
 
 
-def _run(study: Study, workspace: Workspace, occasion: Occasion) -> None:
+def _run(study: Study, workspace: Workspace, request: RunRequest) -> None:
     """The summary is printed after the flow, which a closed pipe would otherwise fail."""
     done: list[Published] = []
     with _quiet_prefect(workspace):
         from manyarms.flows.study_flow import start_study
 
         try:
-            start_study(study, workspace, occasion, done.append)
+            start_study(study, workspace, request, done.append)
         finally:
             for published in done:
                 _show(published, workspace)

@@ -12,7 +12,11 @@ from manyarms.estimation.driver import fit_in_turn, join_parts
 from manyarms.estimation.screening.planning import PlannedPart
 from manyarms.estimation.screening.rules import Checker, check_directly
 from manyarms.flows.hosting.environment import set_defaults
-from manyarms.tasks.disclose.census import Censuses, census_key, take_census
+from manyarms.tasks.disclose.demographics import (
+    DemographicsByPeriod,
+    demographics_key,
+    describe_levels,
+)
 from manyarms.tasks.findings.results import Findings
 from manyarms.tasks.load.loading import load_records
 from manyarms.tasks.read.columns.cells import open_database
@@ -25,13 +29,13 @@ def estimate_study(study: Study, described: bool = True) -> Findings:
 
     Unless `described`, the levels' intake is left out, which only their pages show.
     """
-    censuses: dict[Group, Censuses] = defaultdict(dict)
+    demographics_by_period: dict[Group, DemographicsByPeriod] = defaultdict(dict)
 
     def counted_rows(part: PlannedPart) -> pd.DataFrame:
-        rows, key = part.fetch(loaded.records, expanded), census_key(part, expanded)
+        rows, key = part.fetch(loaded.records, expanded), demographics_key(part, expanded)
         if key is not None and (described or study.suppress_events_below or study.subgroups):
             covariates = expanded.covariates if described else []
-            censuses[part.group][key] = take_census(rows, expanded, covariates)
+            demographics_by_period[part.group][key] = describe_levels(rows, expanded, covariates)
         return rows
 
     with (
@@ -45,7 +49,7 @@ def estimate_study(study: Study, described: bool = True) -> Findings:
         expanded = validation.study
         fits = fit_in_turn(validation.plan.parts, counted_rows, expanded)
     joined = join_parts(validation.plan, fits, expanded, validation.ledger.where)
-    return Findings.of(study, validation, joined, censuses)
+    return Findings.of(study, validation, joined, demographics_by_period)
 
 
 def _checker(checks: Sequence[Check]) -> Checker:

@@ -15,9 +15,9 @@ from urllib.parse import unquote
 import httpx
 
 from manyarms.estimation.errors import InputError
+from manyarms.flows.hosting.child_process import child_server
 from manyarms.flows.hosting.environment import HOST, PREFECT_PORT
 from manyarms.flows.hosting.login import mlflow_login, random_login
-from manyarms.flows.hosting.tether import tethered
 from manyarms.tasks.publish import store
 from manyarms.tasks.workspace.failures import RunError
 from manyarms.tasks.workspace.folders import Workspace
@@ -135,7 +135,7 @@ def _own_server(
     home.mkdir(mode=0o700, parents=True, exist_ok=True)
     with ExitStack() as stack:
         with workspace.lock("prefect"):  # two servers must not create the database together
-            server = stack.enter_context(tethered(command, variables, log))
+            server = stack.enter_context(child_server(command, variables, log))
             meanwhile()
             wait_until_up(f"{address}/api/health", server, log)
         yield f"{address}/api"
@@ -159,7 +159,7 @@ def mlflow_ui(
         if login:
             command += ["--app-name", "basic-auth"]
             variables |= stack.enter_context(mlflow_login(login, workspace.servers))
-        server = stack.enter_context(tethered(command, variables, log))
+        server = stack.enter_context(child_server(command, variables, log))
         yield lambda: wait_until_up(f"{address}/health", server, log)
 
 

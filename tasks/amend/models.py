@@ -64,7 +64,7 @@ class AmendmentPlan:
 def check_can_be_amended(run: StoredRun) -> None:
     """Refuse a run whose model cannot be made again, or has no levels to hold still."""
     study = run.standing().study
-    if study.chosen_kind == "vector" or study.protocol == "paper":
+    if study.is_vector or study.protocol == "paper":
         raise InputError(
             'Only levels, under protocol "crossfit", can be rated one at a time. {}',
             public(START_AFRESH),

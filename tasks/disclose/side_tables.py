@@ -8,7 +8,7 @@ import pandas as pd
 
 from manyarms.estimation.result import Result
 from manyarms.estimation.summaries.fairness import with_fairness_recounted
-from manyarms.tasks.disclose.census import Censuses
+from manyarms.tasks.disclose.demographics import DemographicsByPeriod
 from manyarms.tasks.disclose.rounding import to_error
 from manyarms.tasks.disclose.small_counts import has_few_events
 from manyarms.tasks.study.settings import Study
@@ -24,11 +24,16 @@ def blanked(table: pd.DataFrame, is_withheld: pd.Series | np.ndarray) -> pd.Data
 
 
 def with_side_tables_withheld(
-    result: Result, censuses: Censuses, hidden: Collection[str], study: Study
+    result: Result,
+    demographics_by_period: DemographicsByPeriod,
+    hidden: Collection[str],
+    study: Study,
 ) -> Result:
     """Clear a group's other tables. The `hidden` levels were fitted, and are not shown."""
     if len(result.subgroups):
-        result = replace(result, subgroups=_subgroups(result.subgroups, censuses, hidden, study))
+        result = replace(
+            result, subgroups=_subgroups(result.subgroups, demographics_by_period, hidden, study)
+        )
     if len(pairs := result.interactions):
         result = replace(result, interactions=pairs[pairs["n"] >= study.suppress_below])
     if not hidden:
@@ -37,19 +42,24 @@ def with_side_tables_withheld(
     return replace(
         result,
         fairness=result.fairness.round({"correlation": 2}),
-        parents=_parents(result, censuses, hidden, study.suppress_events_below),
+        parents=_parents(result, demographics_by_period, hidden, study.suppress_events_below),
         calibration=_calibration(result.calibration),
         exclusions=result.exclusions[~result.exclusions["treatment"].isin(list(hidden))],
     )
 
 
 def _subgroups(
-    table: pd.DataFrame, censuses: Censuses, hidden: Collection[str], study: Study
+    table: pd.DataFrame,
+    demographics_by_period: DemographicsByPeriod,
+    hidden: Collection[str],
+    study: Study,
 ) -> pd.DataFrame:
     counts = (
-        pd.concat({key: census.subgroups for key, census in censuses.items()})
+        pd.concat(
+            {key: demographics.subgroups for key, demographics in demographics_by_period.items()}
+        )
         if study.period
-        else censuses[()].subgroups
+        else demographics_by_period[()].subgroups
     )
     keys = list(table.loc[:, :"value"])
     counts = counts.reindex(pd.MultiIndex.from_frame(table[keys])).set_axis(table.index)
@@ -73,14 +83,17 @@ def _too_few(counts: pd.DataFrame, study: Study) -> pd.Series:
 
 
 def _parents(
-    result: Result, censuses: Censuses, hidden: Collection[str], fewest: int
+    result: Result,
+    demographics_by_period: DemographicsByPeriod,
+    hidden: Collection[str],
+    fewest: int,
 ) -> pd.DataFrame:
     """Withhold a parent whose figure, less its other levels', would be a hidden level's own."""
     if result.parents.empty or result.audit is None:
         return result.parents
     exposed = set()
     for key, trace in result.audit.traces.items():
-        counts = censuses[key].counts
+        counts = demographics_by_period[key].counts
         by_parent = counts[counts.index.isin(list(hidden))].groupby(trace.parent)
         is_exposed = (by_parent.size() == 1) | has_few_events(by_parent.sum(), fewest)
         exposed |= {(*key, parent) for parent in is_exposed.index[is_exposed]}

@@ -11,19 +11,26 @@ import pandas as pd
 from manyarms.estimation.errors import InputError
 from manyarms.estimation.options import Options
 from manyarms.estimation.result import Result
-from manyarms.tasks.disclose.census import Census
+from manyarms.tasks.disclose.demographics import Demographics
 
 FEW_EVENTS = "a small count of events, its own or another's"
 
 
 def with_few_events(
-    result: Result, censuses: Mapping[tuple[str, ...], Census], options: Options, fewest: int
+    result: Result,
+    demographics_by_period: Mapping[tuple[str, ...], Demographics],
+    options: Options,
+    fewest: int,
 ) -> set[str]:
     """The labels to withhold in every period, since each period's figures borrow from the others'.
 
-    `censuses` are by period, if there are any.
+    `demographics_by_period` are by period, if there are any.
     """
-    blocks = [block for key, census in censuses.items() for block in _blocks(result, key, census)]
+    blocks = [
+        block
+        for key, demographics in demographics_by_period.items()
+        for block in _blocks(result, key, demographics)
+    ]
     hidden = {label for block in blocks for label in block.index[has_few_events(block, fewest)]}
     while extra := {
         label for block in blocks for label in _complement(block, hidden, options, fewest)
@@ -36,13 +43,13 @@ def with_few_events(
     return hidden
 
 
-def _blocks(result: Result, key: tuple[str, ...], census: Census) -> list[pd.DataFrame]:
+def _blocks(result: Result, key: tuple[str, ...], demographics: Demographics) -> list[pd.DataFrame]:
     """Sets of levels whose total can be worked out: all, and those that share a parent."""
     if result.audit is None or (trace := result.audit.traces.get(key)) is None:
-        return [census.counts]
+        return [demographics.counts]
     if trace.parent is None:
-        return [census.counts]
-    return [census.counts, *(each for _, each in census.counts.groupby(trace.parent))]
+        return [demographics.counts]
+    return [demographics.counts, *(each for _, each in demographics.counts.groupby(trace.parent))]
 
 
 def has_few_events(counts: pd.DataFrame, fewest: int) -> pd.Series:

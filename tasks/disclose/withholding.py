@@ -16,7 +16,7 @@ from manyarms.estimation.errors import Caution
 from manyarms.estimation.inference.table import sorted_levels
 from manyarms.estimation.result import Result
 from manyarms.estimation.screening.policy import STOPS
-from manyarms.tasks.disclose.census import Censuses, adjustments_with_intake
+from manyarms.tasks.disclose.demographics import DemographicsByPeriod, adjustments_with_intake
 from manyarms.tasks.disclose.rounding import with_rounded_diagnostics
 from manyarms.tasks.disclose.side_tables import blanked, with_side_tables_withheld
 from manyarms.tasks.disclose.small_counts import FEW_EVENTS, with_few_events
@@ -26,7 +26,7 @@ COUNT = re.compile(r'(?<![\w."-])\d[\d,]*(?= (rows|values|labels|of)\b)|(?<= of 
 
 
 def disclosed(
-    fit: Result, censuses: Censuses, small: pd.DataFrame, study: Study
+    fit: Result, demographics_by_period: DemographicsByPeriod, small: pd.DataFrame, study: Study
 ) -> tuple[Result, pd.DataFrame]:
     """Return what may be published of a group's fit, and of its levels' adjustments.
 
@@ -34,11 +34,11 @@ def disclosed(
     """
     hidden = set[str]()
     if study.suppress_events_below:
-        hidden = with_few_events(fit, censuses, study, study.suppress_events_below)
+        hidden = with_few_events(fit, demographics_by_period, study, study.suppress_events_below)
     shown = _with_withheld(fit, small, hidden, study)
-    shown = with_side_tables_withheld(shown, censuses, hidden, study)
+    shown = with_side_tables_withheld(shown, demographics_by_period, hidden, study)
     shown = with_rounded_diagnostics(shown) if hidden else shown
-    return shown, adjustments_with_intake(fit, censuses, hidden)
+    return shown, adjustments_with_intake(fit, demographics_by_period, hidden)
 
 
 def without_counts(findings: Sequence[Caution]) -> list[Caution]:

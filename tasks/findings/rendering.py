@@ -61,4 +61,6 @@ def escaped(text: str) -> str:
 def _first_warnings(findings: Findings) -> list[str]:
     warnings = findings.warnings
     more = len(warnings) - MOST_WARNINGS
-    return warnings[:MOST_WARNINGS] + [f"There are {more:,} more in the report."] * (more > 0)
+    return warnings[:MOST_WARNINGS] + (
+        [f"There are {more:,} more in the report."] if more > 0 else []
+    )

@@ -14,7 +14,11 @@ from manyarms.estimation.inference.table import TABLES
 from manyarms.estimation.options import Options
 from manyarms.estimation.result import Result, added_over_groups, empty_table, stacked
 from manyarms.estimation.screening.rules import CheckResult
-from manyarms.tasks.disclose.census import Censuses, level_details, without_names_of_levels
+from manyarms.tasks.disclose.demographics import (
+    DemographicsByPeriod,
+    level_details,
+    without_names_of_levels,
+)
 from manyarms.tasks.disclose.withholding import disclosed, disclosed_composite
 from manyarms.tasks.findings.ratings import PAGE_TABLES, Amendment, Ratings
 from manyarms.tasks.findings.wording import Wording
@@ -38,7 +42,11 @@ class Findings:
 
     @classmethod
     def of(
-        cls, study: Study, validation: Validation, joined: Joined, counted: dict[Group, Censuses]
+        cls,
+        study: Study,
+        validation: Validation,
+        joined: Joined,
+        counted: dict[Group, DemographicsByPeriod],
     ) -> "Findings":
         """Withhold what must not be published of the groups' fits."""
         results, parts, details = {}, {}, {}
@@ -124,7 +132,7 @@ class Findings:
         return self.table[self.table["period"] == np.repeat(periods, sizes)]
 
     def named(self, table: pd.DataFrame) -> pd.Series:
-        names = self.study.labels if self.study.chosen_kind == "vector" else self.validation.names
+        names = self.study.labels if self.study.is_vector else self.validation.names
         return table["treatment"].map(lambda label: names.get(label, label))
 
     @property

@@ -46,11 +46,11 @@ def answer(findings: Findings) -> list[str]:
         fitted = f"{count:,} groups of {groups} were fitted separately."
         sentences.append(fitted if count > 1 else f"There is only one group of {groups}.")
         sentences += _questions(findings, words)
-        if findings.options.chosen_kind == "vector":
+        if findings.options.is_vector:
             sentences.append(_for_whom(findings.options))
     else:
         sentences += about_fit(next(iter(findings.results.values())), findings)
-    sentences += [rule(findings.options)] * bool(table["q_value"].notna().any())
+    sentences += [rule(findings.options)] if table["q_value"].notna().any() else []
     return [*sentences, row_count(findings)]
 
 
@@ -73,10 +73,11 @@ def _opening(findings: Findings, words: Wording) -> str:
         f"{first:,} clearly {words.beside_zero(is_above)} on {outcome} and {second:,} "
         f"{words.side(not is_above)}"
     )
-    if options.chosen_kind == "vector":
+    if options.is_vector:
         what += " of the treatment"
-        raises, lowers = "raise" + "s" * int(above == 1), "lower" + "s" * int(below == 1)
-        up, down = (f" ({words.side(x)})" * bool(words.better) for x in (True, False))
+        raises = "raises" if above == 1 else "raise"
+        lowers = "lowers" if below == 1 else "lower"
+        up, down = ((f" ({words.side(x)})" if words.better else "") for x in (True, False))
         found = (
             f"{above:,} that clearly {raises} {outcome}{up} and {below:,} that {lowers} it{down}"
         )
@@ -135,7 +136,7 @@ def about_fit(result: Result, findings: Findings) -> list[str]:
     sentences = [f"Effects come from {METHODS[result.method]}{chosen}."]
     if (model := result.facts.get("model", "none")) != "none":
         sentences.append(f"The outcome model is: {model}.")
-    if options.chosen_kind == "levels":
+    if not options.is_vector:
         sentences += [
             _about_baseline(result, options, words),
             *_about_pooling(result, options, words),
@@ -193,9 +194,9 @@ def _question(result: Result, words: Wording) -> list[str]:
 def _questions(findings: Findings, words: Wording) -> list[str]:
     spreads = [fit.diagnostics.get("usual_spread") for fit in findings.results.values()]
     unusual, different = sum(map(bool, spreads)), spreads.count(0)
-    meanings = [f"unusual among {words.many} in {unusual:,} groups"] * bool(unusual)
-    meanings += [f"different from the expected rate in {different:,} groups"] * bool(different)
-    return [f"A flag means {', and '.join(meanings)}."] * bool(meanings)
+    meanings = [f"unusual among {words.many} in {unusual:,} groups"] if unusual else []
+    meanings += [f"different from the expected rate in {different:,} groups"] if different else []
+    return [f"A flag means {', and '.join(meanings)}."] if meanings else []
 
 
 def _about_pooling(result: Result, options: Options, words: Wording) -> list[str]:
@@ -277,7 +278,7 @@ def largest_effects(findings: Findings) -> pd.DataFrame:
 
 def about_columns(findings: Findings) -> str:
     words = findings.words
-    borrows = f", by leaning on the other {words.many}" * findings.has_own_intervals
+    borrows = f", by leaning on the other {words.many}" if findings.has_own_intervals else ""
     return (
         f"{words.about} The verdict and the interval rest on its own record alone. The best guess "
         f"discounts what could be luck{borrows}."

@@ -31,7 +31,8 @@ def verdict(row: Any, compared: int, options: Options, words: Wording) -> Verdic
     guess_is_apart = row.effect_low > 0 or row.effect_high < 0
     many = f"{compared:,} {words.many}"
     if row.flag in FLAGGED:
-        brief, near = f"{side}{', only just' * is_near}", ", though only just" * is_near
+        brief = f"{side}, only just" if is_near else side
+        near = ", though only just" if is_near else ""
         if not is_apart:
             text = f"its own record is {where} by this study's rule, but not at 95% confidence"
             return Verdict(f"{side}, by this study's rule", f"Flagged: {text}.")
@@ -42,7 +43,7 @@ def verdict(row: Any, compared: int, options: Options, words: Wording) -> Verdic
         if row.effect_low <= 0 <= row.effect_high:
             text += f"; yet once luck is discounted, the true effect could still be {_none(words)}"
         return Verdict(brief, f"Flagged: {text}.")
-    near = ", and it only just misses a flag" * is_near
+    near = ", and it only just misses a flag" if is_near else ""
     if is_apart:
         why = f"among {many} some would differ this much by luck"
         if options.flag_by == "p_value" or compared == 1:

@@ -42,14 +42,14 @@ class Wording:
 
     @classmethod
     def of(cls, study: Study, table: pd.DataFrame, facts: Mapping[str, str]) -> "Wording":
-        name, per, is_vector = _outcome(study), 1.0, study.chosen_kind == "vector"
+        name, per, is_vector = _outcome(study), 1.0, study.is_vector
         measure, unit = "", f"units of {name}"
         higher, lower = f"{{}} higher on {name}", f"{{}} lower on {name}"
         if study.exposure is not None:
             rate = table["unshrunk"].abs().max() if is_vector else table["observed"].mean()
             per = next((each for each in RATES if rate * each >= 0.5), RATES[-1] if rate > 0 else 1)
             time = study.labels.get(study.exposure, study.exposure)
-            unit = f"{name} per {f'{per:,} ' * (per > 1)}{time}"
+            unit = f"{name} per {per:,} {time}" if per > 1 else f"{name} per {time}"
             measure, higher, lower = f" {unit}", f"{{}} more {unit}", f"{{}} fewer {unit}"
         elif facts.get("outcome") == "probability":
             per, what = 100.0, name
@@ -68,7 +68,7 @@ class Wording:
     def about(self) -> str:
         if self.is_ratio:
             return "Effects are ratios, so 1 is no effect. The files hold their logarithms."
-        scaled = f" The files hold them divided by {self.per:,.0f}." * (self.per != 1)
+        scaled = f" The files hold them divided by {self.per:,.0f}." if self.per != 1 else ""
         return f"Effects are in {self.unit}.{scaled}"
 
     @property
@@ -90,7 +90,7 @@ class Wording:
 
     def beside_zero(self, is_above: bool) -> str:
         """Such as "above the baseline", or "worse than the baseline"."""
-        return f"{self.side(is_above)}{' than' * bool(self.better)} {self.zero}"
+        return f"{self.side(is_above)}{' than' if self.better else ''} {self.zero}"
 
     def ranks(self, low: float, high: float, count: int) -> tuple[float, float]:
         """As they are shown. In the files, rank 1 is always the highest."""
@@ -170,7 +170,7 @@ def _outcome(study: Study) -> str:
 
 
 def _nouns(study: Study) -> tuple[str, str]:
-    if study.chosen_kind == "vector":
+    if study.is_vector:
         return "component", "components"
     column = study.treatment_columns[-1]
     word = re.split(r"[\W_]+", CODE.sub("", column.lower()))[-1]

@@ -19,7 +19,11 @@ from manyarms.tasks.workspace.digests import code_digest
 from manyarms.tasks.workspace.failures import RunError
 from manyarms.tasks.workspace.folders import whole
 
-FITTED, ROWS, CENSUS = "fitted", "rows", "census"  # the last stage, and what is kept with it
+FITTED, ROWS, DEMOGRAPHICS = (
+    "fitted",
+    "rows",
+    "demographics",
+)  # the last stage, and what is kept with it
 REFUSED = "refused"  # why a period cannot be fitted; each run tries again, as memory may be free
 LONG = ("folds", "scores")  # stages as long as the records, which take longer to save than to make
 
@@ -53,7 +57,7 @@ class Job:
         return f" ({' / '.join(labels)})" if labels else ""
 
     @property
-    def workings(self) -> Path:
+    def contributions(self) -> Path:
         """Where its rows' figures are kept for an appeal, for as long as the snapshot is."""
         return self.snapshot.path.with_name(f"{self.snapshot.path.stem}-{self.name}.npz")
 
@@ -101,7 +105,7 @@ class Job:
         """Another snapshot may have had the very same part, as when a year is added."""
         for earlier in self.stages.parent.glob(f"*/{self.name}-{FITTED}"):
             with suppress(OSError):  # it has just been removed
-                for stage in (ROWS, CENSUS):
+                for stage in (ROWS, DEMOGRAPHICS):
                     beside = earlier.with_name(f"{self.name}-{stage}")
                     if beside.exists() and not self.path(stage).exists():
                         os.link(beside, self.path(stage))

@@ -14,10 +14,10 @@ from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.screening.planning import Plan
 from manyarms.estimation.screening.records import DIGEST
 from manyarms.estimation.simulation.truth import effect_errors, nuisance_errors
-from manyarms.tasks.disclose.census import census_key, take_census
+from manyarms.tasks.disclose.demographics import demographics_key, describe_levels
 from manyarms.tasks.examples.demos import scenario
-from manyarms.tasks.fit.job import CENSUS, FITTED, REFUSED, ROWS, Job
-from manyarms.tasks.fit.workings import keep_beside_snapshot, save_workings
+from manyarms.tasks.fit.contributions import keep_beside_snapshot, save_contributions
+from manyarms.tasks.fit.job import DEMOGRAPHICS, FITTED, REFUSED, ROWS, Job
 from manyarms.tasks.workspace.folders import whole
 from manyarms.tasks.workspace.memory import give_back_memory
 from manyarms.tasks.workspace.step import step
@@ -34,20 +34,20 @@ def split_folds(job: Job) -> bool:
             rows = job.part.fetch(records, job.study, [DIGEST])
         give_back_memory()
         with ThreadPoolExecutor(1) as pool:  # each would leave a core idle
-            census = pool.submit(_save_census, job, rows.copy(deep=False))
+            demographics = pool.submit(_save_demographics, job, rows.copy(deep=False))
             if job.model is not None:
                 rows = job.model.with_revised(rows, job.study, job.drafts)
             digests = rows.pop(DIGEST)
             part = _unless_refused(job, lambda: driver.split(rows, job.part, job.study))
-        census.result()
+        demographics.result()
         return None if part is None else (part, digests)
 
     return job.keep("folds", compute)
 
 
-def _save_census(job: Job, rows: pd.DataFrame) -> None:
-    if census_key(job.part, job.study) is not None:
-        job.save(CENSUS, take_census(rows, job.study, job.study.covariates))
+def _save_demographics(job: Job, rows: pd.DataFrame) -> None:
+    if demographics_key(job.part, job.study) is not None:
+        job.save(DEMOGRAPHICS, describe_levels(rows, job.study, job.study.covariates))
 
 
 def _unless_refused(job: Job, stage: Callable[[], Made]) -> Made | None:
@@ -94,9 +94,11 @@ def sparse_regression(job: Job) -> bool:
         if fitted is None:
             return None
         result, is_own = fitted.result, job.part.key.outcome == job.study.outcome
-        if result.audit and is_own and (workings := result.audit.traces[()].workings):
+        if result.audit and is_own and (contributions := result.audit.traces[()].contributions):
             with whole(job.path(ROWS), job.drafts) as draft:
-                save_workings(replace(workings, row=digests.loc[workings.row].to_numpy()), draft)
+                save_contributions(
+                    replace(contributions, row=digests.loc[contributions.row].to_numpy()), draft
+                )
         if fitted.luck is not None:  # the other outcome's part may have been another snapshot's
             own = digests.loc[fitted.luck.index]
             turn = own.sort_index().groupby(own).cumcount().astype("uint64")
@@ -109,7 +111,7 @@ def sparse_regression(job: Job) -> bool:
 
     reused = job.keep(FITTED, compute)
     if job.path(ROWS).exists():
-        keep_beside_snapshot(job.path(ROWS), job.workings, job.drafts)
+        keep_beside_snapshot(job.path(ROWS), job.contributions, job.drafts)
     return reused
 
 

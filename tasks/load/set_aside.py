@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from manyarms.estimation.data.groups import groups_of
-from manyarms.estimation.screening.cells import Cells, among, small_levels
+from manyarms.estimation.screening.cells import RowCounts, among, small_levels
 from manyarms.tasks.load.snapshot import Snapshot
 from manyarms.tasks.read.source import LINES_OF_A_FILE
 from manyarms.tasks.study.settings import Study
@@ -20,7 +20,7 @@ def rows_set_aside(
     """Judge the snapshot's rows again, as the run did. A query's rows are placed in its result."""
     ledger = snapshot.ledger()
     with snapshot.records(scratch) as records:
-        cells = Cells.of(records, study, study.options)
+        cells = RowCounts.of(records, study, study.options)
         small = small_levels(cells, study)
         failed = [x.labels for x in groups_of(cells.keys, study.by) if str(x) in failed_groups]
         found = records.database.frame(

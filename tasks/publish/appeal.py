@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from manyarms.estimation.errors import InputError
-from manyarms.estimation.inference.workings import Workings
+from manyarms.estimation.inference.contributions import Contributions
 from manyarms.estimation.numerics.arrays import Ints
 from manyarms.estimation.screening.records import DIGEST
 from manyarms.tasks.findings.ratings import Ratings
-from manyarms.tasks.fit.workings import load_workings
+from manyarms.tasks.fit.contributions import load_contributions
 from manyarms.tasks.publish.stored import StoredRun
 
 FIGURES = ["expected", "weight", "contribution"]
@@ -22,7 +22,7 @@ class Traced:
     """One row of the table."""
 
     row: int
-    workings: Workings
+    contributions: Contributions
     level: int
     records: pd.DataFrame  # as the snapshot has them
     figures: pd.DataFrame  # in the same order
@@ -31,11 +31,11 @@ class Traced:
 def trace_rows(run: StoredRun, ratings: Ratings, rows: Sequence[int]) -> list[Traced]:
     """Those of the table's `rows` that have a figure."""
     study, snapshot = run.study, run.snapshot()
-    if study.chosen_kind == "vector" or study.protocol == "paper":
+    if study.is_vector or study.protocol == "paper":
         raise InputError('Rows can be traced only for levels, under protocol "crossfit".')
     if not (rows := [row for row in rows if not np.isnan(ratings.rows[row].unshrunk)]):
         raise InputError("It has no figure in this run, so there are no rows to trace.")
-    stored, wanted = run.workings(), [ratings.keys[row][:-1] for row in rows]
+    stored, wanted = run.contributions(), [ratings.keys[row][:-1] for row in rows]
     if not all(key in stored for key in wanted):
         raise InputError(
             "Run {} kept no figures for its rows, so they cannot be traced. `manyarms rerun` makes "
@@ -52,11 +52,11 @@ def trace_rows(run: StoredRun, ratings: Ratings, rows: Sequence[int]) -> list[Tr
         frame = frame.set_axis(list(records.columns), axis=1)
     digests, traced = frame.pop(DIGEST).to_numpy(), []
     for row, key in zip(rows, wanted, strict=True):
-        workings = load_workings(stored[key])
-        level = workings.labels.tolist().index(label)
-        figures = workings.rows()[workings.level == level]
+        contributions = load_contributions(stored[key])
+        level = contributions.labels.tolist().index(label)
+        figures = contributions.rows()[contributions.level == level]
         own = frame.iloc[_places(figures.index.to_numpy(), digests)]
-        traced.append(Traced(row, workings, level, own, figures))
+        traced.append(Traced(row, contributions, level, own, figures))
     return traced
 
 
@@ -70,9 +70,9 @@ def _places(wanted: Ints, digests: Ints) -> Ints:
 def rows_table(run: StoredRun, traced: Sequence[Traced]) -> pd.DataFrame:
     """Each record, key first, and then its figures."""
     study, parts = run.study, []
-    is_derived = bool(study.exposure or study.trials or study.duration)
+    is_derived = bool(study.size_column or study.duration)
     for each in traced:
-        figures = each.figures[["outcome"] * is_derived + FIGURES].rename(
+        figures = each.figures[(["outcome"] if is_derived else []) + FIGURES].rename(
             columns={"outcome": "outcome_used"}
         )
         records = each.records[list(dict.fromkeys([*study.key, *each.records]))]

@@ -89,7 +89,7 @@ def about_code(earlier: Manifest, now: Manifest) -> str:
         if before.get(x, after[x]) != after[x]
     ]
     if earlier["code_digest"] != now["code_digest"]:
-        return f"changed{': ' * bool(changes)}{'; '.join(changes)}."
+        return f"changed: {'; '.join(changes)}." if changes else "changed."
     return f"the same, but {'; '.join(changes)}." if changes else "the same."
 
 
@@ -119,7 +119,9 @@ def about_tables(earlier: pd.DataFrame, now: pd.DataFrame) -> str:
         if len(moves)
         else ""
     )
-    apart = f" {len(earlier) - len(both):,} rows are gone and {len(now) - len(both):,} are new." * (
-        len(both) < max(len(earlier), len(now))
+    apart = (
+        f" {len(earlier) - len(both):,} rows are gone and {len(now) - len(both):,} are new."
+        if len(both) < max(len(earlier), len(now))
+        else ""
     )
     return f"not the same.{said}{apart}"

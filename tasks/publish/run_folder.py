@@ -130,9 +130,9 @@ def _manifest(findings: Findings, provenance: Provenance, run: Run) -> dict[str,
         "repeats": provenance.repeats,
         "amends": provenance.amends,
         "workings": [
-            {"labels": list(job.part.labels), "file": job.workings.name}
+            {"labels": list(job.part.labels), "file": job.contributions.name}
             for job in provenance.jobs
-            if job.workings.exists()
+            if job.contributions.exists()
         ],
     }
 
@@ -151,4 +151,4 @@ def _compare_with_last_good(
 def _changed(earlier: dict[str, Any], now: dict[str, Any]) -> list[str]:
     if not earlier:
         return []
-    return [*changed_settings(earlier, now), *["data"] * records_changed(earlier, now)]
+    return [*changed_settings(earlier, now), *(["data"] if records_changed(earlier, now) else [])]

@@ -87,7 +87,7 @@ class StoredRun:
         reading = warehouse / (self.manifest.get("ledger") or "")
         return Snapshot(path, digests, True, reading if reading.is_file() else None)
 
-    def workings(self) -> dict[Labels, Path]:
+    def contributions(self) -> dict[Labels, Path]:
         """By group and period: those that are still there."""
         kept = {
             tuple(x["labels"]): self.workspace.warehouse / x["file"]

@@ -53,7 +53,7 @@ class Tracker:
         self.faults: list[str] = []  # shared with children
         self.client: Any = None
         self.experiment_id = ""
-        self.entry = unlogged.Entry()  # the run, as a later one would have to log it
+        self.entry = unlogged.UnloggedRun()  # the run, as a later one would have to log it
         self.children: dict[str, str] = {}  # the ids of those that it had when it was taken up
         self.is_live = True  # and not catching up
         self._connect()
@@ -74,7 +74,7 @@ class Tracker:
             "mlflow.source.name": "manyarms",
             "run_folder": run.name,
         }
-        self.entry = unlogged.Entry(
+        self.entry = unlogged.UnloggedRun(
             study=run.study, folder=run.name, experiment=experiment, name=name, tags=tags
         )
         self._create()
@@ -82,12 +82,14 @@ class Tracker:
     def child(self, name: str) -> "Tracker":
         """Start a child run, or take up one of that name which was left unfinished."""
         child, tags = copy(self), self.entry.tags | {PARENT_TAG: str(self.run_id)}
-        child.entry = unlogged.Entry(name=name, tags=tags, run_id=self.children.get(_as_name(name)))
+        child.entry = unlogged.UnloggedRun(
+            name=name, tags=tags, run_id=self.children.get(_as_name(name))
+        )
         if child.run_id is None:
             child._create()
         return child
 
-    def resumed(self, entry: unlogged.Entry) -> "Tracker":
+    def resumed(self, entry: unlogged.UnloggedRun) -> "Tracker":
         """Take up a run that MLflow missed, in whole or in part."""
         other = copy(self)
         other.entry, other.faults, other.experiment_id, other.is_live = entry, [], "", False

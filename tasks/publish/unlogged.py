@@ -11,7 +11,7 @@ from manyarms.tasks.workspace.digests import digest_of
 from manyarms.tasks.workspace.folders import Workspace, whole
 
 
-class Entry(BaseModel):
+class UnloggedRun(BaseModel):
     """What MLflow must be told of a run, besides what its folder holds."""
 
     study: str = ""
@@ -25,7 +25,7 @@ class Entry(BaseModel):
     tries: int = 0  # by runs that did reach MLflow
 
 
-def remember(workspace: Workspace, entry: Entry) -> None:
+def remember(workspace: Workspace, entry: UnloggedRun) -> None:
     """Note that MLflow missed a run. A full disk may be why, and then nothing can be noted."""
     with (
         suppress(OSError),
@@ -34,16 +34,16 @@ def remember(workspace: Workspace, entry: Entry) -> None:
         draft.write_text(entry.model_dump_json(), "utf-8")
 
 
-def forget(workspace: Workspace, entry: Entry) -> None:
+def forget(workspace: Workspace, entry: UnloggedRun) -> None:
     """Delete the note of a run."""
     (_folder(workspace) / f"{entry.folder}.json").unlink(missing_ok=True)
 
 
-def remembered(workspace: Workspace) -> Iterator[Entry]:
+def remembered(workspace: Workspace) -> Iterator[UnloggedRun]:
     """Give the runs that this MLflow server missed, oldest first."""
     for path in sorted(_folder(workspace).glob("*.json")):
         with suppress(OSError, ValueError):
-            yield Entry.model_validate_json(path.read_bytes())
+            yield UnloggedRun.model_validate_json(path.read_bytes())
 
 
 def _folder(workspace: Workspace) -> Path:

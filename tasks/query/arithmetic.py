@@ -6,10 +6,10 @@ from manyarms.estimation.errors import ROUTINE, Caution
 from manyarms.estimation.screening.cleaning import YEAR_FIRST, digit_date_forms
 from manyarms.sql import statement
 from manyarms.tasks.query import tree as sql
-from manyarms.tasks.query.mend import NUMBER_TYPES, Mender
 from manyarms.tasks.query.names import SORTING_FUNCTIONS
 from manyarms.tasks.query.tables import Offered
 from manyarms.tasks.query.tree import Node, Path
+from manyarms.tasks.query.type_casts import NUMBER_TYPES, TypeCaster
 from manyarms.tasks.read.columns.cells import select
 
 DAYS = (YEAR_FIRST, "%d%m%Y", "%m%d%Y")
@@ -19,7 +19,7 @@ LEAST, MOST = 1e5, 1e14
 CHOOSING = {*SORTING_FUNCTIONS, "any_value", "first", "last", "if", "ifnull", "nullif"}
 
 
-def mend_digit_dates(mender: Mender) -> None:
+def mend_digit_dates(mender: TypeCaster) -> None:
     forms_of = cache(_date_forms)
     paths = [path for path, node in sql.walk(mender.tree) if _adds(node)]
     for path in reversed(paths):  # inner ones first, as a mend moves what is inside it
@@ -73,7 +73,7 @@ def _constant(node: Node) -> float:
     return float(literal["text"]) if literal.get("kind") in ("INTEGER", "NUMERIC") else 0
 
 
-def _passed_on(mender: Mender, place: Path) -> list[Offered]:
+def _passed_on(mender: TypeCaster, place: Path) -> list[Offered]:
     """The columns whose values the operand may take."""
     operand = sql.at(mender.tree, place)
     name = operand.get("function_name", "")
@@ -81,7 +81,7 @@ def _passed_on(mender: Mender, place: Path) -> list[Offered]:
     return [] if computes else mender.origins(operand)
 
 
-def _call(mender: Mender, node: Node, dates: list[list[Offered]], form: str) -> Node:
+def _call(mender: TypeCaster, node: Node, dates: list[list[Offered]], form: str) -> Node:
     sides = [sql.at(node, inner) for inner in sql.operands(node)]
     kind = node["function_name"]
     if kind == "-" and (not dates[0] or dates[1] or _constant(sides[1]) > 1e6):

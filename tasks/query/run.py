@@ -15,11 +15,11 @@ from manyarms.sql.database import Database
 from manyarms.tasks.query.arithmetic import mend_digit_dates
 from manyarms.tasks.query.catalogue import Catalogued, declare_lookups, set_zone
 from manyarms.tasks.query.joins import account_for_joins
-from manyarms.tasks.query.mend import Mender
 from manyarms.tasks.query.names import Names, check_tables, origins
-from manyarms.tasks.query.places import with_places
+from manyarms.tasks.query.positional_names import with_places
 from manyarms.tasks.query.tables import Offered, Uses, type_sources
 from manyarms.tasks.query.tree import Node, column_names, nodes, parse, without_semicolon
+from manyarms.tasks.query.type_casts import TypeCaster
 from manyarms.tasks.read.formats.value_labels import shown_by_labels
 from manyarms.tasks.read.names import Wanted, fold
 from manyarms.tasks.read.source import SourceTable
@@ -118,13 +118,13 @@ def _mended(
     catalogue: list[Catalogued],
     offered: list[Offered],
     names: Names,
-) -> Mender:
+) -> TypeCaster:
     """The difference of two dates is a number of days, unless the query needs an interval."""
     errors = []
     for dates_as in ("DATE", "TIMESTAMP"):
         for source in catalogue:
             source.declare(dates_as)
-        mender = Mender(database, query, offered, names)
+        mender = TypeCaster(database, query, offered, names)
         try:
             mender.mend()
             mend_digit_dates(mender)
@@ -135,7 +135,7 @@ def _mended(
     raise errors[0]
 
 
-def _result(database: Database, mender: Mender, study: Study) -> StagedFile:
+def _result(database: Database, mender: TypeCaster, study: Study) -> StagedFile:
     """Store the columns that the study needs of the result, as if they were a file's."""
     wanted = Wanted([*study.wanted_columns, *study.categorical], components=study.component_columns)
     result, table = database.connection.sql(mender.query), database.new_name()

@@ -14,8 +14,8 @@ from manyarms.tasks.read.columns.cells import (
     INTEGERS,
     NUMBERS,
     POINTS,
-    Cells,
     Column,
+    RawColumn,
     Type,
     Typed,
     profile,
@@ -204,7 +204,7 @@ def _lossless_type(column: Column, is_measured: bool) -> Type:
     return "number"
 
 
-def _has_twin_decimals(cells: Cells) -> bool:
+def _has_twin_decimals(cells: RawColumn) -> bool:
     if not cells.count(POINTS | EITHER):
         return False
     return cells.database.one("query/twin_decimals", cells=select([cells])).has_twins

@@ -17,14 +17,14 @@ from manyarms.tasks.study.settings import Study
 
 
 @dataclass(frozen=True)
-class Selection:
+class WantedColumns:
     """The columns that a study names, or selects by a pattern."""
 
     origins: dict[str, str]  # each one's name in its source
     matches: dict[str, list[str]]  # each pattern's columns
 
 
-def select_columns(study: Study, table: SourceTable) -> Selection:
+def select_columns(study: Study, table: SourceTable) -> WantedColumns:
     """Find the columns.
 
     A pattern leaves out those that have a role by name or by an earlier one.
@@ -56,7 +56,7 @@ def select_columns(study: Study, table: SourceTable) -> Selection:
         taken |= set(found)
         matches[pattern] = [spelt.get(name, name) for name in found]
         origins |= dict(zip(matches[pattern], found, strict=True))
-    return Selection(origins, matches)
+    return WantedColumns(origins, matches)
 
 
 def typed_records(study: Study, table: SourceTable, origins: dict[str, str]) -> Records:

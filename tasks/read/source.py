@@ -9,7 +9,7 @@ from manyarms.estimation.data.columns import as_text
 from manyarms.estimation.errors import Caution, InputError, Message, did_you_mean, listed, public
 from manyarms.sql import Sql, cast, statement
 from manyarms.sql.database import Database
-from manyarms.tasks.read.columns.cells import Cells, Column
+from manyarms.tasks.read.columns.cells import Column, RawColumn
 from manyarms.tasks.read.formats import read_source
 from manyarms.tasks.read.formats.value_labels import are_labelled_unalike
 from manyarms.tasks.read.names import Wanted, find_columns, fold
@@ -112,7 +112,9 @@ class SourceTable:
                 raise no_column(file.where, name, file.header)
             own = file.fields[found[0]]
             cells.append(
-                Cells(self.database, file, found[0], own, codes, spared, self.decimal, self.notes)
+                RawColumn(
+                    self.database, file, found[0], own, codes, spared, self.decimal, self.notes
+                )
             )
         if names_things and are_labelled_unalike([each.field for each in cells]):
             text = (

@@ -6,7 +6,7 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined
 
 from manyarms.estimation.result import DIAGNOSTICS, Result
-from manyarms.tasks.findings.assurances import assurances, left_out
+from manyarms.tasks.findings.check_summaries import check_summaries, left_out
 from manyarms.tasks.findings.comparison import METRICS, Comparison
 from manyarms.tasks.findings.results import Findings
 from manyarms.tasks.findings.side_tables import sections
@@ -79,7 +79,7 @@ def _fit(findings: Findings, name: str, result: Result, most_plots: int) -> dict
         "name": name,
         "about": about_fit(result, findings),
         "plots": plots,
-        "assurances": list(assurances(result, findings.options, view.words)),
+        "check_summaries": list(check_summaries(result, findings.options, view.words)),
         "left_out": left_out(result, view.words),
         "diagnostics": result.diagnostics,
     }

@@ -223,12 +223,12 @@ class Study(Analysis):
             raise ValueError("With several sources, give a query that joins them.")
         if self.notify_url_env is not None and not self.notify_url_env.isidentifier():
             raise ValueError("notify_url_env names an environment variable, not the URL itself.")
-        if self.display_name is not None and self.chosen_kind == "vector":
+        if self.display_name is not None and self.is_vector:
             raise ValueError("display_name names levels. A vector's components are its columns.")
         if self.display_name in self.quantity_columns:
             raise ValueError(f'"{self.display_name}" holds numbers, so it cannot be display_name.')
         for name in ("suppress_events_below", "people"):
-            if getattr(self, name) and self.chosen_kind == "vector":
+            if getattr(self, name) and self.is_vector:
                 raise ValueError(f"{name} is for a treatment with levels, not a vector.")
         return self
 

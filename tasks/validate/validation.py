@@ -8,7 +8,6 @@ import pandas as pd
 from manyarms.estimation.data.groups import Group
 from manyarms.estimation.data.levels import compound_labels
 from manyarms.estimation.errors import Caution, InputError
-from manyarms.estimation.families.amounts import Amounts
 from manyarms.estimation.screening.examination import examine
 from manyarms.estimation.screening.planning import Plan
 from manyarms.estimation.screening.records import Records
@@ -49,7 +48,7 @@ def validate_records(
     names = {} if study.display_name is None else _display_names(records, study)
     records, found = examine(records, study, ledger.cautions, check, ledger.where)
     family, findings = found.families[0], found.findings
-    if study.suppress_events_below and (not family.has_events or isinstance(family, Amounts)):
+    if study.suppress_events_below and not family.counts_events:
         raise InputError("suppress_events_below needs an outcome that is 0/1, or counts events.")
     if len(found.withheld):
         sources = [source.model_copy(update={"rows": None}) for source in ledger.sources]

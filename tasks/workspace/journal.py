@@ -27,21 +27,21 @@ class Deployed(BaseModel):
     port: int | None  # of the workspace's own Prefect server, unless one is configured
 
 
-class Entry(BaseModel):
+class JournalEntry(BaseModel):
     last: LastRun | None = None
     deployed: Deployed | None = None
     notify_url_env: str | None = None
     snapshots: list[str] | None = None  # the most recently used last
 
 
-def read_entry(workspace: Workspace, study: str) -> Entry:
+def read_entry(workspace: Workspace, study: str) -> JournalEntry:
     with suppress(OSError, ValueError):
-        return Entry.model_validate_json((workspace.journal / f"{study}.json").read_bytes())
-    return Entry()
+        return JournalEntry.model_validate_json((workspace.journal / f"{study}.json").read_bytes())
+    return JournalEntry()
 
 
 @contextmanager
-def changing(workspace: Workspace, study: str) -> Iterator[Entry]:
+def changing(workspace: Workspace, study: str) -> Iterator[JournalEntry]:
     with workspace.lock("journal"):
         yield (entry := read_entry(workspace, study))
         with whole(workspace.journal / f"{study}.json", workspace.scratch) as draft:

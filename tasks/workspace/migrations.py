@@ -71,7 +71,7 @@ def likely_facts(study: Study, table: "pd.DataFrame", warnings: list[str]) -> di
     is_binary = len(rates) > 0 and rates["observed"].between(0, 1).all() and is_whole
     is_probability = study.trials or study.duration or (is_binary and not study.exposure)
     facts = {"outcome": "probability" if is_probability else "number"}
-    if study.chosen_kind == "levels" and not study.covariates and not study.exposure:
+    if not study.is_vector and not study.covariates and not study.exposure:
         facts["adjusted"] = "no"
     if any("shows bias" in warning for warning in warnings):
         facts["control"] = "shows bias"

@@ -12,7 +12,7 @@ from records import pupils
 from stores import run_folders
 
 from manyarms.flows.hosting.servers import prefect_api
-from manyarms.flows.occasion import Occasion
+from manyarms.flows.run_request import RunRequest
 from manyarms.tasks.publish.store import tracking_uri, without_login
 from manyarms.tasks.workspace.folders import Workspace
 
@@ -116,7 +116,7 @@ def run(prefect_url, tmp_path, empty_store, caplog, monkeypatch):
 
     def start(study, dask=None):
         caplog.clear()
-        start_study(study, Workspace.open(tmp_path), Occasion(dask), lambda published: None)
+        start_study(study, Workspace.open(tmp_path), RunRequest(dask), lambda published: None)
         return run_folders(tmp_path)[-1]
 
     return start

@@ -17,9 +17,9 @@ from relays import relayed
 from stores import estimates, manifest, wait_for_tasks
 
 from manyarms.estimation import InputError, estimate
+from manyarms.flows.hosting.child_process import child_server
 from manyarms.flows.hosting.cluster import connected
 from manyarms.flows.hosting.servers import prefect_api
-from manyarms.flows.hosting.tether import tethered
 from manyarms.tasks.workspace.failures import RunError, full_message
 from manyarms.tasks.workspace.folders import Workspace
 
@@ -61,7 +61,7 @@ def cluster(certificates):
         command += ["--tls-key", f"{folder}/key.pem"]
         logs = [folder / "a.log", folder / "b.log"]
         for log in logs:
-            stack.enter_context(tethered(command, {}, log))
+            stack.enter_context(child_server(command, {}, log))
         client = stack.enter_context(Client(address, security=security, set_as_default=False))
         client.wait_for_workers(2, timeout=120)
         yield client, logs

@@ -76,8 +76,8 @@ def test_three_runs_at_once_in_an_empty_workspace(data, tmp_path, alone):
 def test_a_server_ends_when_its_starter_is_killed(tmp_path):
     starter = (
         "import pathlib, sys, time\n"
-        "from manyarms.flows.hosting.tether import tethered\n"
-        "with tethered([sys.executable, '-c', 'import time; time.sleep(300)'], {}, "
+        "from manyarms.flows.hosting.child_process import child_server\n"
+        "with child_server([sys.executable, '-c', 'import time; time.sleep(300)'], {}, "
         "pathlib.Path('log').resolve()): time.sleep(300)"
     )
     with psutil.Popen([sys.executable, "-c", starter], cwd=tmp_path) as process:

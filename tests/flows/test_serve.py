@@ -195,7 +195,9 @@ def start(served, flow="manyarms", **parameters):
         wait_for(lambda: not served.api.post("/flow_runs/filter", json=states).json())
     deployment = served.api.get(f"/deployments/name/{flow}/maths").json()["id"]
     body = {"parameters": parameters}
-    return served.api.post(f"/deployments/{deployment}/create_flow_run", json=body).json()["id"]
+    answer = served.api.post(f"/deployments/{deployment}/create_flow_run", json=body)
+    assert answer.is_success, answer.text
+    return answer.json()["id"]
 
 
 def ended(served, identifier):

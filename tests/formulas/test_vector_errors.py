@@ -12,7 +12,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from manyarms.estimation.inference.sandwich import cluster_correlation
-from manyarms.estimation.inference.vectors import Influence, vector_errors
+from manyarms.estimation.inference.vectors import VectorInfluence, vector_errors
 
 SINGLE = 2e-4  # the influences are summed in single precision
 
@@ -169,7 +169,9 @@ def test_columns_that_are_constant_within_clusters_cost_clusters():
     influence = np.c_[rng.choice([-1, 1], (12, 2)), np.eye(12)[0] + 0.01][cluster]
     residual = rng.gamma(2, size=120) + rng.normal(size=12)[cluster] - 2
     leverage, single = np.array([0, 0.7, 0.1]), influence.astype(np.float32)
-    given = Influence(np.zeros(3), np.ones(3), single.__getitem__, residual, 3, 2, leverage[None])
+    given = VectorInfluence(
+        np.zeros(3), np.ones(3), single.__getitem__, residual, 3, 2, leverage[None]
+    )
     ours = vector_errors(given, cluster)
     expected = dense_errors(influence, residual, cluster, 3, 2, leverage)[:4]
     close([ours.own.variance, ours.own.df, ours.own.skew, ours.effective_n], expected, SINGLE)

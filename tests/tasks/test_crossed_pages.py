@@ -50,7 +50,7 @@ def as_text(html):
 
 
 def hospitals(family, seed=0, years=2):
-    """Ward B has no events, C closes early, D is all poor, E is tiny, and F refers to the others."""
+    """Ward B has no events, C closes early, D is all poor, E is tiny, and F refers patients."""
     frame, options = records(family, seed, n=2400 * years, k=10)
     frame["level"] = "Ward" + frame["level"].str[1].map(lambda x: chr(65 + int(x))) + "x"
     level, row = frame["level"], frame.index.to_numpy()
@@ -158,7 +158,7 @@ def test_every_page_keeps_the_rules(sent, seed):
 
 def test_twelve_periods_are_all_there_with_a_picture(sent):
     frame, options = hospitals("plain", years=12)
-    findings, pages = sent(frame[::3], options | {"period": "year"})
+    _, pages = sent(frame[::3], options | {"period": "year"})
     assert re.findall(r"(?m)^(20\d\d) \| ", pages["WardAx"][0]) == [
         str(x) for x in range(2010, 2022)
     ]

@@ -23,7 +23,8 @@ SEARCH = """
 const search = (text) => {
   one("#search").value = text;
   one("#search").dispatchEvent(new Event("input"));
-  return all("#estimates tbody tr").map((row) => [...row.cells].slice(0, 4).map((x) => x.firstChild?.textContent));
+  return all("#estimates tbody tr")
+    .map((row) => [...row.cells].slice(0, 4).map((x) => x.firstChild?.textContent));
 };
 const choose = (name, value) => {
   one(`select[aria-label="${name}"]`).value = value;
@@ -59,7 +60,8 @@ def test_links_search_filters_the_way_back_and_print(rated, browser, tmp_path):
     found.injected = all("b, img[src=x]").length;
     one("#level a").click();
     await settled();
-    for (const text of ["hospital 907", "7", "hopital", "flagged", "mary"]) found[text] = search(text);
+    for (const text of ["hospital 907", "7", "hopital", "flagged", "mary"])
+      found[text] = search(text);
     choose("half", "1");
     choose("Period", "2022");
     found.filtered = choose("Flag", "worse");
@@ -73,7 +75,7 @@ def test_links_search_filters_the_way_back_and_print(rated, browser, tmp_path):
     for (const name of ["half", "Period", "Flag"]) choose(name, "");
     dispatchEvent(new Event("beforeprint"));
     found.printed = all("#estimates tbody tr").length;
-    found.checks = all("details.group[open] .assurances").length;
+    found.checks = all("details.group[open] .check_summaries").length;
     found.headless = all("table:has(th[scope=col], th.number):not(:has(thead))").length;
     return found;
     """
@@ -103,8 +105,10 @@ def test_links_search_filters_the_way_back_and_print(rated, browser, tmp_path):
 @pytest.mark.parametrize("browser", BROWSERS)
 def test_in_a_narrow_frame_links_work_and_no_number_is_cut(rated, browser, tmp_path):
     script = """
-    const cut = (selector) => all(selector).filter((x) => x.getBoundingClientRect().right > innerWidth + 1);
-    const found = { cut: cut("#whole > .wide:not(:has(.side)) .number, img").map((x) => x.textContent) };
+    const cut = (selector) =>
+      all(selector).filter((x) => x.getBoundingClientRect().right > innerWidth + 1);
+    const figures = "#whole > .wide:not(:has(.side)) .number, img";
+    const found = { cut: cut(figures).map((x) => x.textContent) };
     one('nav a[href="#checks"]').click();
     await settled();
     found.reachesChecks = Math.abs(one("#checks").getBoundingClientRect().top) < 5;

@@ -13,7 +13,7 @@ from manyarms.estimation.errors import InputError
 from manyarms.estimation.screening.rules import check_directly
 from manyarms.flows.cli.untracked import estimate_study
 from manyarms.tasks.fit.jobs import make_jobs
-from manyarms.tasks.load.intake import take_snapshot
+from manyarms.tasks.load.ingestion import take_snapshot
 from manyarms.tasks.load.set_aside import rows_set_aside
 from manyarms.tasks.validate.suite import Suite
 from manyarms.tasks.validate.validation import validate_records

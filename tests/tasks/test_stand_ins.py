@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from manyarms.sql import Sql
-from manyarms.tasks.read.columns.cells import Cells, open_database, profile
+from manyarms.tasks.read.columns.cells import RawColumn, open_database, profile
 from manyarms.tasks.read.staged import Field
 
 BITS = [*"0127eEaF,.;|-+/ _%([])é:", "E+12", "000", "345", "2024", "Sep", "September", "suppressed"]
@@ -30,7 +30,9 @@ def kinds(database, texts, is_varied):
     table = database.store(pa.table({"text": texts}))
     file = SimpleNamespace(where="a", table=table, line=Sql("rowid"), typed_by_hand=True)
     field, spared = Field(Sql("text")), ("not-recorded",)
-    profile([cells := Cells(database, file, "x", field, (), spared, None, [], is_varied=is_varied)])
+    profile(
+        [cells := RawColumn(database, file, "x", field, (), spared, None, [], is_varied=is_varied)]
+    )
     return {kind: (x.rows, x.untidy, x.spared) for kind, x in cells.kinds.items()}
 
 

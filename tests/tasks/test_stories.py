@@ -12,7 +12,7 @@ from records import study_of
 
 from manyarms.estimation import InputError
 from manyarms.flows.cli.untracked import estimate_study
-from manyarms.tasks.findings.assurances import assurances
+from manyarms.tasks.findings.check_summaries import check_summaries
 from manyarms.tasks.findings.comparison import changed_flags
 from manyarms.tasks.findings.meanings import ESTIMATES
 from manyarms.tasks.findings.rendering import for_terminal
@@ -201,7 +201,7 @@ def test_the_overlap_check_asks_for_care_only_where_figures_are_extrapolations(f
     frame, options = records("plain", n=4000)
     apart = frame.assign(x=frame["x"] + 2 * frame["level"].str[1].astype(int))
     found = [find(each, options, covariates=["x"]) for each in (frame, apart)]
-    checks = [next(assurances(*x.results.values(), x.options, x.words)) for x in found]
+    checks = [next(check_summaries(*x.results.values(), x.options, x.words)) for x in found]
     assert [check.passed for check in checks] == [True, False]
 
 

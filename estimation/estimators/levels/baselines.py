@@ -8,7 +8,7 @@ from manyarms.estimation.errors import InputError, public
 from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
 from manyarms.estimation.inference.baseline import Baseline, find_baseline
-from manyarms.estimation.inference.missing import Selection
+from manyarms.estimation.inference.missing import SelectionBounds
 
 
 def baseline_of(part: Part, scores: LevelScores) -> Baseline:
@@ -25,7 +25,7 @@ def baseline_of(part: Part, scores: LevelScores) -> Baseline:
     least, most = part.family.bounds(sample.outcome)
     means = errors.own.effect + scores.columns.get("expected", 0.0)
     ends = (least, most) if part.family.has_events and np.isfinite(most) else None
-    selection = Selection.of(sample, sample.outcome - scores.influence.fitted, means, ends)
+    selection = SelectionBounds.of(sample, sample.outcome - scores.influence.fitted, means, ends)
     found = replace(found, followed=sample.followed, selection=selection)
     named = options.baseline_level(labels)
     if selection is not None and named is not None:  # its bounds are then every effect's too
@@ -34,7 +34,7 @@ def baseline_of(part: Part, scores: LevelScores) -> Baseline:
             selection.below + selection.above[named],
             selection.above + selection.below[named],
         )
-        found = replace(found, selection=Selection(others * below, others * above))
+        found = replace(found, selection=SelectionBounds(others * below, others * above))
     if sample.followed is not None and named is not None and sample.followed.share[named] < 1:
         raise InputError(
             'The baseline "{}" follows next to nobody to the horizon. Choose another baseline, '

@@ -16,7 +16,7 @@ from manyarms.estimation.estimators.contract import Estimator
 from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.estimators.levels import effects
 from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores, mean_pseudo_outcomes
-from manyarms.estimation.inference.levels import Influence, level_errors
+from manyarms.estimation.inference.levels import LevelInfluence, level_errors
 from manyarms.estimation.inference.model_error import weak_covariates
 from manyarms.estimation.nuisance.balancing import Balance, Features, balance
 from manyarms.estimation.nuisance.outcome import Nuisances, Prediction
@@ -61,7 +61,7 @@ def score(part: Part, nuisances: Sequence[DirectNuisances]) -> LevelScores:
 
     everyone = np.full(len(levels.labels), sample.mean(model.prognosis))
     expected, before = (levels.sums(weight * each) for each in (model.prognosis, model.first))
-    influence = Influence(
+    influence = LevelInfluence(
         estimate=mean_pseudo_outcomes(levels.code, weight, residual, everyone),
         weight=weight,
         residual=balanced.residual,
@@ -156,7 +156,7 @@ def _overlap(sample: Sample, balanced: Balance) -> tuple[Mask, dict[str, float]]
 
 
 ESTIMATOR = Estimator(
-    lambda part: part.options.chosen_kind == "levels",
+    lambda part: not part.options.is_vector,
     train,
     score,
     effects.fit,

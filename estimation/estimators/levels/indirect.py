@@ -18,7 +18,7 @@ from manyarms.estimation.estimators.contract import Estimator
 from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.estimators.levels import effects
 from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
-from manyarms.estimation.inference.levels import Influence, level_errors
+from manyarms.estimation.inference.levels import LevelInfluence, level_errors
 from manyarms.estimation.inference.sandwich import LEAST_KEPT
 from manyarms.estimation.nuisance.outcome import Nuisances, Prediction
 from manyarms.estimation.nuisance.propensity import Propensity, fit_propensity
@@ -85,7 +85,7 @@ def score(part: Part, nuisances: Sequence[IndirectNuisances]) -> LevelScores:
         if np.any(sample.precision != 1):
             others *= min(float(divide(noise / (1 - len(mass) / len(own)), whole)), 1)
     others[alone] = np.var(sample.outcome)  # whatever is left of their excess is rounding
-    influence = Influence(
+    influence = LevelInfluence(
         estimate=excess,
         weight=weight,
         residual=residual,

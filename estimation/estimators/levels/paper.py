@@ -28,21 +28,21 @@ from manyarms.estimation.sparse.tuning import choose, fit_sparse, fit_unpenalise
 
 
 @dataclass(frozen=True)
-class PaperNuisances(Nuisances):
+class PaperLevelNuisances(Nuisances):
     prognosis: Floats  # (n,) f(X)
     intercept: Floats  # (k,) alpha_a
     inverse_propensity: Floats  # (n,) 1 / pi_A(X); 0 for a level that the first fold lacks
 
 
 @dataclass(frozen=True)
-class PaperScores(Scores):
+class PaperLevelScores(Scores):
     means: Floats  # (2, k) of the pseudo-outcome before psi_0, on the second and third folds
     counts: Ints  # (3, k) rows in each fold
     variance: Floats  # (k,) of the second fold's mean
     effective_n: Floats
 
 
-def train(part: Part, fold: int) -> PaperNuisances:
+def train(part: Part, fold: int) -> PaperLevelNuisances:
     sample, folds, options = part.sample, part.folds, part.options
     levels, everyone = sample.levels, np.arange(len(sample.outcome))
     first = (folds.fold == 0).astype(float)
@@ -54,10 +54,10 @@ def train(part: Part, fold: int) -> PaperNuisances:
         intercept = divide(levels.sums(first * (sample.outcome - prognosis)), levels.sums(first))
     share = levels.sums(first) / first.sum()
     inverse = divide(propensity_ratio(sample, first, everyone, options), share[levels.code])
-    return PaperNuisances(prognosis, intercept, inverse)
+    return PaperLevelNuisances(prognosis, intercept, inverse)
 
 
-def score(part: Part, nuisances: Sequence[PaperNuisances]) -> PaperScores:
+def score(part: Part, nuisances: Sequence[PaperLevelNuisances]) -> PaperLevelScores:
     sample, folds, is_weighted = part.sample, part.folds, part.options.score != "plugin"
     (models,), level, k = nuisances, sample.levels.code, len(sample.levels.labels)
     fitted = models.prognosis + models.intercept[level]
@@ -87,7 +87,7 @@ def score(part: Part, nuisances: Sequence[PaperNuisances]) -> PaperScores:
         "largest_weight": (weight * counts[1][level]).max(),
         "share_bounded": 0.0,
     }
-    return PaperScores(fitted, diagnostics, np.array(means), counts, variance, effective_n)
+    return PaperLevelScores(fitted, diagnostics, np.array(means), counts, variance, effective_n)
 
 
 def paper_risks(means: Floats, counts: Ints, fixed: Floats | None = None) -> Risks:
@@ -99,7 +99,7 @@ def paper_risks(means: Floats, counts: Ints, fixed: Floats | None = None) -> Ris
     return Risks.held_out(*(Risk(shares[0] * means[j], shares[j + 1]) for j in (0, 1)))
 
 
-def fit(part: Part, scores: PaperScores) -> Effects:
+def fit(part: Part, scores: PaperLevelScores) -> Effects:
     sample, levels, options, counts = part.sample, part.sample.levels, part.options, scores.counts
     share, present = sample.shares, counts[:2].all(axis=0)
     kept = np.flatnonzero(present)
@@ -143,7 +143,7 @@ def fit(part: Part, scores: PaperScores) -> Effects:
 
 
 def applies(part: Part) -> bool:
-    return part.options.protocol == "paper" and part.options.chosen_kind == "levels"
+    return part.options.protocol == "paper" and not part.options.is_vector
 
 
 ESTIMATOR = Estimator(applies, train, score, fit)

@@ -9,13 +9,13 @@ import numpy as np
 
 from manyarms.estimation.errors import Caution
 from manyarms.estimation.estimators.inputs import Scores
-from manyarms.estimation.inference.levels import Influence, LevelErrors
+from manyarms.estimation.inference.levels import LevelErrors, LevelInfluence
 from manyarms.estimation.numerics.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
 class LevelScores(Scores):
-    influence: Influence
+    influence: LevelInfluence
     errors: LevelErrors
     extrapolated: Mask  # (k,)
     columns: dict[str, Floats]  # further columns of the table

@@ -24,7 +24,7 @@ from manyarms.estimation.estimators.levels.baselines import baseline_of
 from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
 from manyarms.estimation.estimators.levels.scales import SCALES
 from manyarms.estimation.estimators.levels.tracing import level_summands
-from manyarms.estimation.inference.levels import Influence, level_errors
+from manyarms.estimation.inference.levels import LevelInfluence, level_errors
 from manyarms.estimation.inference.model_error import ModelError
 from manyarms.estimation.inference.sandwich import Leverage
 from manyarms.estimation.inference.sums import Baselines, Summands, unit_totals
@@ -105,7 +105,7 @@ def _rate_kind(
     inside = link.inside(prognosis, model.inside[rows], MOST_STRAY)
     residual, expected = sample.outcome - prognosis, sample.level_means(inside)
     excess = sample.level_means(residual)
-    influence = Influence(
+    influence = LevelInfluence(
         estimate=excess + mean if direct else excess,
         weight=weight,
         residual=residual,

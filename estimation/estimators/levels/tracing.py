@@ -10,9 +10,9 @@ from manyarms.estimation.estimators.inputs import Part
 from manyarms.estimation.estimators.levels.pseudo_outcomes import LevelScores
 from manyarms.estimation.estimators.levels.scales import Differences
 from manyarms.estimation.inference.audit import Trace
+from manyarms.estimation.inference.contributions import Contributions
 from manyarms.estimation.inference.shared import Reference
 from manyarms.estimation.inference.sums import Baselines, Summands
-from manyarms.estimation.inference.workings import Workings
 from manyarms.estimation.numerics.arrays import Floats, divide
 
 REST = "(the rest)"  # of an adjustment: interactions, and what the weights do
@@ -31,18 +31,20 @@ def trace(
         summands=level_summands(part.sample, scores, scale),
         parent=known.parent_labels if (known := part.sample.level_covariates) else None,
         means=part.sample.people.means if part.sample.people else pd.DataFrame(),
-        workings=_workings(part, scores, scale, unshrunk),
+        contributions=_contributions(part, scores, scale, unshrunk),
         uncompared=pd.Series(labels, where, "str"),
     )
 
 
-def _workings(part: Part, scores: LevelScores, scale: Differences, unshrunk: Floats) -> Workings:
+def _contributions(
+    part: Part, scores: LevelScores, scale: Differences, unshrunk: Floats
+) -> Contributions:
     sample, link, influence = part.sample, part.family.link, scores.influence
     slope, expected = scores.errors.transport * np.ones(len(unshrunk)), scale.centre
     if influence.direct:
         lift = link.predictor(scale.centre) - link.predictor(sample.mean(influence.model.prognosis))
         expected = link.mean(link.predictor(influence.expected) + lift / slope)
-    return Workings(
+    return Contributions(
         labels=np.array(sample.levels.labels),
         unshrunk=unshrunk,
         expected=expected,

@@ -29,7 +29,7 @@ from manyarms.estimation.estimators.vectors.scores import (
     train,
 )
 from manyarms.estimation.inference.table import ALPHA
-from manyarms.estimation.inference.vectors import Influence
+from manyarms.estimation.inference.vectors import VectorInfluence
 from manyarms.estimation.nuisance.assignment import fit_assignment
 from manyarms.estimation.nuisance.interactions import Interactions, Terms, fit_interactions
 from manyarms.estimation.nuisance.overlap import Targets, Weights, fit_weights
@@ -47,7 +47,7 @@ class AverageScores(VectorScores):
     targets: Targets
     interactions: Interactions
 
-    def corrected(self, part: Part, free: Ints, influence: Influence) -> Correction:
+    def corrected(self, part: Part, free: Ints, influence: VectorInfluence) -> Correction:
         """Move each estimate by the weighted residuals."""
         sample, weights, fitted = part.sample, self.weights, self.interactions
         features, at = weights.assignment.features, np.searchsorted(free, weights.assignment.which)
@@ -171,9 +171,7 @@ def _contrasts(
 
 
 ESTIMATOR = Estimator(
-    lambda part: (
-        part.options.chosen_kind == "vector" and part.options.chosen_weighting == "balancing"
-    ),
+    lambda part: part.options.is_vector and part.options.chosen_weighting == "balancing",
     train,
     score,
     effects.fit,

@@ -18,7 +18,7 @@ from manyarms.estimation.families.sampling import Errors
 from manyarms.estimation.inference.joint import reliability
 from manyarms.estimation.inference.ratios import ratio_errors
 from manyarms.estimation.inference.table import assemble, confine, inference_columns, join_notes
-from manyarms.estimation.inference.vectors import Influence, VectorErrors, clustered_errors
+from manyarms.estimation.inference.vectors import VectorErrors, VectorInfluence, clustered_errors
 from manyarms.estimation.numerics.arrays import Floats, Ints, divide
 from manyarms.estimation.numerics.matrices import pivoted_cholesky
 from manyarms.estimation.numerics.threads import in_threads
@@ -107,7 +107,7 @@ def vector_risks(scores: VectorScores, folds: Folds) -> Risks:
 
 
 def _corrected_risks(
-    part: Part, risks: Risks, least: Influence, correction: Correction, found: VectorErrors
+    part: Part, risks: Risks, least: VectorInfluence, correction: Correction, found: VectorErrors
 ) -> Risks:
     """Give the risk of the corrected estimates, from that of `least` squares.
 

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array, lil_array
 
 from manyarms.estimation.data.sample import Sample
 from manyarms.estimation.estimators.vectors.scores import VectorScores
-from manyarms.estimation.inference.vectors import Influence
+from manyarms.estimation.inference.vectors import VectorInfluence
 from manyarms.estimation.numerics.arrays import Floats, Ints
 from manyarms.estimation.numerics.matrices import pivoted_cholesky, weighted
 from manyarms.estimation.sparse.risk import SINGULAR, Risk
@@ -27,7 +27,9 @@ def needs_debiasing(n: int, k: int) -> bool:
     return n < ROWS_PER_EFFECT * k
 
 
-def least_squares(sample: Sample, scores: VectorScores, risk: Risk, selected: Ints) -> Influence:
+def least_squares(
+    sample: Sample, scores: VectorScores, risk: Risk, selected: Ints
+) -> VectorInfluence:
     """`risk` is the scores' squared error, and `selected` are the columns that matter."""
     design, (n, k) = scores.design, scores.design.shape
     scale = np.sqrt(risk.diagonal)
@@ -46,7 +48,7 @@ def least_squares(sample: Sample, scores: VectorScores, risk: Risk, selected: In
     if scores.unfitted is not None:
         pull = (np.sqrt(sample.weight) * scores.unfitted) @ design.values
         bias = inverse @ (pull / n / scale) / scale
-    return Influence(
+    return VectorInfluence(
         estimate=inverse @ unit.linear / scale,
         size=size / (n * scale),
         rows=design.scaled(root).mixer(1 / scale, weighted(inverse, 1 / size).T),

@@ -26,7 +26,7 @@ FEW_RECURRING = 0.5  # of the rows: with fewer, the estimator is mostly the plug
 
 
 @dataclass(frozen=True)
-class PaperNuisances(Nuisances):
+class PaperVectorNuisances(Nuisances):
     prognosis: Floats  # (n,) g(X)
     pilot: Floats  # (k,)
     weight: Floats  # (n,) share_A / pi_A(X), or p(A) / pi_A(X) for doses
@@ -35,12 +35,12 @@ class PaperNuisances(Nuisances):
 
 
 @dataclass(frozen=True)
-class PaperScores(Scores):
+class PaperVectorScores(Scores):
     risks: Risks
     baseline: float
 
 
-def train(part: Part, fold: int) -> PaperNuisances:
+def train(part: Part, fold: int) -> PaperVectorNuisances:
     treatment, binary = part.sample.components.rows(), part.sample.components.binary
     if binary.any() and not binary.all():
         raise InputError(
@@ -52,7 +52,7 @@ def train(part: Part, fold: int) -> PaperNuisances:
     assert density is not None and models.ratio is not None and models.expected is not None
     if not binary.any():
         moments = density.dose_moments()
-        return PaperNuisances(models.outcome.whole, models.pilot, models.ratio, *moments)
+        return PaperVectorNuisances(models.outcome.whole, models.pilot, models.ratio, *moments)
 
     patterns = pd.Series([row.tobytes() for row in np.packbits(treatment > 0, axis=1)])
     combination = pd.factorize(patterns)[0]
@@ -61,10 +61,10 @@ def train(part: Part, fold: int) -> PaperNuisances:
     weight = share * np.exp(np.minimum(-log_propensity, 300))
     seen = treatment[first]
     moments = seen.mean(axis=0), seen.T @ seen / len(seen)
-    return PaperNuisances(models.outcome.whole, models.pilot, weight, *moments)
+    return PaperVectorNuisances(models.outcome.whole, models.pilot, weight, *moments)
 
 
-def score(part: Part, nuisances: Sequence[PaperNuisances]) -> PaperScores:
+def score(part: Part, nuisances: Sequence[PaperVectorNuisances]) -> PaperVectorScores:
     sample, folds, options = part.sample, part.folds, part.options
     (models,), treatment = nuisances, sample.components.rows()
     binary, second = bool(sample.components.binary.all()), folds.rows(1)
@@ -93,10 +93,10 @@ def score(part: Part, nuisances: Sequence[PaperNuisances]) -> PaperScores:
     if binary:
         diagnostics["share_recurring"] = float(np.mean(weight > 0))
     risks = Risks.held_out(risk(second), risk(folds.rows(2)))
-    return PaperScores(sample.outcome - residual, diagnostics, risks, baseline)
+    return PaperVectorScores(sample.outcome - residual, diagnostics, risks, baseline)
 
 
-def fit(part: Part, scores: PaperScores) -> Effects:
+def fit(part: Part, scores: PaperVectorScores) -> Effects:
     sample, options, whole = part.sample, part.options, scores.risks.whole
     fits = fit_sparse(scores.risks, options.method, options.sparsity)
     present = np.flatnonzero(whole.diagonal > 0)

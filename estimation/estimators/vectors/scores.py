@@ -17,7 +17,7 @@ from manyarms.estimation.estimators.vectors.departures import (
     mean_without_treatment,
 )
 from manyarms.estimation.inference.table import ALPHA
-from manyarms.estimation.inference.vectors import Influence
+from manyarms.estimation.inference.vectors import VectorInfluence
 from manyarms.estimation.nuisance.balancing import Features
 from manyarms.estimation.nuisance.confirmation import Departure, find_departures
 from manyarms.estimation.nuisance.flexibility import TRIAL_ROWS, Trial, try_trees
@@ -50,7 +50,7 @@ class VectorScores(Scores):
     warnings: list[Caution] = field(default_factory=list)
     differing: list[int] = field(default_factory=list)  # whose takers' effect is not everyone's
 
-    def corrected(self, part: Part, free: Ints, influence: Influence) -> "Correction":
+    def corrected(self, part: Part, free: Ints, influence: VectorInfluence) -> "Correction":
         """Take any last step from least squares on the `free` components."""
         return Correction(influence, np.empty(0, int), np.empty((part.folds.count, 0)))
 
@@ -62,7 +62,7 @@ class VectorScores(Scores):
 class Correction:
     """The estimates after a last step, which moved some of them."""
 
-    influence: Influence
+    influence: VectorInfluence
     moved: Ints  # (m,) positions among the free components
     steps: Floats  # (folds, m) each fold's share of each move
 

@@ -46,7 +46,7 @@ def open_database(scratch: Path) -> Database:
 
 
 @dataclass(eq=False)
-class Cells:
+class RawColumn:
     """One column of one file."""
 
     database: Database
@@ -171,7 +171,7 @@ class Column:
     """One column of a source, in all its files."""
 
     name: str
-    cells: list[Cells]
+    cells: list[RawColumn]
     declared: Type | None  # by the source's `types`
     is_quantity: bool = False  # only numbers will do
     is_count: bool = False  # of events or trials
@@ -224,7 +224,7 @@ class Typed:
         return cells[0].database.rows(path, cells=select(cells, self.values))
 
 
-def select(everything: Sequence[Cells], values: Sequence[Sql] = ()) -> Sql:
+def select(everything: Sequence[RawColumn], values: Sequence[Sql] = ()) -> Sql:
     """Write the statement that stacks these cells, each with its value if that is given."""
     pieces = [
         {
@@ -239,7 +239,7 @@ def select(everything: Sequence[Cells], values: Sequence[Sql] = ()) -> Sql:
     return statement("typing/cells", pieces=pieces)
 
 
-def profile(everything: Iterable[Cells]) -> None:
+def profile(everything: Iterable[RawColumn]) -> None:
     """Fill in the kinds of those cells that have none yet. Many columns share one statement."""
     alike = defaultdict(list)
     for x in everything:

@@ -5,7 +5,7 @@ from datetime import date
 from types import SimpleNamespace
 
 from manyarms.sql import Sql, call, cast
-from manyarms.tasks.read.columns.cells import MISSING, Cells, Column, Typed, profile, select
+from manyarms.tasks.read.columns.cells import MISSING, Column, RawColumn, Typed, profile, select
 from manyarms.tasks.read.columns.labels import without_missing
 
 DAYS = [
@@ -41,7 +41,7 @@ def as_dates(column: Column) -> Typed:
     return Typed(column, [each.cast(kind).values[0] for each in files], kind, zone)
 
 
-def _stored(cells: Cells, column: Column) -> Typed:
+def _stored(cells: RawColumn, column: Column) -> Typed:
     """missing_values name a day as 9999-12-31, whatever its type."""
     value, field = cells.field.value, cells.field
     if cells.codes:
@@ -54,7 +54,7 @@ def _stored(cells: Cells, column: Column) -> Typed:
     )
 
 
-def _parsed(cells: Cells, column: Column) -> Typed:
+def _parsed(cells: RawColumn, column: Column) -> Typed:
     text, (best, *rivals) = without_missing(cells), _readings(cells)
     value = call("moment", text, best.formats)
     if best.rows < (best.among or 0):
@@ -80,7 +80,7 @@ def _parsed(cells: Cells, column: Column) -> Typed:
     )
 
 
-def _readings(cells: Cells) -> list[SimpleNamespace]:
+def _readings(cells: RawColumn) -> list[SimpleNamespace]:
     """Find the different readings that fit the most cells.
 
     With two, day and month may be swapped.

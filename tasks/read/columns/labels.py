@@ -11,8 +11,8 @@ from manyarms.tasks.read.columns.cells import (
     INTEGERS,
     MISSING,
     NUMBERS,
-    Cells,
     Column,
+    RawColumn,
     Typed,
     profile,
 )
@@ -29,7 +29,7 @@ def as_labels(column: Column) -> Typed:
     return Typed(column, [_label(cells, column) for cells in column.cells], "VARCHAR")
 
 
-def without_missing(cells: Cells) -> Sql:
+def without_missing(cells: RawColumn) -> Sql:
     """Give the text of cells that are to be dates, with NULL for every spelling of missing."""
     return _without(cells, MISSING & set(cells.kinds), is_whole=False)
 
@@ -40,7 +40,7 @@ def as_lists(column: Column) -> Typed:
     return Typed(column, [value for value, _ in lists], LIST_TYPES[lists[0][1]])
 
 
-def refuse_rounded_ids(cells: Cells) -> None:
+def refuse_rounded_ids(cells: RawColumn) -> None:
     """Refuse ids whose last digits a spreadsheet or a float has lost."""
     if cells.count(ROUNDED):
         cells.refuse(
@@ -60,7 +60,7 @@ def refuse_rounded_ids(cells: Cells) -> None:
         )
 
 
-def _label(cells: Cells, column: Column) -> Sql:
+def _label(cells: RawColumn, column: Column) -> Sql:
     if column.declared is None:
         refuse_rounded_ids(cells)
     _note_counts(cells)
@@ -75,7 +75,7 @@ def _label(cells: Cells, column: Column) -> Sql:
     return cells.tidy_text
 
 
-def _without(cells: Cells, missing: set[str], is_whole: bool) -> Sql:
+def _without(cells: RawColumn, missing: set[str], is_whole: bool) -> Sql:
     return statement(
         "typing/label",
         text=cells.tidy_text,
@@ -87,7 +87,7 @@ def _without(cells: Cells, missing: set[str], is_whole: bool) -> Sql:
     )
 
 
-def _note_counts(cells: Cells) -> None:
+def _note_counts(cells: RawColumn) -> None:
     cells.note_declared(cells.count({"declared"}))
     if spared := sum(tally.spared for tally in cells.kinds.values()):
         cells.note(
@@ -101,7 +101,7 @@ def _note_counts(cells: Cells) -> None:
         )
 
 
-def _missing_kinds(cells: Cells, column: Column) -> set[str]:
+def _missing_kinds(cells: RawColumn, column: Column) -> set[str]:
     """Choose the kinds of cell that mean missing. "None" is always a label."""
     if not cells.file.typed_by_hand:
         return set()
@@ -113,7 +113,7 @@ def _missing_kinds(cells: Cells, column: Column) -> set[str]:
     return missing
 
 
-def _list(cells: Cells) -> tuple[Sql, bool]:
+def _list(cells: RawColumn) -> tuple[Sql, bool]:
     """Also say whether the items have doses."""
     where, items, kind = cells.file.where, cells.field.value, cells.field.type.rpartition("[")[0]
     pair = PAIR.fullmatch(kind)

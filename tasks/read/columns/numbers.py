@@ -12,8 +12,8 @@ from manyarms.tasks.read.columns.cells import (
     STORED,
     TRUTHS,
     WORDS,
-    Cells,
     Column,
+    RawColumn,
     Typed,
     select,
 )
@@ -30,7 +30,7 @@ def as_numbers(column: Column) -> Typed:
     return Typed(column, values, "DOUBLE")
 
 
-def _written(cells: Cells, column: Column) -> Sql:
+def _written(cells: RawColumn, column: Column) -> Sql:
     present = set(cells.kinds) - ABSENT - MISSING
     is_truth = bool(present) and present <= {*TRUTHS, "labelled truth"}  # whatever the file's codes
     if no_answers := cells.count({"no answer"}):
@@ -59,7 +59,7 @@ def _written(cells: Cells, column: Column) -> Sql:
     return value if cells.measure is None else call("in_days", value, cells.measure)
 
 
-def _stored(cells: Cells) -> Sql:
+def _stored(cells: RawColumn) -> Sql:
     value, kind = cells.field.value, cells.field.type
     if cells.is_duration:
         cells.note("it holds durations, which were read as days.")
@@ -73,7 +73,7 @@ def _stored(cells: Cells) -> Sql:
     return cast(Sql("NULL"), "DOUBLE")
 
 
-def _uncoded(cells: Cells, value: Sql) -> Sql:
+def _uncoded(cells: RawColumn, value: Sql) -> Sql:
     """Make missing the numbers that are in `missing_values`, however they are written."""
     if not (codes := cells.numeric_codes):
         return value
@@ -81,7 +81,7 @@ def _uncoded(cells: Cells, value: Sql) -> Sql:
     return call("unless_coded", value, value, codes)
 
 
-def _top_code(cells: Cells, mark: str) -> float | None:
+def _top_code(cells: RawColumn, mark: str) -> float | None:
     """Ages over 89 are written "> 89" in health records, and count as 90."""
     if not cells.count({"top code"}):
         return None
@@ -93,7 +93,7 @@ def _top_code(cells: Cells, mark: str) -> float | None:
     return None
 
 
-def _decimal_mark(cells: Cells, is_count: bool) -> str:
+def _decimal_mark(cells: RawColumn, is_count: bool) -> str:
     """Take the setting, or else the column's own. Other columns only settle a tie, and say so."""
     points, commas = cells.count(POINTS), cells.count(COMMAS)
     if cells.decimal or points or commas or not cells.count(EITHER):
@@ -118,7 +118,7 @@ def _decimal_mark(cells: Cells, is_count: bool) -> str:
     return str(mark)
 
 
-def _refuse_strays(cells: Cells, mark: str, column: Column, words: set[str]) -> None:
+def _refuse_strays(cells: RawColumn, mark: str, column: Column, words: set[str]) -> None:
     if cells.count({"infinite"}):
         cells.refuse(cells.of_kinds({"infinite"}), f"is infinite. {REMEDY}")
     strays = words | (COMMAS if mark == "." else POINTS)

@@ -21,7 +21,7 @@ FEW_VALUES = 20  # of a scale such as K, 1, 2
 
 def count_columns(study: Study) -> list[str]:
     """Those that must hold whole numbers, and so no percentages."""
-    names = [study.outcome, study.trials] if study.trials or study.exposure else []
+    names = [study.outcome, study.trials] if study.size_column else []
     return list(filter(None, names))
 
 

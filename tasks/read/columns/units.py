@@ -4,7 +4,7 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 from manyarms.sql import call
-from manyarms.tasks.read.columns.cells import NUMBERS, Cells, Column, profile, select
+from manyarms.tasks.read.columns.cells import NUMBERS, Column, RawColumn, profile, select
 
 WORDY = {"word", "lettered"}
 MANY_VALUES = 20  # fewer, such as 5 mg and 10 mg, serve as well as categories
@@ -58,7 +58,7 @@ def drop_units(column: Column) -> None:
     profile(x for x in column.cells if x.is_text)
 
 
-def _units(column: Column) -> dict[Cells, list[SimpleNamespace]]:
+def _units(column: Column) -> dict[RawColumn, list[SimpleNamespace]]:
     return {
         cells: cells.database.rows("typing/units", cells=select([cells]), codes=cells.codes)
         for cells in column.cells
@@ -66,7 +66,7 @@ def _units(column: Column) -> dict[Cells, list[SimpleNamespace]]:
     }
 
 
-def _bare(cells: Cells, to_days: bool) -> Cells:
+def _bare(cells: RawColumn, to_days: bool) -> RawColumn:
     field = replace(cells.field, value=call("without_unit", cells.text, cells.codes))
     return replace(
         cells, field=field, kinds={}, measure=call("measure", cells.text) if to_days else None

@@ -25,7 +25,7 @@ from manyarms.tasks.read.formats.grid import (
     only_records,
 )
 from manyarms.tasks.read.formats.ragged import ragged, without_ragged_rows
-from manyarms.tasks.read.formats.text import BLOCK, NOT_TEXT, Text, plain_text
+from manyarms.tasks.read.formats.text import BLOCK, NOT_TEXT, TextFile, plain_text
 from manyarms.tasks.read.names import Wanted
 from manyarms.tasks.read.staged import LINE, StagedFile, literal_path, typed_fields
 from manyarms.tasks.study.settings import Source
@@ -68,7 +68,7 @@ class _Reading:
     """One statement reads every file. Most need none of its care for line numbers and faults."""
 
     database: Database
-    text: Text
+    text: TextFile
     where: Message
     delimiter: str
     header: Header
@@ -183,7 +183,7 @@ class _Reading:
         return InputError(OPEN_QUOTE, place)
 
 
-def _first_lines(text: Text, count: int, where: Message) -> list[str]:
+def _first_lines(text: TextFile, count: int, where: Message) -> list[str]:
     with text.path.open("rb") as file:
         head = file.read(4 * BLOCK).decode("utf-8-sig", "replace")
     lines = list(islice(io.StringIO(head, newline="\n"), count))

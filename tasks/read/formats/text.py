@@ -26,7 +26,7 @@ NOT_TEXT = (
 
 
 @dataclass
-class Text:
+class TextFile:
     """What one pass over a file's bytes finds."""
 
     path: Path
@@ -49,7 +49,7 @@ class Text:
 
 
 @contextmanager
-def plain_text(path: Path, encoding: str | None, scratch: Path) -> Iterator[Text]:
+def plain_text(path: Path, encoding: str | None, scratch: Path) -> Iterator[TextFile]:
     """Yield the file itself if it will do, and otherwise a copy in the scratch space."""
     text, copy = _survey(path), scratch / f"{uuid4().hex}.txt"
     encoding = _codec(encoding) if encoding else _encoding_of(text)
@@ -80,8 +80,8 @@ def unpacked(path: Path, scratch: Path) -> Iterator[Path]:
         copy.unlink(missing_ok=True)
 
 
-def _survey(path: Path) -> Text:
-    text = Text(path)
+def _survey(path: Path) -> TextFile:
+    text = TextFile(path)
     for block in _blocks(path):
         signs = np.frombuffer(block, np.uint8)
         feeds = int(np.count_nonzero(signs == ord("\n")))
@@ -102,7 +102,7 @@ def _survey(path: Path) -> Text:
     return text
 
 
-def _encoding_of(text: Text) -> str:
+def _encoding_of(text: TextFile) -> str:
     sample = text.sample
     if len(sample) == BLOCK and not text.first_nul:  # a letter may be cut at either end
         sample = sample[sample.find(b"\n") + 1 : sample.rfind(b"\n")]

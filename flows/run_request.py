@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Occasion:
+class RunRequest:
     """What sets one run of a study apart from a plain one in this process."""
 
     dask: str | None = None  # "local", or the address of a scheduler

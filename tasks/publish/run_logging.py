@@ -144,7 +144,7 @@ def log_missed_runs(tracker: Tracker) -> int:
     return count
 
 
-def _log_again(tracker: Tracker, entry: unlogged.Entry) -> bool:
+def _log_again(tracker: Tracker, entry: unlogged.UnloggedRun) -> bool:
     again, workspace = tracker.resumed(entry), tracker.workspace
     folder = workspace.runs / entry.study / entry.folder
     with suppress(OSError, ValueError):  # a run that failed has no folder

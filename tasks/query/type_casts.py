@@ -37,7 +37,7 @@ MOST_OPERANDS = 6  # of one function, whose mends are tried in every combination
 REMEDY = 'Cast it in the query, or give it a type in its source, such as types = {{ {} = "{}" }}.'
 
 
-class Mender:
+class TypeCaster:
     def __init__(self, database: Database, query: str, typed: list[Offered], names: Names) -> None:
         self.database, self.typed, self.names = database, typed, names
         self.query, self.tree = query, sql.parse(database, query)

@@ -7,20 +7,22 @@ from pathlib import Path
 
 import numpy as np
 
-from manyarms.estimation.inference.workings import Workings
+from manyarms.estimation.inference.contributions import Contributions
 from manyarms.tasks.workspace.folders import whole
 
 
-def save_workings(workings: Workings, path: Path) -> None:
+def save_contributions(contributions: Contributions, path: Path) -> None:
     with path.open("wb") as file:
         np.savez(
-            file, allow_pickle=False, **vars(workings) | {"level": workings.level.astype(np.int32)}
+            file,
+            allow_pickle=False,
+            **vars(contributions) | {"level": contributions.level.astype(np.int32)},
         )
 
 
-def load_workings(path: Path) -> Workings:
+def load_contributions(path: Path) -> Contributions:
     with np.load(path) as stored:
-        return Workings(**{name: x if x.ndim else x.item() for name, x in stored.items()})
+        return Contributions(**{name: x if x.ndim else x.item() for name, x in stored.items()})
 
 
 def keep_beside_snapshot(stage: Path, target: Path, drafts: Path) -> None:

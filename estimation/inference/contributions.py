@@ -18,7 +18,7 @@ from manyarms.estimation.numerics.arrays import Floats, Ints, divide, group_sums
 
 
 @dataclass(frozen=True)
-class Workings:
+class Contributions:
     """Only plain arrays and words, so that a stored copy opens in any later version."""
 
     labels: np.ndarray  # (k,)

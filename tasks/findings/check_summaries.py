@@ -12,17 +12,17 @@ FAR_FROM_ONE = 0.15  # a slope that is this far off matters, if it is also beyon
 
 
 @dataclass(frozen=True)
-class Assurance:
+class CheckSummary:
     title: str
     passed: bool | None  # None if it was not made
     sentence: str
 
 
-def assurances(result: Result, options: Options, words: Wording) -> Iterator[Assurance]:
+def check_summaries(result: Result, options: Options, words: Wording) -> Iterator[CheckSummary]:
     figures = result.diagnostics
     if (share := figures.get("share_extrapolated")) is not None and options.covariates:
         before, after = figures["imbalance_before"], figures["imbalance_after"]
-        yield Assurance(
+        yield CheckSummary(
             "Overlap",
             share <= COMMON_EXTRAPOLATION,
             f"A typical {words.one}'s {words.rows} differ from everyone by {before:.2f} standard "
@@ -37,14 +37,14 @@ def assurances(result: Result, options: Options, words: Wording) -> Iterator[Ass
     ]:
         if (slope := figures.get(name)) is not None:
             error = figures[f"{name}_error"]
-            yield Assurance(
+            yield CheckSummary(
                 title,
                 abs(slope - 1) <= max(FAR_FROM_ONE, 3 * error),
                 f"Where {source} predict an effect of 1, {target} shows {slope:.2f} (give or take "
                 f"{2 * error:.2f}). Near 1, the effects are neither overstated nor understated.",
             )
     if options.control_outcome is None:
-        yield Assurance(
+        yield CheckSummary(
             "Control outcome",
             None,
             "None was given. An outcome that the treatment cannot have caused, such as an earlier "
@@ -54,13 +54,16 @@ def assurances(result: Result, options: Options, words: Wording) -> Iterator[Ass
         found = f"flags {figures['control_flagged']:,.0f}"
         if "control_slope" in figures:
             found += f", and its slope on these effects is {figures['control_slope']:.2f}"
-        yield Assurance(
+        yield CheckSummary(
             "Control outcome",
             result.facts["control"] == "shows none",
             f"Fitted in the same way, {words.name(options.control_outcome)} {found}. With nothing "
             "left out, both should be near 0."
-            + " It grows with the follow-up, which may be the cause."
-            * (result.facts["control"] == "cannot tell"),
+            + (
+                " It grows with the follow-up, which may be the cause."
+                if result.facts["control"] == "cannot tell"
+                else ""
+            ),
         )
 
 
@@ -94,4 +97,4 @@ def left_out(result: Result, words: Wording) -> list[str]:
     else:
         return []
     stands = f"Of the {len(flagged):,} flags, {beyond:,} would stand against something as strong."
-    return sentences + [stands] * bool(len(flagged))
+    return sentences + ([stands] if len(flagged) else [])

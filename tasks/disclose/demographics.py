@@ -24,7 +24,7 @@ FEWEST_NAMED = 10  # people that must have a category's value for it to be named
 
 
 @dataclass(frozen=True)
-class Census:
+class Demographics:
     """Of one group in one period."""
 
     counts: pd.DataFrame  # by label: `people`, `events`, and the `others` who had none
@@ -35,17 +35,19 @@ class Census:
     intake: pd.DataFrame
 
 
-Censuses = dict[tuple[str, ...], Census]  # of one group, by any period; never published whole
+DemographicsByPeriod = dict[
+    tuple[str, ...], Demographics
+]  # of one group, by any period; never published whole
 
 
-def census_key(part: PlannedPart, study: Study) -> tuple[str, ...] | None:
-    """Give a part's place among its group's censuses, unless it needs none."""
-    if study.chosen_kind == "vector" or part.key.outcome != study.outcome:
+def demographics_key(part: PlannedPart, study: Study) -> tuple[str, ...] | None:
+    """Give a part's place among its group's demographics_by_period, unless it needs none."""
+    if study.is_vector or part.key.outcome != study.outcome:
         return None
     return () if part.key.period is None else (part.key.period,)
 
 
-def take_census(rows: pd.DataFrame, study: Study, covariates: list[str]) -> Census:
+def describe_levels(rows: pd.DataFrame, study: Study, covariates: list[str]) -> Demographics:
     """Count and describe the people of each level in one part's rows."""
     if (is_unanswered := rows[study.outcome].isna()).any():
         rows = rows[~is_unanswered]
@@ -55,7 +57,7 @@ def take_census(rows: pd.DataFrame, study: Study, covariates: list[str]) -> Cens
         weight = weight * rows[name].to_numpy(float)
     if study.people_column is not None:
         count = rows[study.people_column].to_numpy(float)
-    people = People(level, labels, weight, count)
+    people = WeightedRows(level, labels, weight, count)
 
     intake = [
         _describe(rows[name], people, study.suppress_below).assign(treatment=labels, covariate=name)
@@ -69,7 +71,7 @@ def take_census(rows: pd.DataFrame, study: Study, covariates: list[str]) -> Cens
         )
         cell = level * len(kinds.labels) + kinds.code
         subgroups.append(_head_counts(rows, count, cell, cells, study).query("people > 0"))
-    return Census(
+    return Demographics(
         counts=_head_counts(rows, count, level, pd.Index(labels), study),
         subgroups=pd.concat(subgroups) if subgroups else pd.DataFrame(),
         intake=pd.concat(intake, ignore_index=True) if intake else pd.DataFrame(),
@@ -92,17 +94,19 @@ def _head_counts(
 
 
 def adjustments_with_intake(
-    result: Result, censuses: Mapping[tuple[str, ...], Census], hidden: Collection[str]
+    result: Result,
+    demographics_by_period: Mapping[tuple[str, ...], Demographics],
+    hidden: Collection[str],
 ) -> pd.DataFrame:
     """By period, level and covariate. A part that would show a small count goes to the rest."""
     tables = []
     for key, trace in result.audit.traces.items() if result.audit else ():
-        if (census := censuses.get(key)) is None or census.intake.empty:
+        if (demographics := demographics_by_period.get(key)) is None or demographics.intake.empty:
             continue
         parts = trace.adjustments.drop(index=list(hidden), errors="ignore").dropna()
         parts = parts.iloc[natural_order(parts.index.tolist())].rename_axis("treatment")
         table = parts.rename_axis(columns="covariate").stack().rename("adjustment").reset_index()
-        table = table.merge(census.intake, how="left", on=["treatment", "covariate"])
+        table = table.merge(demographics.intake, how="left", on=["treatment", "covariate"])
         moved = table["adjustment"].where(is_small := table.pop("is_small").eq(True), 0)
         table["adjustment"] += moved.groupby(table["treatment"]).transform("sum") * (
             table["covariate"] == REST
@@ -118,7 +122,7 @@ def adjustments_with_intake(
 
 
 @dataclass(frozen=True)
-class People:
+class WeightedRows:
     """Whom each row stands for."""
 
     level: Ints
@@ -131,13 +135,13 @@ class People:
         return group_sums(self.level, values, len(self.labels))
 
 
-def _describe(column: pd.Series, people: People, fewest: int) -> pd.DataFrame:
+def _describe(column: pd.Series, people: WeightedRows, fewest: int) -> pd.DataFrame:
     """Describe one covariate at each level, as far as `fewest` people allow."""
     if holds_lists(column):
         column = pd.Series(np.nan, column.index)  # a list has no one mean or share
     if not (known := column.notna().to_numpy()).all():
         column = column[known]
-        people = People(
+        people = WeightedRows(
             people.level[known], people.labels, people.weight[known], people.count[known]
         )
     count, found = people.sums(people.count), pd.DataFrame(index=range(len(people.labels)))
@@ -155,14 +159,14 @@ def _describe(column: pd.Series, people: People, fewest: int) -> pd.DataFrame:
     )
 
 
-def _means(numbers: Floats, people: People) -> pd.DataFrame:
+def _means(numbers: Floats, people: WeightedRows) -> pd.DataFrame:
     mass, sums = people.sums(people.weight), people.sums(people.weight * numbers)
     error = divide(np.full(len(mass), numbers.std()), np.sqrt(people.sums(np.ones(len(numbers)))))
     own = to_error(divide(sums, mass, np.nan), error)
     return pd.DataFrame({"own": own, "everyone": sums.sum() / mass.sum()})
 
 
-def _shares(column: pd.Series, people: People, fewest: int) -> pd.DataFrame:
+def _shares(column: pd.Series, people: WeightedRows, fewest: int) -> pd.DataFrame:
     """Describe one value: of two, the one that sorts last, and of more, the most unusual."""
     (code, labels), k = encode_labels(column), len(people.labels)
     if len(labels) > MOST_INDICATORS:
@@ -218,14 +222,18 @@ def without_names_of_levels(adjustments: pd.DataFrame, names: Collection[str]) -
     return adjustments.assign(value=adjustments["value"].mask(is_level, ""), **figures)
 
 
-def level_details(shown: Result, censuses: Censuses, study: Study) -> pd.DataFrame:
+def level_details(
+    shown: Result, demographics_by_period: DemographicsByPeriod, study: Study
+) -> pd.DataFrame:
     """Give the parent and any count of events of each level that is shown."""
     has_events = study.exposure is not None or shown.facts.get("outcome") == "probability"
     tables = {}
     for key, trace in shown.audit.traces.items() if shown.audit else ():
-        if key in censuses:
+        if key in demographics_by_period:
             events = (
-                censuses[key].counts["events"].where(np.full(len(censuses[key].counts), has_events))
+                demographics_by_period[key]
+                .counts["events"]
+                .where(np.full(len(demographics_by_period[key].counts), has_events))
             )
             parent = pd.Series(trace.parent, events.index, dtype="str")
             own = pd.DataFrame({"events": events, "parent": parent})

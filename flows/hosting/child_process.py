@@ -17,7 +17,7 @@ GRACE = 15  # seconds between asking a process to end and ending it
 
 
 @contextmanager
-def tethered(
+def child_server(
     command: Sequence[str], variables: Mapping[str, str], log: Path
 ) -> Iterator[subprocess.Popen[bytes]]:
     with log.open("wb") as output:
