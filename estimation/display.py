@@ -18,35 +18,55 @@ class Shown(Protocol):
     """What is shown of a result."""
 
     @property
-    def table(self) -> pd.DataFrame: ...
+    def table(self) -> pd.DataFrame:
+        """The table with a row for each level or component."""
+
     @property
-    def interactions(self) -> pd.DataFrame: ...
+    def interactions(self) -> pd.DataFrame:
+        """The pairs of components that act together."""
+
     @property
-    def dose_response(self) -> pd.DataFrame: ...
+    def dose_response(self) -> pd.DataFrame:
+        """The curves of the doses that a line does not fit."""
+
     @property
-    def baseline(self) -> float: ...
+    def baseline(self) -> float:
+        """What the effects are measured from."""
+
     @property
-    def method(self) -> str: ...
+    def method(self) -> str:
+        """The fit that is reported as the effect."""
+
     @property
-    def diagnostics(self) -> dict[str, float]: ...
+    def diagnostics(self) -> dict[str, float]:
+        """The figures that describe the fit, by name."""
+
     @property
-    def set_aside(self) -> dict[str, int]: ...
+    def set_aside(self) -> dict[str, int]:
+        """The counts of rows that were left out, by reason."""
+
     @property
-    def facts(self) -> dict[str, str]: ...
+    def facts(self) -> dict[str, str]:
+        """The words that describe the fit, by name."""
+
     @property
-    def warnings(self) -> tuple[str, ...]: ...
+    def warnings(self) -> tuple[str, ...]:
+        """The text of each warning."""
+
     @property
-    def cautions(self) -> tuple[Caution, ...]: ...
+    def cautions(self) -> tuple[Caution, ...]:
+        """The warnings, each with its code."""
 
 
 class PlainText(str):
-    """Shown as it reads, and not in quotes."""
+    """A string that a notebook shows as it reads, without quotes."""
 
     def __repr__(self) -> str:
         return str(self)
 
 
 def as_text(result: Shown) -> PlainText:
+    """Summarise a result for the terminal: the answer, the largest effects and the warnings."""
     table = _largest(result).map(lambda cell: repr(cell)[1:-1] if not cell.isprintable() else cell)
     parts = [" ".join(_answer(result))]
     parts += [f"Largest effects:\n{table.to_string(index=False)}\n{COLUMNS}"] if len(table) else []
@@ -55,6 +75,7 @@ def as_text(result: Shown) -> PlainText:
 
 
 def as_html(result: Shown) -> str:
+    """Summarise a result for a notebook: the answer, the largest effects and the warnings."""
     first, *rest = map(escape, _answer(result))
     table = _largest(result)
     shown = f"{table.to_html(index=False, border=0)}<p><small>{COLUMNS}</small></p>"
@@ -64,6 +85,7 @@ def as_html(result: Shown) -> str:
 
 
 def draw(result: Shown, axes: Any) -> Any:
+    """Plot the latest effects in order, each with its interval, and return the axes."""
     if axes is None:
         from matplotlib import pyplot
 
@@ -144,7 +166,7 @@ def _latest(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _largest(result: Shown) -> pd.DataFrame:
-    """From both ends, flagged ones by preference, as text."""
+    """Give the largest effects from both ends as text, taking flagged ones by preference."""
     table = _latest(result.table).dropna(subset="effect")
     rank = table.assign(clear=table["flag"].isin(["above", "below"]), size=table["effect"].abs())
     rank = rank.sort_values(["clear", "size"], ascending=False, kind="stable")

@@ -62,7 +62,7 @@ def estimate(
 
 
 def _name_the_options() -> None:
-    """For `help` and for completion, from the options' one definition."""
+    """Put the options into `estimate`'s signature and docstring, for `help` and for completion."""
     signature = inspect.signature(estimate)
     given, fields = list(signature.parameters.values())[:-1], Analysis.model_fields
     more = [

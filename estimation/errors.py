@@ -76,7 +76,7 @@ class InputError(ValueError):
 
 
 class StudyWarning(UserWarning):
-    """Something about the data or the fit that may change a decision."""
+    """A warning about the data or the fit that may change a decision."""
 
 
 class Caution(str):
@@ -100,16 +100,20 @@ class Caution(str):
 
     @property
     def is_bookkeeping(self) -> bool:
+        """Whether it only says what was mended or counted, and so changes no decision."""
         return self.code in BOOKKEEPING
 
 
 def in_order(cautions: Iterable[Caution]) -> list[Caution]:
-    """What may change a decision comes first, and bookkeeping last. Each is there once."""
+    """Sort cautions without repeats: what may change a decision first, and bookkeeping last."""
     return sorted(dict.fromkeys(cautions), key=lambda x: (x.code not in GRAVE) + x.is_bookkeeping)
 
 
 def said_once(parts: Mapping[str, Sequence[Caution]], noun: str) -> list[Caution]:
-    """Of groups' or periods' cautions. One that recurs is given for the last that has it."""
+    """Merge the cautions of groups or periods, so that one which recurs is given only once.
+
+    It is given in the words of the last part that has it.
+    """
     alike: dict[tuple[str, str], dict[str, Caution]] = defaultdict(dict)
     for label, cautions in parts.items():
         for caution in cautions:
@@ -127,7 +131,10 @@ def said_once(parts: Mapping[str, Sequence[Caution]], noun: str) -> list[Caution
 
 
 def counted(count: int, plural: str) -> Message:
-    """Such as "1,200 levels have", or "1 level has". The first word is the noun."""
+    """Write a count and its noun, as in "1,200 levels have" or "1 level has".
+
+    The first word of `plural` is the noun.
+    """
     if count != 1:
         return public(f"{count:,} {plural}")
     noun, *rest = plural.split()
@@ -135,7 +142,7 @@ def counted(count: int, plural: str) -> Message:
 
 
 def listed(names: Sequence[str], most: int = 5) -> Message:
-    """Such as "a, b and c", or "a, b and 7 more"."""
+    """Join names into a phrase such as "a, b and c", or "a, b and 7 more"."""
     if len(names) > most:
         names = [*names[:most], Message("{:,} more", len(names) - most)]
     *first, last = names
@@ -153,7 +160,7 @@ def joined(separator: str, parts: Sequence[str]) -> Message:
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> Message:
-    """A sentence naming the closest of `known`, with a leading space; or nothing."""
+    """Suggest the closest of the `known` names, if any, in a sentence with a leading space."""
     folded = {candidate.casefold(): candidate for candidate in known}
     closest = get_close_matches(name.casefold(), folded, n=1)
     return Message(' Did you mean "{}"?', folded[closest[0]]) if closest else Message("")

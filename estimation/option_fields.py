@@ -15,7 +15,7 @@ LEVEL_PREFIX = "level:"  # names a level that is called "mean" or looks like a n
 
 
 class Bands(BaseModel):
-    """Categories that levels are sorted into, from the lowest to the highest."""
+    """The categories that levels are sorted into, from the lowest to the highest."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -165,6 +165,7 @@ class OptionFields(BaseModel):
 
     @property
     def treatment_columns(self) -> list[str]:
+        """The columns of the treatment, as a list."""
         return [self.treatment] if isinstance(self.treatment, str) else self.treatment
 
     @property
@@ -189,10 +190,12 @@ class OptionFields(BaseModel):
 
     @property
     def cluster_columns(self) -> list[str]:
+        """The columns that together name the first way of clustering."""
         return [self.cluster] if isinstance(self.cluster, str) else self.cluster or []
 
     @property
     def all_cluster_columns(self) -> list[str]:
+        """The columns of both ways of clustering."""
         second = [] if self.second_cluster is None else [self.second_cluster]
         return [*self.cluster_columns, *second]
 
@@ -210,6 +213,7 @@ class OptionFields(BaseModel):
 
     @property
     def noisy_covariates(self) -> list[str]:
+        """The covariates that have a measurement error or a reliability."""
         return [*self.measurement_error, *self.reliability]
 
     @property
@@ -233,7 +237,7 @@ class OptionFields(BaseModel):
 
     @property
     def columns(self) -> list[str]:
-        """Every column that the estimator reads."""
+        """The columns that the estimator reads."""
         described = [*self.subgroups, *filter(None, [self.person_id])]
         return list(dict.fromkeys([*self.fitted_columns, *described]))
 
@@ -246,16 +250,20 @@ class OptionFields(BaseModel):
 
     @property
     def shrinkage_columns(self) -> list[str]:
+        """The columns that say where a level is expected to lie: its covariates and its parent."""
         return [*self.level_covariates, *([] if self.parent is None else [self.parent])]
 
     @property
     def fewest_units(self) -> int:
-        """Rows or clusters: one for each fold, and two on each side of a comparison."""
+        """The fewest rows or clusters: one for each fold, and two on each side of a comparison."""
         return max(self.folds, 4)
 
     @property
     def from_parent(self) -> bool:
-        """Without `parent`, a baseline of "parent" can only be a level of that name."""
+        """Whether each level is measured from its parent.
+
+        Without `parent`, a baseline of "parent" can only be a level of that name.
+        """
         return self.baseline == "parent" and self.parent is not None
 
     @property
@@ -265,10 +273,12 @@ class OptionFields(BaseModel):
 
     @property
     def chosen_kind(self) -> str:
+        """The kind of treatment: by default, levels for one column and a vector for several."""
         return self.kind or ("levels" if isinstance(self.treatment, str) else "vector")
 
     @property
     def chosen_weighting(self) -> str:
+        """The weighting: as given, or else the default for the kind, protocol and models."""
         paper = self.protocol == "paper"
         if self.weighting:
             return self.weighting
@@ -279,6 +289,7 @@ class OptionFields(BaseModel):
 
     @property
     def chosen_baseline(self) -> float | str:
+        """The baseline: as given, or else the default for the kind and the estimand."""
         if self.baseline is not None:
             return self.baseline
         if self.is_vector:
@@ -286,7 +297,7 @@ class OptionFields(BaseModel):
         return 0.0 if self.estimand == "indirect" else "median"
 
     def baseline_level(self, labels: list[str]) -> int | None:
-        """The position among `labels` of the level that `baseline` names, if it is there."""
+        """Give the position among `labels` of the level that `baseline` names, if it is there."""
         if (
             not isinstance(self.baseline, str)
             or self.baseline in ("median", "mean")

@@ -82,7 +82,7 @@ class Analysis(Options):
 
     @property
     def names(self) -> list[str]:
-        """Every text that the settings hold. An error may show these outside a terminal."""
+        """The texts that the settings hold. An error may show these outside a terminal."""
         return list(_texts(dict(self)))
 
     @field_validator("key", "categorical", "by", mode="before")

@@ -13,6 +13,7 @@ OUTCOME_OPTIONS = ("exposure", "trials", "duration")
 
 
 def problems(options: OptionFields) -> Iterator[str]:
+    """Yield a sentence for each way in which the options make no sense."""
     for check in (_model_problems, _column_problems, _outcome_problems, _noise_problems, _clashes):
         yield from check(options)
     for name in options.accept:
@@ -21,6 +22,7 @@ def problems(options: OptionFields) -> Iterator[str]:
 
 
 def group_problems(options: OptionFields, by: Sequence[str]) -> Iterator[str]:
+    """Yield a sentence for each way in which the groups of `by` clash with the options."""
     if options.composite is not None and options.composite not in by:
         yield f'composite names "{options.composite}", which must also be in by.'
     if options.composite is not None and not options.identity_columns:

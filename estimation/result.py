@@ -97,7 +97,7 @@ def empty_table(name: str) -> pd.DataFrame:
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """Estimates, with what is needed to judge them. docs/outputs.md describes each part."""
+    """The estimates, with what is needed to judge them. docs/outputs.md describes each part."""
 
     table: pd.DataFrame  # one row per level or component
     baseline: float
@@ -120,11 +120,11 @@ class Result:
     exclusions: pd.DataFrame = field(default_factory=partial(empty_table, "exclusions"))
 
     def summary(self) -> str:
-        """The answer, the largest effects and the warnings."""
+        """Give the answer, the largest effects and the warnings, as text."""
         return as_text(self)
 
     def plot(self, ax: Any = None) -> Any:
-        """Each effect with its interval, on a matplotlib Axes, which is returned."""
+        """Plot each effect with its interval on a matplotlib Axes, and return that."""
         return draw(self, ax)
 
     def __repr__(self) -> str:
@@ -135,8 +135,10 @@ class Result:
 
     @property
     def rows(self) -> pd.DataFrame:
-        """Each record that was used: what was `expected` of it at the baseline, its `weight`, and
-        its `contribution`, which sums to its level's `unshrunk`. It is made on request."""
+        """A table of each record's `expected` outcome at the baseline, `weight` and `contribution`.
+
+        A level's contributions sum to its `unshrunk`. The table is made on request.
+        """
         return self._audit("rows").rows(self.table)
 
     @property
@@ -145,7 +147,7 @@ class Result:
         return self._audit("adjustments").adjustments(self.table)
 
     def compare(self, first: object, second: object) -> pd.Series:
-        """The first level's `unshrunk` less the second's, without the error that they share.
+        """Give the first level's `unshrunk` less the second's, without the error that they share.
 
         With `by` or `period`, name a level by a tuple of its group, its period and its label.
         """
@@ -162,6 +164,7 @@ class Result:
 
 
 def warned(result: Result, cautions: Sequence[Caution]) -> Result:
+    """Give a result these cautions, the gravest first."""
     cautions = in_order(cautions)
     return replace(result, warnings=tuple(map(str, cautions)), cautions=tuple(cautions))
 

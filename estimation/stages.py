@@ -123,7 +123,7 @@ def _answered(frame: pd.DataFrame, family: Family, fewest: int) -> tuple[Sample,
 
 
 def _complete(sample: Sample, frame: pd.DataFrame, family: Family, ending: Ending | None) -> Sample:
-    """The steps of stage 1 that need a model. Each is fitted on all the rows."""
+    """Run the steps of stage 1 that need a model. Each is fitted on all the rows."""
     options, sample = family.options, replace(sample, units=family.units(sample))
     if options.protocol == "crossfit":
         sample = with_imputations(sample, frame[options.covariates])
@@ -170,18 +170,21 @@ def _result(
 
 
 def trainings(options: Options) -> int:
-    """How many times the nuisances are trained."""
+    """Count how many times the nuisances are trained."""
     return 1 if options.protocol == "paper" else options.folds
 
 
 def folds_at_once(options: Options) -> int:
-    """Our boosting is single-threaded; linear algebra and users' models bring their own threads."""
+    """Say how many folds may train side by side.
+
+    Our boosting is single-threaded. Linear algebra and users' models bring their own threads.
+    """
     boosting = options.outcome_model == "boosting" and isinstance(options.propensity_model, str)
     return MOST_THREADS if boosting else 1
 
 
 def thread_limit(options: Options, training: bool) -> AbstractContextManager[object]:
-    """One thread of linear algebra, where more would only get in each other's way.
+    """Limit linear algebra to one thread, where more would only get in each other's way.
 
     That is while folds train side by side, and throughout for the default weightings: their
     matrices are too thin to share out, or are shared out by blocks of rows.

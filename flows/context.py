@@ -44,7 +44,7 @@ log = logging.getLogger(__name__)
 def tracked(
     workspace: Workspace, study: str, name: str, settings: Study | None = None
 ) -> Iterator[tuple[Run, Tracker]]:
-    """An MLflow run, linked both ways with this flow run, that ends as the block does."""
+    """Open an MLflow run that is linked with this flow run, and ends as the block does."""
     with (
         _concluded(workspace, study),
         confidential(settings.names if settings else []),
@@ -80,7 +80,10 @@ def tracked(
 
 @contextmanager
 def _concluded(workspace: Workspace, study: str) -> Iterator[None]:
-    """A failure is left to the flow's hooks, unless Prefect is down and so cannot call them."""
+    """Record how the block ends.
+
+    A failure is left to the flow's hooks, unless Prefect is down and so cannot call them.
+    """
     identifier, down = str(flow_run.id), f"{prefect_server()} stopped answering."
     try:
         yield
@@ -112,7 +115,7 @@ def recover(workspace: Workspace, tracker: Tracker) -> int:
 
 
 def name_run(tracker: Tracker, name: str) -> None:
-    """One name in both UIs. A name that someone typed in Prefect's form is kept."""
+    """Give the run one name in both UIs. A name that someone typed in Prefect's form is kept."""
     if not prefect_answers():
         tracker.rename(name)
         return
@@ -125,12 +128,13 @@ def name_run(tracker: Tracker, name: str) -> None:
 
 
 def attach_summary(markdown: str) -> None:
+    """Show the summary on the flow run's page in Prefect."""
     if prefect_answers():
         create_markdown_artifact(markdown, "summary")
 
 
 def page_log() -> logging.Logger | logging.LoggerAdapter:
-    """This flow run's log, even inside a caller's task."""
+    """Give this flow run's logger, even inside a caller's task."""
     return get_run_logger(flow_run_id=flow_run.id, task_run_id=None)
 
 
@@ -158,7 +162,7 @@ def _logged_to_prefect() -> Iterator[None]:
 def task_runner(
     dask: str | None, threads: int, run: Run | None = None
 ) -> AbstractContextManager[TaskRunner]:
-    """With a `run`, its tasks use the workspace."""
+    """Make what runs the tasks: threads, or Dask. With a `run`, its tasks use the workspace."""
     if dask is None:
         return ThreadPoolTaskRunner(max_workers=threads)
     _need_dask()
@@ -168,7 +172,7 @@ def task_runner(
 
 
 def check_cluster(dask: str | None, run: Run) -> None:
-    """Before the ingest, which may be long."""
+    """Check that a Dask cluster can do the work, before the long loading of the records."""
     if dask is not None:
         _need_dask()
     if dask is not None and dask != "local":

@@ -43,7 +43,10 @@ OVERLAP = "An earlier run of this study is still going, so this one was cancelle
 
 
 class Placement(BaseModel):
-    """Reaches a run through its environment, so that no form can point it at another file."""
+    """Where a deployment's workspace and study files are.
+
+    It reaches a run through the environment, so that no form can point it at another file.
+    """
 
     workspace: Path
     dask: str | None
@@ -51,10 +54,12 @@ class Placement(BaseModel):
     names: dict[str, str] = {}  # the study's name in the workspace, where that differs
 
     def as_variables(self) -> dict[str, str]:
+        """Write the placement as the environment variables of a deployment's runs."""
         return {VARIABLE: self.model_dump_json(), UI_VARIABLE: mlflow_ui()}
 
     @classmethod
     def of_this_run(cls) -> "Placement":
+        """Read the placement from this run's environment."""
         return cls.model_validate_json(os.environ[VARIABLE])
 
 
@@ -146,7 +151,7 @@ def _start(
 
 
 def deployment_name(flow_name: str, name: str, workspace: Workspace, is_shared: bool) -> str:
-    """On a shared server, a name that another workspace has taken gets this one's mark."""
+    """Name a deployment. On a shared server, a name that is taken gets this workspace's mark."""
     ours, marked = _owner(workspace.root), f"{name}-{_owner(workspace.root)[-6:]}"
     with get_client(sync_client=True) as client:
         for candidate in (marked, name) if is_shared else ():
@@ -167,6 +172,7 @@ def _is_ours(found: DeploymentResponse, ours: str, workspace: Workspace) -> bool
 
 
 def deploy_study(name: str, study: Study, place: Placement, pool: str | None) -> RunnerDeployment:
+    """Make a study's deployment, with its schedule if it has one."""
     schedules = []
     if study.schedule is not None:
         try:
@@ -186,6 +192,7 @@ def deploy_amendment(name: str, place: Placement, pool: str | None) -> RunnerDep
 
 
 def deploy_simulation(name: str, place: Placement, pool: str | None) -> RunnerDeployment:
+    """Make the deployment of the paper's simulation study."""
     return _deployment(simulation_flow, name, place, pool, [])
 
 

@@ -71,7 +71,7 @@ class Fits:
                 log.info("Part %d of %d%s", number, len(jobs), (", reused" if reused else ""))
 
     def _stages(self, jobs: Sequence[Job], tell: bool) -> bool:
-        """True if nothing had to be done."""
+        """Take some parts through the four stages, and say whether all of the work was reused."""
         reused = self._run(stages.split_folds, jobs, tell)
         if not (jobs := [job for job in jobs if stages.can_be_fitted(job)]):
             return False
@@ -81,7 +81,10 @@ class Fits:
         return self._run(stages.sparse_regression, jobs, tell) and reused
 
     def _run(self, task: Task, jobs: Sequence[Job], tell: bool, folds: int | None = None) -> bool:
-        """One task for each part whose group is still standing, or for each of its folds."""
+        """Submit a task for each part whose group has not failed, or for each of its folds.
+
+        Say whether all of them were reused from an earlier run.
+        """
         if not (jobs := [job for job in jobs if job.part.group not in self.errors]):
             return False
         say = log.info if tell else log.debug

@@ -16,7 +16,7 @@ FIXED = ("outcome", "treatment", "kind")
 
 
 def _field(name: str) -> tuple[Any, Any]:
-    """A choice, or text that is read as the flag of the same name is."""
+    """Make an option's field in the form: a choice, or text that is read as its flag would be."""
     option = Options.model_fields[name]
     title, about = name.replace("_", " ").capitalize(), option.description
     if words := choices(name, option):
@@ -33,6 +33,7 @@ Form = create_model("Form", __config__=ConfigDict(extra="forbid"), **(_first | _
 
 
 def changes_from(form: BaseModel) -> dict[str, Any]:
+    """Give the options that someone changed in the form."""
     changes = {}
     for name, value in form.model_dump(exclude_none=True).items():
         option, text = Options.model_fields[name], str(value).strip()

@@ -17,7 +17,10 @@ PREAMBLE = "Flow run encountered an exception: "
 
 
 def hooks(locate: Locate) -> dict[str, Any]:
-    """Arguments for `flow`. If a run's process is killed, the one that started it calls these."""
+    """Make the hooks for a flow, as arguments to `flow`.
+
+    If a run's process is killed, the process that started it calls these.
+    """
 
     def failed(flow: object, flow_run: FlowRun, state: State) -> None:
         reason = str(state.message).removeprefix(PREAMBLE).partition(": ")[2]

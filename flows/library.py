@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class StudyRun:
+    """What `run_study` returns: the table of estimates, the run's folder, and its warnings."""
+
     table: "pd.DataFrame"
     folder: Path
     warnings: list[str]  # what may change a decision

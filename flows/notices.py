@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 
 def conclude(workspace: Workspace, study: str, flow_run: str, ending: Ending, reason: str) -> None:
-    """A crash may be noticed twice, and is told once."""
+    """Record how a run ended, and notify of a failure, once however often it is noticed."""
     with changing(workspace, study) as entry:
         last, now = entry.last, datetime.now(UTC)
         if last is None or last.flow_run != flow_run:
@@ -35,7 +35,10 @@ def conclude(workspace: Workspace, study: str, flow_run: str, ending: Ending, re
 
 
 def notify(workspace: Workspace, study: str, run: str, event: str, words: str) -> None:
-    """The message leaves the machine, so it has no figure of any level and no error's text."""
+    """Tell the study's webhook of an event, if it has one.
+
+    The message leaves the machine, so it has no figure of any level and no error's text.
+    """
     if (variable := read_entry(workspace, study).notify_url_env) is None:
         return
     if not (address := os.environ.get(variable)):
@@ -53,7 +56,7 @@ def notify(workspace: Workspace, study: str, run: str, event: str, words: str) -
 
 
 def _post(address: str, message: dict[str, str], delivered: threading.Event) -> None:
-    """The address is a secret, which httpx would log and its errors would quote."""
+    """Post a message, without letting httpx log the address or quote it, since it is a secret."""
 
     def from_elsewhere(record: logging.LogRecord) -> bool:
         return record.threadName != THREAD

@@ -46,8 +46,10 @@ def register(
     pool: str | None,
     port: int | None,
 ) -> Iterator[tuple[dict[str, Study], list[RunnerDeployment]]]:
-    """The studies by their deployments' names, and the deployments. With no `port`, Prefect's
-    server is a configured one, which other workspaces may share."""
+    """Register the studies' deployments, and give the studies by those names, and the deployments.
+
+    With no `port`, Prefect's server is a configured one, which other workspaces may share.
+    """
     name_for = partial(deployment_name, workspace=workspace, is_shared=port is None)
     files = {name_for(FLOW_NAME, workspace.name_of(study)): path for path, study in studies.items()}
     named, paper = (

@@ -28,11 +28,13 @@ log = logging.getLogger(__name__)
 
 @step("Simulate a cell", "Simulate {name}")
 def simulate_cell(name: str, cell: Cell, runs: int, seed: int) -> pd.DataFrame:
+    """Simulate one setting of the study so many times."""
     return run_cell(cell, runs, seed)
 
 
 @step("Publish")
 def publish(results: pd.DataFrame, settings: dict[str, int], run: Run, tracker: Tracker) -> Path:
+    """Write the simulation's results and figures to a run's folder, and log them to MLflow."""
     folder = run.workspace.runs / SIMULATION / run.name
     manifest = {
         "format_version": FORMAT_VERSION,
@@ -51,7 +53,7 @@ def publish(results: pd.DataFrame, settings: dict[str, int], run: Run, tracker: 
 
 
 def simulate(runs: int, seed: int, workspace: Workspace, dask: str | None) -> tuple[str, Path]:
-    """A summary as a Markdown table, and the folder of results."""
+    """Simulate every setting, and give a summary as a Markdown table, and the folder of results."""
     settings = {"runs": runs, "seed": seed}
     cells = {cell: _name(cell) for sweep in sweeps().values() for cell in sweep}
     with tracked(workspace, SIMULATION, f"runs={runs}, seed={seed}") as (run, tracker):
@@ -84,6 +86,7 @@ def simulate(runs: int, seed: int, workspace: Workspace, dask: str | None) -> tu
 def run_simulation(
     runs: int, seed: int, workspace: Workspace, dask: str | None
 ) -> tuple[str, Path]:
+    """Run the simulation study as a Prefect flow in a workspace."""
     return flow(name=SIMULATION, persist_result=False, **hooks(lambda _: (workspace, SIMULATION)))(
         lambda: simulate(runs, seed, workspace, dask)
     )()

@@ -111,7 +111,7 @@ def _final_name(study: Study, published: Published, request: RunRequest) -> str:
 
 
 def _log_findings(findings: Findings) -> None:
-    """For the Prefect UI. A terminal has the summary instead."""
+    """Log the answer and the warnings for the Prefect UI. A terminal has the summary instead."""
     page = page_log()
     page.info("%s", printable(" ".join(answer(findings))))
     for warning in findings.warnings[:MOST_LOGGED]:

@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 
 @step("Ingest")
 def ingest(study: Study, run: Run, tracker: Tracker) -> Snapshot:
+    """Load the records into a snapshot, remove older ones, and log the data to MLflow."""
     snapshot = take_snapshot(study, run)
     name = run.workspace.name_of(study)
     if removed := keep_latest(run.workspace, name, snapshot.path.stem, study.keep_snapshots):
@@ -35,6 +36,7 @@ def ingest(study: Study, run: Run, tracker: Tracker) -> Snapshot:
 
 @step("Ingest")
 def reopen(earlier: StoredRun, run: Run, tracker: Tracker) -> Snapshot:
+    """Open an earlier run's snapshot in place of loading the records again."""
     run.claim(Path(earlier.manifest["snapshot"]).stem)
     log_data(tracker, earlier.study, snapshot := earlier.snapshot())
     return snapshot

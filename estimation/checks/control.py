@@ -27,7 +27,10 @@ CLEAR_SPREAD = 2  # standard errors; with less, a slope on the effects would be 
 def with_control(
     result: Result, control: Result, name: str, luck: Iterable[tuple[pd.DataFrame, pd.DataFrame]]
 ) -> Result:
-    """`luck` holds both outcomes' in each period."""
+    """Add the control outcome's verdict to a result, and warn if it shows bias.
+
+    `luck` has a pair of tables for each period, which `luck_of` gives for the two outcomes.
+    """
     keys = list(result.table.loc[:, :"treatment"])
     own, other = result.table, result.table[keys].merge(control.table, how="left")
     flagged = other["flag"].isin(["above", "below"]).to_numpy()
@@ -62,7 +65,7 @@ def with_control(
 
 
 def _slope(own: pd.DataFrame, other: pd.DataFrame, correlation: float) -> dict[str, float]:
-    """Moments of the two sets of unshrunk effects, less those of their noise."""
+    """Regress the outcome's unshrunk effects on the control's, with the noise of both taken off."""
     both = pd.concat([own[["unshrunk", "std_error"]], other[["unshrunk", "std_error"]]], axis=1)
     both = both[(both["std_error"] > 1e-9 * both["std_error"].median()).all(axis=1)]
     if len(both) < 3:
@@ -84,7 +87,7 @@ def _slope(own: pd.DataFrame, other: pd.DataFrame, correlation: float) -> dict[s
 
 
 def luck_of(sample: Sample, fitted: Floats) -> pd.DataFrame:
-    """Each row's weighted residual, and the cell of rows that it may be correlated with."""
+    """Give each row's weighted residual, and the cell of rows that it may be correlated with."""
     cell = np.arange(len(fitted)) if sample.cluster is None else sample.cluster
     if sample.cells is not None and sample.cells.code is not None:
         cell = sample.cells.code
@@ -94,7 +97,7 @@ def luck_of(sample: Sample, fitted: Floats) -> pd.DataFrame:
 
 
 def takes_time(frame: pd.DataFrame, options: Options) -> bool:
-    """Whether the control outcome clearly grows with the follow-up, as an event during it would."""
+    """Say whether the control outcome grows with the follow-up, as an event during it would."""
     if options.duration is None:
         return False
     both = frame[[options.duration, options.control_outcome]].astype(float).dropna()
@@ -103,7 +106,10 @@ def takes_time(frame: pd.DataFrame, options: Options) -> bool:
 
 
 def _noise_correlation(pairs: Iterable[tuple[pd.DataFrame, pd.DataFrame]]) -> float:
-    """The two outcomes are of the same people, so a level that is lucky in one is in the other."""
+    """Estimate the correlation of the two outcomes' noise.
+
+    They are of the same people, so a level that is lucky in one tends to be lucky in the other.
+    """
     products = np.zeros((2, 2))
     for own, other in pairs:
         both = own["luck"], other["luck"].reindex(own.index, fill_value=0.0)

@@ -24,6 +24,7 @@ NEAR_ONE = 2
 
 
 def finish(part: Part, effects: Effects) -> Result:
+    """Turn an estimator's effects into a Result, with its diagnostics and warnings."""
     sample, table = part.sample, effects.table
     has_levels, facts = isinstance(sample.treatment, Levels), {}
     figures = {
@@ -61,7 +62,7 @@ def finish(part: Part, effects: Effects) -> Result:
 
 
 def known_diagnostics(figures: dict[str, float]) -> dict[str, float]:
-    """Those that are numbers, in their fixed order."""
+    """Keep the diagnostics that are finite numbers, in their fixed order."""
     known = {name: float(figures[name]) for name in DIAGNOSTICS if name in figures}
     return {name: value for name, value in known.items() if np.isfinite(value)}
 
@@ -92,12 +93,15 @@ def _model_name(part: Part) -> str:
 
 
 def _about(options: Options) -> dict[str, str]:
-    """What a result needs to describe itself."""
+    """Give the facts that a result needs to describe itself."""
     return {"name": options.outcome, "kind": options.chosen_kind, "scale": options.scale}
 
 
 def _of_fits(part: Part, effects: Effects) -> dict[str, float]:
-    """The rates are those of the paper's first theorem, and of its appendix on dense effects."""
+    """Compute the diagnostics of the sparse fits.
+
+    The rates are those of the paper's first theorem, and of its appendix on dense effects.
+    """
     fits, noise = effects.fits, effects.diagnostics["residual_variance"]
     n, k = len(part.sample.outcome), len(fits["lasso"].effects)
     s, kept = np.count_nonzero(fits["subset"].effects), np.count_nonzero(fits["lasso"].effects)
@@ -124,7 +128,10 @@ def _of_fits(part: Part, effects: Effects) -> dict[str, float]:
 
 
 def _is_unadjusted(part: Part) -> bool:
-    """An exposure that is an expected count has the adjustment in it."""
+    """Say whether levels are compared with no allowance for case mix.
+
+    An exposure that is an expected count has the adjustment in it already.
+    """
     sample, exposure = part.sample, part.options.exposure
     if not isinstance(sample.treatment, Levels) or not sample.covariates.empty:
         return False

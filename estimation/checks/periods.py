@@ -38,7 +38,7 @@ COMBINED = {
 
 
 def with_shrunken(result: Result, columns: pd.DataFrame) -> Result:
-    """`columns` are by label. A level that is not estimable gets none."""
+    """Put shrunken `columns`, indexed by label, into the rows of the levels that have a figure."""
     table = result.table
     known = columns.reindex(table["treatment"]).set_axis(table.index)
     return replace(result, table=table.assign(**known.mask(table["unshrunk"].isna(), axis=0)))
@@ -50,7 +50,7 @@ def over_periods(
     failed: Mapping[str, str],
     shape: dict[str, float],
 ) -> Result:
-    """`results` are in the periods' order."""
+    """Stack the periods' results, which come in order, and add the checks over time."""
     tables, warnings = [], []
     fitted = [result for result in results.values() if np.isfinite(result.baseline)]
     if len(fitted) == 1:

@@ -39,13 +39,15 @@ ABSORBED = 1e-7  # share of a component's variance; less is rounding
 
 @dataclass(frozen=True)
 class FixedEffects:
+    """A regression with an intercept for each level, and the function that gives its means."""
+
     predictor: Floats  # (n,) without the intercepts
     intercept: Floats  # (k,) infinite for a level with no events, or nothing else
     mean: Callable[[Floats], Floats]  # of a row, from its whole predictor
 
 
 def regression_effects(sample: Sample, family: Family, ending: Ending | None) -> pd.Series:
-    """By label. It is empty where there is no such model."""
+    """Give the textbook regression's effects by label, or none where there is no such model."""
     if ending and not (ending.censored.any() or ending.entry.any()):
         ending = None  # it is a plain 0/1 outcome
     if isinstance(levels := sample.treatment, Levels):
@@ -97,7 +99,10 @@ def _root(rising: Callable[[float], float]) -> float:
 
 
 def _fixed_effects(sample: Sample, link: Link, ending: Ending | None) -> FixedEffects:
-    """Iteratively reweighted least squares. For Cox's model, Breslow's hazard is the exposure."""
+    """Fit an intercept for each level, by iteratively reweighted least squares.
+
+    For Cox's model, Breslow's hazard is the exposure.
+    """
     levels, outcome, k = sample.levels, sample.outcome, len(sample.levels.labels)
     if not link.curved:
         projection = Projection(sample.covariates, sample.weight, level=levels.code)
@@ -134,7 +139,7 @@ def _fixed_effects(sample: Sample, link: Link, ending: Ending | None) -> FixedEf
 
 
 def _certain(sample: Sample, link: Link) -> tuple[Floats, Floats, Mask]:
-    """Where a level or a category's value has no events, or nothing else, its effect is infinite.
+    """Find the levels and categories with no events or only events, whose effects are infinite.
 
     Return the levels' and the rows' such effects, and the rows that are left to fit on.
     """
@@ -157,7 +162,7 @@ def _certain(sample: Sample, link: Link) -> tuple[Floats, Floats, Mask]:
 
 
 def _standardiser(fit: FixedEffects, weight: Floats) -> Callable[[Floats], Floats]:
-    """Everyone's mean outcome, as a function of the intercept."""
+    """Make a function that gives everyone's mean outcome under any level's intercept."""
     code = ((fit.predictor - fit.predictor.min()) / BIN).astype(int)
     mass, total = group_sums(code, weight), group_sums(code, weight * fit.predictor)
     points, mass = total[mass > 0] / mass[mass > 0], mass[mass > 0] / mass.sum()

@@ -17,7 +17,7 @@ MOST_COMPONENTS, MOST_COVARIATES = 10, 4  # the clearest and the likeliest; each
 
 
 def with_sensitivity(sample: Sample, effects: Effects) -> tuple[Effects, dict[str, str]]:
-    """Also return the name of the strongest covariate, as a fact for the report."""
+    """Add how strong a hidden covariate would have to be, and name the strongest measured one."""
     table, untreated, found = effects.table, effects.untreated, None
     if effects.adjustment is not None and (shares := effects.moved_by) is not None:
         # Each interval's distance from zero, in units of what the covariates did to the levels.
@@ -39,8 +39,11 @@ def with_sensitivity(sample: Sample, effects: Effects) -> tuple[Effects, dict[st
 
 
 def robustness_values(statistic: Floats, df: float) -> Floats:
-    """Cinelli and Hazlett (2020): the share of the remaining variance of both the treatment and the
-    outcome that a confounder must explain for the effect to be no longer significant."""
+    """Compute the robustness value of Cinelli and Hazlett (2020) for each t statistic.
+
+    It is the share of the remaining variance, of both the treatment and the outcome, that a
+    confounder must explain for the effect to be no longer significant.
+    """
     if df <= 1:
         return np.full(len(statistic), np.nan)
     size = np.abs(statistic) / np.sqrt(df)
@@ -53,8 +56,10 @@ def robustness_values(statistic: Floats, df: float) -> Floats:
 def _strongest_for_vector(
     sample: Sample, target: Floats, which: Ints
 ) -> tuple[str, dict[str, float]] | None:
-    """The covariate that explains most of what the others leave of `target`, that share, and its
-    largest share in any of the components `which`."""
+    """Name the covariate that explains most of what the others leave of `target`.
+
+    Also give that share, and its largest share in any of the components `which`.
+    """
     rows = thinned(len(target), ROWS_TO_RANK_ON)
     values = np.column_stack([target[rows], sample.components.columns(which)[rows]])
     shares = {

@@ -29,16 +29,19 @@ class Cells:
     cluster: Ints | None = None  # (cells,), where a cluster's luck reaches several levels
 
     def sums(self, values: Floats) -> Floats:
+        """Add up the rows' values within each cell."""
         return values if self.code is None else group_sums(self.code, values)
 
     @property
     def independent(self) -> Ints | None:
-        """(n,) codes of the groups of rows that are independent of each other."""
+        """The (n,) codes of the groups of rows that are independent of each other."""
         return self.code if self.cluster is None else self.cluster[self.code]
 
 
 @dataclass(frozen=True)
 class Clusters:
+    """Each row's cluster, for each way of clustering, with the columns' names and any warnings."""
+
     # (n,) codes: none; or the one way's; or each of two ways', and then their intersection's
     ways: list[Ints]
     names: list[str]
@@ -47,6 +50,7 @@ class Clusters:
 
 
 def encode_clusters(frame: pd.DataFrame, options: Options) -> Clusters:
+    """Encode the clusters. With two ways, their intersection is added as a third."""
     second = [] if options.second_cluster is None else [options.second_cluster]
     columns = [list(dict.fromkeys(each)) for each in (options.cluster_columns, second) if each]
     encoded = [compound_labels(frame[each]) for each in columns]
@@ -101,12 +105,13 @@ def _crossed(frame: pd.DataFrame, options: Options) -> list[Caution]:
 
 
 def effective_count(cluster: Ints) -> float:
-    """How many equal clusters would hold as much information (Kish 1965)."""
+    """Count how many equal clusters would hold as much information as these (Kish 1965)."""
     size = np.bincount(cluster).astype(float)
     return float(size.sum() ** 2 / (size @ size))
 
 
 def find_cells(levels: Levels, cluster: Ints, groupings: Sequence[Grouping], name: str) -> Cells:
+    """Find the cells in which levels meet clusters, and refuse clusters that hold whole levels."""
     k = len(levels.labels)
     code, pairs = pd.factorize(cluster * k + levels.code)
     if len(pairs) == k:

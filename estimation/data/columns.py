@@ -17,14 +17,14 @@ NUMERIC_CONTENTS = {"integer", "floating", "mixed-integer-float", "decimal", "bo
 
 
 def as_text(value: object) -> str:
-    """A label as its source shows it: integers that passed through floats lose the ".0"."""
+    """Write a label as its source shows it. An integer that passed through a float loses ".0"."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return str(value)
 
 
 def encode_labels(column: pd.Series) -> tuple[Ints, list[str]]:
-    """Codes in order of first appearance, and their labels. Missing values get -1."""
+    """Give codes in order of first appearance, and their labels. A missing value gets -1."""
     codes, values = pd.factorize(column)
     labels = [as_text(value) for value in values.tolist()]
     if len(set(labels)) == len(labels):
@@ -34,6 +34,7 @@ def encode_labels(column: pd.Series) -> tuple[Ints, list[str]]:
 
 
 def is_missing(column: pd.Series) -> Mask:
+    """Mark the values that are missing or are empty text."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
         return np.zeros(len(column), bool)
     missing = np.asarray(pd.isna(column.array))
@@ -43,13 +44,14 @@ def is_missing(column: pd.Series) -> Mask:
 
 
 def holds_numbers(column: pd.Series) -> bool:
+    """Say whether a column holds real numbers or booleans, whatever its dtype."""
     if column.dtype == object:
         return types.infer_dtype(column) in NUMERIC_CONTENTS
     return types.is_numeric_dtype(column) and not types.is_complex_dtype(column)
 
 
 def as_numbers(column: pd.Series, role: str) -> Floats:
-    """The column as floats, with NaN for missing. Text is refused."""
+    """Convert a column to floats, with NaN for missing, and refuse any text."""
     if not holds_numbers(column):
         column = column.astype(object)
         for value in column.dropna().unique():
@@ -66,7 +68,7 @@ def as_numbers(column: pd.Series, role: str) -> Floats:
 
 
 def natural_order(labels: Sequence[str]) -> list[int]:
-    """Positions that sort the labels as people do: school 9 before school 10."""
+    """Give the positions that sort labels as people do, with school 9 before school 10."""
     digits = re.compile(r"[0-9]+")
     keys = [(digits.sub(lambda run: run[0].zfill(20), label), label) for label in labels]
     return sorted(range(len(keys)), key=keys.__getitem__)

@@ -38,7 +38,7 @@ class Uncompared:
 def find_uncompared(
     levels: Levels, groupings: Sequence[Grouping], options: Options
 ) -> tuple[Ints, str]:
-    """The first levels that are found to be cut off, and what by."""
+    """Find the first levels that are cut off from the rest, and say what cuts them off."""
     for linked, cause, among_siblings in _divisions(levels, groupings, options):
         alone = np.bincount(linked)[linked] == 1
         # The indirect estimand compares a level only with those that serve its kind of people.
@@ -53,7 +53,7 @@ def find_uncompared(
 def _divisions(
     levels: Levels, groupings: Sequence[Grouping], options: Options
 ) -> Iterator[tuple[Ints, str, bool]]:
-    """Each way in which the levels fall into sets, its cause, and if that is the parent."""
+    """Yield each way in which levels fall into sets, its cause, and whether that is the parent."""
     others = []
     for grouping in groupings:
         is_parent = options.from_parent and grouping.name == options.parent
@@ -81,7 +81,7 @@ def _linked_sets(levels: Levels, code: Ints) -> Ints:
 
 
 def _jointly_linked(levels: Levels, groupings: Sequence[Grouping]) -> Ints:
-    """Sets of levels whose differences no mixture of these groupings' effects can mimic."""
+    """Find the sets of levels whose differences no mixture of the groupings' effects can mimic."""
     if len(groupings) < 2:
         return np.zeros(len(levels.labels), int)
     rng = np.random.default_rng(0)
@@ -97,7 +97,7 @@ def _jointly_linked(levels: Levels, groupings: Sequence[Grouping]) -> Ints:
 
 
 def _unseen_effects(level: Ints, codes: Sequence[Ints], rng: np.random.Generator) -> Floats:
-    """Two random sets of the levels' effects, which the categories' can cancel in every row.
+    """Draw two sets of effects for the levels, which the categories' can cancel in every row.
 
     They are what least squares fails to recover of effects that were drawn at random.
     """
@@ -110,7 +110,7 @@ def _unseen_effects(level: Ints, codes: Sequence[Ints], rng: np.random.Generator
 
 
 def _main_set(levels: Levels, linked: Ints, eligible: np.ndarray, options: Options) -> int:
-    """The set of the level that is the baseline, if one is, or else the one with the most rows."""
+    """Choose the set that has the baseline level, if there is one, or else that with most rows."""
     named = options.baseline_level(levels.labels)
     if named is not None and eligible[named]:
         return int(linked[named])

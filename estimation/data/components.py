@@ -33,6 +33,8 @@ MOST_LABELS = 20  # with more, and fewer than two rows to each, a column is take
 
 @dataclass(frozen=True)
 class Components:
+    """A vector treatment: each component's label and size, and the values of those kept."""
+
     labels: list[str]  # every component, estimable or not
     size: Ints  # rows with each on; for a dose, rows where it is not zero
     notes: list[str]
@@ -45,13 +47,15 @@ class Components:
     withheld: dict[str, Floats | Ints]
 
     def rows(self, rows: Ints | slice = slice(None)) -> Floats:
+        """Give some rows of the kept components' values, as a dense array."""
         return dense(self.values[rows])
 
     def columns(self, which: Ints) -> Floats:
+        """Give some of the kept components' values, as a dense array."""
         return dense(self.values[:, which])
 
     def standardised(self) -> Matrix:
-        """Doses centred and in standard deviations, and on/off components as they are."""
+        """Give doses centred and in standard deviations, and on/off components as they are."""
         unit = np.where(self.binary, 1, 1 / self.spread)
         if isinstance(self.values, csr_array):
             values = csr_array(self.values.multiply(unit))
@@ -88,7 +92,7 @@ class _Component:
         return 0 < self.size < n or (self.size == n and bool(np.ptp(self.filled()[1])))
 
     def filled(self) -> tuple[Ints, Floats]:
-        """The rows in which it is not zero, and its values there."""
+        """Give the rows in which the component is not zero, and its values there."""
         if self.dose is not None:
             return (rows := np.flatnonzero(self.dose)), self.dose[rows]
         assert self.on is not None
@@ -111,7 +115,11 @@ def encode_components(
     fewest: int = 0,
     people: Floats | None = None,
 ) -> tuple[Components, list[Caution]]:
-    """What fewer than `fewest` have, or lack, is withheld. Each row is so many `people`."""
+    """Encode the columns of a vector treatment, each as one or several components.
+
+    A component that fewer than `fewest` people have, or lack, is withheld. Each row stands for so
+    many `people`.
+    """
     check_limit("components", width := len(options.treatment_columns), "The treatment")
     everyone = n if people is None else people.sum()
     warnings: list[Caution] = []
@@ -172,7 +180,10 @@ def encode_components(
 
 
 def _needed(n: int, size: Ints, options: Options) -> float:
-    """Bytes. Only ratio weights and a user's own model of the treatment hold n by k residuals."""
+    """Estimate the bytes that the fit will need.
+
+    Only ratio weights and a user's own model of the treatment hold n by k residuals.
+    """
     k, filled = len(size), float(size.sum())
     stored = 50 * filled if filled < SPARSE * n * k else 8.0 * n * k
     if options.scale == "log" or options.duration is not None:
@@ -183,7 +194,10 @@ def _needed(n: int, size: Ints, options: Options) -> float:
 
 
 def _as_covariates(parts: list[_Component], n: int) -> dict[str, Floats | Ints]:
-    """If many are rare, each combination of them is a value of one category, to be absorbed."""
+    """Turn withheld components into columns to adjust for.
+
+    If many are rare, each combination of them becomes a value of one category, to be absorbed.
+    """
     rare = {part.label: part.on for part in parts if part.on is not None and part.size < n / 2}
     if len(rare) <= MOST_INDICATORS:
         rare = {}

@@ -23,6 +23,8 @@ DENSEST_IDS = 1.5  # whole numbers that span less than this many for each row ju
 
 @dataclass(frozen=True)
 class Covariates:
+    """The covariates as standardised columns, and codes for each category with many values."""
+
     dense: Floats  # (n, p) centred and scaled; missing values at 0, with an indicator
     continuous: Mask  # (p,) columns with more than two values
     categories: tuple[Ints, ...]  # (n,) codes of each many-valued category
@@ -30,13 +32,16 @@ class Covariates:
 
     @classmethod
     def none(cls, rows: int) -> "Covariates":
+        """Make an empty set of covariates for so many rows."""
         return cls(np.empty((rows, 0)), np.empty(0, bool), (), ())
 
     @property
     def empty(self) -> bool:
+        """Whether there are no covariates at all."""
         return not self.names
 
     def without(self, name: str) -> "Covariates":
+        """Leave out every column and category that comes from one covariate."""
         kept, p = np.array(self.names) != name, self.dense.shape[1]
         categories = tuple(
             codes for codes, keep in zip(self.categories, kept[p:], strict=True) if keep
@@ -45,13 +50,14 @@ class Covariates:
         return Covariates(self.dense[:, kept[:p]], self.continuous[kept[:p]], categories, names)
 
     def take(self, rows: Rows) -> "Covariates":
+        """Take some rows."""
         categories = tuple(codes[rows] for codes in self.categories)
         return Covariates(self.dense[rows], self.continuous, categories, self.names)
 
 
 @dataclass(frozen=True)
 class Grouping:
-    """Groups of rows that the model gives a mean each."""
+    """A division of the rows into groups, each of which the model gives its own mean."""
 
     name: str
     code: Ints  # (n,)
@@ -136,7 +142,7 @@ def _why_unused(column: pd.Series) -> str:
 
 
 def _level_leaders(level: Ints) -> Ints:
-    """For each row, one fixed row of the same level."""
+    """Give, for each row, one fixed row of the same level."""
     leader = np.empty(level.max() + 1, int)
     leader[level] = np.arange(len(level))
     return leader[level]
@@ -198,7 +204,10 @@ def _encode_category(column: pd.Series, model_rows: int | None) -> _Encoded:
 
 
 def _is_record_id(column: pd.Series) -> bool:
-    """Distinct text; or distinct whole numbers that count the rows or are named like an id."""
+    """Say whether a column looks like the records' identifier.
+
+    That is distinct text, or distinct whole numbers that count the rows or are named like an id.
+    """
     head = column.iloc[:1000]
     if len(column) < FEWEST_IDS or not head.is_unique or head.isna().any():
         return False

@@ -11,7 +11,7 @@ from manyarms.estimation.numerics.matrices import Matrix, cross
 
 
 def dependent_columns(values: Matrix) -> Iterator[tuple[int, Ints]]:
-    """Each column that earlier ones determine, with those columns.
+    """Yield each column that earlier ones determine, with those columns.
 
     Random mixing of the rows keeps linear relations and is far cheaper than a Gram matrix.
     With k near n, chance relations are everywhere, so only duplicates count.

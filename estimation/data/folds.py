@@ -16,6 +16,8 @@ PAPER_FOLDS = 3  # to train, to fit and to tune (the paper's appendix on cross-v
 
 @dataclass(frozen=True)
 class Folds:
+    """Each row's fold for cross-fitting, and its half for the forecast check."""
+
     fold: Ints  # (n,)
     half: Mask  # (n,) a second split, in two, for the forecast check
     count: int
@@ -26,6 +28,7 @@ class Folds:
         return cls(np.empty(0, int), np.empty(0, bool), 0)
 
     def rows(self, fold: int) -> Ints:
+        """Give the positions of one fold's rows."""
         return np.flatnonzero(self.fold == fold)
 
     def gather(self, parts: Sequence[Floats]) -> Floats:
@@ -60,7 +63,7 @@ def split_folds(sample: Sample, options: Options) -> Folds:
 
 
 def _small_groups(category: Ints) -> Ints:
-    """Codes that keep each rare value's rows together, and leave the other rows apart.
+    """Give codes that keep each rare value's rows together, and leave the other rows apart.
 
     With their mean taken off, a few rows mirror each other's noise. In different folds they
     would confirm it.
@@ -70,6 +73,7 @@ def _small_groups(category: Ints) -> Ints:
 
 
 def deal(stratum: Ints, cluster: Ints | None, count: int, rng: np.random.Generator) -> Folds:
+    """Shuffle each stratum's rows, or its whole clusters, and deal them round `count` folds."""
     if cluster is not None:
         home = np.empty(cluster.max() + 1, int)  # a cluster that spans strata is dealt in one
         home[cluster] = stratum

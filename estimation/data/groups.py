@@ -14,6 +14,8 @@ from manyarms.estimation.numerics.arrays import Ints, Mask, group_order
 
 @dataclass(frozen=True)
 class Group:
+    """One group of `by`, named by its label in each of those columns."""
+
     labels: tuple[str, ...] = ()  # its value of each column in `by`
 
     def __str__(self) -> str:
@@ -21,7 +23,7 @@ class Group:
 
 
 def groups_of(frame: pd.DataFrame, by: Sequence[str]) -> dict[Group, Ints | slice]:
-    """Each group's rows, in the groups' natural order. Without `by` there is one."""
+    """Give each group's rows, in the groups' natural order. Without `by` there is one group."""
     if not by:
         return {Group(): slice(None)}
     if not len(rows := np.flatnonzero(has_group(frame, by))):
@@ -39,6 +41,7 @@ def groups_of(frame: pd.DataFrame, by: Sequence[str]) -> dict[Group, Ints | slic
 
 
 def has_group(frame: pd.DataFrame, by: Sequence[str]) -> Mask:
+    """Mark the rows that have a value in every column of `by`."""
     present = np.ones(len(frame), bool)
     for name in by:
         present &= ~is_missing(frame[name])

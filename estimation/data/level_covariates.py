@@ -22,6 +22,8 @@ MOST_VALUES = 200  # each is a dense column; the parent has no such limit
 
 @dataclass(frozen=True)
 class LevelCovariates:
+    """Each level's standardised covariates, and the code and label of its parent."""
+
     values: Floats  # (k, p) centred, and scaled so that each covariate's variances sum to 1
     source: Ints  # (p,) which covariate each column is of
     parent: Ints | None  # (k,) codes; a level without a parent has a code of its own
@@ -34,6 +36,7 @@ class LevelCovariates:
 
     @property
     def only_children(self) -> Ints:
+        """The levels whose parent has no other level."""
         assert self.parent is not None
         return np.flatnonzero(np.bincount(self.parent)[self.parent] == 1)
 
@@ -41,6 +44,7 @@ class LevelCovariates:
 def encode_level_covariates(
     frame: pd.DataFrame, levels: Levels, weight: Floats, options: Options
 ) -> tuple[LevelCovariates, list[Caution]]:
+    """Take each level's mean of the level covariates, standardise them, and find its parent."""
     blocks: list[Floats] = []
     notes: list[Caution] = []
     for name in sorted(options.level_covariates):
@@ -59,7 +63,7 @@ def encode_level_covariates(
 
 
 def _level_means(column: pd.Series, levels: Levels, weight: Floats, notes: list[Caution]) -> Floats:
-    """(k, m): the mean of a number, or each value's share, over the rows that have one."""
+    """Give each level's mean of a number, or share of each value, over the rows that have one."""
     name, known, k = str(column.name), ~is_missing(column), len(levels.labels)
     level, weight, column = levels.code[known], weight[known], column[known]
     if column.dtype.kind in "mM" or pd.api.types.infer_dtype(column) in ("date", "datetime"):
@@ -93,7 +97,7 @@ def _level_means(column: pd.Series, levels: Levels, weight: Floats, notes: list[
 
 
 def _parents(column: pd.Series, levels: Levels, notes: list[Caution]) -> tuple[Ints, pd.Series]:
-    """The value that most of a level's rows have; of equals, the first in natural order."""
+    """Give each level the parent that most of its rows have, or of equals the first in order."""
     name, known, k = str(column.name), ~is_missing(column), len(levels.labels)
     code, labels = encode_labels(column[known])
     if len(labels) < 2:

@@ -18,23 +18,27 @@ MANY_VALUES = 20  # a column with more decimal numbers than this is probably a d
 
 @dataclass(frozen=True)
 class Levels:
+    """A treatment with levels: their labels, each row's code, and each level's count of rows."""
+
     labels: list[str]  # (k,) in order of first appearance, so renaming changes no estimate
     code: Ints  # (n,)
     size: Ints  # (k,) rows
 
     def sums(self, values: Floats) -> Floats:
+        """Add up the rows' values within each level."""
         return group_sums(self.code, values, len(self.labels))
 
     def means(self, values: Floats, weight: Floats) -> Floats:
+        """Give each level's weighted mean of the rows' values."""
         return self.sums(self.shares_within(weight) * values)
 
     def shares_within(self, weight: Floats) -> Floats:
-        """`weight` rescaled to sum to 1 in each level."""
+        """Rescale the weights so that they sum to 1 in each level."""
         return weight / self.sums(weight)[self.code]
 
 
 def encode_levels(frame: pd.DataFrame, may_be_totals: bool) -> tuple[Levels, list[Caution]]:
-    """The columns of `frame` together name each row's level."""
+    """Encode the levels, which the columns of `frame` together name."""
     name = SEPARATOR.join(frame.columns)
     code, labels = compound_labels(frame)
     check_limit("levels", len(labels), f'Treatment "{name}"')
@@ -58,7 +62,7 @@ def encode_levels(frame: pd.DataFrame, may_be_totals: bool) -> tuple[Levels, lis
 
 
 def compound_labels(frame: pd.DataFrame) -> tuple[Ints, list[str]]:
-    """One code and label for each combination of the columns' values."""
+    """Give one code and one label to each combination of the columns' values."""
     code, labels = encode_labels(frame.iloc[:, 0])
     if frame.shape[1] > 1:
         labels = [_unambiguous(label) for label in labels]

@@ -39,6 +39,7 @@ def check_expansion(expanded: int, path: Path) -> None:
 
 
 def check_memory(needed: float, what: str) -> None:
+    """Raise an error that names the work, if it needs more bytes than are free."""
     free = free_memory()
     if needed > free:
         raise InputError(
@@ -51,7 +52,7 @@ def check_memory(needed: float, what: str) -> None:
 
 
 def free_memory() -> int:
-    """Bytes that this process may still take, within a container's or a shell's limit."""
+    """Give the bytes that this process may still take, within a container's or a shell's limit."""
     process = psutil.Process()
     used = process.memory_info()
     room = [psutil.virtual_memory().available]

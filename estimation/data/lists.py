@@ -18,12 +18,14 @@ from manyarms.estimation.numerics.arrays import Floats, Ints, group_order
 
 @dataclass(frozen=True)
 class Item:
+    """The rows whose lists have one item, and its doses there if it has any."""
+
     rows: Ints  # that list it, in order
     doses: Floats | None  # in each, if the list has doses
 
 
 def is_dosed(kind: pa.DataType) -> bool:
-    """Whether a list's items are pairs, of a name and then a dose."""
+    """Say whether a list's items are pairs, of a name and then a dose."""
     pair = kind.value_type
     return (
         pa.types.is_struct(pair)
@@ -33,11 +35,13 @@ def is_dosed(kind: pa.DataType) -> bool:
 
 
 def is_list_type(kind: pa.DataType) -> bool:
+    """Say whether an Arrow type is any kind of list."""
     tests = (pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list)
     return any(test(kind) for test in tests)
 
 
 def holds_lists(column: pd.Series) -> bool:
+    """Say whether a column's cells are lists, sets or mappings."""
     if isinstance(column.dtype, pd.ArrowDtype):
         return is_list_type(column.dtype.pyarrow_dtype)
     if column.dtype != object:
@@ -47,7 +51,7 @@ def holds_lists(column: pd.Series) -> bool:
 
 
 def rows_of_items(column: pd.Series) -> tuple[dict[str, Item], list[Caution]]:
-    """Each item, in their natural order, and what to say of them."""
+    """Give the rows that have each item, with the items in natural order, and any warnings."""
     name, lists = Message('Treatment "{}"', column.name), as_arrow_lists(column)
     names, doses = pc.list_flatten(lists), None
     if is_dosed(lists.type):

@@ -23,7 +23,10 @@ SortKey = Callable[[Ints, Ints], np.ndarray]  # of some rows, given every row's 
 
 
 def canonical_order(frame: pd.DataFrame, outcome: Floats, options: Options) -> Ints:
-    """Positions in `frame`. Rows that no key tells apart are the same to the estimator."""
+    """Give the positions that put the rows in their fixed order.
+
+    Rows that no key tells apart are the same to the estimator, so their order does not matter.
+    """
     n = len(frame)
     order, tied, rank = np.arange(n), np.arange(n), np.zeros(n, int)
     differs = np.append(True, np.zeros(n - 1, bool))  # from the row before it in `order`
@@ -43,7 +46,7 @@ def canonical_order(frame: pd.DataFrame, outcome: Floats, options: Options) -> I
 
 
 def in_order(frame: pd.DataFrame, order: Ints) -> pd.DataFrame:
-    """As `frame.take` gives it, in a third of the time: threads wait for memory side by side."""
+    """Reorder the rows as `frame.take` does, but with a thread for each column, which is faster."""
 
     def take(column: pd.Series) -> pd.Series:
         return pd.Series(column.array.take(order), dtype=column.dtype, copy=False)
@@ -54,7 +57,7 @@ def in_order(frame: pd.DataFrame, order: Ints) -> pd.DataFrame:
 
 
 def by_name(columns: Iterable[str]) -> list[str]:
-    """The order in which covariates are fitted, whatever order they were given in."""
+    """Sort covariates into the order in which they are fitted, however they were given."""
     return sorted(columns)
 
 
@@ -89,14 +92,17 @@ def _by_value(column: pd.Series, rows: Ints, rank: Ints) -> Floats:
 
 
 def _by_label(column: pd.Series, rows: Ints, rank: Ints) -> Ints:
-    """Labels are ranked by their rows' ranks, and by their text only where those agree."""
+    """Make a sort key in which labels go by their rows' ranks, and by their text only in a tie."""
     code, labels = encode_labels(column)
     totals = group_sums(code + 1, rank, len(labels) + 1)
     return np.argsort(np.lexsort((np.array(["", *labels]), totals)))[code[rows] + 1]
 
 
 def _mixed(column: pd.Series, rows: Ints) -> Floats:
-    """Its part in one number for a whole vector, in which each component has an arbitrary size."""
+    """Give a column's part in one number that stands for each row's whole vector.
+
+    Each component is weighted by an arbitrary size that follows from its label.
+    """
     if holds_lists(column):
         total = np.zeros(len(column))
         for label, item in sorted(rows_of_items(column)[0].items()):

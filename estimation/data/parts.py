@@ -14,6 +14,8 @@ from manyarms.estimation.options import Options
 
 @dataclass(frozen=True)
 class Key:
+    """The name of one part within its group: its outcome, and its period if there are periods."""
+
     outcome: str  # the study's own column, or the control's
     period: str | None = None
 
@@ -28,13 +30,17 @@ class Timeline:
     set_aside: dict[str, int]
 
     def check_any_fitted(self, failed: dict[str, InputError]) -> None:
+        """Raise the first period's error if every period has failed."""
         if len(failed) == len(self.time):
             error = failed[first := next(iter(self.time))]
             raise InputError("No period can be fitted. In {}: {}", first, error.message)
 
 
 def options_by_outcome(options: Options) -> list[Options]:
-    """The study's own, then any control's: not adjusted for itself, and with no follow-up."""
+    """List the options for the study's outcome, and then those for any control outcome.
+
+    A control is not adjusted for itself, and has no follow-up.
+    """
     own = options.model_copy(update={"control_outcome": None})
     if (name := options.control_outcome) is None:
         return [own]

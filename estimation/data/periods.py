@@ -32,6 +32,8 @@ FAR = 40 * 365  # days from every other period, at which a date is a stand-in, s
 
 @dataclass(frozen=True)
 class Periods:
+    """The periods in order, with each row's code, each period's time, and how far they overlap."""
+
     labels: list[str]  # in order
     code: Ints  # (n,)
     time: Floats  # (T,) in steps, with gaps where a period is skipped
@@ -40,7 +42,7 @@ class Periods:
 
 
 def respellings(labels: list[str], name: str) -> tuple[dict[str, str | None], list[Caution]]:
-    """The labels that spell another's period, and those that are a code for no period."""
+    """Map each label that respells a period to that period, and a code for no period to None."""
     if len(labels) > MOST_SPELLINGS:
         return {}, []
     unknown = sorted(x for x in labels if not readings(x) and NO_TIME.fullmatch(x.lower()))
@@ -71,6 +73,7 @@ def respellings(labels: list[str], name: str) -> tuple[dict[str, str | None], li
 
 
 def encode_periods(column: pd.Series) -> Periods:
+    """Read the periods' labels as times, and put them in order."""
     name, (code, labels) = str(column.name), encode_labels(column)
     check_limit("periods", len(labels), f'"{name}"')
     if all(label.endswith(" 00:00:00") for label in labels):
@@ -124,7 +127,7 @@ def _time(place: Floats, has_true_gaps: bool) -> Floats:
 
 
 def _spans(labels: list[str], name: str) -> tuple[list[Span], bool]:
-    """Each label's span, if all have one, and whether their order is in doubt.
+    """Give each label's span of time, if all have one, and say whether their order is in doubt.
 
     Of the ways to read them, that is taken whose periods are of one length and leave least out.
     """
@@ -146,13 +149,13 @@ def _spans(labels: list[str], name: str) -> tuple[list[Span], bool]:
 
 
 def _widened(spans: tuple[Span, ...]) -> list[Span]:
-    """If every day is the first of its month, each stands for the month."""
+    """Let each day stand for its month, if every day is the first of its month."""
     months = [whole_month(span) if span.end - span.start == 1 else span for span in spans]
     return list(filter(None, months) if all(months) else spans)
 
 
 def _regularity(spans: list[Span]) -> tuple[bool, float]:
-    """Whether they are of one length, and the share of their whole time that they cover."""
+    """Say whether the spans are of one length, and give the share of their time that they cover."""
     lengths = [span.end - span.start for span in set(spans)]
     whole = max(span.end for span in spans) - min(span.start for span in spans)
     return max(lengths) < EQUAL * min(lengths), min(round(sum(lengths) / whole, 2), 1)
@@ -175,7 +178,7 @@ def _stand_ins(labels: list[str], spans: list[Span], name: str) -> Iterator[Caut
 
 
 def _places(labels: list[str]) -> tuple[Floats, bool]:
-    """Where labels that name no times lie on a line, and whether their order is in doubt."""
+    """Place labels that name no times on a line, and say whether their order is in doubt."""
     if not np.isnan(numbers := pd.to_numeric(pd.Series(labels), errors="coerce")).any():
         return numbers.to_numpy(float), False
     keys = [f"{year[0] if (year := YEAR.search(x)) else ''} {x.lower()}" for x in labels]

@@ -31,7 +31,8 @@ class OutcomeReader(Protocol):
     options: Options
     may_be_totals: bool
 
-    def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]: ...
+    def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
+        """Give each row's outcome, and its size if rows differ in that."""
 
 
 def prepare(
@@ -130,7 +131,7 @@ def prepare(
 def _without_levels(
     frame: pd.DataFrame, sample: Sample, lost: Ints, cause: str, family: OutcomeReader
 ) -> tuple[Sample, pd.DataFrame]:
-    """The sample of the other levels, in which more may turn out to be cut off."""
+    """Encode the rows again without the `lost` levels, after which more may prove to be cut off."""
     levels, options = sample.levels, family.options
     observed = sample.level_means(sample.outcome)
     where = np.split(sample.rows.to_numpy()[group_order(levels.code)], np.cumsum(levels.size))
@@ -156,6 +157,7 @@ def _without_levels(
 
 
 def check_enough(rows: int, set_aside: dict[str, int], options: Options) -> None:
+    """Raise an error that gives the rows set aside, if too few are left to fit."""
     if rows < (fewest := options.fewest_units):
         reasons = "".join(f" {count:,} have {reason}." for reason, count in set_aside.items())
         raise InputError(

@@ -22,7 +22,7 @@ SAY = 1e-5  # the weight of a new record, beside an earlier one's
 
 @dataclass(frozen=True)
 class Revision:
-    """Which rows and levels the model is learnt from. In an ordinary fit it is all of them."""
+    """The rows and levels that the model is learnt from. In an ordinary fit that is all of them."""
 
     model_rows: int
     model_levels: int
@@ -47,7 +47,7 @@ class Revision:
 
     @property
     def say(self) -> Floats:
-        """(k,) what each level's weight was multiplied by."""
+        """What each level's weight was multiplied by: next to nothing, if the level is revised."""
         return np.where(np.arange(len(self.earlier)) < self.model_levels, 1.0, SAY)
 
 

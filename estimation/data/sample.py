@@ -33,7 +33,7 @@ class Pilot:
 
 @dataclass(frozen=True)
 class Followed:
-    """Of each level, when its follow-up ended."""
+    """How far each level's follow-up had got when it ended."""
 
     share: Floats  # of the cumulative hazard that had passed
     at_risk: Floats  # of those without the event, the share that no competing event had ended
@@ -53,6 +53,8 @@ class TreeTrial:
 
 @dataclass(frozen=True)
 class Sample:
+    """One part's usable rows as arrays, with all that the stages learn about them on the way."""
+
     outcome: Floats  # (n,) Y, for each unit of the row's size if it has one
     treatment: Levels | Components  # A
     covariates: Covariates  # X
@@ -86,11 +88,13 @@ class Sample:
 
     @property
     def levels(self) -> Levels:
+        """The treatment, which must have levels."""
         assert isinstance(self.treatment, Levels)
         return self.treatment
 
     @property
     def components(self) -> Components:
+        """The treatment, which must be a vector."""
         assert isinstance(self.treatment, Components)
         return self.treatment
 
@@ -103,16 +107,17 @@ class Sample:
 
     @property
     def is_comparable(self) -> bool:
+        """Whether anything can be estimated. That fails where the covariates absorb every level."""
         return self.cells is not None or isinstance(self.treatment, Components)
 
     @cached_property
     def revision(self) -> Revision:
-        """Which rows and levels the model is learnt from."""
+        """The rows and levels that the model is learnt from."""
         return Revision.of(self.levels, self.model_rows or len(self.outcome))
 
     @property
     def own_weight(self) -> Floats:
-        """(n,) the weights as they would be if an amendment's revised rows had their say."""
+        """The rows' weights, with an amendment's revised rows counted in full."""
         if self.model_rows in (None, len(self.weight)):
             return self.weight
         return self.weight / self.revision.say[self.levels.code]
@@ -124,20 +129,21 @@ class Sample:
 
     @cached_property
     def within(self) -> Floats:
-        """(n,) each row's share of its level's weight."""
+        """Each row's share of its level's weight."""
         return self.levels.shares_within(self.weight)
 
     def level_means(self, values: Floats) -> Floats:
+        """Give each level's weighted mean of the rows' values."""
         return self.levels.sums(self.within * values)
 
     @property
     def raw_means(self) -> Floats:
-        """(k,) each level's mean outcome among those who have one."""
+        """Each level's mean outcome among those who have one."""
         return self.levels.means(self.outcome, self.weight / self.response)
 
     @cached_property
     def shares(self) -> Floats:
-        """(k,) each level's share of the weight: the paper's varpi."""
+        """Each level's share of the weight, which is the paper's varpi."""
         return self.levels.sums(self.weight) / self.mass
 
     @property
@@ -146,7 +152,7 @@ class Sample:
         return [self, *(replace(self, cluster=code, cells=cells) for code, cells in self.crossed)]
 
     def cut_on(self, rows: Rows = slice(None)) -> Floats:
-        """The columns that the trees cut, and so that their regions are of."""
+        """Give the columns that trees may cut: the dense covariates, and any indices."""
         dense = self.covariates.dense[rows]
         return dense if self.indices is None else np.hstack([dense, dense @ self.indices])
 
@@ -164,5 +170,5 @@ class Sample:
         return np.mean(self.precision) / self.precision
 
     def mean(self, values: Floats) -> Floats:
-        """The weighted mean over rows of an (n,) or (n, p) array."""
+        """Give the weighted mean over the rows of an (n,) or (n, p) array."""
         return self.weight @ values / self.mass

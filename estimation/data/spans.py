@@ -68,6 +68,8 @@ ENDING = re.compile(r"(?:(\d+) ?)?(months?|years?|ye) (?:(?:to|end|ending|ended)
 
 
 class Span(NamedTuple):
+    """A stretch of time, from its first day to the day after its last, as ordinal days."""
+
     start: float  # days
     end: float  # the first moment after it
 
@@ -76,17 +78,18 @@ Readings = tuple[Span | None, ...]  # one for each way; empty if the label names
 
 
 def readings(label: str) -> Readings:
+    """Give each span of time that a label could mean, the likeliest first."""
     text = _plain(label)
     return _single(text) or _ending(text) or _range(text)
 
 
 def status(label: str) -> list[str]:
-    """Words such as "provisional", which tell apart two sets of figures for one span."""
+    """Find words such as "provisional", which tell apart two sets of figures for one span."""
     return STATUS.findall(label.lower())
 
 
 def whole_month(day: Span) -> Span | None:
-    """The month that this is the first day of, which is how spreadsheets save a month."""
+    """Give the month that a day is the first of, since that is how spreadsheets save a month."""
     first = date.fromordinal(int(day.start))
     is_first = first.day == 1 and day == (first.toordinal(), first.toordinal() + 1)
     return _months(12 * first.year + first.month - 1, 1) if is_first else None
@@ -137,7 +140,7 @@ def _date(year: str, month: str, day: str, time: float = 0) -> Span | None:
 
 
 def _numbers(text: str) -> Readings:
-    """A year, several years, or a year and a month."""
+    """Read a label of digits as a year, as several years, or as a year and a month."""
     if found := re.fullmatch(r"(\d{4})[-/.](\d)", text):
         return _ways(*(_nth(_whole(found[1]), int(found[2]), size) for size in (6, 3, 1)))
     if found := re.fullmatch(r"(\d{4})[-/. ]?(\d\d)", text):
@@ -176,7 +179,7 @@ def _part_of_year(text: str) -> Readings:
 
 
 def _week(first_month: int, number: int) -> Readings:
-    """As ISO 8601 numbers them; or else as one of 53 equal parts of the year."""
+    """Read a week's number as ISO 8601 does, or else as one of 53 equal parts of the year."""
     if not (year := _months(first_month, 12)) or not 1 <= number <= 53:
         return ()
     monday = year.start + 3 - (year.start + 2) % 7 + 7 * (number - 1)
@@ -186,7 +189,7 @@ def _week(first_month: int, number: int) -> Readings:
 
 
 def _ending(text: str) -> Readings:
-    """Such as "12 months to March 2023"."""
+    """Read a label such as "12 months to March 2023"."""
     if not (found := ENDING.fullmatch(text)):
         return ()
     months, spans = int(found[1] or 1) * (1 if found[2].startswith("m") else 12), []
@@ -197,7 +200,7 @@ def _ending(text: str) -> Readings:
 
 
 def _range(text: str) -> Readings:
-    """From one time to another. Either may leave out the year, as in "Nov-Jan 2023"."""
+    """Read a label from one time to another. Either may lack the year, as in "Nov-Jan 2023"."""
     for cut in BETWEEN.finditer(text):
         first, last = text[: cut.start()], text[cut.end() :]
         before, after = re.search(r"\d\d+", first), re.search(r"\d\d+$", last)
@@ -224,12 +227,12 @@ def _year(digits: str) -> int:
 
 
 def _whole(year: str) -> int:
-    """Its first month. Months are counted from the year 0."""
+    """Give the first month of a year, where months are counted from the year 0."""
     return 12 * _year(year)
 
 
 def _years(first: str, last: str | None) -> Span | None:
-    """2019-20 is one year that starts in 2019, and 2019-21 is three."""
+    """Read a year or two years: 2019-20 is one year that starts in 2019, and 2019-21 is three."""
     if last is None:
         return _months(_whole(first), 12)
     more = _year(last) - _year(first) if len(last) > 2 else (int(last) - int(first)) % 100

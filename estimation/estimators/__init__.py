@@ -21,4 +21,5 @@ ESTIMATORS: list[Estimator] = [
 
 
 def estimator_for(part: Part) -> Estimator[Nuisances, Scores]:
+    """Choose the first estimator that applies to a part."""
     return next(estimator for estimator in ESTIMATORS if estimator.applies(part))

@@ -29,7 +29,10 @@ class Forecast:
 
 @dataclass(frozen=True)
 class Effects:
-    """From stage 4. checks/ makes a Result of it. With no `fits`, nothing could be estimated."""
+    """What stage 4 gives, and checks/diagnostics.py makes a Result of.
+
+    If `fits` is empty, nothing could be estimated.
+    """
 
     table: pd.DataFrame
     baseline: float = np.nan
@@ -58,6 +61,8 @@ S = TypeVar("S", bound=Scores)
 
 @dataclass(frozen=True)
 class Estimator(Generic[N, S]):
+    """The functions that carry out each stage of one estimator, and the test of when it applies."""
+
     applies: Callable[[Part], bool]
     train: Callable[[Part, int], N]  # without that fold
     score: Callable[[Part, Sequence[N]], S]  # from every fold's nuisances

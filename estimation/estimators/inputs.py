@@ -14,7 +14,7 @@ from manyarms.estimation.options import Options
 
 @dataclass(frozen=True)
 class Part:
-    """From stage 1: one outcome in one period."""
+    """What stage 1 gives: the encoded rows of one outcome in one period, and their folds."""
 
     sample: Sample
     folds: Folds
@@ -27,7 +27,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Scores:
-    """From stage 3: the pseudo-outcomes."""
+    """What stage 3 gives: the pseudo-outcomes. Each estimator adds its own fields."""
 
     fitted: Floats  # (n,) the outcome model at each row's own treatment
     diagnostics: dict[str, float]

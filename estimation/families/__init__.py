@@ -15,5 +15,6 @@ FAMILIES: list[type[plain.Family]] = [
 
 
 def choose_family(outcome: plain.Outcome, options: Options) -> plain.Family:
+    """Choose the first family that applies to the options and to the outcome's values."""
     families = (family(options) for family in FAMILIES)
     return next(family for family in families if family.applies(outcome))

@@ -18,15 +18,18 @@ FEW_VALUES = 30  # with fewer different ones, it is a score or a small count
 
 
 class Amounts(Counts):
+    """The family of amounts that are never negative, and whose noise grows with their mean."""
+
     counts_events = False
     may_be_totals = False
 
     @property
     def textbook_link(self) -> Link:
+        """The link of an analyst's own regression, which is log only for ratios."""
         return LOG if self.options.scale == "log" else IDENTITY
 
     def applies(self, outcome: Outcome) -> bool:
-        """For ratios; and for levels' differences, where the noise must grow with the mean."""
+        """Say whether ratios are asked for, or levels are compared on a long-tailed outcome."""
         options = self.options
         if options.scale == "log" or options.is_vector or options.protocol == "paper":
             return options.scale == "log"
@@ -37,14 +40,15 @@ class Amounts(Counts):
         return Family.requirements(self)
 
     def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
+        """Give each row's amount. Rows have no size."""
         return Family.read(self, frame)
 
     def units(self, sample: Sample) -> float:
-        """So that the outcome's unit does not matter."""
+        """Give the mean over the variance, so that the outcome's unit changes no penalty."""
         return float(sample.outcome.mean() / sample.outcome.var())
 
     def event_size(self, sample: Sample, mean: Floats, square: float) -> float:
-        """The size at which a negative binomial gives as many zeros as there are."""
+        """Find the size of event at which a negative binomial gives as many zeros as are seen."""
         rows = np.flatnonzero(mean > 0)
         rows = rows[thinned(len(rows), ROWS_FOR_ZEROS)]
         zeros, square = np.mean(sample.outcome[rows] == 0), max(square, 1e-9)

@@ -29,7 +29,10 @@ FAR_TAIL = 0.01  # Tuned: beyond it a tail is always doubled, as mid-p is a litt
 
 @dataclass(frozen=True)
 class BinomialErrors(EventErrors):
-    """`rate` is binomial in `trials`, and effect = expit(offset + slope logit(rate)) - origin."""
+    """The sampling distribution of estimates that rest on a binomial `rate` in so many `trials`.
+
+    The effect is expit(offset + slope logit(rate)) - origin.
+    """
 
     rate: Floats
     trials: Floats
@@ -42,32 +45,42 @@ class BinomialErrors(EventErrors):
 
     @property
     def effect(self) -> Floats:
+        """The estimates, measured from the origin."""
         return self.to_mean(self.rate) - self.origin
 
     @property
     def inside(self) -> Floats:
+        """The estimated means, kept off 0 and 1 by half an event on each side."""
         return self.to_mean(self._rate_inside)
 
     @property
     def variance(self) -> Floats:
+        """The estimates' variances, at the rate that is kept off 0 and 1."""
         return self._variance_at(self._rate_inside)
 
     def to_mean(self, rate: Floats) -> Floats:
+        """Carry a level's own rate over to the mean that it estimates."""
         return expit(self.offset + self.slope * logit(rate))
 
     def to_rate(self, mean: Floats) -> Floats:
+        """Give the level's own rate that would estimate this mean."""
         return expit((logit(np.clip(mean, 0, 1)) - self.offset) / self.slope)
 
     def less(self, baseline: Floats, scale: Floats, added: Floats) -> Self:
-        """More variance is fewer trials. It is matched halfway from the baseline to the rate."""
+        """Measure from a baseline, and count any more variance as fewer trials.
+
+        The variance is matched halfway from the baseline to the rate.
+        """
         variance = self._variance_at((self.to_rate(baseline + self.origin) + self.rate) / 2)
         trials = self.trials * variance / np.maximum(scale * variance + added, 1e-9 * variance)
         return replace(self, trials=trials, origin=self.origin + baseline)
 
     def median(self, share: Floats) -> float:
+        """Give the median estimate, smoothed so that it does not stick at zero events."""
         return self.smoothed_median(share, -1.0, 1.0)
 
     def upper_tail(self, mean: Floats) -> Floats:
+        """Give the mid-p chance of at least so many events, if this were the true mean."""
         events, rest = self.rate * self.trials, (1 - self.rate) * self.trials
         rate = self.to_rate(mean)
         at_least = np.where(events > 1e-9, betainc(events + 1e-12, rest + 1, rate), 1.0)
@@ -75,14 +88,19 @@ class BinomialErrors(EventErrors):
         return (at_least + more) / 2
 
     def test(self, mean: Floats) -> tuple[Floats, Mask]:
-        """The nearer tail is doubled, unless nothing as extreme could happen on the other side, as
-        where even no events would be no surprise (Blaker's (2000) rule, for that case alone)."""
+        """Give the two-sided p-value for a true mean, and say whether the estimate is above it.
+
+        The nearer tail is doubled, unless nothing as extreme could happen on the other side, as
+        where even no events would be no surprise. That is Blaker's (2000) rule, for this case
+        alone.
+        """
         upper, rate = self.upper_tail(mean), self.to_rate(mean)
         above, tail = upper < 0.5, self.studentised(np.minimum(upper, 1 - upper))
         least_opposite = np.where(above, 1 - rate, rate) ** self.trials / 2
         return tail + np.where(least_opposite > tail, np.minimum(tail, FAR_TAIL), tail), above
 
     def likelihood(self, mean: Floats) -> tuple[Floats, Floats, Floats]:
+        """Give the binomial deviance, score and information at a true mean."""
         rate = np.clip(self.to_rate(mean), 1e-12, 1 - 1e-12)
         deviance = 2 * (rel_entr(self.rate, rate) + rel_entr(1 - self.rate, 1 - rate))
         steep = 1 / (self.slope * mean * (1 - mean))  # of the rate's logit
@@ -90,6 +108,7 @@ class BinomialErrors(EventErrors):
         return self.trials * deviance, self.trials * score, self.trials * information
 
     def variance_function(self) -> tuple[Floats, float]:
+        """Give the origin and the coefficient of a variance that goes as mean (1 - mean)."""
         return np.ones(len(self.rate)), -1.0
 
     @property
@@ -103,24 +122,29 @@ class BinomialErrors(EventErrors):
 
 
 class Binary(Family):
+    """The family of outcomes that are 0 or 1."""
+
     link = LOGIT
     has_events = True
     counts_events = True
     mean_is = "probability"
 
     def applies(self, outcome: Outcome) -> bool:
+        """Say whether every value of the outcome is 0 or 1."""
         return outcome.is_binary
 
     def bounds(self, outcome: Floats) -> tuple[float, float]:
+        """Give 0 and 1, between which a probability lies."""
         return 0.0, 1.0
 
     def precision(
         self, sample: Sample, means: LevelMeans
     ) -> tuple[Floats | float, dict[str, float]]:
-        """How many independent trials each row is worth, and any diagnostics of that."""
+        """Give how many independent trials each row is worth, and any diagnostics of that."""
         return sample.precision, {}
 
     def errors(self, sample: Sample, means: LevelMeans) -> FamilyErrors:
+        """Treat each level's weighted rate as a binomial of the size that matches its variance."""
         levels, weight, expected = sample.levels, means.weight, means.expected
         precision, diagnostics = self.precision(sample, means)
         variance = levels.sums(means.influence**2 * means.slope / precision) * means.design_effect
@@ -146,7 +170,7 @@ class Binary(Family):
 
 
 def effective_trials(expected: Floats, variance: Floats, rows: Floats) -> Floats:
-    """The size of the binomial that has this mean and variance (Korn and Graubard 1998).
+    """Give the size of the binomial that has this mean and variance (Korn and Graubard 1998).
 
     Unequal risks make a count steadier than a binomial of as many rows. A small level gets
     little credit for that, since one surprise there would count as many events.

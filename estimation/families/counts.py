@@ -30,7 +30,10 @@ RELATIVE_DISPERSIONS = (1e-4, 1e3)  # as good as Poisson's variance, and as good
 
 @dataclass(frozen=True)
 class CountErrors(EventErrors):
-    """effect = events unit - origin, with variance unit mean + dispersion mean^2 + added."""
+    """The sampling distribution of estimates that rest on a negative binomial count of `events`.
+
+    The effect is events unit - origin, and its variance is unit mean + dispersion mean^2 + added.
+    """
 
     events: Floats
     unit: Floats
@@ -43,20 +46,24 @@ class CountErrors(EventErrors):
 
     @property
     def effect(self) -> Floats:
+        """The estimates, measured from the origin."""
         return self.events * self.unit - self.origin
 
     @property
     def inside(self) -> Floats:
+        """The estimated means, with half an event for a level that has fewer."""
         return np.maximum(self.events, 0.5) * self.unit
 
     @property
     def variance(self) -> Floats:
+        """The estimates' variances, at the mean that is kept off zero."""
         return self.unit * self.inside + self.dispersion * self.inside**2 + self.added
 
     def _shape_at(self, mean: Floats) -> Floats:
         return 1 / np.maximum(self.dispersion + self.added / mean**2, LEAST_DISPERSION)
 
     def less(self, baseline: Floats, scale: Floats, added: Floats) -> Self:
+        """Measure from a baseline, which turns each variance v into scale v + added."""
         scale = np.maximum(scale, 1e-6)
         return replace(
             self,
@@ -68,12 +75,16 @@ class CountErrors(EventErrors):
         )
 
     def median(self, share: Floats) -> float:
-        """Skewed noise pulls the median down and not the mean, so smoothing stops at the mean."""
+        """Give the median estimate, smoothed so that it does not stick at zero events.
+
+        Skewed noise pulls the median down and not the mean, so the smoothing stops at the mean.
+        """
         least = -10 * float(np.max(np.abs(self.effect) + self.origin + self.std_error))
         most = max(super().median(share), float(share @ self.effect))
         return self.smoothed_median(share, least, most)
 
     def upper_tail(self, mean: Floats) -> Floats:
+        """Give the mid-p chance of at least so many events, if this were the true mean."""
         mean = np.maximum(mean, 1e-12 * self.unit)
         expected, shape = mean / self.unit, self._shape_at(mean)
         share = expected / (expected + shape)
@@ -81,8 +92,11 @@ class CountErrors(EventErrors):
         return (at_least + betainc(self.events + 1, shape, share)) / 2
 
     def test(self, mean: Floats) -> tuple[Floats, Mask]:
-        """The negative binomial's frailty is a gamma. Costs have a longer tail, so the upper one
-        is at least that of a lognormal with the same dispersion."""
+        """Give the two-sided p-value for a true mean, and say whether the estimate is above it.
+
+        The negative binomial's frailty is a gamma. Costs have a longer tail, so the upper tail is
+        taken to be at least that of a lognormal with the same dispersion.
+        """
         upper, log_variance = self.upper_tail(mean), np.log1p(self.dispersion + LEAST_DISPERSION)
         gap = np.log(np.maximum(self.events / np.maximum(mean / self.unit, 1e-12), 1))
         lognormal = (gap > 0) * ndtr(-(gap + log_variance / 2) / np.sqrt(log_variance))
@@ -90,8 +104,12 @@ class CountErrors(EventErrors):
         return 2 * self.studentised(tail), upper < 0.5
 
     def likelihood(self, mean: Floats) -> tuple[Floats, Floats, Floats]:
-        """A long-tailed mean's log varies less than a gamma's of the same variance. Taking it for a
-        gamma would mistake real differences for noise, so the shape is a lognormal's log's."""
+        """Give the negative binomial deviance, score and information at a true mean.
+
+        The log of a long-tailed mean varies less than that of a gamma with the same variance.
+        Taking it for a gamma would mistake real differences for noise, so the shape is set to match
+        a lognormal.
+        """
         events, expected, origin = self.events, mean / self.unit, self.variance_function()[0]
         shape = self._shape_at((origin + events * self.unit) / 2)
         shape = np.minimum(1 / np.log1p(1 / shape) + 0.5, MOST_SHARPENED * shape)
@@ -101,18 +119,21 @@ class CountErrors(EventErrors):
         return 2 * deviance, (events - expected) * damping, damping / self.unit
 
     def variance_function(self) -> tuple[Floats, float]:
+        """Give the origin, and the relative coefficient of the squared mean in the variance."""
         origin = np.maximum(self.origin, 1e-9 * self.unit)
         relative = np.median(self.dispersion * origin / self.unit)
         return origin, float(np.clip(relative, *RELATIVE_DISPERSIONS))
 
 
 def jeffreys_limit(alpha: float) -> float:
-    """The lower limit of a Poisson mean with no events, where zero would have no logarithm."""
+    """Give the lower limit of a Poisson mean with no events, where zero would have no logarithm."""
     return float(gammaincinv(0.5, alpha / 2))
 
 
 @dataclass(frozen=True)
 class Dispersion:
+    """The two coefficients of a count's variance, and how much noisier each level is than usual."""
+
     linear: float
     square: float
     own: Floats | float = 1.0  # (k,) what multiplies both in each level
@@ -120,12 +141,15 @@ class Dispersion:
 
 
 class Counts(Family):
+    """The family of counts of events over an exposure."""
+
     link = LOG
     has_events = True
     counts_events = True
     may_be_totals = True
 
     def applies(self, outcome: Outcome) -> bool:
+        """Say whether the study names an exposure."""
         return self.options.exposure is not None
 
     def requirements(self) -> list[Requirement]:
@@ -139,13 +163,16 @@ class Counts(Family):
         ]
 
     def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
+        """Give each row's rate of events, and its exposure."""
         exposure = self.column(frame, self.options.exposure)
         return self.column(frame, self.options.outcome) / exposure, exposure
 
     def bounds(self, outcome: Floats) -> tuple[float, float]:
+        """Give 0 and infinity, between which a rate lies."""
         return 0.0, np.inf
 
     def errors(self, sample: Sample, means: LevelMeans) -> FamilyErrors:
+        """Treat each level's weighted rate as a negative binomial count of the same variance."""
         levels, influence = sample.levels, means.influence
         is_poisson = sample.has_totals or not self.options.overdispersion
         found = Dispersion(1.0, 0.0) if is_poisson else self._dispersion(sample, means)
@@ -204,7 +231,7 @@ class Counts(Family):
 
 
 def _own_dispersion(sample: Sample, squares: Floats, expected: Floats, scatter: Floats) -> Floats:
-    """How much noisier each level is than the others, as far as that is more than chance."""
+    """Estimate how much noisier each level is than the others, beyond chance."""
     sums = sample.levels.sums
     own = divide(sums(squares), sums(expected), 1.0)
     # Tails that are heavier than the model's make every level's figure less sure.

@@ -25,9 +25,11 @@ class Outcome(Protocol):
     """What a family may ask of the outcome's values, to tell whether it applies."""
 
     @property
-    def is_binary(self) -> bool: ...
+    def is_binary(self) -> bool:
+        """Whether every value is 0 or 1."""
 
-    def has_long_tail(self, share: float, values: int) -> bool: ...
+    def has_long_tail(self, share: float, values: int) -> bool:
+        """Say whether it has over `values` values, none negative, and `share` in its top tenth."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,8 @@ class LevelMeans:
 
 @dataclass(frozen=True)
 class FamilyErrors:
+    """The sampling distribution that a family gives the levels' estimates, and how they move."""
+
     errors: MeanErrors
     null_variance: Floats  # of the weighted mean, if the level were an average one
     gain: Floats | float = 1.0  # how far the estimate moves with the level's weighted mean
@@ -73,6 +77,8 @@ class Ending:
 
 
 class Family:
+    """The family of any number, and the methods that the other families override."""
+
     link = IDENTITY
     has_events = False  # a mean can be exactly 0, and the noise follows the mean
     counts_events = False  # the outcome's total is a count, which may be too small to publish
@@ -84,10 +90,11 @@ class Family:
 
     @property
     def textbook_link(self) -> Link:
-        """Of the regression that an analyst would run for levels."""
+        """The link of the regression that an analyst would run for levels."""
         return self.link
 
     def applies(self, outcome: Outcome) -> bool:
+        """Say whether this family suits the options and the outcome, as the plain one always does."""
         return True
 
     def requirements(self) -> list[Requirement]:
@@ -97,19 +104,19 @@ class Family:
         return []
 
     def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
-        """Each row's outcome, and its size if rows differ in that: the outcome is then a rate."""
+        """Give each row's outcome, and any size of which that outcome is a rate."""
         return self.column(frame, self.options.outcome), None
 
     def follow_up(self, frame: pd.DataFrame) -> Ending | None:
-        """If the outcome takes time."""
+        """Say how each row's time at risk began and ended, or give None if there is none."""
         return None
 
     def units(self, sample: Sample) -> float:
-        """How many events' worth of evidence a weight of 1 stands for in the models' penalties."""
+        """Give the events' worth of evidence that a weight of 1 stands for in the penalties."""
         return sample.units
 
     def bounds(self, outcome: Floats) -> tuple[float, float]:
-        """The least and the most that a mean could be."""
+        """Give the least and the most that a mean could be."""
         low, high = float(outcome.min()), float(outcome.max())
         if ((outcome == low) | (outcome == high)).all():
             return low, high
@@ -118,12 +125,13 @@ class Family:
         return low, high if np.count_nonzero(outcome == high) >= PILE else np.inf
 
     def event_size(self, sample: Sample, mean: Floats, square: float) -> float:
-        """The least variance of a count over its mean. Events come whole, so it is Poisson's."""
+        """Give the least variance of a count over its mean, which is Poisson's."""
         return 1.0
 
     def errors(self, sample: Sample, means: LevelMeans) -> FamilyErrors:
-        """The sampling distribution of the levels' estimates."""
+        """Give the sampling distribution of the levels' estimates."""
         return FamilyErrors(means.sandwich, means.sandwich.variance)
 
     def column(self, frame: pd.DataFrame, name: str | None) -> Floats:
+        """Read one of the outcome's columns as numbers."""
         return as_numbers(frame[name], "outcome" if name == self.options.outcome else "column")

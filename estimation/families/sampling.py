@@ -17,45 +17,49 @@ BISECTIONS = 28  # which find an end to seven digits
 
 
 class Errors(ABC):
-    """k estimates with their sampling distributions. The table's inference uses nothing else."""
+    """The sampling distributions of k estimates. The table's inference uses nothing else."""
 
     @property
     @abstractmethod
-    def effect(self) -> Floats: ...
+    def effect(self) -> Floats:
+        """The estimates."""
 
     @property
     @abstractmethod
-    def variance(self) -> Floats: ...
+    def variance(self) -> Floats:
+        """The estimates' sampling variances."""
 
     @abstractmethod
     def p_values(self) -> Floats:
-        """Two-sided, of no effect."""
+        """Give the two-sided p-values of no effect."""
 
     @abstractmethod
     def interval(self, alpha: float) -> tuple[Floats, Floats]:
-        """The effects that a test at level `alpha` would not reject."""
+        """Give the ends of the effects that a test at level `alpha` would not reject."""
 
     @property
     def std_error(self) -> Floats:
+        """The estimates' standard errors."""
         return np.sqrt(self.variance)
 
 
 class MeanErrors(Errors):
-    """Of the levels' means, from which a baseline can be found and taken off."""
+    """The sampling distributions of the levels' means, from which a baseline can be taken off."""
 
     df: Floats | float  # finite where the variance rests on few rows or clusters
 
     @abstractmethod
     def less(self, baseline: Floats, scale: Floats, added: Floats) -> Self:
-        """Measured from `baseline`, which turns a variance v into scale v + added."""
+        """Measure from a `baseline`, which turns each variance v into scale v + added."""
 
     def median(self, share: Floats) -> float:
+        """Give the median estimate, with each level weighted by its `share`."""
         order = np.argsort(self.effect, kind="stable")
         return float(self.effect[order[np.searchsorted(np.cumsum(share[order]), 0.5)]])
 
 
 class InvertedTest(Errors):
-    """Of rates of events, less an `origin`. The interval is found by inverting the test."""
+    """Errors of rates less an `origin`, whose intervals are found by inverting a test."""
 
     link: Link
     origin: Floats
@@ -67,12 +71,14 @@ class InvertedTest(Errors):
 
     @abstractmethod
     def test(self, mean: Floats) -> tuple[Floats, Mask]:
-        """The two-sided p-value of this true rate, and whether the observed one lies above it."""
+        """Give the two-sided p-value of a true rate, and whether the observed one is above it."""
 
     def p_values(self) -> Floats:
+        """Give the p-values of a true rate at the origin."""
         return self.test(self.origin)[0]
 
     def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        """Find by bisection the least and greatest effects that the test does not reject."""
         seen = self.link.predictor(self.inside)
         low, high = seen - np.array([[FAR], [NEAR]]), seen + np.array([[NEAR], [FAR]])
         for _ in range(BISECTIONS):
@@ -92,28 +98,32 @@ class Retested(InvertedTest):
 
     @property
     def effect(self) -> Floats:
+        """The estimates, which the other test leaves as they are."""
         return self.own.effect
 
     @property
     def inside(self) -> Floats:
+        """The estimated rates, kept off the ends of their scale."""
         return self.own.inside
 
 
 class EventErrors(InvertedTest, MeanErrors):
+    """The sampling distributions of rates that rest on counts of events."""
+
     @abstractmethod
     def upper_tail(self, mean: Floats) -> Floats:
-        """P(more events than seen) + P(as many) / 2 at this true rate: Lancaster's (1961) mid-p."""
+        """Give P(more events) + P(as many) / 2 at a true rate: Lancaster's (1961) mid-p."""
 
     @abstractmethod
     def likelihood(self, mean: Floats) -> tuple[Floats, Floats, Floats]:
-        """The deviance, the score and the information, at this true rate."""
+        """Give the deviance, the score and the information at a true rate."""
 
     @abstractmethod
     def variance_function(self) -> tuple[Floats, float]:
-        """(u, c) such that a rate of m u has a variance proportional to m + c m^2."""
+        """Give (u, c) such that a rate of m u has a variance proportional to m + c m^2."""
 
     def smoothed_median(self, share: Floats, least: float, most: float) -> float:
-        """The value that the levels are as likely to be above as below, but at most `most`.
+        """Find the value that the levels are as likely to be above as below, but at most `most`.
 
         That is the median once they are large. Where most have no events, the plain one is zero.
         """
@@ -126,10 +136,10 @@ class EventErrors(InvertedTest, MeanErrors):
         return most if surplus(most) <= 0 else brentq(surplus, least, most, xtol=-1e-13 * least)
 
     def studentised(self, tail: Floats) -> Floats:
-        """The same tail under Student's t, for a variance that is itself estimated."""
+        """Give the same tail under Student's t, for a variance that is itself estimated."""
         return stdtr(self.df, ndtri(tail)) if np.any(self.df < NEARLY_NORMAL) else tail
 
 
 def moderated(own: Floats, df: Floats, prior: Floats | float, prior_df: Floats | float) -> Floats:
-    """A variance pulled towards a prior, each weighted by its degrees of freedom (Smyth 2004)."""
+    """Pull a variance towards a prior, each weighted by its degrees of freedom (Smyth 2004)."""
     return prior + divide(df, df + prior_df) * (own - prior)

@@ -21,7 +21,10 @@ ADDED_DF = 32  # of a baseline's variance, at most: part of it may rest on so fe
 
 @dataclass(frozen=True)
 class Singletons:
-    """Levels of one row or cluster. Nothing averages out, so each must stand out among those."""
+    """The levels of one row or cluster, and the errors of all the rows or clusters.
+
+    Nothing averages out in such a level, so it must stand out among those errors to be flagged.
+    """
 
     level: Ints = field(default_factory=lambda: np.empty(0, int))
     scale: Floats = field(default_factory=lambda: np.empty(0))  # of each one's noise
@@ -30,6 +33,8 @@ class Singletons:
 
 @dataclass(frozen=True)
 class StudentErrors(MeanErrors):
+    """Estimates with Student's distribution, whose variance may grow with the true mean."""
+
     estimate: Floats
     sampling_variance: Floats
     df: Floats
@@ -39,18 +44,20 @@ class StudentErrors(MeanErrors):
 
     @property
     def effect(self) -> Floats:
+        """The estimates."""
         return self.estimate
 
     @property
     def variance(self) -> Floats:
+        """The estimates' sampling variances."""
         return self.sampling_variance
 
     def variance_at(self, shift: Floats) -> Floats:
-        """If the truth lay this far above the estimate."""
+        """Give the variances that would hold if the truth lay `shift` above the estimates."""
         return np.maximum(self.variance + self.skew * shift, LEAST_VARIANCE * self.variance)
 
     def less(self, baseline: Floats, scale: Floats, added: Floats) -> Self:
-        """The degrees of freedom are Satterthwaite's (1946)."""
+        """Measure from a baseline, with Satterthwaite's (1946) degrees of freedom."""
         variance = scale * self.variance + added
         parts = (scale * self.variance) ** 2 / self.df + added**2 / min(self.pooled_df, ADDED_DF)
         return replace(
@@ -62,6 +69,7 @@ class StudentErrors(MeanErrors):
         )
 
     def p_values(self) -> Floats:
+        """Give the two-sided p-values of no effect, with the variance taken at no effect."""
         statistic = divide(np.abs(self.effect), np.sqrt(self.variance_at(-self.effect)))
         p, lone = 2 * stdtr(self.df, -statistic), self.singletons
         count, size = len(lone.errors), np.abs(self.effect[lone.level]) / lone.scale
@@ -70,6 +78,7 @@ class StudentErrors(MeanErrors):
         return p
 
     def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        """Give the ends of the effects that the test would not reject, in closed form."""
         square, lone = stdtrit(self.df, alpha / 2) ** 2, self.singletons
         growth = square * np.array([-self.skew, self.skew]) / 2
         reach = growth + np.sqrt(growth**2 + square * self.variance)

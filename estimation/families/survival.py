@@ -15,12 +15,16 @@ from manyarms.estimation.numerics.arrays import Floats
 
 
 class Survival(Binary):
+    """The family of events that end a follow-up, whose effects are on the risk by a horizon."""
+
     @property
     def horizon(self) -> float:
+        """The time by which the risk is measured."""
         assert self.options.horizon is not None
         return self.options.horizon
 
     def applies(self, outcome: Outcome) -> bool:
+        """Say whether the study names a duration."""
         return self.options.duration is not None
 
     def requirements(self) -> list[Requirement]:
@@ -36,6 +40,7 @@ class Survival(Binary):
         return [*found, _is_event(competing), once]
 
     def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
+        """Give 1 for each row whose event came by the horizon, which some row must reach."""
         duration = self.column(frame, self.options.duration)
         if self.horizon > duration.max():
             raise InputError(
@@ -47,6 +52,7 @@ class Survival(Binary):
         return self.column(frame, self.options.outcome) * (duration <= self.horizon), None
 
     def follow_up(self, frame: pd.DataFrame) -> Ending:
+        """Say when each row entered, and whether censoring or a competing event ended it."""
         duration = self.column(frame, self.options.duration)
         competing = (self._competing(frame) == 1) & (duration <= self.horizon)
         censored = (self.read(frame)[0] == 0) & ~competing & (duration < self.horizon)

@@ -11,9 +11,12 @@ from manyarms.estimation.numerics.arrays import Floats, divide
 
 
 class Trials(Binary):
+    """The family of successes out of a number of trials."""
+
     may_be_totals = True
 
     def applies(self, outcome: Outcome) -> bool:
+        """Say whether the study names a column of trials."""
         return self.options.trials is not None
 
     def requirements(self) -> list[Requirement]:
@@ -28,13 +31,17 @@ class Trials(Binary):
         ]
 
     def read(self, frame: pd.DataFrame) -> tuple[Floats, Floats | None]:
+        """Give each row's share of successes, and its trials."""
         trials = self.column(frame, self.options.trials)
         return self.column(frame, self.options.outcome) / trials, trials
 
     def precision(
         self, sample: Sample, means: LevelMeans
     ) -> tuple[Floats | float, dict[str, float]]:
-        """rho is found by the method of moments, from the scatter of rows within levels."""
+        """Give how many independent trials each row is worth, and the dispersion.
+
+        rho is found by the method of moments, from the scatter of rows within levels.
+        """
         trials, levels = np.asarray(sample.precision), sample.levels
         if sample.has_totals or not self.options.overdispersion or np.all(trials == 1):
             return trials, {}

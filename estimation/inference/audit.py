@@ -50,6 +50,7 @@ class Audit:
         return self
 
     def rows(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Give each record's expectation, weight and contribution, in the records' own order."""
         names, parts = _names(table), []
         for key, trace in self.traces.items():
             if trace.contributions is None or trace.uncompared is None or self.place is None:
@@ -64,6 +65,7 @@ class Audit:
         return pd.concat(frames).iloc[np.argsort(np.concatenate(places))]
 
     def adjustments(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Give each covariate's part in each level's adjustment, in the table's order."""
         names = _names(table)
         parts = [trace.adjustments for trace in self.traces.values()]
         whole = pd.concat(parts, keys=list(self.traces)) if len(names) > 1 else parts[0]
@@ -104,7 +106,10 @@ def _names(table: pd.DataFrame) -> list[str]:
 
 
 def _row(table: pd.DataFrame, wanted: object) -> pd.Series:
-    """A level, after its group and period. Without a period, it is the level's latest."""
+    """Find the table's row for a level, named after its group and period.
+
+    Without a period, it is the level's latest row.
+    """
     names = _names(table)
     given = [as_text(each) for each in (wanted if isinstance(wanted, tuple) else (wanted,))]
     if len(given) == len(names) - 1 and "forecast" in table:

@@ -30,7 +30,10 @@ EVEN_PULL = 0.001  # shared by all levels, so that the median's own level has ot
 
 @dataclass(frozen=True)
 class Baseline:
-    """var(estimate - value) = scale var(estimate) + added + |loadings|^2, for each level."""
+    """The baseline of each level, and what its own error does to the level's variance.
+
+    var(estimate - value) = scale var(estimate) + added + |loadings|^2.
+    """
 
     value: Floats  # (k,) the same for all, unless each is measured from its parent
     scale: Floats  # (k,)
@@ -42,10 +45,11 @@ class Baseline:
     selection: SelectionBounds | None = None  # if some levels lack far too many outcomes
 
     def difference(self, means: MeanErrors) -> MeanErrors:
+        """Give the sampling distributions of the levels' means less the baseline."""
         return means.less(self.value, self.scale, self.added + (self.loadings**2).sum(axis=1))
 
     def effects(self, means: MeanErrors) -> Errors:
-        """Each level's `unshrunk`, with its standard error, interval and test."""
+        """Give the sampling distribution of each level's `unshrunk`, widened by any bounds."""
         errors = self.difference(means)
         if (selection := self.selection) is not None:
             plain = replace(self, selection=None)

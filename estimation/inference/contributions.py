@@ -19,7 +19,10 @@ from manyarms.estimation.numerics.arrays import Floats, Ints, divide, group_sums
 
 @dataclass(frozen=True)
 class Contributions:
-    """Only plain arrays and words, so that a stored copy opens in any later version."""
+    """What is needed to give each row's contribution to its level's figure.
+
+    It holds only plain arrays and words, so that a stored copy opens in any later version.
+    """
 
     labels: np.ndarray  # (k,)
     unshrunk: Floats  # (k,) as published; NaN if it is not estimable
@@ -37,7 +40,7 @@ class Contributions:
     weight: Floats  # (n,) sums to 1 in each level
 
     def rows(self) -> pd.DataFrame:
-        """Indexed by `row`."""
+        """Give each row's expectation, weight and contribution, by its place in the records."""
         level, link = self.level, LINKS[self.link]
         expected = link.shifted(self.prognosis, level, self.weight, self.expected)
         part = self.weight * (self.outcome - expected)

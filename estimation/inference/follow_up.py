@@ -13,6 +13,8 @@ from manyarms.estimation.numerics.arrays import Floats, Mask, divide
 
 
 class BoundedErrors(Retested):
+    """Errors whose tests assume nothing about the time after a level's follow-up has ended."""
+
     def __init__(self, own: MeanErrors, followed: Followed) -> None:
         assert isinstance(own, InvertedTest)
         super().__init__(own)
@@ -20,11 +22,15 @@ class BoundedErrors(Retested):
 
     @property
     def variance(self) -> Floats:
+        """The estimates' sampling variances, which the bounds leave as they are."""
         return self.own.variance
 
     def test(self, mean: Floats) -> tuple[Floats, Mask]:
-        """For such a level: whether its risk had already passed `mean` when follow-up ended, or
-        could not reach it though all who were still at risk had the event."""
+        """Test a true risk, where some levels' follow-up ends early.
+
+        Such a level rejects it only if its risk had already passed `mean` when follow-up ended, or
+        could not reach it though all who were still at risk had the event.
+        """
         is_whole, at_risk = self.followed.share == 1, self.followed.at_risk
         p, above = self.own.test(np.where(is_whole, mean, self._carried(mean)))
         short: Floats = np.ones(np.shape(p))
@@ -35,5 +41,5 @@ class BoundedErrors(Retested):
         return np.where(is_whole | above, p, short), above
 
     def _carried(self, seen: Floats) -> Floats:
-        """What the estimate makes of the risk that was seen."""
+        """Give the estimate that would follow if this risk were seen before follow-up ended."""
         return 1 - np.maximum(1 - seen, 0) ** (1 / np.maximum(self.followed.share, 1e-9))

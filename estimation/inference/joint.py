@@ -17,7 +17,7 @@ def joint_p_value(
     free: Floats | float,
     known: Floats | None,
 ) -> float:
-    """The levels' scatter over what their own residuals say that it should be, as an F test.
+    """Test whether the levels differ at all, by an F test of their scatter against their noise.
 
     With equal variances this is the analysis of variance. Otherwise the two sides still have
     equal means, whatever the noise is like, and Box's (1954) degrees of freedom match their spread.
@@ -49,7 +49,7 @@ def joint_p_value(
 
 
 def reliability(effect: Floats, variance: Floats, weight: Floats) -> float:
-    """The share of the effects' spread that is not noise."""
+    """Give the share of the effects' spread that is not noise."""
     spread = np.average((effect - np.average(effect, weights=weight)) ** 2, weights=weight)
     noise = np.average(variance, weights=weight)
     return float(1 - noise / spread) if spread > noise else 0.0

@@ -28,7 +28,10 @@ from manyarms.estimation.numerics.arrays import Floats, divide, group_sums
 
 @dataclass(frozen=True)
 class LevelInfluence:
-    """Row i moves its level's estimate by weight_i (1 - propensity_i) residual_i."""
+    """The levels' estimates, and how each row moves them.
+
+    Row i moves its level's estimate by weight_i (1 - propensity_i) residual_i.
+    """
 
     estimate: Floats  # (k,) the mean pseudo-outcome
     weight: Floats  # (n,) sums to 1 in each level
@@ -48,6 +51,8 @@ class LevelInfluence:
 
 @dataclass(frozen=True)
 class LevelErrors:
+    """The sampling distributions of the levels' means, and the errors that they share."""
+
     own: MeanErrors  # each level's, before any baseline
     null_variance: Floats  # (k,) that variance, if the level were an average one
     shared: SharedError

@@ -46,7 +46,7 @@ class SelectionBounds:
 
 @dataclass(frozen=True)
 class SelectedErrors(Errors):
-    """Estimates whose intervals and tests hold anywhere within the bounds of a selection."""
+    """Errors whose intervals and tests hold anywhere within the bounds on who is missing."""
 
     own: Errors
     selection: SelectionBounds
@@ -59,7 +59,7 @@ class SelectedErrors(Errors):
 
     @property
     def variance(self) -> Floats:
-        """Their sampling variances."""
+        """The estimates' sampling variances, which the bounds leave as they are."""
         return self.own.variance
 
     def p_values(self) -> Floats:

@@ -35,13 +35,16 @@ class ModelError:
     of_trees: Floats  # (k, 1) a loading for what any trees left unfitted, or else (k, 0)
 
     def loadings(self, correlation: float) -> Floats:
-        """The gaps in units of error, where a cluster's rows have this correlation."""
+        """Give the levels' loadings on the model's errors, at this correlation within clusters."""
         error = np.sqrt(self.noise * (1 - correlation + correlation * self.clumping))
         return np.hstack([self.gap * error, self.of_trees])
 
 
 def trace_errors(sample: Sample, model: Refit, weight: Floats) -> ModelError:
-    """`weight` sums to 1 in each level, and gives its estimate."""
+    """Work out how the model's errors reach each level's estimate, and each row's leverage.
+
+    `weight` sums to 1 in each level, and gives its estimate.
+    """
     projection, levels, cells = model.projection, sample.levels, sample.cells
     assert cells is not None
     modes, mass = projection.error_modes, projection.weight
@@ -95,7 +98,7 @@ def trace_errors(sample: Sample, model: Refit, weight: Floats) -> ModelError:
 
 
 def _noise_by_levels(sample: Sample, model: Refit, values: Floats) -> float:
-    """The variance of the slope on `values`, by leaving out each level (MacKinnon et al. 2023).
+    """Give the jackknife variance of the slope on `values`, over levels (MacKinnon et al. 2023).
 
     It is for a slope that is carried far beyond what is seen within levels. Within a class, the
     classmates' mean is the pupil's own score over again, so a class's own slope on that score

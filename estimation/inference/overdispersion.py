@@ -24,11 +24,15 @@ SPREADS = (0.25, 0.5, 1, 2, 4)  # to search within; the last is a factor of 55 b
 
 @dataclass(frozen=True)
 class Overdispersion:
+    """The spread of ordinary levels on the link's scale, and its degrees of freedom."""
+
     spread: float  # a standard deviation on the link's scale
     df: float  # on which it rests
 
 
 class OverdispersedErrors(Retested):
+    """Errors that count the spread between ordinary levels as noise."""
+
     own: EventErrors
 
     def __init__(self, own: MeanErrors, between: Overdispersion) -> None:
@@ -38,10 +42,11 @@ class OverdispersedErrors(Retested):
 
     @property
     def variance(self) -> Floats:
+        """The estimates' variances, with the spread between levels added."""
         return self.own.variance + (self.between.spread * self.link.slope(self.inside)) ** 2
 
     def test(self, mean: Floats) -> tuple[Floats, Mask]:
-        """If ordinary levels lay round this mean."""
+        """Test whether each level is one of ordinary levels that lie round this mean."""
         link, own, spread = self.link, self.own, self.between.spread
         centre = link.predictor(mean)
         size, observed = link.slope(own.inside) / own.variance, self.effect + own.origin
@@ -60,7 +65,7 @@ class OverdispersedErrors(Retested):
 
 
 def fit_overdispersion(own: MeanErrors, relative_variance: Floats) -> Overdispersion | None:
-    """The spread at which the levels' winsorised z-scores are as wide as a standard normal's.
+    """Find the spread at which the levels' winsorised z-scores are as wide as a standard normal's.
 
     A level whose `relative_variance` is NaN has no say.
     """

@@ -21,6 +21,8 @@ PRIOR_EVENTS = 10  # Tuned: at which a component's own scatter counts as much as
 
 @dataclass(frozen=True)
 class RatioErrors(Errors):
+    """The sampling distributions of log ratios, with a test on counts where the events are few."""
+
     plain: Errors  # of every component, which stand for those not counted
     counted: Ints  # positions of those that are judged as counts
     counts: CountErrors  # of their ratios less 1, the rarer side over the other
@@ -29,19 +31,22 @@ class RatioErrors(Errors):
 
     @property
     def effect(self) -> Floats:
-        """With no events a side is given half of one, or half of what was expected if less."""
+        """The log ratios. A side with no events gets half of one, or of what was expected."""
         counts = self.counts
         ratio = np.maximum(counts.events * counts.unit, np.minimum(counts.unit, 1) / 2)
         return self._among(self.plain.effect, self.side * np.log(ratio))
 
     @property
     def variance(self) -> Floats:
+        """The log ratios' sampling variances."""
         return self._among(self.plain.variance, self.counts.variance / self.counts.inside**2)
 
     def p_values(self) -> Floats:
+        """Give the p-values of a ratio of 1."""
         return self._among(self.plain.p_values(), self.counts.p_values())
 
     def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        """Give the intervals of the log ratios, kept finite where there are no events."""
         least = jeffreys_limit(alpha) * self.counts.unit
         ratios = np.clip(1 + np.array(self.counts.interval(alpha)), least, self.most)
         low, high = np.sort(self.side * np.log(ratios), axis=0)
@@ -60,8 +65,11 @@ class RatioErrors(Errors):
 def ratio_errors(
     sample: Sample, which: Ints, errors: StudentErrors, modelled: Floats, most: float
 ) -> RatioErrors:
-    """`modelled` is the variance of each of `which` if its rows were as noisy as the others,
-    and `most` is the greatest mean that the outcome can have."""
+    """Give the errors of log ratios, treating those that rest on few events as counts.
+
+    `modelled` is the variance of each of `which` if its rows were as noisy as the others, and
+    `most` is the greatest mean that the outcome can have.
+    """
     pilot, components = sample.linearised, sample.components
     assert pilot is not None
     rows = [pilot.mean, pilot.outcome, pilot.weight * pilot.poisson, np.ones(len(pilot.mean))]

@@ -47,6 +47,8 @@ class Leverage:
 
 @dataclass(frozen=True)
 class Sandwich:
+    """Each level's moderated sandwich variance, with the parts that it was made from."""
+
     variance: Floats  # (k,) moderated
     own: Floats  # (k,) from the level's own residuals alone, if it has any
     typical: Floats  # (k,) if the level were as noisy as the others
@@ -62,7 +64,7 @@ class Sandwich:
     pooled: float  # a single row's variance
 
     def moved(self, scale: Floats, added: Floats) -> Self:
-        """With each variance v turned into scale (v + added)."""
+        """Turn each variance v into scale (v + added)."""
         variance, own, typical = scale * (np.array([self.variance, self.own, self.typical]) + added)
         lone, skew = self.singletons, scale * self.skew
         lone = replace(lone, scale=np.sqrt(scale[lone.level]) * lone.scale)
@@ -73,7 +75,10 @@ class Sandwich:
 def level_sandwich(
     sample: Sample, weight: Floats, residual: Floats, leverage: Leverage, slopes_df: Floats | float
 ) -> Sandwich:
-    """Of sum_i weight_i residual_i in each level, whose own slopes have taken `slopes_df`."""
+    """Give the variance of sum_i weight_i residual_i in each level.
+
+    The level's own slopes have taken `slopes_df` degrees of freedom.
+    """
     levels, cells, k = sample.levels, sample.cells, len(sample.levels.labels)
     assert cells is not None
     level, count = cells.level, np.bincount(cells.level, minlength=k)
@@ -130,7 +135,7 @@ def level_sandwich(
 def cluster_correlation(
     centred: Floats, cell: Ints, level: Ints, spent_between: float = 0, spent: float = 0
 ) -> float:
-    """Nested analysis of variance: rows within cells, and cells within the levels.
+    """Estimate the correlation of rows within a cell, by a nested analysis of variance.
 
     A model has `spent` degrees of freedom, `spent_between` of them on the cells' means.
     """
@@ -149,7 +154,10 @@ def cluster_correlation(
 
 
 def variance_prior(own: Floats, df: Floats, pooled: float) -> tuple[float, float]:
-    """The scale and degrees of freedom of an inverse chi-square, from log moments (Smyth 2004)."""
+    """Fit an inverse chi-square to the variances by log moments, and give its scale and df.
+
+    The method is that of Smyth (2004).
+    """
     known, most = df > LEAST_DF, float(np.clip(df.sum(), 1, MOST_PRIOR_DF))
     if known.sum() < 2 or pooled == 0:
         return pooled, min(most, PRIOR_DF)
@@ -168,7 +176,7 @@ def variance_prior(own: Floats, df: Floats, pooled: float) -> tuple[float, float
 
 
 def skew_slope(errors: Floats, units: Floats, own_share: Floats) -> Floats:
-    """How the variance of one unit grows with the true mean, in a mean of so many `units`.
+    """Estimate how one unit's variance grows with the true mean, in a mean of so many `units`.
 
     The `own_share` of a variance moves with the mean by the third moment over the second, and the
     mean's own skew takes back a third of that (Johnson 1978). An error so rare that such a mean

@@ -22,11 +22,12 @@ class Reference:
 
     @classmethod
     def of(cls, weight: Floats | Ints, group: Ints | None = None) -> "Reference":
+        """Make the weighted mean of each level's group, or of all levels, into the reference."""
         group = np.zeros(len(weight), int) if group is None else group
         return cls(weight / group_sums(group, weight)[group], group)
 
     def mean(self, values: Floats) -> Floats:
-        """For each level, its group's weighted mean of (k,) or (k, r) values."""
+        """Give each level its group's weighted mean of (k,) or (k, r) values."""
         return (summing_matrix(self.group, self.pull, self.group.max() + 1) @ values)[self.group]
 
     def as_matrices(self) -> tuple[csr_array, csr_array]:
@@ -36,12 +37,14 @@ class Reference:
         return csr_array(pull), csr_array(use.T)
 
     def noise_of_others(self, variance: Floats) -> Floats:
-        """What the other levels' independent noise adds to the variance of that mean."""
+        """Give what the other levels' independent noise adds to the variance of the reference."""
         return np.maximum(self.mean(self.pull * variance) - self.pull**2 * variance, 0)
 
 
 @dataclass(frozen=True)
 class SharedError:
+    """The levels' loadings on errors that they share, and their totals in any shared clusters."""
+
     # (k, r) how far each of r independent errors of the outcome model moves each level
     loadings: Floats
     # (k, clusters) each level's weighted residuals, where a cluster's luck reaches several
@@ -52,11 +55,11 @@ class SharedError:
         return [self.totals], None
 
     def against(self, reference: Reference) -> Floats:
-        """The loadings of each estimate less its reference."""
+        """Give the loadings of each estimate less its reference."""
         return self.loadings - reference.mean(self.loadings)
 
     def pairing(self, reference: Reference) -> Floats:
-        """What sharing clusters multiplies the variance of that difference by.
+        """Give what shared clusters multiply the variance of an estimate less its reference by.
 
         This is the sandwich of the difference over the sandwich that ignores the sharing. A
         level in few clusters takes the ratio mostly from the others.
@@ -77,7 +80,7 @@ class SharedError:
 
 
 def split_dominant(loadings: Floats, variance: Floats) -> tuple[Floats, Floats]:
-    """The loadings, rotated into those that stand out of the levels' own noise, and the rest."""
+    """Rotate the loadings into those that stand out of the levels' own noise, and the rest."""
     scaled = loadings / np.sqrt(variance)[:, None]
     sizes, turn = np.linalg.eigh(scaled.T @ scaled)
     turned, k = loadings @ turn[:, ::-1], len(variance)

@@ -42,7 +42,7 @@ class Baselines:
 
 @dataclass(frozen=True)
 class SumErrors(Errors):
-    """Weighted sums, whose 95% intervals reach so far `down` and `up`."""
+    """The errors of weighted sums, whose 95% intervals reach so far `down` and `up`."""
 
     estimate: Floats
     sampling_variance: Floats
@@ -57,7 +57,7 @@ class SumErrors(Errors):
 
     @property
     def variance(self) -> Floats:
-        """Their variances."""
+        """The sums' sampling variances."""
         return self.sampling_variance
 
     def p_values(self) -> Floats:

@@ -43,6 +43,7 @@ COLUMNS = [
 
 
 def check_group_names(options: Options, by: Sequence[str]) -> None:
+    """Refuse a column of `by` that has the name of a column of the results."""
     added = [
         name for name in ("exposure", "trials", "period") if getattr(options, name) is not None
     ]
@@ -131,7 +132,7 @@ def confine(
 def assemble(
     columns: Mapping[str, object], sort: bool, partial: tuple[Ints, Mapping] | None = None
 ) -> pd.DataFrame:
-    """The columns in their fixed order. Those that do not apply are there, and empty.
+    """Make the table, with its columns in their fixed order. Those that do not apply are empty.
 
     Any that an option has added follow them. `partial` holds columns for only some positions.
     """
@@ -154,6 +155,7 @@ def sorted_levels(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def join_notes(notes: Sequence[tuple[Mask, str]], first: Sequence[str]) -> list[str]:
+    """Add each note to the rows that it applies to, after any `first` note that they have."""
     joined = list(first)
     for applies, note in notes:
         for j in np.flatnonzero(applies):

@@ -16,7 +16,10 @@ from manyarms.estimation.numerics.arrays import Floats, divide
 
 
 def two_way(variances: Sequence[Floats] | Floats) -> Floats:
-    """From one way's, or the three. A difference can be negative, so the lesser way is a floor."""
+    """Combine the variances under two ways of clustering and their intersection, or pass on one.
+
+    The sum less the intersection can be negative, so the lesser way is a floor.
+    """
     if len(variances) == 1:
         return variances[0]
     first, second, both = variances
@@ -25,6 +28,8 @@ def two_way(variances: Sequence[Floats] | Floats) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class TwoWayError(SharedError):
+    """Shared error under two ways of clustering, with each way's variances."""
+
     ways: Sequence[SharedError]
     variances: Floats  # (3, k)
 
@@ -33,6 +38,7 @@ class TwoWayError(SharedError):
         return [way.totals for way in self.ways], divide(self.variances, two_way(self.variances), 1)
 
     def pairing(self, reference: Reference) -> Floats:
+        """Give what shared clusters multiply a difference's variance by, under both ways."""
         paired = self.variances * [way.pairing(reference) for way in self.ways]
         return divide(two_way(paired), two_way(self.variances), 1.0)
 
@@ -40,6 +46,7 @@ class TwoWayError(SharedError):
 def combined(
     sandwiches: Sequence[Sandwich], shared: Sequence[SharedError]
 ) -> tuple[Sandwich, SharedError]:
+    """Combine the sandwiches and shared errors of each way of clustering into one of each."""
     if len(sandwiches) == 1:
         return sandwiches[0], shared[0]
     first, second = sandwiches[:2]

@@ -24,7 +24,10 @@ LEAST_KEPT = 0.25  # of the residuals' variance: the correction for what was fit
 
 @dataclass(frozen=True)
 class VectorInfluence:
-    """Row i moves estimate j by size_j rows(i)_j residual_i."""
+    """A vector's estimates, and how each row moves them.
+
+    Row i moves estimate j by size_j rows(i)_j residual_i.
+    """
 
     estimate: Floats  # (k,)
     size: Floats  # (k,)
@@ -39,6 +42,8 @@ class VectorInfluence:
 
 @dataclass(frozen=True)
 class VectorErrors:
+    """The sampling distributions of a vector's effects, with their effective sizes."""
+
     own: StudentErrors
     typical: Floats  # (k,) the variance if a component's rows were as noisy as the others
     effective_n: Floats
@@ -58,7 +63,7 @@ class _Sums:
 
 
 def clustered_errors(influence: VectorInfluence, ways: Sequence[Ints | None]) -> VectorErrors:
-    """Under one way of clustering, or under two and their intersection."""
+    """Give the errors under one way of clustering, or under two and their intersection."""
     found = [vector_errors(influence, cluster, way) for way, cluster in enumerate(ways)]
     if len(found) == 1:
         return found[0]
@@ -73,6 +78,7 @@ def clustered_errors(influence: VectorInfluence, ways: Sequence[Ints | None]) ->
 
 
 def vector_errors(influence: VectorInfluence, cluster: Ints | None, way: int = 0) -> VectorErrors:
+    """Give the moderated sandwich errors of a vector's effects, under one way of clustering."""
     residual, size, used = influence.residual, influence.size, influence.effects_df
     n = len(residual)
     spare = max(n - used - influence.covariates_df, 1)
@@ -138,7 +144,7 @@ def _sum_powers(influence: VectorInfluence, cluster: Ints | None, correlation: f
 
 
 def _powers(part: Floats, residual: Floats) -> Floats:
-    """(4, k): the sums of the squared scores, and of the influences' second to fourth powers."""
+    """Give the (4, k) sums of the squared scores, and of the influences' powers from 2 to 4."""
     squares = np.square(part)
     seconds = np.stack([residual**2, np.ones_like(residual)]) @ squares
     return np.vstack([seconds, *(np.einsum("ij,ij->j", squares, its) for its in (part, squares))])

@@ -36,7 +36,7 @@ WIDEST = 15.0  # of the linear predictor, beyond which a variance is lost in rou
 
 @dataclass(frozen=True)
 class Assignment:
-    """Of the g components whose variance depends on the covariates."""
+    """A model of how the g components whose variance depends on the covariates are given out."""
 
     which: Ints  # (g,)
     binary: Mask  # (g,)
@@ -46,7 +46,7 @@ class Assignment:
     given: Floats | None = None  # (n, g) propensities from a user's model, in place of ours
 
     def at(self, rows: Rows) -> tuple[Floats, Floats]:
-        """(rows, g) mean responses and variances. A dose's are relative to its mean variance."""
+        """Give the (rows, g) mean responses and variances. A dose's are relative to its mean."""
         if self.given is not None:
             return self.given[rows], self.given[rows] * (1 - self.given[rows])
         predictor = self.features[rows].astype(np.float32) @ self.slopes.astype(np.float32)
@@ -62,7 +62,10 @@ class Assignment:
 def fit_assignment(
     sample: Sample, features: Floats, residual: Design, free: Mask, given: Floats | None = None
 ) -> Assignment:
-    """`residual` is A less its mean given X. Only the `free` components are considered."""
+    """Model the variance of each component that clearly depends on the covariates.
+
+    `residual` is A less its mean given X. Only the `free` components are considered.
+    """
     weight, binary, n = sample.weight, sample.components.binary, len(features)
     if given is not None:
         which, rate = np.flatnonzero(free), sample.components.mean[free].astype(np.float32)
@@ -107,12 +110,12 @@ def fit_assignment(
 
 
 def fitting_rows(n: int, components: int) -> slice:
-    """Enough rows to stand for all in a sum of smooth functions of the covariates."""
+    """Choose enough rows to stand for all in a sum of smooth functions of the covariates."""
     return thinned(n, max(ROWS_TO_FIT_ON, CELLS_TO_FIT_ON // max(components, 1)))
 
 
 def second_moments(features: Floats, weights: Floats) -> Floats:
-    """(g, q, q) sums of the features' products, under each of the (rows, g) weights."""
+    """Give the (g, q, q) sums of the features' products, under each of the (rows, g) weights."""
     (first, second), q = np.triu_indices(features.shape[1]), features.shape[1]
     single = features.astype(np.float32)
     sums = np.empty((weights.shape[1], q, q))
@@ -124,7 +127,7 @@ def second_moments(features: Floats, weights: Floats) -> Floats:
 def _response_sums(
     sample: Sample, features: Floats, residual: Design
 ) -> tuple[Floats, list[Floats], Floats]:
-    """Each response's weighted sums: times each feature, in each category, and of its square."""
+    """Give each response's weighted sums: by feature, by category, and of its square."""
     values, weight, codes = sample.components.values, sample.weight, sample.covariates.categories
 
     def sums(response: Matrix, rows: slice) -> list[Floats]:
@@ -147,7 +150,7 @@ def _predictor(mean: Floats, binary: Mask) -> Floats:
 
 
 def _fit_slopes(model: Assignment, weight: Floats, observed: Floats, ridge: Floats) -> None:
-    """Newton's method for every component at once, which moves `model.slopes`.
+    """Fit `model.slopes` in place, by Newton's method for every component at once.
 
     The score is the `observed` sums less the expected ones, and only those need the other rows.
     """

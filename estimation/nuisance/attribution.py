@@ -19,7 +19,7 @@ LEAST_CURVE = 0.03  # of the prognosis's spread; a flatter one is not worth a pa
 
 
 def covariate_parts(sample: Sample, model: Refit) -> pd.DataFrame:
-    """(k, covariates): each function's mean over everyone, less its mean in the level."""
+    """Give each covariate's part in the prognosis, as everyone's mean less each level's."""
     covariates, levels, projection = sample.covariates, sample.levels, model.projection
     names, k = list(dict.fromkeys(covariates.names)), len(levels.labels)
     if projection.covariates.empty:
@@ -50,7 +50,7 @@ def covariate_parts(sample: Sample, model: Refit) -> pd.DataFrame:
 
 
 def _curves(sample: Sample, rows: slice, left: Floats, least: float) -> tuple[Ints, Floats]:
-    """By backfitting: the columns whose curve spreads more than `least`, and those curves."""
+    """Fit each column a curve by backfitting, and give those that spread more than `least`."""
     weight, left = sample.weight[rows], left - np.average(left, weights=sample.weight[rows])
     columns = np.flatnonzero(sample.covariates.continuous & (left.std() > least))
     steps = np.ascontiguousarray(_steps(sample.covariates.dense[rows][:, columns]).T)

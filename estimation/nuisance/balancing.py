@@ -43,6 +43,8 @@ LEAST_REPEATED = 0.1  # share of an indicator's information that must come from 
 
 @dataclass(frozen=True)
 class Balance:
+    """The balancing weights, the residuals that they leave, and each level's imbalance."""
+
     weight: Floats  # (n,) sums to 1 in each level
     residual: Floats  # (n,) less the level's own slopes
     slopes_df: Floats  # (k,) degrees of freedom that those slopes took
@@ -77,7 +79,7 @@ class Features:
         self.target = np.sum(sums, axis=0) / sample.mass
 
     def at(self, rows: Ints) -> Floats:
-        """The features of `rows`, on a new last axis."""
+        """Give the features of some rows, on a new last axis."""
         out = np.empty((self.count, *rows.shape))  # feature-major, so each is one quick pass
         out[0] = self._prognosis[rows]
         picked = self._dense.take(rows, axis=0)
@@ -91,7 +93,7 @@ class Features:
 
 @dataclass(frozen=True)
 class _Batch:
-    """Levels of similar size, padded to one length with rows of weight zero."""
+    """A batch of levels of similar size, padded to one length with rows of weight zero."""
 
     levels: Ints  # (c,)
     rows: Ints  # (c, m)
@@ -103,7 +105,7 @@ class _Batch:
     cell_starts: Ints | None  # where each cell begins among the c * m rows; None if each is one
 
     def cell_squares(self, values: Floats) -> Floats:
-        """(c, m, ...) values summed in each cell, squared, and summed in each level."""
+        """Sum (c, m, ...) values in each cell, square the sums, and add those up in each level."""
         if self.cell_starts is None:
             return np.square(values).sum(axis=1)
         c, m = self.rows.shape
@@ -171,7 +173,7 @@ def balance(
 
 
 def _similar(size: Ints, width: int, stride: int = 1) -> Iterator[Ints]:
-    """Sets of levels of about one size, with few enough rows to stay in the processor's cache."""
+    """Yield sets of levels of about one size, with few enough rows to stay in the cache."""
     by_size = np.argsort(size, kind="stable")[::stride]
     sizes, start = size[by_size], 0
     while start < len(by_size):
@@ -191,7 +193,10 @@ def _batch(
     residual: Floats,
     members: Ints,
 ) -> _Batch:
-    """`order` sorts the rows by level, and `ends` is where each level's end in that."""
+    """Gather the rows of some levels into a padded batch.
+
+    `order` sorts the rows by level, and `ends` is where each level's rows end in that order.
+    """
     sizes = levels.size[members, None]
     place = np.arange(sizes.max())
     real = place < sizes
@@ -207,7 +212,7 @@ def _batch(
 
 
 def _slope_moments(batches: Iterator[_Batch], indicator: Mask) -> tuple[Floats, Floats, Floats]:
-    """For each feature: tau^2 by the method of moments, sigma^2, and its variance within levels.
+    """Estimate each feature's tau^2 by the method of moments, with sigma^2 and its within variance.
 
     Products of distinct cells carry no noise, whatever its variance. Their expectation is
     linear in tau^2, through the level's covariance matrix, so correlated features share

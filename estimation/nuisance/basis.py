@@ -29,12 +29,13 @@ DF_COST = 1.4  # in generalised cross-validation, against undersmoothing (Kim an
 def most_prognostic(
     covariates: Covariates, outcome: Floats, weight: Floats | float = 1.0
 ) -> tuple[Ints, Ints]:
-    """The dense columns by their covariance with the outcome, and those that are continuous."""
+    """Order the dense columns by covariance with the outcome, and then the continuous ones."""
     order = np.argsort(-np.abs(((outcome - outcome.mean()) * weight) @ covariates.dense))
     return order, order[covariates.continuous[order]]
 
 
 def product(these: Floats, those: Floats) -> Floats:
+    """Multiply two standardised columns, clipped so that no outlier decides a slope."""
     return np.clip(these * those, -LARGEST_PRODUCT, LARGEST_PRODUCT)
 
 
@@ -89,7 +90,7 @@ def spline_basis(covariates: Covariates, outcome: Floats, first: Floats | None =
 
 
 def plain_basis(covariates: Covariates) -> Floats:
-    """(n, p): the dense covariates, and indicators for each large category's commonest values."""
+    """Give the dense covariates, with indicators for each large category's commonest values."""
     columns = [covariates.dense]
     for codes in covariates.categories:
         commonest = np.argsort(-np.bincount(codes), kind="stable")[:MOST_CATEGORY_VALUES]
@@ -98,7 +99,7 @@ def plain_basis(covariates: Covariates) -> Floats:
 
 
 class Ridge:
-    """Trained on the rows with weight. Generalised cross-validation picks each target's penalty.
+    """Ridge regression on the rows that have weight, tuned by generalised cross-validation.
 
     It takes over `basis`, and centres it.
     """
@@ -112,7 +113,7 @@ class Ridge:
         self._values = np.maximum(values, 0)[:, None]
 
     def fit(self, targets: Matrix) -> tuple[Floats, Floats]:
-        """The means (k,) and slopes (p, k) of the (n, k) targets."""
+        """Give the means (k,) and slopes (p, k) of (n, k) targets, each with its own penalty."""
         mean = self._weight @ targets
         variance = squares(targets, self._weight, mean)
         moments = cross(self._basis, targets, self._weight) - np.outer(self._left_over, mean)
@@ -125,6 +126,7 @@ class Ridge:
         return mean, self._axes @ (give[:, ::-1][:, best] * moments)
 
     def predict(self, fit: tuple[Floats, Floats], rows: np.ndarray | slice) -> Floats:
+        """Predict the targets at some rows, from the means and slopes that `fit` gave."""
         predicted = self._basis[rows] @ fit[1]
         predicted += fit[0]
         return predicted

@@ -23,6 +23,8 @@ LEAF_ROWS, LEAF_EVENTS = 20, 5  # Tuned: the least in a leaf; the events are its
 
 @dataclass(frozen=True)
 class Trees:
+    """Boosted trees: a function that predicts from them, and the structure of the first few."""
+
     predict: Callable[[Floats], Floats]  # their addition to the predictor; its mean is zero
     first: list[dict[str, Any]]
 

@@ -28,6 +28,8 @@ BINS = 20  # of scores, enough to follow how the error changes along the scale
 
 @dataclass(frozen=True)
 class Calibration:
+    """The covariates with each noisy score replaced by its best guess, and what that took away."""
+
     covariates: Covariates  # with the scores replaced
     within: Floats  # (n, q) the scores, less what the level and the other covariates predict
     removed: Floats  # (n, q) the scores less their replacements
@@ -35,12 +37,13 @@ class Calibration:
     warnings: list[Caution]
 
     def error(self, sample: Sample) -> Floats:
-        """The error that the replacement adds to each row. No residual shows it."""
+        """Give the error that the replacement adds to each row, which no residual shows."""
         slopes = np.linalg.solve(self.signal, sample.mean(self.within * sample.outcome[:, None]))
         return self.removed @ slopes
 
 
 def calibrate(sample: Sample, frame: pd.DataFrame, options: Options) -> Calibration | None:
+    """Replace each noisy score by its expected true value, or give None if there is none."""
     covariates, notes = sample.covariates, list[Caution]()
     names = [name for name in dict.fromkeys(covariates.names) if name in options.noisy_covariates]
     if not names:
@@ -74,7 +77,7 @@ def _score(column: pd.Series) -> Floats:
 def _error_variance(
     frame: pd.DataFrame, name: str, score: Floats, options: Options, notes: list[Caution]
 ) -> Floats:
-    """Of each row's score; none where the score is missing."""
+    """Give the variance of each row's error of measurement, or 0 where the score is missing."""
     seen, spread = ~np.isnan(score), float(np.nanstd(score, ddof=1))
     if name in options.reliability:
         return seen * (1 - options.reliability[name]) * spread**2
@@ -113,7 +116,7 @@ def _error_variance(
 
 
 def _within(sample: Sample, columns: list[int]) -> tuple[Floats, Floats]:
-    """The columns less their fit on all else, and the share of its error that each row keeps."""
+    """Give the columns less their fit on all else, and the share of its error that a row keeps."""
     covariates, n = sample.covariates, len(sample.outcome)
     others = replace(covariates, dense=np.delete(covariates.dense, columns, axis=1))
     if isinstance(levels := sample.treatment, Levels):

@@ -40,7 +40,7 @@ LEAST_SURVIVING = 0.05  # the chance of lasting until entry, so that no row stan
 
 @dataclass(frozen=True)
 class FollowUp:
-    """When each row is followed, on a grid of the times at which any are censored or enter."""
+    """The times at which each row is followed, on a grid of those at which any leave or enter."""
 
     time: Floats  # (n,)
     censored: Mask  # (n,)
@@ -63,7 +63,7 @@ class FollowUp:
         return cls(time, censored, exits, last, np.where(censored, first, np.minimum(first, last)))
 
     def ends(self, members: Matrix, weight: Floats, lacking: bool = False) -> Ints:
-        """The exit after which next to nobody stays, or the number of exits if there is none.
+        """Find the exit after which next to nobody stays, or else give the number of exits.
 
         That is for each group of the (n, k) `members`, or else for those who are `lacking` in it.
         """
@@ -197,7 +197,7 @@ def _augmented(
 
 
 def _unfollowed(sample: Sample, follow_up: FollowUp) -> dict[int, str]:
-    """The components whose effect would rest on time that nobody was followed for."""
+    """Note the components whose effect would rest on time that nobody was followed for."""
     components, exits, notes = sample.components, len(follow_up.exits), {}
     having = components.values != 0
     for whom, lacking in (("has", False), ("lacks", True)):
@@ -210,7 +210,7 @@ def _unfollowed(sample: Sample, follow_up: FollowUp) -> dict[int, str]:
 def _carried_variance(
     sample: Sample, level: Ints, events: Hazard, hazard: Floats, seen: Floats, unseen: Floats
 ) -> Floats:
-    """For one row of each level, if its hazard ratio is carried over the `unseen` share of time.
+    """Give the variance for one row of each level, if its hazard ratio is carried over unseen time.
 
     The later ratio may stray from the early one as far as levels differ.
     """

@@ -15,7 +15,10 @@ LEAST_SPREAD = 0.05  # of the levels' hazard ratios, under which they explain ne
 
 
 def differing_rates(sample: Sample, ended: Mask, expected: Floats, name: str) -> list[Caution]:
-    """`expected` is each row's cumulative hazard of that event, in an average level."""
+    """Warn if the rate of the competing event clearly differs between levels.
+
+    `expected` is each row's cumulative hazard of that event, in an average level.
+    """
     levels, weight = sample.levels, sample.weight
     seen, usual = levels.sums(weight * ended), levels.sums(weight * expected)
     variance, design_effect = levels.sums(weight**2 * expected), 1.0

@@ -13,18 +13,20 @@ NEAREST_END = 10  # times nearer to 0 or 1 than its rate, which a linear propens
 
 @dataclass(frozen=True)
 class TreatmentDensity:
+    """The density of a vector, both given the covariates and over everyone."""
+
     binary: Mask  # (k,)
     rate: Floats  # how often each on/off component is on
     covariance: Floats  # of the doses given X
     reference: Floats  # (r, k) E[A|X'] for some training rows; p(A) is the mean of pi(A|X')
 
     def log_conditional(self, treatment: Floats, expected: Floats) -> Floats:
-        """log pi(A|X) for on/off components alone."""
+        """Give log pi(A|X) for the on/off components alone."""
         slope, level = self._bernoulli(expected)
         return np.einsum("ij,ij->i", treatment[:, self.binary], slope) + level
 
     def ratio(self, treatment: Floats, expected: Floats) -> Floats:
-        """p(A) / pi(A|X) for each row."""
+        """Give p(A) / pi(A|X) for each row."""
         whiten = np.linalg.inv(np.linalg.cholesky(self.covariance)).T
         centre = self.reference[:, ~self.binary].mean(axis=0)
 
@@ -45,7 +47,7 @@ class TreatmentDensity:
         return np.exp(np.clip(logs, -300, 300))
 
     def dose_moments(self) -> tuple[Floats, Floats]:
-        """E[A] and E[AA'] under p(A), for doses alone."""
+        """Give E[A] and E[AA'] under p(A), for the doses alone."""
         second = self.reference.T @ self.reference / len(self.reference) + self.covariance
         return self.reference.mean(axis=0), second
 
@@ -56,6 +58,7 @@ class TreatmentDensity:
 
 
 def fit_density(treatment: Floats, expected: Floats, binary: Mask) -> TreatmentDensity:
+    """Estimate the on/off components' rates, and the covariance of the doses' residuals."""
     residual = (treatment - expected)[:, ~binary]
     n, k = residual.shape
     covariance = residual.T @ residual / n

@@ -33,7 +33,7 @@ MOST_CANDIDATES = 60  # each costs a regression
 
 @dataclass(frozen=True)
 class Pair:
-    """Two components that may act together."""
+    """A pair of components that may act together."""
 
     members: tuple[int, int]  # positions among the kept components
 

@@ -31,7 +31,7 @@ LEAST_MOVE, LEAST_MOVE_OF_ONE = 0.2, 0.5
 
 @dataclass(frozen=True)
 class Trial:
-    """Some of a sample's rows, on which the outcome model is tried."""
+    """A subset of a sample's rows, on which the outcome model is tried out."""
 
     sample: Sample
     rows: Ints

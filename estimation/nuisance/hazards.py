@@ -24,7 +24,7 @@ EVENTS_PER_COLUMN = 10  # with fewer, the slopes would be noise (Peduzzi et al. 
 
 @dataclass(frozen=True)
 class RiskSets:
-    """Who is at risk at each distinct time."""
+    """The distinct times, and the first and last of them at which each row is at risk."""
 
     times: Floats  # in order
     start: Ints  # (n,) the place of the first at which each row is at risk

@@ -27,7 +27,10 @@ FARTHEST = 4  # standard deviations, beyond which a curve is not followed
 
 
 def with_imputations(sample: Sample, frame: pd.DataFrame) -> Sample:
-    """`frame` holds the covariates as they were given."""
+    """Add columns that predict each covariate where it is missing.
+
+    `frame` holds the covariates as they were given.
+    """
     incomplete = _incomplete(sample, frame)
     if not incomplete:
         return sample
@@ -53,7 +56,7 @@ def with_imputations(sample: Sample, frame: pd.DataFrame) -> Sample:
 
 
 def _incomplete(sample: Sample, frame: pd.DataFrame) -> dict[str, tuple[Floats, Mask]]:
-    """Each such covariate as numbers, and where it is missing. Those most at stake come first."""
+    """Give each incomplete covariate as numbers and where it is missing, the most telling first."""
     found, stake = {}, {}
     outcome = sample.outcome - sample.mean(sample.outcome)
     for name in filter(frame.__contains__, dict.fromkeys(sample.covariates.names)):
@@ -72,7 +75,7 @@ def _incomplete(sample: Sample, frame: pd.DataFrame) -> dict[str, tuple[Floats, 
 
 
 def _as_numbers(sample: Sample, column: pd.Series, outcome: Floats) -> Floats:
-    """A quantity as it is encoded, or else the mean outcome of each value."""
+    """Give a quantity as it is encoded, and a category as the mean outcome of each value."""
     covariates = sample.covariates
     j = covariates.names.index(str(column.name))
     if j < len(covariates.continuous) and covariates.continuous[j]:
@@ -83,7 +86,7 @@ def _as_numbers(sample: Sample, column: pd.Series, outcome: Floats) -> Floats:
 
 
 def _curvature(alone: Floats, added: Floats, left: Floats, weight: Floats) -> Floats:
-    """A cubic in the covariates' own prediction, and in what the components add to it.
+    """Fit a cubic in the covariates' own prediction, and in what the components add to it.
 
     A drug says more of someone who was unlikely to get it. A line is right only on least squares'
     average, and the effect on everyone leans on just those people.
@@ -99,7 +102,7 @@ def _curvature(alone: Floats, added: Floats, left: Floats, weight: Floats) -> Fl
 def _predict(
     sample: Sample, others: Covariates, values: Floats, missing: Mask
 ) -> tuple[Floats, Floats | float]:
-    """Also return the variance that the error in each level's case mix adds to its estimate."""
+    """Predict a covariate, and give the variance that the error of that adds to each level."""
     weight, n, levels = sample.weight * ~missing, len(values), sample.treatment
     code, k = (
         (levels.code, len(levels.labels)) if isinstance(levels, Levels) else (np.zeros(n, int), 1)

@@ -26,6 +26,7 @@ MOST_MOVED = 20  # covariates whose weights are refitted; the others hardly coun
 
 
 def with_indices(sample: Sample) -> Sample:
+    """Add any weighted sums of the covariates that clearly predict the treatment."""
     if sample.covariates.continuous.sum() < 2:
         return sample
     indices = _treatment_indices(sample)
@@ -33,7 +34,7 @@ def with_indices(sample: Sample) -> Sample:
 
 
 def _treatment_indices(sample: Sample) -> Floats:
-    """(p, d) the directions of the dense covariates that best predict the treatment."""
+    """Find the (p, d) directions of the dense covariates that best predict the treatment."""
     dense, weight, (n, p) = sample.covariates.dense, sample.weight, sample.covariates.dense.shape
     if isinstance(levels := sample.treatment, Levels):
         model = fit_discriminants(dense, levels.code, weight, k := len(levels.labels))

@@ -25,7 +25,7 @@ CELLS = 1_000_000  # that are held at once
 
 @dataclass(frozen=True)
 class Interactions:
-    """Of g components on p features, without the constant."""
+    """The slopes of g components' effects on p features, with their priors and information."""
 
     slopes: Floats  # (g, p) gamma
     prior: Floats  # (g,) the variance of each slope
@@ -35,7 +35,7 @@ class Interactions:
     df: float  # that the slopes take from the residuals, in rows
 
     def gain(self, gap: Floats) -> Floats:
-        """(g, p): gap'gamma is estimated by this, times the sums of residual (z - centre) Y."""
+        """Give the multipliers that estimate gap'gamma from sums of residual (z - centre) Y."""
         prior, noise = self.prior[:, None, None], self.noise[:, None, None]
         system = prior * self.information + noise * np.eye(gap.shape[1])
         return np.linalg.solve(system, prior * gap[..., None])[..., 0]
@@ -44,7 +44,10 @@ class Interactions:
 def fit_interactions(
     sample: Sample, weights: Weights, squares: Floats, projection: Projection, rest: Floats
 ) -> Interactions:
-    """`rest` is what constant effects leave, and `squares` are those of the weights' residual."""
+    """Estimate how each component's effect varies with the features, by ridge regression.
+
+    `rest` is what constant effects leave, and `squares` are those of the weights' residual.
+    """
     features, weight = weights.assignment.features, sample.weight
     rows = fitting_rows(len(rest), len(squares))
     mass = weights.assignment.at(rows)[1] * weight[rows, None].astype(np.float32)
@@ -75,7 +78,7 @@ def fit_interactions(
 
 
 def _design_effect(sample: Sample, residual: Design, scores: Floats) -> Floats:
-    """(g,) how much noisier clusters make the sum of each residual times the `scores`."""
+    """Estimate how much noisier clusters make the sum of each residual times the `scores`."""
     effect, scores = np.ones(g := residual.shape[1]), sample.weight * scores
     for cluster in (way.cluster for way in sample.ways if way.cluster is not None):
         apart, together, total, pulled = np.zeros((4, g))
@@ -104,20 +107,20 @@ class Terms:
     projection: Projection
 
     def times(self, coefficients: Floats) -> Floats:
-        """(n,), with the covariates projected out."""
+        """Multiply the terms by (g, q) coefficients, and take the covariates out of the result."""
         mean = self.weight @ self.values / len(self.weight)
         fitted = np.vecdot(self.values @ coefficients - mean @ coefficients, self.features)
         self.projection.residualise(fitted[:, None])
         return fitted
 
     def products(self, residual: Floats) -> Floats:
-        """(g, q), with a residual of the covariates."""
+        """Give the (g, q) products of the terms with a residual that is free of the covariates."""
         mean, weight = self.weight @ self.values / len(self.weight), self.weight * residual
         return cross(self.features, self.values, weight).T - np.outer(mean, weight @ self.features)
 
 
 def _ridge(terms: Terms, target: Floats, moments: Floats, penalty: Floats) -> Floats:
-    """Conjugate gradients, in units in which each component's own terms are orthonormal."""
+    """Solve the ridge regression by conjugate gradients, in orthonormal units."""
     shape = penalty.shape
     diagonal = penalty + 1e-5 * moments[:, :1, 0]  # the moments are in single precision
     root = np.linalg.inv(np.linalg.cholesky(moments + diagonal[:, None] * np.eye(shape[1])))

@@ -28,28 +28,34 @@ class WithinLoss:
 
     @property
     def ridge(self) -> float:
-        """A level with no events would send its intercept to minus infinity, so each has a
-        standard normal prior, as do the slopes."""
+        """The penalty on each coefficient, which under a curved link is a standard normal prior.
+
+        Without it, a level with no events would send its intercept to minus infinity.
+        """
         return 1.0 if self.link.curved else 0.0
 
     def take(self, rows: Ints) -> "WithinLoss":
+        """Give the same loss on only some rows."""
         outcome, weight, level = self.outcome[rows], self.weight[rows], self.level[rows]
         return WithinLoss(outcome, weight, level, self.levels, self.link)
 
     def sums(self, values: Floats) -> Floats:
+        """Add up the rows' values within each level."""
         return group_sums(self.level, values, self.levels)
 
     def total(self, predictor: Floats) -> float:
+        """Give the weighted loss of a predictor, summed over the rows."""
         return float((self.weight * self.link.loss(self.outcome, predictor)).sum())
 
     def newton(self, predictor: Floats) -> tuple[Floats, Floats]:
-        """Each row's weighted residual (minus the gradient) and curvature at the full predictor."""
+        """Give each row's weighted residual, which is minus the gradient, and its curvature."""
         if not self.link.curved:
             return self.weight * (self.outcome - predictor), self.weight
         mean = self.link.mean(predictor)
         return self.weight * (self.outcome - mean), self.weight * self.link.slope(mean)
 
     def intercept_step(self, residual: Floats, curvature: Floats, intercept: Floats) -> Floats:
+        """Give one bounded Newton step for the levels' intercepts."""
         pull = self.sums(residual) - self.ridge * intercept
         step = divide(pull, self.sums(curvature) + self.ridge)
         return np.clip(step, -LONGEST_STEP, LONGEST_STEP) if self.link.curved else step
@@ -57,6 +63,8 @@ class WithinLoss:
 
 @dataclass(frozen=True)
 class LinearFit:
+    """A fitted linear predictor, with each level's intercept and each category's effects."""
+
     predictor: Floats  # (n,) for every row, trained on or not, without its level's intercept
     intercept: Floats  # (k,)
     category_effects: tuple[Floats, ...]  # (n,) each: the part of the predictor from one category
@@ -65,7 +73,7 @@ class LinearFit:
 def fit_linear(
     covariates: Covariates, loss: WithinLoss, shrink: bool = True, components: Matrix | None = None
 ) -> LinearFit:
-    """Newton's method with step halving, which for squared loss ends after one step.
+    """Fit the model by Newton's method with step halving. Squared loss takes one step.
 
     Shrunken category effects predict new rows better, and keep a curved link's fit finite.
     """
@@ -132,7 +140,7 @@ def _newton_step(
 
 
 def _category_ridge(codes: Ints, loss: WithinLoss) -> float:
-    """Noise variance over between-category variance, by one-way analysis of variance."""
+    """Give a category's penalty: the noise's variance over that between its values."""
     unit = loss.weight.sum() / np.count_nonzero(loss.weight) if loss.link.curved else 1.0
     weight = loss.weight / unit
     means = divide(loss.sums(weight * loss.outcome), loss.sums(weight))

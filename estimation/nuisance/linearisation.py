@@ -24,6 +24,7 @@ WIDEST = 7.0  # how far the pilot's log mean may stray from the overall one
 
 
 def linearise(sample: Sample, family: Family) -> Sample:
+    """Replace the outcome by its relative error about a pilot, in which log ratios are linear."""
     covariates, mass = sample.covariates, sample.weight * sample.units
     columns = [covariates.dense]
     if family.options.outcome_model != "linear":
@@ -51,7 +52,7 @@ def linearise(sample: Sample, family: Family) -> Sample:
 def _variance(
     sample: Sample, family: Family, relative: Floats, mean: Floats
 ) -> tuple[Floats, float]:
-    """Of each row's relative error: a part that falls with its mean, as Poisson's, and a rest.
+    """Split the variance of each row's relative error into a part like Poisson's and a constant.
 
     Rows in which nothing happened look quiet, so the first part is held to what events imply.
     """

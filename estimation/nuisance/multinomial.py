@@ -27,7 +27,10 @@ SETTLED, MOST_STEPS = 0.1, 50  # standard errors of any coefficient; and a limit
 
 @dataclass(frozen=True)
 class Discriminants:
-    """Along the axes that `project` gives, each class is a standard normal round its mean."""
+    """A model of the levels given the covariates, as a linear discriminant.
+
+    Along the axes that `project` gives, each class is a standard normal round its mean.
+    """
 
     centre: Floats  # (p,)
     project: Floats  # (p, d)
@@ -37,7 +40,7 @@ class Discriminants:
     shift: Floats | float = 0.0  # (k,) added to each class's logit
 
     def odds(self, features: Floats, precision: type = np.float32) -> Floats:
-        """(m, k), proportional in each row to the classes' probabilities."""
+        """Give (m, k) odds, which in each row are proportional to the classes' probabilities."""
         intercept = np.log(np.maximum(self.share, 1e-300)) - (self.means**2).sum(axis=1) / 2
         intercept += self.shift
         position = (features - self.centre) @ self.project
@@ -48,7 +51,7 @@ class Discriminants:
         return np.exp(logits, out=logits)
 
     def merged(self, count: int) -> "Discriminants":
-        """At most `count` classes, each of those nearest to one that lies far from the rest."""
+        """Merge the classes into at most `count`, each round one that is far from the rest."""
         distance, group = np.full(len(self.share), np.inf), np.zeros(len(self.share), int)
         leader = int((self.share * (self.means**2).sum(axis=1)).argmax())
         for number in range(count):
@@ -61,6 +64,7 @@ class Discriminants:
 
 
 def fit_discriminants(features: Floats, level: Ints, weight: Floats, count: int) -> Discriminants:
+    """Fit a linear discriminant, with each level's mean shrunk towards everyone's."""
     mass, total = group_sums(level, weight, count), weight.sum()
     share, seen = mass / total, np.count_nonzero(mass)
     means = divide(summing_matrix(level, weight, count) @ features, mass[:, None])
@@ -80,8 +84,11 @@ def fit_discriminants(features: Floats, level: Ints, weight: Floats, count: int)
 
 
 def fit_logit(features: Floats, level: Ints, weight: Floats, count: int) -> Discriminants:
-    """The posterior mode. Each level's own sums use all its rows; what is expected of them is a
-    smooth function of the covariates, for which evenly spaced rows stand."""
+    """Find the posterior mode of the multinomial logit, starting from the discriminant.
+
+    Each level's own sums use all its rows. What is expected of them is a smooth function of the
+    covariates, so evenly spaced rows stand for all.
+    """
     start = fit_discriminants(features, level, weight, count)
     seen, total = np.flatnonzero(start.share), weight.sum()
     if not start.signal.any():

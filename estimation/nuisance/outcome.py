@@ -18,17 +18,20 @@ NEAREST_END = 20  # times nearer than the mean to an end of the scale, which its
 
 
 class Nuisances:
-    """From stage 2: the models that were trained without one fold, or their predictions for it."""
+    """What stage 2 gives: the models that were trained without one fold, or their predictions."""
 
 
 @dataclass(frozen=True)
 class Prediction:
+    """The outcome model at some rows: its linear part, its curve, and the trees' regions."""
+
     linear: Floats  # (m,)
     curve: Floats  # (m,) what a flexible model adds
     regions: Gains = field(default_factory=dict)  # that the trees split off
 
     @property
     def whole(self) -> Floats:
+        """The linear part and the curve together."""
         return self.linear + self.curve
 
 
@@ -96,7 +99,7 @@ def fit_copy(model: Any, features: Floats, target: np.ndarray, weight: Floats, s
 def _predict_own_model(
     features: Floats, loss: WithinLoss, linear: LinearFit, rows: Ints, options: Options
 ) -> Floats:
-    """Backfitting: alternate between the level intercepts and the user's regressor."""
+    """Predict with a user's regressor, fitted in turn with the levels' intercepts (backfitting)."""
     training = np.flatnonzero(loss.weight)
     train, seen = loss.take(training), features[training]
     fitted = loss.link.mean(linear.predictor[training])

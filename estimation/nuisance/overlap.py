@@ -37,7 +37,7 @@ SLACK = 1e-4  # of the support's edge, which is a row's own mean: rounding must 
 
 @dataclass(frozen=True)
 class Weights:
-    """Of the g components of an assignment, each up to a constant."""
+    """The weights of an assignment's g components, each known up to a constant."""
 
     assignment: Assignment
     residual: Design  # (n, g) A less its projection on the covariates
@@ -47,7 +47,7 @@ class Weights:
     support: Floats  # (2, g) the mean responses between which the component is seen to vary
 
     def inverse(self, mean: Floats, variance: Floats) -> Floats:
-        """t / v, bounded."""
+        """Give t / v, the target's share over the variance, bounded and 0 off the support."""
         off, on = self.counts.astype(np.float32)
         counts = off if np.array_equal(off, on) else off + (on - off) * mean
         inverse = np.maximum(variance, self.floor.astype(np.float32) * counts + 1e-30)
@@ -58,7 +58,7 @@ class Weights:
         return inverse
 
     def at(self, rows: Rows) -> tuple[Floats, Floats]:
-        """(rows, g) alpha, and the residuals of A, in single precision."""
+        """Give the (rows, g) weights alpha, and the residuals of A, in single precision."""
         mean, variance = self.assignment.at(rows)
         centred = residual = self.residual.single_rows(rows)
         if self.logistic.any():
@@ -72,6 +72,8 @@ class Weights:
 
 @dataclass(frozen=True)
 class Targets:
+    """The people whom each component's figure is for: their mean features, and any note."""
+
     mean: Floats  # (q, g) of the features, over those whom each figure is for
     rows: Floats  # (g,) how many they are
     takers: Floats  # (q, g) the same mean, over those who have an on/off component
@@ -81,7 +83,10 @@ class Targets:
 def fit_weights(
     sample: Sample, assignment: Assignment, residual: Design, counts: Floats, df: float
 ) -> tuple[Weights, Targets]:
-    """`residual` is of the assignment's components, from a projection that took `df`."""
+    """Make each component's weights, and describe the people whom they reach.
+
+    `residual` is of the assignment's components, from a projection that took `df`.
+    """
     components, which, binary = sample.components, assignment.which, assignment.binary
     n, features = len(sample.weight), assignment.features
     rows = fitting_rows(n, len(which))
@@ -126,7 +131,7 @@ def fit_weights(
 
 
 def _losses(residual: Design, rows: Ints, mean: Floats, share: Floats) -> Floats:
-    """(2, g) mean squared errors at those rows: of the projection, and of `mean`."""
+    """Give the (2, g) mean squared errors at some rows, of the projection and of `mean`."""
 
     def of_block(at: slice) -> Floats:
         own = dense(residual.values[rows[at]].astype(np.float32)) - mean[at]
@@ -136,7 +141,7 @@ def _losses(residual: Design, rows: Ints, mean: Floats, share: Floats) -> Floats
 
 
 def _least(order: Floats, seen: Mask, chance: Floats) -> Floats:
-    """The lowest `order` among the rows that are `seen`, if those below it were clearly missed.
+    """Find the lowest `order` among the rows that are `seen`, if those below were clearly missed.
 
     A smooth model blurs a sharp rule, and gives a chance to people who have none.
     """
@@ -147,7 +152,7 @@ def _least(order: Floats, seen: Mask, chance: Floats) -> Floats:
 
 
 def _told_apart_by(sample: Sample, rows: slice, reached: Floats, share: Floats) -> str:
-    """A phrase that names the covariate which explains most of who is `reached`."""
+    """Write a phrase that names the covariate which explains most of who is `reached`."""
     covariates, gap = sample.covariates.take(rows), reached - share @ reached
     pull = (share * gap) @ covariates.dense
     explained = [*divide(pull**2, share @ covariates.dense**2)]

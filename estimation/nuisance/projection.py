@@ -35,7 +35,7 @@ DRAWS, DRAWN_CELLS = (32, 256), 5_000_000  # of random signs: as many as are che
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Of m fitted columns."""
+    """The slopes and the categories' effects for m fitted columns."""
 
     slopes: Floats  # (columns, m)
     effects: Floats  # (values, m) of the levels, then of each category
@@ -76,24 +76,25 @@ class Projection:
         return Projection(self.covariates, self.weight, optional, self.level)
 
     def blocks(self, width: int) -> Iterator[slice]:
+        """Yield blocks of rows that fit in the cache beside `width` more columns."""
         return row_blocks(len(self.weight), self.width + width + 4, 1_000_000)
 
     def fit(self, values: Floats, plain: bool = False) -> Coefficients:
-        """Least squares for each column of the (n, m) values; if `plain`, on no optional one."""
+        """Fit each column of the values by least squares, on no optional column if `plain`."""
         return self._solve(*self._moments(values), self._plain if plain else None)[0]
 
     def explained(self, values: Floats) -> Floats:
-        """The share of each column's sum of squares that a fit would take."""
+        """Give the share of each column's sum of squares that a fit would take."""
         return self._solve(*self._moments(values))[1]
 
     def fit_design(self, design: Design, total: Floats) -> tuple[Coefficients, Floats]:
-        """Both of those, for a design with these weighted sums of squares."""
+        """Fit a design with these weighted sums of squares, and give the shares explained."""
         others = [self._dense, self._optional, self.absorber.indicators]
         *products, sums = design.products(others, self.weight)
         return self._solve(np.vstack(products), sums, total)
 
     def predict(self, fit: Coefficients, rows: Rows = slice(None)) -> Floats:
-        """(rows, m) fitted values, without the levels' intercepts."""
+        """Give the (rows, m) fitted values, without the levels' intercepts."""
         p = self._dense.shape[1]
         fitted = self._dense[rows] @ fit.slopes[:p]
         if self._optional.shape[1]:
@@ -103,7 +104,7 @@ class Projection:
         return fitted
 
     def predicted_sums(self, fit: Coefficients, group: Ints, weight: Floats) -> Floats:
-        """(k, m) weighted sums of those in k groups. Summing first saves predicting each row."""
+        """Give the weighted sums of the fitted values in k groups, without predicting each row."""
         k = int(group.max()) + 1
         columns = np.zeros((k, self.width))
         for rows in self.blocks(0):
@@ -122,7 +123,7 @@ class Projection:
         return fit
 
     def residual(self, design: Design, total: Floats) -> tuple[Design, Floats]:
-        """What the fit leaves of a design whose rows are not scaled, and of its `total` squares."""
+        """Give what the fit leaves of an unscaled design, and of its `total` squares."""
         fit, explained = self.fit_design(design, total)
         slopes = np.split(fit.slopes, [self._dense.shape[1]])
         design = design.less(self.absorber.indicators, fit.effects)
@@ -132,7 +133,7 @@ class Projection:
 
     @cached_property
     def signs(self) -> Ints:
-        """(n, draws) of plus and minus one. They are arbitrary, so they need no user's seed."""
+        """An (n, draws) array of arbitrary signs, which needs no seed from the user."""
         n = len(self.weight)
         draws = int(np.clip(DRAWN_CELLS // n, *DRAWS))
         random_bytes = np.random.PCG64(0).random_raw(n * draws // 8 + 1).view(np.int8)
@@ -142,7 +143,7 @@ class Projection:
 
     @cached_property
     def error_modes(self) -> Coefficients:
-        """Independent ways in which the fit errs, when a row's noise has variance 1 / weight.
+        """The independent ways in which the fit errs, when a row's noise has variance 1 / weight.
 
         The first `exact_modes` are the slopes'. The categories have too many to list, so they
         are stood for by fits to random `signs`, scaled to have the same covariance on average.
@@ -158,17 +159,21 @@ class Projection:
 
     @property
     def exact_modes(self) -> int:
+        """The number of independent dense columns, whose errors are known exactly."""
         return self._basis.shape[1]
 
     @property
     def df(self) -> float:
-        """That the fit takes. Categories overlap, so theirs is measured (Hutchinson 1989)."""
+        """The degrees of freedom of the fit. Categories overlap, so theirs are measured.
+
+        The method is that of Hutchinson (1989).
+        """
         if len(self.absorber.factors) == 1:
             return len(self.absorber.mass) + self.exact_modes
         return self._fitted_signs[1] + self.exact_modes
 
     def out_of_sample(self, error: Floats) -> Floats:
-        """In new rows, by generalised cross-validation (Craven and Wahba 1979)."""
+        """Turn a mean squared error into that in new rows (Craven and Wahba 1979)."""
         n = len(self.weight)
         return error * (n / max(n - self.df, 1)) ** 2
 
@@ -184,7 +189,7 @@ class Projection:
         return effects, float(np.vdot(effects, sums))
 
     def _categories(self, fit: Coefficients) -> list[tuple[Floats, Ints]]:
-        """Each one's effects and codes."""
+        """Give each category's effects and codes."""
         return list(zip(self.absorber.parts(fit.effects), self.absorber.factors, strict=True))[1:]
 
     def _own_moments(self, share: int) -> tuple[Floats, Floats]:
@@ -231,7 +236,7 @@ def _plain_basis(within: Floats, between: Floats, total: Floats, p: int) -> tupl
 def _optional_basis(
     within: Floats, between: Floats, total: Floats, plain: Floats, count: int
 ) -> Floats:
-    """Orthonormal combinations of the last `count` columns that add to the plain ones."""
+    """Give orthonormal combinations of the last `count` columns that add to the plain ones."""
     last = np.arange(len(within) - count, len(within))
     added = np.eye(len(within))[:, last] - plain @ (plain.T @ within[:, last])
     rest = divide(added, np.sqrt(total.diagonal()[last]))

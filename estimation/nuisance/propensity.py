@@ -19,11 +19,13 @@ LARGEST_RATIO = 1e6  # for a propensity of zero, which a user's model may give
 
 @dataclass(frozen=True)
 class Propensity:
+    """The levels' shares, and a function that gives each row's odds of going to each level."""
+
     share: Floats  # (k,) of the training rows
     odds: Callable[[Floats], Floats]  # (m, p) -> (m, k), proportional to pi_a(x) in each row
 
     def blocks(self, features: Floats, rows: Ints) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """For each block of `rows`: its rows, the (m, k) odds and their (m,) row sums."""
+        """Yield each block of `rows`, with its (m, k) odds and their (m,) row sums."""
         ones = np.ones(len(self.share), np.float32)
         for block in row_blocks(len(rows), len(self.share), 400_000):
             odds = self.odds(features[rows[block]])
@@ -60,7 +62,7 @@ def _as_earlier(
 
 
 def propensity_ratio(sample: Sample, weight: Floats, rows: Ints, options: Options) -> Floats:
-    """share_a / pi_a(x) at each row's own level; 1 for a level not seen in training."""
+    """Give share_a / pi_a(x) at each row's own level, or 1 for a level not seen in training."""
     level, features = sample.levels.code, sample.covariates.dense
     if sample.covariates.categories:
         # A large category matters as a confounder only through its effect on the outcome.

@@ -19,7 +19,7 @@ ROWS_TO_LEARN_FROM = 200_000  # the terms need only span the propensities roughl
 
 
 def has_large_levels(sample: Sample) -> bool:
-    """Whether what the outcome model misses could rival a level's noise, and is worth chasing."""
+    """Say whether levels are so large that what the outcome model misses could rival their noise."""
     return _kinds(sample) > 1 and not sample.covariates.empty
 
 
@@ -29,7 +29,7 @@ def _kinds(sample: Sample) -> int:
 
 
 def propensity_terms(sample: Sample, features: Features) -> Floats:
-    """(n, e): the chance that a row goes to each of a few kinds of level, plain and tilted.
+    """Give each row's chance of going to each of a few kinds of level, plain and tilted.
 
     Balancing weights multiply a propensity by about a linear function, hence the tilt.
     """

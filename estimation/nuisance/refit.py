@@ -32,6 +32,8 @@ INTERCEPT_STEPS = 4  # of Newton's; the refit takes the last one
 
 @dataclass(frozen=True)
 class Refit:
+    """The outcome model after its exact refit: the prognosis, the residuals and the projection."""
+
     first: Floats  # (n,) the prognosis before the refit
     prognosis: Floats  # (n,) f(X); it may stray outside the outcome's scale
     inside: Floats  # (n,) the same, kept within that scale
@@ -42,7 +44,7 @@ class Refit:
 
 
 class LevelModel:
-    """mu_a(x) = mean(f(x) + alpha_a), with an intercept for each value of `level`."""
+    """The outcome model mu_a(x) = mean(f(x) + alpha_a), with an intercept for each `level`."""
 
     def __init__(
         self,
@@ -60,7 +62,7 @@ class LevelModel:
         self.smooth = sample.smooth if is_used else None
 
     def start(self) -> LinearFit | None:
-        """The linear fit on all the rows, which every fold starts from."""
+        """Give the linear fit on all the rows, which every fold starts from."""
         if self.covariates.empty:
             return None
         return self._start or linear_start(self.covariates, self.loss, self.smooth)
@@ -87,7 +89,7 @@ class LevelModel:
         return replace(sample, smooth=smooth, trees=try_trees(trial, start, some, moves))
 
     def train(self, held_out: Mask) -> Prediction | None:
-        """f at those rows, or None if it has no part that needs cross-fitting."""
+        """Predict f at the held-out rows, or give None if no part of it needs cross-fitting."""
         if not is_cross_fitted(self.sample, self.options) or self.covariates.empty:
             return None
         rows = np.flatnonzero(held_out)
@@ -95,7 +97,7 @@ class LevelModel:
         return predict_outcome(self.sample, self.loss, training, rows, self.options, self.start())
 
     def gather(self, folds: Folds, parts: Sequence[Prediction | None]) -> Floats:
-        """The folds' predictions on the outcome's scale."""
+        """Put the folds' predictions together, on the outcome's scale."""
         predictor: Floats = np.zeros(len(folds.fold))
         if trained := [part for part in parts if part]:
             predictor = folds.gather([part.linear for part in trained])
@@ -147,7 +149,7 @@ class LevelModel:
         return self.sample.trees.error * (moved - np.average(moved, weights=self.loss.sums(weight)))
 
     def _stacking_weight(self, linear: Floats, curve: Floats) -> float:
-        """How much of the curve, from 0 to 1, the rows that it did not see bear out (Breiman 1996).
+        """Find how much of the curve, from 0 to 1, is borne out by unseen rows (Breiman 1996).
 
         On a few thousand rows, trees often fit little but noise.
         """
@@ -157,7 +159,7 @@ class LevelModel:
         return float(np.clip(divide(residual @ curve, curvature @ curve**2), 0, 1))
 
     def _calibrated(self, predictor: Floats) -> Floats:
-        """Its means, once it is shifted so that theirs is the observed one."""
+        """Shift a predictor so that its means average to the observed one, and give those means."""
         sample, link, rate = self.sample, self.link, self.sample.mean(self.sample.outcome)
         shift = link.predictor(rate) - sample.mean(predictor)
         for _ in range(30):
@@ -169,7 +171,10 @@ class LevelModel:
         return mean
 
     def _with_intercepts(self, predictor: Floats) -> Floats:
-        """Squared loss needs none, since everything that uses this is centred within levels."""
+        """Add fitted intercepts to a predictor.
+
+        Squared loss needs none, since everything that uses this is centred within levels.
+        """
         loss, intercept = self.loss, np.zeros(self.loss.levels)
         for _ in range(INTERCEPT_STEPS if self.link.curved else 0):
             residual, curvature = loss.newton(predictor + intercept[loss.level])

@@ -54,7 +54,7 @@ def with_regions(
     level: Ints | None = None,
     offset: Floats | None = None,
 ) -> Floats:
-    """`columns`, and the indicators of the regions that clearly predict `target` beyond them.
+    """Add to `columns` the indicators of the regions that clearly predict `target` beyond them.
 
     If the trees' fit has been taken off the target, that is the `offset`. An edge that they have
     blurred can replace their version only if it gets a slope too, so it is then a column.
@@ -100,7 +100,7 @@ def with_regions(
 def _edges(
     sample: Sample, candidates: list[Region], rows: slice, target: Floats, projection: Projection
 ) -> list[Mask]:
-    """One side of each index's strongest cut, once that is sharpened."""
+    """Sharpen each index's strongest cut, and mark the rows on one side of it."""
     dense, edges = sample.covariates.dense, []
     for j, index in enumerate(() if sample.indices is None else sample.indices.T, dense.shape[1]):
         cuts = (x[0][1] for x in candidates if len(x) == 1 and x[0][0] == j)

@@ -12,7 +12,7 @@ ROWS_PER_COLUMN = 5  # with fewer, what is left says too little of the noise
 
 
 def stepwise(design: Floats, target: Floats, most: int, cluster: Ints | None) -> Floats:
-    """Least squares on the columns that are clearly above the noise; zero for the others.
+    """Give least-squares slopes for the columns that are clearly above the noise, and 0 for others.
 
     A column must pass by its sandwich error too, or an outlier or a cluster's luck would do.
     """

@@ -21,6 +21,8 @@ LARGEST_PILOT = 200  # components, for the same reason
 
 @dataclass(frozen=True)
 class VectorNuisances(Nuisances):
+    """One fold's predictions of the treatment and the outcome, its pilot effects and any ratios."""
+
     # (m, k) E[A|X] less the mean of A, which keeps single precision enough. None if the
     # projection on all rows is left to model it.
     expected: Floats | None
@@ -77,7 +79,7 @@ def train_vector(
 def _prognosis(
     sample: Sample, target: Floats, ridge: Ridge, weight: Floats, rows: Ints, options: Options
 ) -> Prediction:
-    """g at `rows`. Boosting starts from the smooth fit, which trees imitate badly."""
+    """Predict g at `rows`. Boosting starts from the smooth fit, which trees imitate badly."""
     start: Floats = np.zeros(len(target))
     if options.outcome_model == "boosting":
         start = ridge.predict(ridge.fit(target[:, None]), slice(None))[:, 0]
@@ -90,7 +92,7 @@ def _prognosis(
 def _own_model(
     sample: Sample, weight: Floats, rows: Ints, seen: Ints, options: Options
 ) -> tuple[Floats, Floats]:
-    """P(A_j = 1 | X) from one copy of the user's classifier for each component."""
+    """Predict P(A_j = 1 | X), with one copy of the user's classifier for each component."""
     components, training = sample.components, np.flatnonzero(weight)
     if not components.binary.all():
         dose = components.labels[components.kept[np.argmin(components.binary)]]

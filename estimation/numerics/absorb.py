@@ -16,7 +16,9 @@ TOLERANCE = 1e-16  # of a column's sum of squares
 
 
 class Absorber:
-    """Effects come as one (values, m) array: the first factor's values, then each category's.
+    """A solver for least squares on the indicators of a first factor and of further categories.
+
+    Effects come as one (values, m) array: the first factor's values, and then each category's.
 
     The first factor is eliminated. The rest are solved by conjugate gradients on the table of
     weights that they share, so an iteration costs its filled cells and not the rows.
@@ -38,28 +40,29 @@ class Absorber:
 
     @property
     def width(self) -> int:
+        """The number of values in all the factors together."""
         return int(self._starts[-1])
 
     def parts(self, effects: Floats) -> list[Floats]:
-        """The effects of each factor in turn."""
+        """Split the effects into those of each factor."""
         return np.split(effects, self._starts[1:-1])
 
     @cached_property
     def indicators(self) -> csr_array:
-        """(n, values), for when the sums are of a matrix that is not at hand."""
+        """The sparse (n, values) indicators, for sums of a matrix that is not at hand."""
         columns = np.column_stack(self.factors) + self._starts[:-1]
         ends = np.arange(0, columns.size + 1, len(self.factors))
         stored = np.ones(columns.size), columns.ravel(), ends
         return csr_array(stored, shape=(len(columns), self.width))
 
     def sums(self, values: Matrix, rows: Rows = slice(None)) -> Floats:
-        """The weighted sums of (rows, m) values, for each value of each factor."""
+        """Give the weighted sums of (rows, m) values, for each value of each factor."""
         widths = zip(self.factors, np.diff(self._starts), strict=True)
         weight = self.weight[rows]
         return np.vstack([dense(summing_matrix(x[rows], weight, k) @ values) for x, k in widths])
 
     def solve(self, sums: Floats, squares: Floats) -> Floats:
-        """The effects that fit columns with these `sums` and weighted sums of `squares`."""
+        """Give the effects that fit columns with these `sums` and weighted sums of `squares`."""
         first, rest = np.split(sums, [len(self.mass)])
         give = divide(1, self.mass)[:, None]
         if not len(rest):
@@ -89,7 +92,7 @@ class Absorber:
 
 
 def _shared(these: Ints, those: Ints, weight: Floats) -> csr_array:
-    """The weight of the rows that have each pair of values."""
+    """Give the weight of the rows that have each pair of values."""
     if these is those:
         return diags_array(group_sums(these, weight), format="csr")
     return csr_array((weight, (these, those)))

@@ -15,16 +15,17 @@ Matrix: TypeAlias = Floats | csr_array
 
 
 def dense(matrix: Matrix) -> Floats:
+    """Give a matrix as a dense array."""
     return matrix.toarray() if isinstance(matrix, sparray) else matrix
 
 
 def summing_matrix(group: Ints, weight: Floats, count: int) -> csc_array:
-    """The sparse (count, n) matrix whose product with an (n, p) array gives weighted sums."""
+    """Make the sparse (count, n) matrix whose product with an (n, p) array gives weighted sums."""
     return csc_array((weight, group, np.arange(len(group) + 1)), shape=(count, len(group)))
 
 
 def weighted(matrix: Matrix, weight: Floats) -> Matrix:
-    """Each row times its weight."""
+    """Multiply each row of a matrix by its weight."""
     if not isinstance(matrix, csr_array):
         return matrix * weight[:, None]
     data = matrix.data * np.repeat(weight, np.diff(matrix.indptr))
@@ -32,7 +33,7 @@ def weighted(matrix: Matrix, weight: Floats) -> Matrix:
 
 
 def cross(left: Matrix, right: Matrix, weight: Floats) -> Floats:
-    """left' diag(weight) right, by blocks that fit the cache, but outweigh adding their result."""
+    """Give left' diag(weight) right, in blocks that fit the cache."""
     n, shape = len(weight), (left.shape[1], right.shape[1])
     if isinstance(left, csr_array):
         blocks = list(row_blocks(n, left.nnz // max(n, 1), 150_000 + shape[0] * shape[1] // 4))
@@ -53,7 +54,7 @@ def cross(left: Matrix, right: Matrix, weight: Floats) -> Floats:
 
 
 def squares(matrix: Matrix, weight: Floats, centre: Floats | float = 0.0) -> Floats:
-    """Each column's weighted sum of squares about `centre`."""
+    """Give each column's weighted sum of squares about `centre`."""
     centre = np.broadcast_to(centre, matrix.shape[1])
     if isinstance(matrix, csr_array):
         squared = csr_array((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)

@@ -18,7 +18,9 @@ _TURN = threading.Lock()  # limits that overlapped would restore each other's
 
 
 def in_threads(work: Callable[[Given], Made], items: Iterable[Given], cells: int) -> list[Made]:
-    """The results in order, so that their sum is the same however many cores there are.
+    """Map `work` over the items in threads, if that pays, and give the results in order.
+
+    Their sum is then the same however many cores there are.
 
     `cells` is about how many numbers all the work touches. While the cores are taken by other such
     work, which may be what called this, it is done in place.
@@ -34,7 +36,7 @@ def in_threads(work: Callable[[Given], Made], items: Iterable[Given], cells: int
 
 @cache
 def libraries() -> ThreadpoolController:
-    """Finding them takes milliseconds, which a small fit would notice."""
+    """Find the libraries' thread pools once, since a small fit would notice the milliseconds."""
     import scipy.linalg  # noqa: F401 (it has a BLAS of its own)
 
     return ThreadpoolController()

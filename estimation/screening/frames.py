@@ -23,7 +23,7 @@ TIMES = ("date", "datetime")
 
 @dataclass(frozen=True)
 class FrameRecords(Records):
-    """Records that a frame holds. A row's `ROW` is its position there."""
+    """The records that a frame holds. A row's `ROW` is its position there."""
 
     frame: pd.DataFrame = field(default_factory=pd.DataFrame)
 
@@ -124,7 +124,7 @@ def _is_text(values: pa.Array) -> bool:
 
 
 def _stored(kind: pa.DataType) -> pa.DataType:
-    """Polars keeps text as views, on which Arrow cannot yet compute."""
+    """Give a type that Arrow can compute on, which the text views of Polars are not."""
     if pa.types.is_string_view(kind):
         return pa.large_string()
     if pa.types.is_dictionary(kind):

@@ -160,7 +160,7 @@ def _with_one_time(
     changes: dict[str, str | None],
     findings: list[Caution],
 ) -> dict[str, str | None]:
-    """Also make one period of labels that name the same time, such as 2019-20 and 2019/20."""
+    """Add the changes that merge labels for one period, such as 2019-20 and 2019/20."""
     own = records.database.rows(
         "marts/labels_of", labels=labels, place=names.index(period), most=MOST_SPELLINGS + 1
     )

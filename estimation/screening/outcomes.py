@@ -22,7 +22,7 @@ class StoredOutcome:
         return bool(self._shape.is_binary)
 
     def has_long_tail(self, share: float, values: int) -> bool:
-        """Whether it has over so many `values`, none negative, and its top tenth holds `share`."""
+        """Say whether it has over `values` values, none negative, and `share` in its top tenth."""
         shape = self._shape
         # By Cauchy and Schwarz, the top tenth holds at most 0.1 + 0.3 spread / mean of the total.
         if not shape.rows or shape.least < 0 or 0.3 * shape.spread <= (share - 0.1) * shape.mean:

@@ -62,7 +62,7 @@ class Records:
 
     @cached_property
     def types(self) -> dict[Sql, str]:
-        """DuckDB's type for each column of the table."""
+        """The DuckDB type of each column of the table."""
         return {identifier(name): kind for name, kind in self.database.types(self.table).items()}
 
     def contents(self, name: str) -> Contents:

@@ -69,7 +69,7 @@ def _counts_as_weights(records: Records, analysis: Analysis, weights: Range) -> 
 
 
 def _reused_labels(records: Records, analysis: Analysis) -> Iterator[Caution]:
-    """Class 1 of one school is not class 1 of another."""
+    """Find labels that each place reuses, as where every school has its own class 1."""
     levels = analysis.level_columns
     places = sorted(name for name in analysis.covariates if PLACE_NAME.search(_words(name)))
     pairs = []
@@ -109,7 +109,7 @@ def _has_luck_in_each(found: SimpleNamespace) -> bool:
 
 
 def _shared_codes(records: Records, analysis: Analysis) -> Iterator[Caution]:
-    """School 010 of one district is not school 010 of another."""
+    """Find codes that several parents use, as where two districts each have a school 010."""
     level = analysis.treatment_columns
     for owner in analysis.owner_columns:
         found = records.database.rows(

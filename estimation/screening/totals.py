@@ -85,7 +85,7 @@ class _Search:
 
     @classmethod
     def of(cls, records: Records, analysis: Analysis) -> "_Search":
-        """Totals never reach across the groups, which are fitted apart."""
+        """Plan the search for totals, which never reach across the groups of `by`."""
         left_out = {*analysis.quantity_columns, *analysis.by}
         own = sorted(records.columns, key=lambda name: (name not in analysis.label_columns, name))
         names = [name for name in own if name not in left_out and records.contents(name) != "lists"]

@@ -98,7 +98,7 @@ def _shown(codes: Sequence[float | str]) -> str:
 
 
 def _may_hold_codes(values: Range) -> bool:
-    """A code is whole or like 99.9, and lies at one end. A column of 0 and 1 has none."""
+    """Say whether a column could hold a code for missing: a whole number or 99.9, at one end."""
     if values.least is None or values.greatest is None or values.lies_within(0, 1):
         return False
     ends = (f"{abs(end):.7g}" for end in (values.least, values.greatest) if end)

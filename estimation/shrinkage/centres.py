@@ -16,6 +16,8 @@ from manyarms.estimation.numerics.matrices import summing_matrix
 
 @dataclass(frozen=True)
 class Centres:
+    """Where each level is expected to lie, how surely, and the part of its error that is shared."""
+
     mean: Floats  # (k,) expected true effect
     variance: Floats  # (k,) its variance
     error: Floats  # (k,) expected shared error in the level's estimate
@@ -30,6 +32,8 @@ class Centres:
 
 @dataclass(frozen=True)
 class CentreModel:
+    """A regression of the levels' effects on their covariates, parents and shared errors."""
+
     covariates: Floats  # (k, p) the level covariates, centred
     source: Ints  # (p,) which covariate each column is of
     parent: Ints | None  # (k,)
@@ -39,6 +43,7 @@ class CentreModel:
 
     @classmethod
     def starting_from(cls, variance: float, known: LevelCovariates, loadings: Floats) -> Self:
+        """Make a model whose slopes and parents all start with this variance."""
         slopes = np.full(len(np.unique(known.source)), variance)
         parent = known.parent
         if parent is not None and not 0 < parent.max() < len(parent) - 1:
@@ -48,10 +53,11 @@ class CentreModel:
 
     @property
     def has_variances(self) -> bool:
+        """Whether it has any variance to fit, which it has with level covariates or a parent."""
         return bool(len(self.source)) or self.parent is not None
 
     def fit(self, effect: Floats, weight: Floats) -> tuple[Centres, "CentreModel"]:
-        """The centres, and the model with its variances moved a step towards the likeliest.
+        """Give the centres, and the model with its variances moved a step towards the likeliest.
 
         The columns are scaled by their prior deviations, so each coefficient has variance 1.
         """

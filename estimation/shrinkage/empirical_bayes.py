@@ -41,6 +41,8 @@ class Estimates:
 
 @dataclass(frozen=True)
 class FittedPrior:
+    """The levels' centres and the priors round them, as learnt from the first so many `levels`."""
+
     centres: Centres
     priors: Priors
     by_covariates: float  # the share of the true effects' variance that they explain
@@ -48,7 +50,10 @@ class FittedPrior:
     levels: int  # the first ones, from which it is learnt
 
     def posterior(self, estimates: Estimates) -> Posterior:
-        """The priors are weighed afresh on these estimates. Each centre leaves its level out."""
+        """Give the posterior of some estimates, on which the priors are weighed afresh.
+
+        Each level's centre was found without that level.
+        """
         centres, priors = self.centres, self.priors
         gap = estimates.effect - centres.mean - centres.error
         noise = estimates.variance + centres.error_variance
@@ -154,11 +159,11 @@ class EmpiricalBayes:
             self.diagnostics["explained_by_parent"] = self._prior.by_parent
 
     def posterior(self) -> Posterior:
-        """On the variance-stabilising scale, as is every posterior that is passed in."""
+        """Give the posterior on the variance-stabilising scale, as the other methods expect it."""
         return self._prior.posterior(self._estimates)
 
     def posterior_if(self, effect: Floats, rows: Floats) -> Posterior:
-        """If these `effect`s came from this share of each level's `rows`."""
+        """Give the posterior as if these effects came from this share of each level's `rows`."""
         stabilised = self._scale.forward(effect - self._offset) / self._kept
         estimates = replace(
             self._estimates,
@@ -168,6 +173,7 @@ class EmpiricalBayes:
         return self._prior.posterior(estimates)
 
     def gaps(self) -> Gaps:
+        """Give each level's gap from its centre, and its noise, for linking periods."""
         estimates, centres, unit = self._estimates, self._prior.centres, self._unit
         return Gaps(
             gap=(estimates.effect - centres.mean - centres.error) / unit,
@@ -186,7 +192,10 @@ class EmpiricalBayes:
         return ranks[0], ranks[1]
 
     def from_baseline(self, stabilised: Posterior) -> Posterior:
-        """From the baseline's estimate. If a level is the baseline, its effect is still in."""
+        """Turn a posterior into one of effects from the baseline, with the baseline's error added.
+
+        If a level is the baseline, its own effect has still to be taken off.
+        """
         posterior = self._as_effects(stabilised)
         return replace(posterior, variances=posterior.variances + self._common)
 

@@ -26,6 +26,8 @@ BOUNDS = [(-12, 5), *[(-8, 8)] * 3]  # on the log variance and the shape's logit
 
 @dataclass(frozen=True)
 class Period:
+    """One period's levels: their gaps from their centres, and their luck in each cluster."""
+
     time: float
     labels: list[str]
     gaps: Gaps
@@ -37,7 +39,7 @@ class Period:
 
 @dataclass(frozen=True)
 class Linked:
-    """For one period's levels, on that period's variance-stabilising scale."""
+    """One period's posteriors once all are linked, on its variance-stabilising scale."""
 
     posterior: Posterior
     forecast: Posterior
@@ -47,7 +49,7 @@ class Linked:
 
 @dataclass(frozen=True)
 class Shape:
-    """Shares of the effects' variance."""
+    """The shares of the effects' variance that last, drift and pass, and how the drift persists."""
 
     lasting: float
     drifting: float
@@ -55,6 +57,7 @@ class Shape:
     persistence: float  # the correlation of the drifting part from one period to the next
 
     def correlation(self, these: Floats, those: Floats) -> Floats:
+        """Give the correlation of a level's effects at `these` times with those at `those`."""
         lag = np.abs(these[:, None] - those)
         return self.lasting + self.drifting * self.persistence**lag + self.passing * (lag == 0)
 
@@ -69,11 +72,12 @@ class Record:
     alike: Floats  # (T, T) the correlation of a level's noise, where periods share clusters
 
     def only(self, periods: Mask) -> "Record":
+        """Keep only some of the periods."""
         parts = self.gap[:, periods], self.variance[:, periods], self.time[periods]
         return Record(*parts, self.alike[np.ix_(periods, periods)])
 
     def whitener(self) -> Floats:
-        """(k, T, T): makes each level's noise independent, with variance 1."""
+        """Give the (k, T, T) matrices that make each level's noise independent, with variance 1."""
         seen, one = np.isfinite(self.variance), np.eye(len(self.time))
         scale = one / np.sqrt(self.variance)[:, None]
         if np.array_equal(self.alike, one):
@@ -94,12 +98,12 @@ class Conditional:
         self._record, self._shape = record, shape
 
     def log_likelihood(self, variances: Floats) -> Floats:
-        """(k, d), less a constant for each level."""
+        """Give each level's log likelihood under each of d variances, up to a constant."""
         total = 1 + self._values[..., None] * variances
         return -(np.log(total) + self._scores[..., None] ** 2 / total).sum(axis=1) / 2
 
     def moments(self, time: float, variances: Floats) -> tuple[Floats, Floats]:
-        """(k, d) means and variances of the effect at this time."""
+        """Give the (k, d) means and variances of the effect at this time."""
         links = self._turn @ self._shape.correlation(self._record.time, np.array([time]))[:, 0]
         give = variances / (1 + self._values[..., None] * variances)
         means = ((links * self._scores)[:, None] @ give)[:, 0]
@@ -107,7 +111,7 @@ class Conditional:
 
 
 def fit_shape(record: Record) -> Shape:
-    """The likeliest, by marginal likelihood.
+    """Find the shares of lasting, drifting and passing effects, by marginal likelihood.
 
     A weak prior keeps the three shares off zero, where few levels or periods would often put one.
     """
@@ -148,6 +152,7 @@ class Course:
         self._priors = priors.only(priors.weigh_likelihood(likelihood)[0] > 1e-9)
 
     def given(self, periods: Mask, times: Iterable[float]) -> list[Posterior]:
+        """Give the posterior of the effects at each of some `times`, from only some `periods`."""
         part, priors = Conditional(self._record.only(periods), self.shape), self._priors
         chance = priors.weigh_likelihood(part.log_likelihood(priors.variance))[1]
         moments = (part.moments(time, priors.variance) for time in times)

@@ -13,13 +13,15 @@ LEAST_CHANCE = 1e-4  # a family of components that no level gives more is left o
 
 @dataclass(frozen=True)
 class Posterior:
+    """Each level's posterior: the (k, d) weights, means and variances of a mixture of normals."""
+
     weight: Floats  # (k, g), each row summing to 1
     means: Floats  # (k, g)
     variances: Floats  # (k, g)
 
     @classmethod
     def merged(cls, weight: Floats, means: Floats, variances: Floats, family: Ints) -> "Posterior":
-        """One normal for each family of components, with their mean and variance."""
+        """Make a posterior in which each family of components is merged into one normal."""
         member = (family[:, None] == np.unique(family)).astype(float)
         member = member[:, (weight @ member).max(axis=0) > LEAST_CHANCE]
         centre = (weight * means).sum(axis=1, keepdims=True)
@@ -32,25 +34,30 @@ class Posterior:
 
     @property
     def mean(self) -> Floats:
+        """Each level's posterior mean."""
         return (self.weight * self.means).sum(axis=1)
 
     @property
     def variance(self) -> Floats:
+        """Each level's posterior variance."""
         return (self.weight * ((self.means - self.mean[:, None]) ** 2 + self.variances)).sum(axis=1)
 
     def take(self, levels: Ints) -> "Posterior":
+        """Keep only some of the levels."""
         return Posterior(self.weight[levels], self.means[levels], self.variances[levels])
 
     def scaled(self, factor: Floats) -> "Posterior":
+        """Multiply each level's effect by its `factor`."""
         factor = factor[:, None]
         return Posterior(self.weight, factor * self.means, factor**2 * self.variances)
 
     def less(self, level: int) -> "Posterior":
-        """Of each effect less that level's, which is exactly zero for the level itself."""
+        """Give the posterior of each effect less one level's, which is 0 for that level."""
         moved = self.means - self.mean[level], self.variances + self.variance[level]
         return Posterior(self.weight, *moved).scaled(1.0 * (np.arange(len(self.weight)) != level))
 
     def quantile(self, share: float) -> Floats:
+        """Find by bisection the value under which each level's posterior has this `share`."""
         deviation = np.sqrt(self.variances)
         each = self.means + ndtri(share) * deviation
         low, high = each.min(axis=1), each.max(axis=1)
@@ -62,7 +69,10 @@ class Posterior:
         return (low + high) / 2
 
     def interval(self, alpha: float) -> tuple[Floats, Floats]:
-        """Equal tails, stretched to the mean if a slim chance of a large effect puts it beyond."""
+        """Give intervals with equal tails, stretched where needed to hold the posterior mean.
+
+        A slim chance of a large effect can put the mean beyond the tails.
+        """
         low, high = self.quantile(alpha / 2), self.quantile(1 - alpha / 2)
         return np.minimum(low, self.mean), np.maximum(high, self.mean)
 

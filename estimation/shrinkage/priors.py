@@ -30,7 +30,7 @@ SIDES = ((0.0, 1.0, 0.5), (0.8, 0.36, 0.25), (-0.8, 0.36, 0.25))
 
 @dataclass(frozen=True)
 class Priors:
-    """h priors, each a mixture of the same d normal components."""
+    """A set of h priors, each a mixture of the same d normal components."""
 
     shift: Floats  # (d,)
     variance: Floats  # (d,)
@@ -39,6 +39,7 @@ class Priors:
     belief: Floats  # (h,) log probability, before the data
 
     def only(self, which: np.ndarray) -> "Priors":
+        """Keep only some of the priors, and the components that they use."""
         mixing = self.mixing[:, which]
         used = mixing.any(axis=1)
         parts = (self.shift[used], self.variance[used], self.family[used])
@@ -46,15 +47,17 @@ class Priors:
 
     @cached_property
     def _shares(self) -> csr_array:
-        """(h, d). A prior has at most two components."""
+        """The (h, d) shares of the components in each prior, which has at most two."""
         return csr_array(self.mixing.T)
 
     @property
     def is_normal(self) -> np.ndarray:
+        """Which of the priors are a single normal."""
         return self.mixing.max(axis=0) == 1
 
     @property
     def normal(self) -> "Priors":
+        """The priors that are a single normal."""
         return self.only(self.is_normal)
 
     def weigh(self, gap: Floats, noise: Floats, levels: int | None = None) -> tuple[Floats, Floats]:
@@ -66,7 +69,10 @@ class Priors:
     def weigh_likelihood(
         self, likelihood: Floats, levels: int | None = None
     ) -> tuple[Floats, Floats]:
-        """The same, from each level's (k, d) log likelihoods, which are used up."""
+        """Give the priors' probabilities, and each level's chance of each component.
+
+        The (k, d) log likelihoods are overwritten.
+        """
         likelihood -= likelihood.max(axis=1, keepdims=True)
         likelihood = np.exp(np.maximum(likelihood, -60))
         blocks = list(row_blocks(len(likelihood), len(self.belief), 200_000))
@@ -92,7 +98,7 @@ class Priors:
 
 
 def candidate_priors(effect: Floats, variance: Floats) -> Priors:
-    """Widths run from well below the noise to above any effect."""
+    """List the priors to average, with widths from well below the noise to above any effect."""
     gap, error = np.abs(effect - np.median(effect)), np.sqrt(np.quantile(variance, SMALLER))
     widest = WIDEST * max(gap.max(), error)
     width = np.geomspace(max(NARROWEST * error, widest / MOST_SPAN), widest, WIDTHS)

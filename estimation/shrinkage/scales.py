@@ -21,7 +21,10 @@ HIGHEST = 10  # times the largest mean, where a scale with no end of its own end
 
 
 class Unchanged:
-    """For Student's t. A lone row may be an outlier, so it gets the variance of its p-value."""
+    """The scale for Student's errors, which are nearly normal as they are.
+
+    A lone row may be an outlier, so it gets the variance that its p-value implies.
+    """
 
     def __init__(self, errors: StudentErrors, typical: Floats) -> None:
         df, lone = np.maximum(errors.df, LEAST_DF), errors.singletons.level
@@ -32,14 +35,18 @@ class Unchanged:
         self.slope = np.ones(len(typical))  # of this scale on the effects', at zero
 
     def forward(self, effect: Floats) -> Floats:
+        """Give the effects as they are."""
         return effect
 
     def back(self, posterior: Posterior) -> Posterior:
+        """Give the posterior as it is."""
         return posterior
 
 
 class Stabilised:
-    """For events. The normal likelihood has the true one's slope at an anchor, and its height.
+    """The variance-stabilising scale for events.
+
+    On it, the normal likelihood has the true one's slope at an anchor, and its height.
 
     The anchor is zero for an unremarkable level, where any other would bias the centre. It moves
     to the estimate as that stands out, which is where the posterior then lies.
@@ -66,11 +73,15 @@ class Stabilised:
         self.typical, self._shift = self.variance, self.variance * score - gap
 
     def forward(self, effect: Floats) -> Floats:
+        """Convert effects to the variance-stabilising scale."""
         return self._stabilise(effect + self._origin) - self._zero + self._shift
 
     def back(self, posterior: Posterior) -> Posterior:
-        """Each normal is split in three, so that the skew of a small rate survives. One that lies
-        past an end of the scale is put at that end, or it would be mirrored back."""
+        """Convert a posterior back to the scale of the effects.
+
+        Each normal is split in three, so that the skew of a small rate survives. One that lies past
+        an end of the scale is put at that end, or it would be mirrored back.
+        """
         rate = 2 * self._root / self._gain
         square = (rate**2).real
         variance = np.minimum(posterior.variances, divide(MOST_LOG_VARIANCE, square, np.inf))
@@ -91,7 +102,7 @@ class Stabilised:
         return (np.arcsinh(self._root * root) / self._root).real * self._gain
 
     def _steepness(self, mean: Floats) -> Floats:
-        """Of the mean on this scale."""
+        """Give the slope of the mean on this scale."""
         ratio = self._inside(mean) / self._unit
         return 2 * np.sqrt(ratio * (1 + self._c * ratio)) * self._unit / self._gain
 
@@ -100,7 +111,10 @@ class Stabilised:
 
 
 def scale_for(errors: MeanErrors, typical: Floats) -> Unchanged | Stabilised:
-    """`typical` is each level's variance if it were as noisy as the others, over its own."""
+    """Choose the scale on which these errors are nearly normal.
+
+    `typical` is each level's variance if it were as noisy as the others, over its own.
+    """
     if isinstance(errors, StudentErrors):
         return Unchanged(errors, typical)
     assert isinstance(errors, EventErrors)

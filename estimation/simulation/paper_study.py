@@ -30,7 +30,7 @@ class Cell:
 
 
 def sweeps() -> dict[str, list[Cell]]:
-    """The paper's four sweeps, then ours of n, k and s."""
+    """List the settings of the paper's four sweeps, and then of our sweeps of n, k and s."""
     return {
         "sparse, beta": [Cell(beta=beta) for beta in ACCURACIES],
         "dense, beta": [Cell(s=100, beta=beta) for beta in ACCURACIES],
@@ -43,7 +43,7 @@ def sweeps() -> dict[str, list[Cell]]:
 
 
 def run_cell(cell: Cell, runs: int, seed: int) -> pd.DataFrame:
-    """Each estimator's mean squared error over the levels, and its Monte Carlo error."""
+    """Simulate one setting, and give each estimator's mean squared error with its own error."""
     errors = pd.DataFrame(
         [_one_run(cell, np.random.default_rng([seed, run])) for run in range(runs)]
     )

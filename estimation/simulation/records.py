@@ -5,7 +5,7 @@ import pandas as pd
 
 
 def pupils_by_year(schools: int = 150, years: int = 5, seed: int = 0) -> pd.DataFrame:
-    """Pupils sort on ability, which their prior test shows with an error. Schools drift."""
+    """Simulate pupils who sort on ability, which a prior test shows noisily, over some years."""
     rng = np.random.default_rng(seed)
     drift = rng.normal(size=(schools, years))
     for t in range(1, years):
@@ -30,7 +30,10 @@ def pupils_by_year(schools: int = 150, years: int = 5, seed: int = 0) -> pd.Data
 
 
 def hospital_stays(stays: int = 60_000, hospitals: int = 200, seed: int = 0) -> pd.DataFrame:
-    """Sicker patients stay longer and go to certain hospitals. One hospital in ten differs."""
+    """Simulate stays, in which sicker patients stay longer and go to certain hospitals.
+
+    One hospital in ten differs from the rest.
+    """
     rng = np.random.default_rng(seed)
     appeal = rng.gamma(2, size=hospitals)
     hospital = rng.choice(hospitals, stays, p=appeal / appeal.sum())

@@ -17,6 +17,8 @@ CASE_MIX_ROOT = np.array([[-1, -1, -1], [2, -1, -1], [0, -1, 1]]) / np.sqrt([[1.
 
 @dataclass(frozen=True)
 class Scenario:
+    """Simulated records, with the roles of their columns and the truth about their treatments."""
+
     frame: pd.DataFrame
     outcome: str
     treatment: str | list[str]
@@ -37,7 +39,7 @@ def schools(
     sorting: float = 0.45,
     seed: int = 0,
 ) -> Scenario:
-    """Pupils sort into schools of unequal size by prior score, attendance and income.
+    """Simulate pupils who sort into schools of unequal size by prior score, attendance and income.
 
     A share `active` of the schools has an effect. If `curved`, scores are not linear in the
     covariates and each school has its own slope on the prior score.
@@ -71,7 +73,7 @@ def schools(
 
 
 def true_propensity(case: Scenario) -> Floats:
-    """pi_A(X) in `schools`, where each school's pupils are normal around its case mix."""
+    """Give pi_A(X) in `schools`, where each school's pupils are normal around its case mix."""
     level = case.truth.index.get_indexer(case.frame[case.treatment])
     pupils, case_mix = case.frame[case.covariates].to_numpy(), case.assignment
     offset = np.log(np.bincount(level)) - (case_mix**2).sum(axis=1) / 2
@@ -84,7 +86,7 @@ def true_propensity(case: Scenario) -> Floats:
 
 
 def prescriptions(rows: int, drugs: int, seed: int = 0) -> tuple[Scenario, pd.DataFrame]:
-    """Patients, and a row for each drug that one takes. Each drug is taken by 1% to 2%.
+    """Simulate patients, and a row for each drug that one takes. Each drug is taken by 1% to 2%.
 
     Ten drugs change recovery, and a third of all drugs go more often to sicker patients.
     """
@@ -118,7 +120,7 @@ def _untreated(severity: Floats, age: Floats) -> Floats:
 def regimens(
     rows: int = 10_000, components: int = 200, *, binary: bool = True, seed: int = 0
 ) -> Scenario:
-    """Six drugs change recovery, and a third of all drugs go more often to sicker patients."""
+    """Simulate patients on many drugs: six change recovery, and a third go to the sicker."""
     rng = np.random.default_rng(seed)
     patients = rng.standard_normal((rows, len(PATIENT_COVARIATES)))
     severity, age = patients.T[:2]

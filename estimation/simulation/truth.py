@@ -11,7 +11,10 @@ from manyarms.estimation.simulation.scenarios import Scenario, true_propensity
 
 
 def effect_errors(case: Scenario, result: Result) -> dict[str, float]:
-    """Levels' squared errors are weighted by their shares, and components' are summed."""
+    """Score a result against the truth: its squared error, what it selects, and its coverage.
+
+    Levels' squared errors are weighted by their shares, and components' are summed.
+    """
     table = result.table.set_index("treatment").loc[case.truth.index]
     has_levels = isinstance(case.treatment, str)
     truth = case.truth - result.baseline * has_levels
@@ -27,7 +30,7 @@ def effect_errors(case: Scenario, result: Result) -> dict[str, float]:
 
 
 def nuisance_errors(case: Scenario, scores: Scores, rows: pd.Index) -> dict[str, float]:
-    """The paper's epsilon_n and delta_n, averaged over the sample's `rows` of the case.
+    """Measure the paper's epsilon_n and delta_n, averaged over the sample's `rows` of the case.
 
     Weights imply a propensity through w = 1 / (n pi). The residual score of a vector has no
     weights, so there delta_n is the error of E[A|X] in residual standard deviations.

@@ -16,6 +16,8 @@ from manyarms.estimation.sparse.tuning import choose, fit_sparse, tuning_table
 
 @dataclass(frozen=True)
 class SparseFit:
+    """The effects from the chosen fit, from the lasso and from best subset, with their tuning."""
+
     effect: Floats  # (k,) the fit that `method` names
     method: str
     lasso: Floats
@@ -125,7 +127,7 @@ def _observed(observed: ArrayLike | None, n: int, m: int, needed: bool) -> Ints:
 
 
 def _check_bounded(risk: Risk) -> None:
-    """The risk has a minimum only if b lies in the range of G."""
+    """Refuse a risk that has no minimum, which is where b lies outside the range of G."""
     scale = np.sqrt(risk.diagonal)
     unit = divide(1, scale, 1.0)
     values, vectors = np.linalg.eigh(risk.gram * np.outer(unit, unit))

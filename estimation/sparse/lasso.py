@@ -91,7 +91,10 @@ def _soft_threshold(risk: Risk, penalties: Floats, scale: Floats) -> Floats:
 def _interpolate(
     knots: Iterator[_Knot], targets: Floats, position: Callable[[_Knot], float]
 ) -> Iterator[Floats]:
-    """The path is linear between knots, along which `position` rises."""
+    """Yield the effects at each target, by interpolating the path between its knots.
+
+    The path is linear between knots, along which `position` rises.
+    """
     before = after = next(knots)
     for target in targets:
         while position(after) < target and (following := next(knots, None)):
@@ -148,7 +151,7 @@ def _homotopy(risk: Risk, scale: Floats) -> Iterator[_Knot]:
 def _next_entry(
     pull: Floats, drift: Floats, penalty: float, waiting: np.ndarray
 ) -> tuple[float, int, float]:
-    """How far the penalty can fall before a waiting column's pull reaches it, and its sign."""
+    """Find how far the penalty can fall before another column enters, that column, and its sign."""
     gap = np.maximum(penalty - np.array([pull, -pull]), 0)
     closing = 1 - np.array([drift, -drift])
     steps = divide(gap, np.where(waiting & (closing > 1e-12), closing, 0), np.inf)
@@ -157,7 +160,7 @@ def _next_entry(
 
 
 def _next_exit(effects: Floats, direction: Floats, signs: list[float]) -> tuple[float, int]:
-    """How far to move before an active effect reaches zero, and its place in the set."""
+    """Find how far the path can move before an active effect reaches zero, and which one."""
     if not signs:
         return np.inf, 0
     steps = divide(np.abs(effects), -direction * signs, np.inf)

@@ -18,21 +18,23 @@ SINGULAR = 1e-10  # a column that keeps less of its variance than this adds noth
 
 @dataclass(frozen=True)
 class Risk:
-    """Where G_jj = 0, beta_j is held at zero."""
+    """The risk beta'G beta - 2 b'beta, where G may be a diagonal. If G_jj is 0, so is beta_j."""
 
     linear: Floats  # b, (k,)
     gram: Floats  # G, (k, k), or its diagonal (k,) when that is all there is
 
     @property
     def is_diagonal(self) -> bool:
+        """Whether G is held as its diagonal alone."""
         return self.gram.ndim == 1
 
     @property
     def diagonal(self) -> Floats:
+        """The diagonal of G."""
         return self.gram if self.is_diagonal else self.gram.diagonal()
 
     def value(self, effects: Floats) -> Floats:
-        """The risk of one (k,) vector of effects, or of each row of an (m, k) array."""
+        """Give the risk of one (k,) vector of effects, or of each row of an (m, k) array."""
         if self.is_diagonal:
             return effects**2 @ self.gram - 2 * (effects @ self.linear)
         used = np.flatnonzero(np.atleast_2d(effects).any(axis=0))
@@ -41,11 +43,12 @@ class Risk:
         return ((curvature - 2 * self.linear[used]) * part).sum(axis=-1)
 
     def take(self, columns: Ints) -> "Risk":
+        """Give the risk of only some of the columns."""
         gram = self.gram[columns] if self.is_diagonal else self.gram[np.ix_(columns, columns)]
         return Risk(self.linear[columns], gram)
 
     def minimiser(self, support: Ints) -> Floats:
-        """The unpenalised effects with all but `support` held at zero."""
+        """Give the unpenalised effects, with all but `support` held at zero."""
         effects = np.zeros(len(self.linear))
         part, scale = self.take(support), np.sqrt(self.diagonal[support])
         gram = part.gram / np.outer(scale, scale)
@@ -55,6 +58,8 @@ class Risk:
 
 @dataclass(frozen=True)
 class Split:
+    """The risk to fit on and the risk to tune on, and the share of the rows that the second has."""
+
     train: Risk
     test: Risk
     share: float  # this split's weight in the cross-validated risk
@@ -83,7 +88,7 @@ class Risks:
         return cls(Risk(b / total, g / total), splits)
 
     def moved(self, columns: Ints, steps: Floats) -> "Risks":
-        """With the minimisers of those columns moved by the sum of (splits, columns) `steps`."""
+        """Move the minimisers of some columns by the sum of the (splits, columns) `steps`."""
 
         def by(risk: Risk, step: Floats) -> Risk:
             return Risk(risk.linear + step @ risk.gram[columns], risk.gram)
@@ -126,5 +131,5 @@ class Risks:
 
     @classmethod
     def held_out(cls, fitting: Risk, tuning: Risk) -> "Risks":
-        """The paper's scheme: fit on the second fold and choose on the third."""
+        """Make the paper's one split, which fits on the second fold and tunes on the third."""
         return cls(fitting, (Split(fitting, tuning, 1.0),), paper=True)

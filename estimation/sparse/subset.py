@@ -16,6 +16,7 @@ SWAPS, LARGE, SWAPS_IF_LARGE = 50, 100, 2  # a swap costs the cube of the set's 
 
 
 def is_exact(risk: Risk) -> bool:
+    """Say whether best subset is solved exactly for this risk, rather than by a search."""
     return risk.is_diagonal or len(risk.linear) <= MOST_ENUMERATED
 
 

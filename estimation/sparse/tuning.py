@@ -22,6 +22,8 @@ Path = Callable[[Risk, np.ndarray], Iterator[Floats]]
 
 @dataclass(frozen=True)
 class Fit:
+    """A sparse fit: its effects, its cross-validated risk, and its tuning curve."""
+
     effects: Floats  # (k,)
     risk: float  # cross-validated
     # One row per candidate: sparsity, number of non-zero effects, cross-validated risk.
@@ -29,7 +31,10 @@ class Fit:
 
 
 def fit_lasso(risks: Risks, sparsity: float | None = None) -> Fit:
-    """A given bound is on the plain L1 norm. A tuned penalty acts on standardised columns."""
+    """Fit the lasso, at a given bound on the L1 norm or else at a tuned penalty.
+
+    The bound is on the plain norm. A tuned penalty acts on standardised columns.
+    """
     whole = risks.whole
     if sparsity is not None:
         return _tune(risks, constrained_path, np.array([sparsity]), norm=1)
@@ -58,6 +63,7 @@ def fit_lasso(risks: Risks, sparsity: float | None = None) -> Fit:
 
 
 def fit_subset(risks: Risks, sparsity: float | None = None) -> Fit:
+    """Fit best subset, at a given number of effects or else at a tuned one."""
     k = len(risks.whole.linear)
     if sparsity is None:
         return _tune(risks, subset_path, _sizes(k), norm=0)
@@ -68,7 +74,7 @@ def fit_subset(risks: Risks, sparsity: float | None = None) -> Fit:
 
 
 def fit_sparse(risks: Risks, method: str, sparsity: float | None) -> dict[str, Fit]:
-    """Both fits. `sparsity` binds the one that `method` names, and the other is tuned."""
+    """Fit the lasso and best subset. `sparsity` binds the one that `method` names."""
     return {
         "lasso": fit_lasso(risks, sparsity if method == "lasso" else None),
         "subset": fit_subset(risks, sparsity if method == "subset" else None),
@@ -76,7 +82,7 @@ def fit_sparse(risks: Risks, method: str, sparsity: float | None) -> dict[str, F
 
 
 def fit_unpenalised(risks: Risks) -> Fit:
-    """For a diagonal G."""
+    """Fit every effect without a penalty, for a diagonal G."""
     return cross_validate(risks, lambda risk: divide(risk.linear, risk.gram))
 
 
@@ -87,12 +93,14 @@ def cross_validate(risks: Risks, solve: Callable[[Risk], Floats]) -> Fit:
 
 
 def choose(fits: dict[str, Fit], method: str) -> str:
+    """Name the fit to report: the one asked for, or else that with the least risk."""
     if method != "auto":
         return method
     return min((name for name in fits if name != "none"), key=lambda name: fits[name].risk)
 
 
 def tuning_table(fits: dict[str, Fit]) -> pd.DataFrame:
+    """Make a table of every fit's tuning curve."""
     rows = [(name, *point) for name, fit in fits.items() for point in fit.curve]
     return pd.DataFrame(rows, columns=["method", "sparsity", "nonzero", "risk"])
 

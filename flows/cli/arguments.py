@@ -19,16 +19,18 @@ STUDY_FLAGS = [name for name, field in Study.model_fields.items() if field.descr
 
 
 def names(text: str) -> list[str]:
-    """a,b,c. Double quotes protect a name that holds a comma."""
+    """Split a flag's value such as a,b,c into names. Double quotes protect a name with a comma."""
     cells = next(csv.reader([text], skipinitialspace=True), [])
     return [cell.strip() for cell in cells if cell.strip()]
 
 
 def one_or_many(text: str) -> str | list[str]:
+    """Read a flag's value as one name, or as a list if it has several."""
     return found[0] if len(found := names(text)) == 1 else found
 
 
 def pairs(text: str) -> dict[str, str]:
+    """Read a flag's value such as a=1,b=2 as a mapping."""
     if not all("=" in each for each in names(text)):
         raise ValueError("write NAME=VALUE,NAME=VALUE")
     return dict(each.split("=", 1) for each in names(text))
@@ -42,7 +44,7 @@ def inline_table(text: str) -> dict[str, Any]:
 
 
 def number_or_text(text: str) -> float | str:
-    """A leading zero marks a label: level 007 is not the number 7."""
+    """Read a flag's value as a number if it is one. With a leading zero, 007 stays a label."""
     try:
         return text if text[:1] == "0" and text[1:2].isdigit() else float(text)
     except ValueError:
@@ -74,7 +76,7 @@ PARSERS: dict[str, Callable[[str], Any]] = {
 
 
 def choices(name: str, field: FieldInfo) -> tuple[str, ...]:
-    """The words that a field accepts, if it accepts nothing else."""
+    """List the words that a field accepts, if it accepts nothing else."""
     if field.annotation is bool:
         return "true", "false"
     kinds = [field.annotation]
@@ -86,6 +88,7 @@ def choices(name: str, field: FieldInfo) -> tuple[str, ...]:
 
 
 def add_study_arguments(parser: ArgumentParser) -> None:
+    """Add the argument for a study's file, and a flag for each of its options and settings."""
     parser.add_argument("file", metavar="FILE", help="A study file (.toml), or a data file.")
     for title, model, flags in [
         ("the estimator", Study, list(Options.model_fields)),

@@ -40,6 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def build_parser() -> ArgumentParser:
+    """Make the parser of every command and its arguments."""
     parser = ArgumentParser(
         prog="manyarms",
         description="Which of thousands of schools, hospitals or drugs make a difference?",

@@ -10,7 +10,7 @@ from manyarms.tasks.workspace.journal import studies
 
 
 def purge_records(study: str, folder: str) -> str:
-    """`study` is a study's name or its file. Says what was done."""
+    """Delete the records of a study, given by its name or its file, and say what was done."""
     if not Path(folder).expanduser().is_dir():
         raise InputError("There is no workspace {}.", folder)
     workspace = enter(folder)

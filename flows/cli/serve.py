@@ -101,7 +101,10 @@ def _check_ports(prefect_port: int, mlflow_port: int) -> None:
 
 
 def _run_here(deployments: Sequence["RunnerDeployment"], ready: str) -> None:
-    """Each run is a process of its own. Stopping pauses the schedules until the next start."""
+    """Start the deployments' runs on this machine, each as a process of its own.
+
+    Stopping pauses the schedules until the next start.
+    """
     from prefect.runner import Runner
 
     runner = Runner(name="manyarms", query_seconds=POLL_SECONDS, prefetch_seconds=POLL_SECONDS)

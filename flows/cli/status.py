@@ -21,6 +21,7 @@ NOTHING = "nothing is there to start it"
 
 
 def report_status(folder: str) -> str:
+    """Say how each study in a workspace last ran, and when it will next run."""
     if not Path(folder).expanduser().is_dir():
         raise InputError("There is no workspace {}.", folder)
     workspace = enter(folder)

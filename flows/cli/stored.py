@@ -26,12 +26,14 @@ from manyarms.tasks.workspace.folders import Workspace
 
 
 def find_run(folder: str, run: str) -> StoredRun:
+    """Find a published run in a workspace, by its name, its folder or its id in MLflow."""
     if not Path(folder).expanduser().is_dir():
         raise InputError("There is no workspace {}.", folder)
     return StoredRun.find(enter(folder), run)
 
 
 def explain_level(run: StoredRun, label: str, to: Path | None, keys: Sequence[str]) -> str:
+    """Tell one level's story, rate it without any `keys`, and write its rows `to` any file."""
     ratings = run.standing().ratings()
     pages = _pages_of(ratings, label)
     said = [for_terminal(story(ratings, page)) for page in pages]
@@ -63,7 +65,7 @@ def explain_set_aside(run: StoredRun, to: Path | None) -> str:
 
 
 def _pages_of(ratings: Ratings, label: str) -> list[Labels]:
-    """By its label, or else by its display name."""
+    """Find a level's pages, by its label or else by its display name."""
     names = {page[-1]: ratings.name(rows[0]) for page, rows in ratings.pages.items()}
     labels = [label] if label in names else [own for own, name in names.items() if name == label]
     if len(labels) > 1:
@@ -134,6 +136,7 @@ def _is_ours(path: Path) -> bool:
 
 
 def differences(earlier: StoredRun, now: StoredRun) -> str:
+    """Say what differs between two runs: their records, options, code, tables and flags."""
     ratings, manifests = now.ratings(), (earlier.manifest, now.manifest)
     lines = [
         f"From run {earlier.name} to run {now.name}",

@@ -30,10 +30,12 @@ log = logging.getLogger(__name__)
 
 
 def run_tracked(study: Study, folder: str, dask: str | None) -> None:
+    """Run a study as a tracked flow, and print its summary."""
     _run(study, enter(folder), RunRequest(dask))
 
 
 def run_again(earlier: "StoredRun", dask: str | None) -> None:
+    """Repeat an earlier run on its own snapshot, and print what differs."""
     from manyarms.flows.cli.stored import differences
 
     if earlier.manifest.get("amends"):
@@ -79,6 +81,7 @@ def withdraw_everywhere(workspace: Workspace, run: str, reason: str) -> Path:
 
 
 def run_demo(name: str, folder: str, dask: str | None) -> None:
+    """Run one of the demonstration studies as a tracked flow."""
     workspace = enter(folder)
     from manyarms.tasks.examples.demos import SIMULATED, demo_study
 
@@ -90,6 +93,7 @@ def run_demo(name: str, folder: str, dask: str | None) -> None:
 
 
 def run_simulation(runs: int, seed: int, folder: str, dask: str | None) -> None:
+    """Run the paper's simulation study as a tracked flow, and print its summary."""
     workspace = enter(folder)
     with _quiet_prefect(workspace):
         from manyarms.flows import simulation_flow
@@ -99,7 +103,7 @@ def run_simulation(runs: int, seed: int, folder: str, dask: str | None) -> None:
 
 
 def _run(study: Study, workspace: Workspace, request: RunRequest) -> None:
-    """The summary is printed after the flow, which a closed pipe would otherwise fail."""
+    """Run the flow, and only then print the summary, so that a closed pipe cannot fail the flow."""
     done: list[Published] = []
     with _quiet_prefect(workspace):
         from manyarms.flows.study_flow import start_study
@@ -130,7 +134,7 @@ def _quiet_prefect(workspace: Workspace) -> Iterator[None]:
 
 
 def _warm_up(workspace: Workspace) -> None:
-    """What can be done while Prefect's server starts."""
+    """Load the slow libraries and open MLflow's store, while Prefect's server starts."""
     _load_libraries(SLOW_IMPORTS)
     with suppress(Exception):  # the run tries again, and reports the fault
         tracking_uri(workspace)

@@ -53,7 +53,10 @@ def estimate_study(study: Study, described: bool = True) -> Findings:
 
 
 def _checker(checks: Sequence[Check]) -> Checker:
-    """Great Expectations takes seconds to import, so only a study's own checks call for it."""
+    """Choose what runs the checks.
+
+    Great Expectations takes seconds to import, so only a study's own checks call for it.
+    """
     if not checks:
         return check_directly
     set_defaults()

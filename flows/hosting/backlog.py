@@ -11,13 +11,19 @@ PATIENCE = 10  # seconds
 
 
 def send_backlog() -> None:
-    """This also ends the senders, which would take the next run's states to this run's server."""
+    """Send what is waiting, and end the senders.
+
+    They would otherwise take the next run's states to this run's server.
+    """
     APILogHandler().flush()
     EventsWorker.drain_all(timeout=PATIENCE)
 
 
 def drop_backlog() -> None:
-    """The process could not end until every item had been tried, for seconds each."""
+    """Give up what is waiting to be sent.
+
+    The process could not end until every item had been tried, for seconds each.
+    """
     for sender in list(EventsWorker._instances.values()):  # type: ignore[misc]
         if isinstance(sender, EventsWorker | APILogWorker) and sender._loop and sender._task:
             sender._loop.call_soon_threadsafe(sender._task.cancel)

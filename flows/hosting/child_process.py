@@ -20,6 +20,7 @@ GRACE = 15  # seconds between asking a process to end and ending it
 def child_server(
     command: Sequence[str], variables: Mapping[str, str], log: Path
 ) -> Iterator[subprocess.Popen[bytes]]:
+    """Run a server's command for the length of the block, with its output in `log`."""
     with log.open("wb") as output:
         process = subprocess.Popen(
             [sys.executable, __file__, *command],  # by its path, to import nothing more

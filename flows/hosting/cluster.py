@@ -43,6 +43,8 @@ log = logging.getLogger(__name__)
 
 
 class Cluster:
+    """A connection to a Dask cluster, and the folders that its workers must share."""
+
     def __init__(self, client: Client, address: str, folders: Sequence[Path]) -> None:
         self.client, self.folders = client, [str(folder) for folder in folders]
         self.name = f"The Dask cluster at {without_login(address)}"
@@ -50,7 +52,7 @@ class Cluster:
         self.empty_since: float | None = None
 
     def check(self) -> int:
-        """That it has workers, and that they can do the work. Gives the number of their threads."""
+        """Check that it has workers that can do the work, and count their threads."""
         with self._reached():
             if not self._has_workers():
                 self._result(self.client.submit(int, pure=False))  # an adaptive one needs a task
@@ -64,7 +66,7 @@ class Cluster:
             return max(sum(self.client.nthreads().values()), 1)
 
     def call(self, function: Callable[[], Any]) -> Any:
-        """Dask itself moves the call to another worker if its own dies."""
+        """Call a function on a worker. Dask itself moves the call to another if that one dies."""
         work = cloudpickle.dumps((function, SAFE_NAMES.get(), self.folders))
         with self._reached():
             outcome, detail = self._result(self.client.submit(call_pickled, work, pure=False))
@@ -81,7 +83,7 @@ class Cluster:
         raise RunError("The run was stopped.")
 
     def _has_workers(self) -> bool:
-        """Raises once it has had none for too long."""
+        """Say whether it has workers, and raise an error once it has had none for too long."""
         given = dask.config.get("distributed.scheduler.no-workers-timeout", None)
         patience = dask.utils.parse_timedelta(given or PATIENCE)
         if self.client.nthreads():
@@ -123,7 +125,7 @@ class _OnDask(ThreadPoolTaskRunner):
 
 @contextmanager
 def dask_runner(address: str, folders: Sequence[Path]) -> Iterator[TaskRunner]:
-    """`folders` are those that the workers must share with this process."""
+    """Run Prefect's tasks on Dask, whose workers must share the `folders` with this process."""
     with (
         connected(address, folders) as cluster,
         _OnDask(cluster, AHEAD * cluster.check()) as runner,
@@ -136,6 +138,7 @@ def dask_runner(address: str, folders: Sequence[Path]) -> Iterator[TaskRunner]:
 
 @contextmanager
 def connected(address: str, folders: Sequence[Path]) -> Iterator[Cluster]:
+    """Connect to a Dask cluster for the block, or start one if the address is "local"."""
     with ExitStack() as stack:
         if address == "local":
             local = stack.enter_context(LocalCluster(n_workers=os.cpu_count() or 1, **LOCAL))

@@ -43,6 +43,7 @@ _LENDING, _BORROWERS, _BEFORE = threading.Lock(), list[None](), dict[str, str | 
 
 
 def set_defaults() -> None:
+    """Set the libraries' environment variables, unless the user has set them."""
     for name, value in DEFAULTS.items():
         os.environ.setdefault(name, value)
 
@@ -62,7 +63,7 @@ def enter(folder: str | Path) -> Workspace:
 
 @contextmanager
 def borrowed_environment() -> Iterator[None]:
-    """The defaults, for as long as any run in this process needs them, and no longer."""
+    """Set the defaults for as long as any run in this process needs them, and then restore all."""
     with _LENDING:
         if not _BORROWERS:
             _BEFORE.update({name: os.environ.get(name) for name in (*DEFAULTS, *OTHERS_CHANGED)})

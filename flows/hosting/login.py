@@ -39,12 +39,16 @@ def chosen_login(workspace: Workspace) -> tuple[str, str]:
 
 
 def random_login() -> str:
+    """Make a login with a random password, as USER:PASSWORD."""
     return f"manyarms:{secrets.token_urlsafe()}"
 
 
 @contextmanager
 def mlflow_login(login: str, scratch: Path) -> Iterator[dict[str, str]]:
-    """Variables for its basic-auth app. Its users are made afresh, or an old password would do."""
+    """Give the variables that make MLflow's server ask for the login.
+
+    Its users are made afresh each time, or an old password would still work.
+    """
     user, _, password = login.partition(":")
     with TemporaryDirectory(prefix="mlflow-users-", dir=scratch) as folder:
         settings = Path(folder, "login.ini")

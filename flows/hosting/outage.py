@@ -16,7 +16,10 @@ TRIES, PATIENCE = 2, 5  # seconds for each
 
 
 class Abandoned(Abort):
-    """Leaves a flow at once. After any other error, Prefect would try for minutes to report it."""
+    """An exception that leaves a flow at once.
+
+    After any other error, Prefect would try for minutes to report it.
+    """
 
     def __init__(self, error: BaseException) -> None:
         super().__init__(str(error))
@@ -24,7 +27,7 @@ class Abandoned(Abort):
 
 
 def prefect_answers() -> bool:
-    """Prefect's own client would take a minute to say no."""
+    """Say whether Prefect's server answers. Prefect's own client would take a minute to say no."""
     if (address := get_current_settings().api.url) is None:  # it is in a caller's own process
         return True
     health = f"{without_login(address).rstrip('/')}/health"
@@ -37,7 +40,10 @@ def prefect_answers() -> bool:
 
 
 def check_prefect() -> None:
-    """`/health` needs no login, so it cannot show a wrong one."""
+    """Raise an error if Prefect's server is down or refuses our login.
+
+    `/health` needs no login, so it cannot show a wrong one.
+    """
     status = None
     try:
         if prefect_answers():
@@ -58,12 +64,13 @@ def check_prefect() -> None:
 
 
 def prefect_server() -> str:
+    """Name Prefect's server for a message, without its password."""
     return f"The Prefect server at {without_login(str(get_current_settings().api.url))}"
 
 
 @contextmanager
 def outage_as_error() -> Iterator[None]:
-    """Around the call of a flow."""
+    """Turn the loss of Prefect's server, during the call of a flow, into one plain error."""
     try:
         yield
     except Abandoned as abandoned:

@@ -84,7 +84,7 @@ def prefect_api(
 
 
 def _running(workspace: Workspace) -> tuple[str, str | None] | None:
-    """The address and login of the server that `manyarms serve` has, if it is up."""
+    """Give the address and login of the server that `manyarms serve` has, if it is up."""
     for each in served(workspace):
         if each.prefect and _answers(f"{each.prefect}/api/health"):
             return each.prefect, each.login
@@ -93,7 +93,10 @@ def _running(workspace: Workspace) -> tuple[str, str | None] | None:
 
 @contextmanager
 def _pointed_at(api: str, ui: str, login: str | None) -> Iterator[None]:
-    """A login is kept out of the addresses, which are printed, logged and linked to."""
+    """Point Prefect's client at a server for the length of the block.
+
+    A login is kept out of the addresses, which are printed, logged and linked to.
+    """
     from prefect import settings
 
     from manyarms.flows.hosting.backlog import send_backlog
@@ -164,6 +167,7 @@ def mlflow_ui(
 
 
 def check_port(port: int, flag: str) -> None:
+    """Raise an error that names the `flag` to change, if a port cannot be used."""
     with socket.socket() as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, os.name == "posix")
         try:
@@ -184,6 +188,7 @@ def _free_port() -> int:
 
 
 def wait_until_up(url: str, server: subprocess.Popen[bytes], log: Path) -> None:
+    """Wait for a server to answer, and raise an error that names its log if it never does."""
     deadline = time.monotonic() + START_LIMIT
     while server.poll() is None and time.monotonic() < deadline:
         if _answers(url):
@@ -193,7 +198,7 @@ def wait_until_up(url: str, server: subprocess.Popen[bytes], log: Path) -> None:
 
 
 def _answers(url: str) -> bool:
-    """For our own servers, which have no certificate to take time over."""
+    """Say whether one of our own servers answers. They have no certificate to check."""
     try:
         return httpx.get(url, trust_env=False, verify=False).is_success
     except httpx.TransportError:

@@ -17,7 +17,7 @@ from manyarms.tasks.study.settings import Study
 
 @dataclass(frozen=True, repr=False)
 class ModelRows:
-    """Where one part's earlier rows are. It holds no record."""
+    """The snapshot and the part that hold a model's earlier rows. It holds no record itself."""
 
     snapshot: Snapshot
     part: PlannedPart

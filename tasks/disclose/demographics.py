@@ -25,7 +25,7 @@ FEWEST_NAMED = 10  # people that must have a category's value for it to be named
 
 @dataclass(frozen=True)
 class Demographics:
-    """Of one group in one period."""
+    """The head counts and the intake of each level, in one group and one period."""
 
     counts: pd.DataFrame  # by label: `people`, `events`, and the `others` who had none
     subgroups: pd.DataFrame  # the same, by label and by each `column` and `value` of `subgroups`
@@ -98,7 +98,10 @@ def adjustments_with_intake(
     demographics_by_period: Mapping[tuple[str, ...], Demographics],
     hidden: Collection[str],
 ) -> pd.DataFrame:
-    """By period, level and covariate. A part that would show a small count goes to the rest."""
+    """Set each covariate's part in a level's adjustment beside that level's intake, by period.
+
+    A part that would show a small count is added to the rest.
+    """
     tables = []
     for key, trace in result.audit.traces.items() if result.audit else ():
         if (demographics := demographics_by_period.get(key)) is None or demographics.intake.empty:
@@ -123,7 +126,7 @@ def adjustments_with_intake(
 
 @dataclass(frozen=True)
 class WeightedRows:
-    """Whom each row stands for."""
+    """Each row's level, its weight, and the number of people that it stands for."""
 
     level: Ints
     labels: list[str]  # of the levels

@@ -22,7 +22,9 @@ def with_few_events(
     options: Options,
     fewest: int,
 ) -> set[str]:
-    """The labels to withhold in every period, since each period's figures borrow from the others'.
+    """Give the labels to withhold for their few events.
+
+    They are withheld in every period, since each period's figures borrow from the others'.
 
     `demographics_by_period` are by period, if there are any.
     """
@@ -44,7 +46,7 @@ def with_few_events(
 
 
 def _blocks(result: Result, key: tuple[str, ...], demographics: Demographics) -> list[pd.DataFrame]:
-    """Sets of levels whose total can be worked out: all, and those that share a parent."""
+    """List the sets of levels whose total can be worked out: all, and those that share a parent."""
     if result.audit is None or (trace := result.audit.traces.get(key)) is None:
         return [demographics.counts]
     if trace.parent is None:
@@ -58,7 +60,7 @@ def has_few_events(counts: pd.DataFrame, fewest: int) -> pd.Series:
 
 
 def _complement(block: pd.DataFrame, hidden: set[str], options: Options, fewest: int) -> list[str]:
-    """The level with the next fewest events, if the hidden ones' total would be a small count's."""
+    """Name the level with the next fewest events, if the hidden ones' total would be small."""
     is_hidden = block.index.isin(list(hidden))
     small = has_few_events(block[is_hidden], fewest)
     if not small.any() or (

@@ -54,7 +54,7 @@ def without_counts(findings: Sequence[Caution]) -> list[Caution]:
 def _with_withheld(
     result: Result, levels: pd.DataFrame, hidden: Collection[str], study: Study
 ) -> Result:
-    """A withheld level or component has a row with its label, and no figure.
+    """Give each withheld level or component a row with its label, and no figure.
 
     The `levels` were not fitted. The `hidden` ones were, and have few events.
     """

@@ -18,6 +18,7 @@ SIMULATED = {"schools": schools, "drugs": regimens, "doses": partial(regimens, b
 
 @cache
 def scenario(name: str) -> Scenario:
+    """Simulate the records of one of the demonstration studies."""
     return SIMULATED[name]()  # type: ignore[operator]
 
 

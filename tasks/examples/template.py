@@ -13,7 +13,10 @@ from manyarms.tasks.workspace.folders import relative_path
 
 
 def write_template(given: Path) -> Path:
-    """`given` is the study file to write, or a data file to write one for in this folder."""
+    """Write a commented study file, and give its path.
+
+    `given` is the study file to write, or a data file to write one for in this folder.
+    """
     target, data, columns = given, "records.csv", []
     if given.suffix.lower() != ".toml":
         target = Path(f"{given.name.split('.')[0]}.toml")

@@ -13,12 +13,15 @@ FAR_FROM_ONE = 0.15  # a slope that is this far off matters, if it is also beyon
 
 @dataclass(frozen=True)
 class CheckSummary:
+    """One check for the report: its title, whether it passed, and a sentence on what it found."""
+
     title: str
     passed: bool | None  # None if it was not made
     sentence: str
 
 
 def check_summaries(result: Result, options: Options, words: Wording) -> Iterator[CheckSummary]:
+    """Yield the verdict of each check that applies to a fit."""
     figures = result.diagnostics
     if (share := figures.get("share_extrapolated")) is not None and options.covariates:
         before, after = figures["imbalance_before"], figures["imbalance_after"]
@@ -68,7 +71,7 @@ def check_summaries(result: Result, options: Options, words: Wording) -> Iterato
 
 
 def left_out(result: Result, words: Wording) -> list[str]:
-    """What an unmeasured covariate would have to do to explain a flag away."""
+    """Say what an unmeasured covariate would have to do to explain a flag away."""
     figures, table, name = result.diagnostics, result.table, result.facts.get("strongest")
     name = name and words.name(name)
     flagged = table[table["flag"].isin(["above", "below"])]

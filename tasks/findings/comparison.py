@@ -24,6 +24,8 @@ FACTOR = 1.5
 
 @dataclass(frozen=True)
 class Comparison:
+    """How a run differs from the previous one: in metrics, in large changes, and in its flags."""
+
     previous: str | None = None  # that run's name
     metrics: dict[str, float] = field(default_factory=dict)
     large_changes: list[str] = field(default_factory=list)
@@ -31,6 +33,7 @@ class Comparison:
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """The warning of any large change, as a tuple of at most one."""
         changes = "; ".join(self.large_changes)
         return (f"A large change since run {self.previous}: {changes}.",) * bool(changes)
 
@@ -38,7 +41,10 @@ class Comparison:
 def compare(
     tables: tuple[pd.DataFrame, pd.DataFrame], profiles: tuple[Profile, Profile], previous: str
 ) -> Comparison:
-    """Each pair is (earlier, now). A table's columns up to `treatment` identify a row."""
+    """Compare two runs' tables and their covariates' profiles, each given as (earlier, now).
+
+    A table's columns up to `treatment` identify a row.
+    """
     keys = [list(table.loc[:, :"treatment"].columns) for table in tables]
     if keys[0] != keys[1]:
         return Comparison(previous, {}, ["it was grouped differently"])
@@ -77,7 +83,7 @@ def compare(
 
 
 def changed_flags(earlier: pd.DataFrame, now: pd.DataFrame) -> pd.DataFrame:
-    """Each row's keys, then its flag in both runs, then its `unshrunk` in both.
+    """List the rows whose flag differs between two runs, with both flags and both `unshrunk`.
 
     A level that is in only one of them is there if that one flags it.
     """

@@ -49,7 +49,7 @@ class Ratings:
 
     @cached_property
     def words(self) -> Wording:
-        """Groups share one table, and so take the first one's units."""
+        """The study's words and units. Groups share a table, and take the first one's units."""
         return Wording.of(self.study, self.table, next(iter(self.facts.values())))
 
     @cached_property
@@ -59,6 +59,7 @@ class Ratings:
 
     @cached_property
     def rows(self) -> list[Any]:
+        """The table's rows, as named tuples."""
         columns = self.table.loc[:, "treatment":]  # a group's column may have any name
         return list(columns.itertuples(index=False, name="Row"))
 
@@ -72,6 +73,7 @@ class Ratings:
 
     @cached_property
     def peers(self) -> dict[Labels, Peers]:
+        """The effects that each row is ranked among, and the count tested, by group and period."""
         members = defaultdict(list)
         for row, key in enumerate(self.keys):
             members[key[:-1]].append(row)
@@ -86,7 +88,7 @@ class Ratings:
 
     @cached_property
     def places(self) -> tuple[int, int]:
-        """Decimal places, for effects and for means."""
+        """The decimal places to show, for effects and for means."""
         size, words = self.table["unshrunk"].abs(), self.words
         usual = words.places(size[size >= size.median()])
         return usual, decimal_places(
@@ -114,7 +116,7 @@ class Ratings:
 
     @cached_property
     def strongest_correlations(self) -> dict[Labels, tuple[str, float]]:
-        """By group and period, the covariate that the effects follow most, and how closely."""
+        """The covariate that the effects follow most, and how closely, by group and period."""
         table = self.tables["fairness"]
         if table.empty:
             return {}
@@ -148,6 +150,7 @@ class Ratings:
         )
 
     def verdict(self, row: int) -> Verdict:
+        """Say why one row of the table is flagged, or is not."""
         return verdict(
             self.rows[row], self.peers[self.keys[row][:-1]].compared, self.study, self.words
         )

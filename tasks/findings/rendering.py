@@ -13,6 +13,7 @@ MOST_WARNINGS = 12
 
 
 def for_terminal(findings: Findings) -> str:
+    """Write the summary for a terminal: the answer, the warnings and the largest effects."""
     parts = [paragraph(" ".join(answer(findings)))]
     if warnings := _first_warnings(findings):
         parts.append("\n".join(paragraph(each, "Warning: ") for each in warnings))
@@ -26,16 +27,19 @@ def for_terminal(findings: Findings) -> str:
 
 
 def paragraph(text: str, lead: str = "") -> str:
+    """Wrap text to the terminal's width, with its later lines indented under the `lead`."""
     return textwrap.fill(
         printable(text), 100, initial_indent=lead, subsequent_indent=" " * len(lead)
     )
 
 
 def as_columns(table: pd.DataFrame) -> str:
+    """Write a table of text in aligned columns, for a terminal."""
     return table.map(printable).rename(columns=printable).to_string(index=False)
 
 
 def as_markdown(findings: Findings, links: dict[str, str]) -> str:
+    """Write the summary as Markdown for Prefect's page, with some links by name."""
     table = largest_effects(findings)
     rows = [map(escaped, table.columns), ["---"] * table.shape[1], *table.map(escaped).to_numpy()]
     return "\n\n".join(
@@ -50,11 +54,12 @@ def as_markdown(findings: Findings, links: dict[str, str]) -> str:
 
 
 def printable(text: str) -> str:
-    """Control characters in a label could move the cursor or recolour the terminal."""
+    """Escape control characters, which in a label could move the cursor or recolour the text."""
     return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
 
 
 def escaped(text: str) -> str:
+    """Escape text so that Markdown shows it as it is."""
     return re.sub(r"[!#&*:<>@\[\\\]_`|~$]", lambda sign: f"&#{ord(sign[0])};", printable(text))
 
 

@@ -29,6 +29,8 @@ from manyarms.tasks.validate.validation import Validation
 
 @dataclass(frozen=True)
 class Findings:
+    """All that a run found, for each group, with what was known of its records."""
+
     study: Study
     validation: Validation
     results: dict[Group, Result]
@@ -100,23 +102,27 @@ class Findings:
 
     @cached_property
     def words(self) -> Wording:
+        """The study's words and units."""
         return self.ratings().words
 
     @cached_property
     def options(self) -> Options:
-        """With patterns expanded."""
+        """The estimator's options, with patterns expanded to the columns that they match."""
         return self.validation.study.options
 
     @property
     def ledger(self) -> Ledger:
+        """The account of the study's rows."""
         return self.validation.ledger
 
     @property
     def checks(self) -> list[CheckResult]:
+        """The outcome of each check on the records."""
         return self.validation.checks
 
     @cached_property
     def table(self) -> pd.DataFrame:
+        """The table of estimates for all the groups, with any display names."""
         table = self._stacked("table")
         if self.study.display_name is not None:
             table["display_name"] = self.named(table)
@@ -132,6 +138,7 @@ class Findings:
         return self.table[self.table["period"] == np.repeat(periods, sizes)]
 
     def named(self, table: pd.DataFrame) -> pd.Series:
+        """Give the name to show for each row of a table: its display name, or else its label."""
         names = self.study.labels if self.study.is_vector else self.validation.names
         return table["treatment"].map(lambda label: names.get(label, label))
 
@@ -142,19 +149,22 @@ class Findings:
 
     @property
     def shows_bias(self) -> bool:
+        """Whether the control outcome shows bias in any group."""
         return any(result.facts.get("control") == "shows bias" for result in self.results.values())
 
     @property
     def rows_read(self) -> int:
+        """The number of rows that were read, with any that were skipped."""
         return self.ledger.rows + sum(self.ledger.skipped.values())
 
     @property
     def rows_used(self) -> int:
+        """The number of rows that were fitted."""
         return int(sum(result.diagnostics["rows"] for result in self.results.values()))
 
     @property
     def exclusions(self) -> dict[str, int]:
-        """Rows read less rows used, by reason."""
+        """The rows that were read and not used, by reason."""
         reasons = Counter(self.ledger.skipped) + Counter(self.validation.set_aside)
         if self.failures:
             reasons["a group that failed"] = self.rows_read - self.rows_used - reasons.total()
@@ -190,6 +200,6 @@ class Findings:
 
 
 def latest_period(table: pd.DataFrame) -> str:
-    """The last that could be fitted."""
+    """Give the last period that could be fitted."""
     fitted = table["period"][table["effect"].notna()]
     return (fitted if len(fitted) else table["period"]).iloc[-1]

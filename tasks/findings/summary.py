@@ -23,7 +23,7 @@ LARGEST = 5  # on each side of zero
 
 
 def answer(findings: Findings) -> list[str]:
-    """Sentences, the most important first."""
+    """Answer the study's question in sentences, the most important first."""
     table, words = findings.latest, findings.words
     flags = table["flag"].value_counts()
     if table["effect"].isna().all():
@@ -55,7 +55,7 @@ def answer(findings: Findings) -> list[str]:
 
 
 def _uncalled(table: pd.DataFrame, options: Options) -> int:
-    """A level that is itself the baseline was never in question."""
+    """Count the rows that are not flagged, but for a level that is itself the baseline."""
     labels = table["treatment"][table["flag"] == "not distinguishable"].tolist()
     baseline = options.baseline_level(labels)
     return len(labels) - (0 if baseline is None else labels.count(labels[baseline]))
@@ -105,7 +105,10 @@ def _most_notable(findings: Findings, words: Wording) -> list[str]:
 
 
 def _with_cautions(findings: Findings) -> list[str]:
-    """Of a vector, many notes only say what a component is compared with."""
+    """Say how many of the flagged carry a caution.
+
+    A vector's notes that only say what a component is compared with do not count.
+    """
     table = findings.latest
     notes = table["note"][table["flag"].isin(FLAGGED)].str.split("; ").explode()
     notes = notes[(notes != "") & ~notes.str.contains("compared with")]
@@ -128,6 +131,7 @@ def _whether_levels_differ(findings: Findings, words: Wording) -> list[str]:
 
 
 def about_fit(result: Result, findings: Findings) -> list[str]:
+    """Say where one fit's effects come from, and what they are measured from."""
     options, figures, words = findings.options, result.diagnostics, findings.words
     if math.isnan(result.baseline):
         return ["Nothing can be estimated."]
@@ -161,7 +165,7 @@ def about_fit(result: Result, findings: Findings) -> list[str]:
 
 
 def _for_whom(options: Options) -> str:
-    """Which question a vector's effects answer."""
+    """Say whom a vector's effects are averaged over."""
     if options.estimand == "indirect":
         return "Each is the average effect on those who have the component."
     if options.chosen_weighting == "residual":
@@ -180,7 +184,7 @@ def _differing(result: Result, options: Options) -> list[str]:
 
 
 def _question(result: Result, words: Wording) -> list[str]:
-    """Which question the flags answer, where each level is one row."""
+    """Say which question the flags answer, where each level is one row."""
     if (spread := result.diagnostics.get("usual_spread")) is None:
         return []
     if not spread:
@@ -236,6 +240,7 @@ def _about_baseline(result: Result, options: Options, words: Wording) -> str:
 
 
 def row_count(findings: Findings) -> str:
+    """Say how many rows were read, used and set aside, and why."""
     reasons = ", ".join(f"{rows:,} with {why}" for why, rows in findings.exclusions.items())
     aside = f"{findings.rows_read - findings.rows_used:,} set aside"
     read = "came from the query" if findings.ledger.queried else "were read"
@@ -246,7 +251,10 @@ def row_count(findings: Findings) -> str:
 
 
 def largest_effects(findings: Findings) -> pd.DataFrame:
-    """As text, from both ends. Flagged rows are preferred: a large effect alone may be luck."""
+    """Give the largest effects from both ends, as text.
+
+    Flagged rows are preferred, since a large effect alone may be luck.
+    """
     table, words = findings.latest.dropna(subset="effect"), findings.words
     if table.empty:
         return table[[*findings.study.by, "treatment", "flag"]]
@@ -277,6 +285,7 @@ def largest_effects(findings: Findings) -> pd.DataFrame:
 
 
 def about_columns(findings: Findings) -> str:
+    """Explain the units and the columns of the table of largest effects."""
     words = findings.words
     borrows = f", by leaning on the other {words.many}" if findings.has_own_intervals else ""
     return (
@@ -286,7 +295,7 @@ def about_columns(findings: Findings) -> str:
 
 
 def changed_flags_as_text(changes: pd.DataFrame, ratings: Ratings) -> pd.DataFrame:
-    """Each one's flag and own record, in the earlier run and now."""
+    """Write each changed flag with its own record, in the earlier run and now."""
     words, places = ratings.words, ratings.places[0]
     if changes.empty:
         return changes

@@ -22,6 +22,7 @@ BREAK = r"\r|[;\t]\s*[=+\-@]"
 
 
 def as_csv(table: pd.DataFrame, counts: Sequence[str] = COUNTS) -> str:
+    """Write a table as CSV in which no text can act as a formula, and `counts` are whole."""
     safe = table.astype({x: "Int64" for x in table.select_dtypes("number") if x in counts})
     breakable = False
     for name in safe.select_dtypes(exclude=["number", "datetime", "bool"]):

@@ -12,12 +12,14 @@ FLAGGED = ("above", "below")
 
 @dataclass(frozen=True)
 class Verdict:
+    """A level's verdict, in a few words and in a sentence."""
+
     brief: str  # for a table
     sentence: str
 
 
 def verdict(row: Any, compared: int, options: Options, words: Wording) -> Verdict:
-    """`row` is one of the table's, and `compared` is how many were tested along with it."""
+    """Say why a row of the table is flagged or is not, among so many that were `compared`."""
     if row.flag == "suppressed":
         return Verdict("withheld", f"Its figures are withheld: {row.note}.")
     if row.flag == "not estimable":
@@ -62,7 +64,7 @@ def verdict(row: Any, compared: int, options: Options, words: Wording) -> Verdic
 
 
 def rule(options: Options) -> str:
-    """The rule in force."""
+    """State the rule by which rows are flagged."""
     if options.flag_by == "q_value":
         return (
             "A flag allows for how many comparisons were made: about "

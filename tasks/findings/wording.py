@@ -26,6 +26,8 @@ IRREGULAR = {"people": "person", "children": "child", "women": "woman", "men": "
 
 @dataclass(frozen=True)
 class Wording:
+    """The nouns and units in which one study's results are told."""
+
     one: str  # "school"
     many: str  # "schools"
     rows: str  # "pupils"
@@ -42,6 +44,7 @@ class Wording:
 
     @classmethod
     def of(cls, study: Study, table: pd.DataFrame, facts: Mapping[str, str]) -> "Wording":
+        """Choose the words from the study's settings, and the units from its effects' size."""
         name, per, is_vector = _outcome(study), 1.0, study.is_vector
         measure, unit = "", f"units of {name}"
         higher, lower = f"{{}} higher on {name}", f"{{}} lower on {name}"
@@ -66,6 +69,7 @@ class Wording:
 
     @property
     def about(self) -> str:
+        """A sentence on the units of the effects, and how the files hold them."""
         if self.is_ratio:
             return "Effects are ratios, so 1 is no effect. The files hold their logarithms."
         scaled = f" The files hold them divided by {self.per:,.0f}." if self.per != 1 else ""
@@ -73,42 +77,47 @@ class Wording:
 
     @property
     def zero(self) -> str:
+        """The words for an effect of zero."""
         return "no effect" if self.is_vector else "the baseline"
 
     @property
     def first_rank(self) -> str:
+        """The word for the level whose rank is 1."""
         return "best" if self.better else "highest"
 
     def name(self, column: str) -> str:
+        """Give the label that the study has for a column, or else the column's name."""
         return self.labels.get(column, column)
 
     def side(self, is_above: bool) -> str:
-        """In one word."""
+        """Name a side of the baseline in one word: above or below, or else better or worse."""
         if self.better is None:
             return "above" if is_above else "below"
         return "better" if is_above == (self.better == "higher") else "worse"
 
     def beside_zero(self, is_above: bool) -> str:
-        """Such as "above the baseline", or "worse than the baseline"."""
+        """Name a side in a phrase such as "above the baseline" or "worse than the baseline"."""
         return f"{self.side(is_above)}{' than' if self.better else ''} {self.zero}"
 
     def ranks(self, low: float, high: float, count: int) -> tuple[float, float]:
-        """As they are shown. In the files, rank 1 is always the highest."""
+        """Give the ends of a rank as they are shown. In the files, rank 1 is always the highest."""
         return (count + 1 - high, count + 1 - low) if self.better == "lower" else (low, high)
 
     def counted(self, rows: float) -> str:
-        """Such as "63 patients"."""
+        """Write a number of rows with its noun, as in "63 patients"."""
         one = IRREGULAR.get(self.rows) or re.sub("ies$", "y", self.rows).removesuffix("s")
         return f"{rows:,.0f} {one if rows == 1 else self.rows}"
 
     def shown(self, effects: pd.Series) -> pd.Series:
+        """Convert effects to the units that they are shown in."""
         return np.exp(effects) if self.is_ratio else self.per * effects
 
     def places(self, effects: pd.Series) -> int:
+        """Choose the decimal places for some effects."""
         return 2 if self.is_ratio else decimal_places(self.per * effects)
 
     def number(self, effect: float, places: int) -> str:
-        """With more places if it would otherwise look like no effect at all."""
+        """Write an effect as a number, with more places if it would otherwise look like none."""
         if math.isnan(effect):
             return ""
         gap = math.expm1(min(effect, 700)) if self.is_ratio else self.per * effect
@@ -138,6 +147,7 @@ class Wording:
         return f"{self.number(low, places)} to {self.number(high, places)} {unit}"
 
     def mean(self, value: float) -> str:
+        """Write a mean outcome with its unit."""
         return f"{figure(value * self.per)}{self.measure}"
 
 
@@ -147,11 +157,12 @@ def sentence_case(text: str) -> str:
 
 
 def figure(value: float) -> str:
+    """Write a number to three significant figures, or in full if it is in the thousands."""
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
 
 
 def decimal_places(values: pd.Series) -> int:
-    """Enough for three figures of a typical value."""
+    """Choose enough decimal places to show three figures of a typical value."""
     typical = values[values.abs() > 0].abs().median()
     return 2 if math.isnan(typical) else min(max(2 - math.floor(math.log10(typical)), 0), 12)
 

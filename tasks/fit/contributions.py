@@ -12,6 +12,7 @@ from manyarms.tasks.workspace.folders import whole
 
 
 def save_contributions(contributions: Contributions, path: Path) -> None:
+    """Write the rows' contributions as plain arrays."""
     with path.open("wb") as file:
         np.savez(
             file,
@@ -21,12 +22,16 @@ def save_contributions(contributions: Contributions, path: Path) -> None:
 
 
 def load_contributions(path: Path) -> Contributions:
+    """Read the rows' contributions back."""
     with np.load(path) as stored:
         return Contributions(**{name: x if x.ndim else x.item() for name, x in stored.items()})
 
 
 def keep_beside_snapshot(stage: Path, target: Path, drafts: Path) -> None:
-    """Stages are cleared after a few runs. A link saves the space, if the volume is the same."""
+    """Keep a stage's file beside the snapshot, since stages are cleared after a few runs.
+
+    A hard link saves the space, if the volume is the same.
+    """
     with suppress(OSError):
         os.link(stage, target)
     if not target.exists():

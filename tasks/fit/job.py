@@ -37,6 +37,8 @@ class Held:
 
 @dataclass(frozen=True, repr=False)
 class Job:
+    """One part of a study to be fitted, and where its records and its saved stages are."""
+
     snapshot: Snapshot
     study: Study  # with its patterns expanded
     part: PlannedPart
@@ -58,10 +60,11 @@ class Job:
 
     @property
     def contributions(self) -> Path:
-        """Where its rows' figures are kept for an appeal, for as long as the snapshot is."""
+        """The file that keeps its rows' figures for an appeal, as long as the snapshot is kept."""
         return self.snapshot.path.with_name(f"{self.snapshot.path.stem}-{self.name}.npz")
 
     def load(self, stage: str) -> Any:
+        """Read a stage's result, from memory or from its file."""
         if self.held and stage in self.held.stages:
             return self.held.stages[stage]
         try:
@@ -72,7 +75,7 @@ class Job:
             raise RunError("A saved stage was damaged, and is now removed. Run again.") from None
 
     def has(self, stage: str) -> bool:
-        """Whether that stage is done, or is no longer needed."""
+        """Say whether a stage is done, or is no longer needed."""
         is_held = self.held is not None and stage in self.held.stages
         return is_held or self.path(stage).exists() or self._is_fitted()
 
@@ -95,14 +98,19 @@ class Job:
         return False
 
     def save(self, stage: str, value: object) -> None:
+        """Write a stage's result to its file."""
         with whole(self.path(stage), self.drafts) as draft:
             joblib.dump(value, draft)
 
     def path(self, stage: str) -> Path:
+        """Give the file of a stage's result."""
         return self.stages / f"{self.name}-{stage}"
 
     def _is_fitted(self) -> bool:
-        """Another snapshot may have had the very same part, as when a year is added."""
+        """Say whether the part is fitted already, perhaps from the same rows in another snapshot.
+
+        That is so for the earlier years when a year is added.
+        """
         for earlier in self.stages.parent.glob(f"*/{self.name}-{FITTED}"):
             with suppress(OSError):  # it has just been removed
                 for stage in (ROWS, DEMOGRAPHICS):

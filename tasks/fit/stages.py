@@ -51,7 +51,10 @@ def _save_demographics(job: Job, rows: pd.DataFrame) -> None:
 
 
 def _unless_refused(job: Job, stage: Callable[[], Made]) -> Made | None:
-    """A period or a control outcome that cannot be fitted is judged where the parts meet."""
+    """Run a stage, or else save its refusal, if the part is a period or a control outcome.
+
+    Those are judged later, where the parts meet.
+    """
     try:
         return stage()
     except InputError as error:
@@ -62,13 +65,13 @@ def _unless_refused(job: Job, stage: Callable[[], Made]) -> Made | None:
 
 
 def can_be_fitted(job: Job) -> bool:
-    """Once it is split. A refusal may be an earlier run's."""
+    """Say whether a part that has been split can be fitted. A refusal may be an earlier run's."""
     return not job.path(REFUSED).exists() or job.has("folds")
 
 
 @step("Train nuisances", "Train nuisances, fold {fold}{job.suffix}")
 def train_nuisances(job: Job, fold: int) -> bool:
-    """Folds count from 1, as people do."""
+    """Train the nuisances without one fold, counted from 1, and say whether they were reused."""
     return job.keep(
         f"nuisances-{fold}", lambda: stages.train_nuisances(job.load("folds")[0], fold - 1)
     )
@@ -76,6 +79,8 @@ def train_nuisances(job: Job, fold: int) -> bool:
 
 @step("Build pseudo-outcomes", "Build pseudo-outcomes{job.suffix}")
 def build_pseudo_outcomes(job: Job) -> bool:
+    """Build the pseudo-outcomes from the folds' nuisances, and say whether they were reused."""
+
     def compute() -> object:
         folds = range(1, stages.trainings(job.study) + 1)
         nuisances = [job.load(f"nuisances-{fold}") for fold in folds]

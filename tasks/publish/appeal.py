@@ -29,7 +29,7 @@ class Traced:
 
 
 def trace_rows(run: StoredRun, ratings: Ratings, rows: Sequence[int]) -> list[Traced]:
-    """Those of the table's `rows` that have a figure."""
+    """Find the records and their contributions, for those of the `rows` that have a figure."""
     study, snapshot = run.study, run.snapshot()
     if study.is_vector or study.protocol == "paper":
         raise InputError('Rows can be traced only for levels, under protocol "crossfit".')
@@ -61,14 +61,14 @@ def trace_rows(run: StoredRun, ratings: Ratings, rows: Sequence[int]) -> list[Tr
 
 
 def _places(wanted: Ints, digests: Ints) -> Ints:
-    """Identical records share a digest, and take its places in turn."""
+    """Find each wanted digest among the records'. Identical records take its places in turn."""
     order = np.argsort(digests, kind="stable")
     turn = pd.Series(wanted).groupby(wanted).cumcount().to_numpy()
     return order[np.searchsorted(digests[order], wanted) + turn]
 
 
 def rows_table(run: StoredRun, traced: Sequence[Traced]) -> pd.DataFrame:
-    """Each record, key first, and then its figures."""
+    """Make a table of each record, with its key first and its figures last."""
     study, parts = run.study, []
     is_derived = bool(study.size_column or study.duration)
     for each in traced:

@@ -20,7 +20,7 @@ COSMETIC = (
 def changed_settings(
     earlier: Manifest, now: Manifest, every: bool = False
 ) -> dict[str, tuple[Any, Any]]:
-    """Both values of each. One that a version did not have was at its default."""
+    """Give both values of each setting that differs. One that a run lacks was at its default."""
     before, after = (_settings(manifest) for manifest in (earlier, now))
     # A pattern's components may come and go with the records.
     if earlier.get("treatment_as_given") == now.get("treatment_as_given", ""):
@@ -44,7 +44,10 @@ def _settings(manifest: Manifest) -> dict[str, Any]:
 
 
 def records_changed(earlier: Manifest, now: Manifest) -> bool:
-    """Runs that use different columns are told apart by their files, and by their rows."""
+    """Say whether two runs had different records.
+
+    Runs that use different columns are told apart by their files, and by their rows.
+    """
     if (
         "columns" in earlier
         and earlier["columns"] == now.get("columns")
@@ -63,6 +66,7 @@ def _files(manifest: Manifest) -> dict[str, str]:
 
 
 def about_records(earlier: Manifest, now: Manifest) -> str:
+    """Say whether two runs' records are the same, and if not, which files changed."""
     if not records_changed(earlier, now):
         return "the same."
     before, after = _files(earlier), _files(now)
@@ -77,11 +81,13 @@ def about_records(earlier: Manifest, now: Manifest) -> str:
 
 
 def about_settings(earlier: Manifest, now: Manifest) -> str:
+    """Say which settings differ between two runs."""
     changes = changed_settings(earlier, now, every=True)
     return "; ".join(f"{x} was {a!r} and is {b!r}" for x, (a, b) in changes.items()) or "the same."
 
 
 def about_code(earlier: Manifest, now: Manifest) -> str:
+    """Say whether two runs had the same code, and which libraries' versions differ."""
     before, after = earlier["package_versions"], now["package_versions"]
     changes = [
         f"{x} was {before[x]} and is {after[x]}"
@@ -94,7 +100,7 @@ def about_code(earlier: Manifest, now: Manifest) -> str:
 
 
 def about_tables(earlier: pd.DataFrame, now: pd.DataFrame) -> str:
-    """On the columns that both have."""
+    """Say whether two runs' tables are the same, on the columns that both have."""
     shared = [name for name in earlier if name in now]
     if earlier[shared].equals(now[shared]):
         return "the same."

@@ -14,7 +14,7 @@ QUESTION = ("outcome", "treatment", "exposure", "trials", "duration", "horizon",
 
 
 def origin(study: Study, workspace: Path) -> list[str]:
-    """Where the study comes from, as an absolute path and as seen from the workspace.
+    """Give where the study comes from, as an absolute path and as seen from the workspace.
 
     That is its file's folder; or, if it is only named after a data file, that file.
     """
@@ -49,7 +49,10 @@ def good_runs(
 
 
 def _question(manifest: dict[str, Any]) -> list[Any]:
-    """A pattern's components may come and go, so any two vectors are alike."""
+    """Give the options that make up a run's question.
+
+    A pattern's components may come and go, so any two vectors count as alike.
+    """
     options = manifest["options"]
     is_vector = isinstance(options["treatment"], list) and options["kind"] != "levels"
     return [options.get(name) for name in QUESTION if name != "treatment" or not is_vector]

@@ -28,6 +28,8 @@ from manyarms.tasks.workspace.recovery import Run
 
 @dataclass(frozen=True)
 class Published:
+    """A run that has been published: its folder, its findings, and how it differs from the last."""
+
     folder: Path
     findings: Findings
     comparison: Comparison
@@ -36,7 +38,7 @@ class Published:
 
 @dataclass(frozen=True)
 class Provenance:
-    """Where a run's figures came from, besides its study."""
+    """The snapshot, fits, suite and earlier runs that a run's figures came from."""
 
     snapshot: Snapshot
     jobs: Sequence[Job] = ()
@@ -91,6 +93,7 @@ def _write_tables(findings: Findings, folder: Path) -> None:
 
 
 def write_json(path: Path, content: object) -> None:
+    """Write something as indented JSON, in UTF-8."""
     path.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", "utf-8")
 
 

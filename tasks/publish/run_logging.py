@@ -40,7 +40,7 @@ log = logging.getLogger(__name__)
 
 
 def run_name(study: Study, changed: list[str]) -> str:
-    """The options that are not defaults, then whatever else differs from the last good run."""
+    """Name a run by its options that are not defaults, and what else differs from the last run."""
     unusual = [
         name
         for name, field in Options.model_fields.items()
@@ -190,7 +190,10 @@ def _covariate_correlations(run: StoredRun) -> dict[tuple[str, ...], dict[str, f
 def _log_fit(
     tracker: Tracker, given: dict[str, str], figures: dict[str, float], folder: Path
 ) -> None:
-    """A figure that does not apply is logged as NaN, so that any two runs can be compared."""
+    """Log one fit's parameters and metrics.
+
+    A figure that does not apply is logged as NaN, so that any two runs can be compared.
+    """
     tracker.log_parameters(given)
     metrics: dict[str, float | list[float]] = dict.fromkeys((*DIAGNOSTICS, *METRICS), math.nan)
     path = folder / "tuning.csv"
@@ -202,7 +205,7 @@ def _log_fit(
 
 
 def _of_data(data: str, files: dict[str, str]) -> dict[str, str]:
-    """The first digest is of the study's columns, and names its snapshot.
+    """Give the two digests of a run's data. The first is of its columns, and names its snapshot.
 
     The second is of whole files.
     """

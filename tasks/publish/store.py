@@ -18,15 +18,20 @@ LOGIN = re.compile(r"(?<=://)([^/]*)@")  # in an address
 
 
 def configured_uri() -> str | None:
+    """Give the address of MLflow's store that the environment sets, if it sets one."""
     return os.environ.get("MLFLOW_TRACKING_URI") or None
 
 
 def is_remote() -> bool:
+    """Say whether MLflow is a server that the environment names."""
     return (configured_uri() or "").startswith(("http:", "https:", "databricks"))
 
 
 def tracking_uri(workspace: Workspace) -> str:
-    """Processes that create the store together ruin it, so one does, under another name."""
+    """Give the address of MLflow's store, and create the workspace's own if it is needed.
+
+    Processes that create the store together ruin it, so one does, under another name.
+    """
     if uri := configured_uri():
         return uri
     database = workspace.mlflow / "mlflow.db"
@@ -43,7 +48,10 @@ def tracking_uri(workspace: Workspace) -> str:
 
 
 def _follow_move(database: Path, root: str) -> None:
-    """The one direct edit of MLflow's tables: it has no way to change where files are."""
+    """Point MLflow's runs at the files' new folder, after the workspace has moved.
+
+    This is the one direct edit of MLflow's tables, since it has no way to do that itself.
+    """
 
     def moved(address: str | None) -> str | None:
         return address and ARTIFACTS.sub(lambda _: root, address)
@@ -54,15 +62,17 @@ def _follow_move(database: Path, root: str) -> None:
 
 
 def artifact_root(workspace: Workspace) -> str:
+    """Give the address of the folder in which MLflow keeps the runs' files."""
     return (workspace.mlflow / "artifacts").as_uri()
 
 
 def without_login(address: str) -> str:
+    """Take any user and password out of an address."""
     return LOGIN.sub("", address, count=1)
 
 
 def mlflow_ui(workspace: Workspace | None = None) -> str:
-    """The address of the UI, without any password."""
+    """Give the address of MLflow's UI, without any password."""
     if is_remote():
         return without_login(str(configured_uri())).partition("?")[0].rstrip("/")
     running = [each.mlflow for each in served(workspace)] if workspace else []
@@ -70,12 +80,15 @@ def mlflow_ui(workspace: Workspace | None = None) -> str:
 
 
 def mlflow_page(route: str, workspace: Workspace | None = None) -> str:
-    """Without the query, the UI opens on its view for language models."""
+    """Give the address of a page of MLflow's UI.
+
+    Without the query, the UI opens on its view for language models.
+    """
     return f"{mlflow_ui(workspace)}/#/{route}?workflowType=machine_learning"
 
 
 def explain_fault(error: Exception, experiment: str) -> str:
-    """In our own words, as the error's may hold the server's address with a password."""
+    """Explain a fault of MLflow's in our own words, since its own may hold a password."""
     from mlflow.exceptions import MlflowException
 
     where = f"The MLflow server {mlflow_ui()}" if is_remote() else "The MLflow store"

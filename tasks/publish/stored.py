@@ -22,13 +22,15 @@ from manyarms.tasks.workspace.folders import Workspace
 
 @dataclass(frozen=True)
 class StoredRun:
+    """A published run's folder and manifest."""
+
     workspace: Workspace
     folder: Path
     manifest: dict[str, Any]
 
     @classmethod
     def find(cls, workspace: Workspace, run: str) -> "StoredRun":
-        """`run` is a run's name, its folder, or its id in MLflow."""
+        """Find a run by its name, its folder, or its id in MLflow."""
         paths = list(workspace.runs.glob("*/*/manifest.json"))
         named = [path for path in paths if path.parent.name == Path(run).name]
         for path in named or paths:
@@ -43,6 +45,7 @@ class StoredRun:
 
     @property
     def name(self) -> str:
+        """The run's name, which is that of its folder."""
         return self.folder.name
 
     @property
@@ -56,19 +59,21 @@ class StoredRun:
         )
 
     def standing(self) -> "StoredRun":
+        """Give the run itself, or raise an error if it has been withdrawn."""
         if self.withdrawal:
             raise InputError("{}. Its results must not be used.", self.withdrawal.removesuffix("."))
         return self
 
     @cached_property
     def study(self) -> Study:
+        """The study as it was run."""
         if "study" not in self.manifest:
             raise InputError("Run {} is not a study's.", self.name)
         return validated(Study, self.manifest["study"] | self.manifest["options"], NESTED_KEYS)
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """As it was published."""
+        """The table of estimates, as it was published."""
         try:
             return pd.read_parquet(self.folder / "estimates.parquet")
         except (OSError, ValueError):
@@ -77,6 +82,7 @@ class StoredRun:
             ) from None
 
     def snapshot(self) -> Snapshot:
+        """Give the snapshot that the run was fitted on, or raise an error if that is gone."""
         warehouse, digests = self.workspace.warehouse, self.manifest["source_digests"]
         if not (path := warehouse / self.manifest["snapshot"]).exists():
             raise InputError(
@@ -88,7 +94,7 @@ class StoredRun:
         return Snapshot(path, digests, True, reading if reading.is_file() else None)
 
     def contributions(self) -> dict[Labels, Path]:
-        """By group and period: those that are still there."""
+        """Give the files of the rows' contributions that are still there, by group and period."""
         kept = {
             tuple(x["labels"]): self.workspace.warehouse / x["file"]
             for x in self.manifest.get("workings", [])
@@ -102,6 +108,7 @@ class StoredRun:
         return {}
 
     def ratings(self) -> Ratings:
+        """Read all that is needed to tell each level's story."""
         study, table = self.study, self.table
         table = table.reindex(columns=list(dict.fromkeys([*table, *COLUMNS]))).fillna({"note": ""})
         groups = list(dict.fromkeys(map(tuple, table[study.by].to_numpy().tolist())))

@@ -31,7 +31,10 @@ log = logging.getLogger(__name__)
 def unless_down(
     method: Callable[Concatenate["Tracker", Arguments], None],
 ) -> Callable[Concatenate["Tracker", Arguments], None]:
-    """After one fault nothing more is tried, so a server that is down costs one wait."""
+    """Make a tracker's method remember a fault and go on, rather than raise it.
+
+    After one fault nothing more is tried, so a server that is down costs one wait.
+    """
 
     @wraps(method)
     def guarded(self: "Tracker", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
@@ -48,6 +51,8 @@ def unless_down(
 
 
 class Tracker:
+    """One run in MLflow, and the faults that were met in logging to it."""
+
     def __init__(self, workspace: Workspace) -> None:
         self.workspace = workspace
         self.faults: list[str] = []  # shared with children
@@ -60,14 +65,17 @@ class Tracker:
 
     @property
     def run_id(self) -> str | None:
+        """The run's id in MLflow, once it has one."""
         return self.entry.run_id
 
     @property
     def link(self) -> str:
+        """The address of the run's page in MLflow."""
         route = f"experiments/{self.experiment_id}/runs/{self.run_id}"
         return store.mlflow_page(route, self.workspace)
 
     def start(self, experiment: str, name: str, run: Run, prefect_link: str | None) -> None:
+        """Create the run in an experiment, with a link to its page in Prefect."""
         tags = {
             FLOW_RUN_TAG: run.flow_run,
             NOTE_TAG: f"[Open this run in Prefect]({prefect_link})" if prefect_link else "",
@@ -107,7 +115,7 @@ class Tracker:
         self._end(self.run_id, failure, "FAILED" if failure else "FINISHED")
 
     def pages(self, experiments: Iterable[str]) -> dict[str, str]:
-        """The address of each one's runs, and of any other's in the workspace's own store."""
+        """Give the address of each experiment's page, with any others in our own store."""
         pages: dict[str, str] = {}
         self._find_pages(list(experiments), pages)
         return pages
@@ -121,6 +129,7 @@ class Tracker:
 
     @unless_down
     def withdraw(self, run_id: str, notice: str, files: list[Path]) -> None:
+        """Mark a run and its children as withdrawn, and replace the `files` that say so."""
         run = self.client.get_run(run_id)
         if run.info.lifecycle_stage == "deleted":
             return
@@ -187,6 +196,7 @@ class Tracker:
 
     @unless_down
     def log_dataset(self, name: str, digest: str, where: str) -> None:
+        """Record the run's input, by its name, its digest and where it came from."""
         from mlflow.entities import Dataset, DatasetInput
 
         dataset = Dataset(name, digest, "local", json.dumps({"uri": where}))
@@ -279,7 +289,7 @@ def _as_name(name: str) -> str:
 
 
 def _fitting(text: str) -> str:
-    """A text that is cut says so, and two that differ still differ."""
+    """Cut text to the length that MLflow allows. It says so, and two that differ still differ."""
     if len(text) <= LONGEST_TEXT:
         return text
     mark = f"... (cut from {len(text):,} characters, digest {digest_of(text)[:8]})"

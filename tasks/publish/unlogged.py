@@ -47,6 +47,9 @@ def remembered(workspace: Workspace) -> Iterator[UnloggedRun]:
 
 
 def _folder(workspace: Workspace) -> Path:
-    """Each server has its own, as results must not go to another than they were meant for."""
+    """Give the folder of the runs that this server missed.
+
+    Each server has its own, as results must not go to another than they were meant for.
+    """
     server = store.without_login(store.configured_uri() or "")
     return workspace.journal / "arrears" / digest_of(server)[:12]

@@ -20,7 +20,10 @@ STYLE = "border: 3px solid #b3460a; padding: 0.6rem 1rem; font-weight: 600"
 
 
 def withdraw_run(workspace: Workspace, run: str, reason: str) -> StoredRun:
-    """`run` is a run's name, its folder, or its id in MLflow."""
+    """Mark a run as withdrawn, in its folder and in MLflow.
+
+    `run` is its name, its folder, or its id in MLflow.
+    """
     stored = StoredRun.find(workspace, run)
     folder, manifest = stored.folder, stored.manifest
     now = datetime.now(UTC)

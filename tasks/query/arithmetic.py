@@ -20,6 +20,7 @@ CHOOSING = {*SORTING_FUNCTIONS, "any_value", "first", "last", "if", "ifnull", "n
 
 
 def mend_digit_dates(mender: TypeCaster) -> None:
+    """Make sums on dates that are written as digits count days, or report any in doubt."""
     forms_of = cache(_date_forms)
     paths = [path for path, node in sql.walk(mender.tree) if _adds(node)]
     for path in reversed(paths):  # inner ones first, as a mend moves what is inside it
@@ -62,7 +63,10 @@ def _adds(node: Node) -> bool:
 
 
 def _gives_age(tree: Node, path: Path) -> bool:
-    """(20230131 - 19800501) // 10000 is right as it stands."""
+    """Say whether a difference is divided by 10,000, as in (20230131 - 19800501) // 10000.
+
+    That gives an age, and is right as it stands.
+    """
     holder = sql.at(tree, path[:-3])
     is_quotient = isinstance(holder, dict) and holder.get("function_name") in ("/", "//")
     return is_quotient and _constant(holder["arguments"][1]["expression"]) == 10_000
@@ -74,7 +78,7 @@ def _constant(node: Node) -> float:
 
 
 def _passed_on(mender: TypeCaster, place: Path) -> list[Offered]:
-    """The columns whose values the operand may take."""
+    """List the columns whose values an operand may take unchanged."""
     operand = sql.at(mender.tree, place)
     name = operand.get("function_name", "")
     computes = operand["class"] == "FUNCTION" and name not in {*CHOOSING, "digit_days_later"}

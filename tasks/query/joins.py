@@ -53,7 +53,7 @@ def _gathers_rows(node: object) -> bool:
 
 
 def _common_tables(tree: Node, path: Path) -> list[Node]:
-    """The WITH tables that the SELECT at `path` can see, the innermost of each name."""
+    """List the WITH tables that the SELECT at `path` can see, the innermost of each name."""
     seen: dict[str, Node] = {}
     for end in range(len(path) + 1):
         node = sql.at(tree, path[:end])
@@ -79,7 +79,7 @@ class _Select:
         self.counting = sql.parse(self.database, statement("query/count_rows"))
 
     def numbered(self, table: Node) -> Node:
-        """The FROM clause, with a column in each of its tables that numbers the rows."""
+        """Give the FROM clause, with a column in each of its tables that numbers the rows."""
         if table["type"] == "JOIN":
             return table | {side: self.numbered(table[side]) for side in ("left", "right")}
         select = sql.parse(self.database, statement("query/number_rows"))
@@ -105,7 +105,7 @@ class _Select:
         yield from self._account(table, sides, conditions)
 
     def filters(self) -> Iterator[Caution]:
-        """IN and EXISTS are joins too."""
+        """Count the rows that IN and EXISTS leave out, since those are joins too."""
         table = self.node["from_table"]
         tests = [c for c in self.conditions if any(map(_tests_subquery, sql.nodes(c)))]
         if tests and table.get("ref_type") == "CROSS":
@@ -172,7 +172,7 @@ class _Select:
     def _unmatched(
         self, join: Node, j: int, sides: list[Node], conditions: list[Node]
     ) -> tuple[int, int]:
-        """The side's rows that miss a partner, and those in a year that has no year before it."""
+        """Count a side's rows that miss a partner, and those whose year has none before it."""
         side, kind, inner = sides[j], join["join_type"], join | {"join_type": "INNER"}
         if kind == "SEMI" and j:
             return 0, 0
@@ -192,7 +192,10 @@ class _Select:
     def _repeats(
         self, inner: Node, sides: list[Node], conditions: list[Node], sizes: list[int | None]
     ) -> Iterator[Caution]:
-        """Among the rows that WHERE keeps. Those of a looked-up table are meant to repeat."""
+        """Report the rows that a join repeats, among those that WHERE keeps.
+
+        The rows of a table that is only looked up are meant to repeat.
+        """
         kept = [*conditions, *self._own(inner, self.conditions)]
         pairs, *matched = self._count(inner, kept, sides) or [0]
         for side, size, rows in zip(sides, sizes, matched, strict=False):
@@ -214,7 +217,7 @@ class _Select:
         return Caution("join_repeats", f"{text} {remedy}")
 
     def _own(self, table: Node, conditions: list[Node]) -> list[Node]:
-        """The conditions that need no other table."""
+        """Give the conditions that need no other table than this."""
         return [each for each in conditions if self._binds(table, each)]
 
     def _gives_outcome(self, side: Node) -> bool:
@@ -228,7 +231,7 @@ class _Select:
         return bool(self._own(side, columns))
 
     def _keys(self, join: Node, side: Node, conditions: list[Node]) -> str:
-        """The columns of this side that the join compares with the other's."""
+        """Name the columns of one side that the join compares with the other's."""
         if join["using_columns"]:
             return _quoted(join["using_columns"])
         linking = [
@@ -241,7 +244,7 @@ class _Select:
         return _quoted(list({fold(name): name for name in own}.values())) or "partner"
 
     def _linking(self, join: Node, sides: list[Node]) -> list[Node]:
-        """The conditions that need more than one side."""
+        """Give the conditions that need more than one side of a join."""
         return [
             condition
             for condition in self.conditions
@@ -255,7 +258,10 @@ class _Select:
     def _count(
         self, table: Node, conditions: list[Node] | None = None, sides: list[Node] | None = None
     ) -> list[int] | None:
-        """None if the table needs a row from outside, as a lateral or correlated one does."""
+        """Count a table's rows under some conditions, and the different rows of its `sides`.
+
+        Give None if the table needs a row from outside, as a lateral or correlated one does.
+        """
         every, different = self.counting["select_list"]
         numbers = ("arguments", 0, "expression", "arguments")
         counts = [sql.replaced(different, numbers, _row_numbers(side)) for side in sides or []]
@@ -276,7 +282,7 @@ class _Select:
 
 
 def _leaves(table: Node) -> Iterator[tuple[str, str]]:
-    """The name and the numbering column of each table whose columns a join gives."""
+    """Yield the name and the numbering column of each table whose columns a join gives."""
     if table["type"] != "JOIN":
         yield table["of"]
         return
@@ -296,7 +302,7 @@ def _is_self_join(sides: list[Node]) -> bool:
 
 
 def _is_lag(condition: Node) -> bool:
-    """Such as earlier.year = now.year - 1."""
+    """Say whether a condition is a lag, such as earlier.year = now.year - 1."""
     shifts = any(node.get("function_name") in ("+", "-") for node in sql.nodes(condition))
     return shifts and condition["type"] == "COMPARE_EQUAL"
 

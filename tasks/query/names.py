@@ -23,7 +23,10 @@ Pairs = list[tuple[str, str]]
 
 @dataclass(frozen=True)
 class Names:
-    """All but `columns` are folded."""
+    """The columns that a query names, and the pairs that it renames, derives or compares.
+
+    All but `columns` are folded, as `fold` does it.
+    """
 
     columns: list[str]  # as the query spells them
     renamed: Pairs  # a new name, and the column that it stands for
@@ -37,6 +40,7 @@ class Names:
 
     @classmethod
     def of(cls, tree: Node) -> "Names":
+        """Collect the names from a parsed query."""
         every = list(nodes(tree))
         named = [node for node in every if "class" in node and node.get("alias")]
         named += [
@@ -66,7 +70,7 @@ class Names:
 
 
 def origins(names: Iterable[str], pairs: Pairs) -> set[str]:
-    """The names, folded, and those that they come from."""
+    """Give some names, folded, together with all those that they come from."""
     found = set(map(fold, names))
     while more := {old for new, old in pairs if new in found} - found:
         found |= more

@@ -14,7 +14,7 @@ Header = list[str] | None  # folded; None if it cannot be told
 def with_places(
     names: Names, tree: Node, headers: Mapping[str, list[str]], notes: list[Caution]
 ) -> Names:
-    """So that a source's column is read as the role that it ends up with."""
+    """Add the renamings that go by a column's place, so that it is read in its final role."""
     common = {
         entry["key"].casefold(): entry["value"]
         for node in nodes(tree)
@@ -88,7 +88,7 @@ class _Tables:
         return header
 
     def holds(self, table: Node) -> Header:
-        """Before any names that the table itself is given."""
+        """Give a table's columns, before any names that the table itself is given."""
         if table["type"] == "SUBQUERY":
             return self.gives(table["subquery"]["node"])
         if (name := table.get("table_name", "").casefold()) not in self.common:

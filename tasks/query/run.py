@@ -68,7 +68,10 @@ def run_query(
 
 
 def _wanted(study: Study, names: Names, tree: Node) -> Wanted:
-    """A column that only passes through the query, on its way to the fit, may be cast at once."""
+    """Say which columns to read.
+
+    One that only passes through the query, on its way to the fit, may be cast at once.
+    """
     by_place = any(
         x.get("aliases") or x.get("column_name_alias") or x.get("setop_type") for x in nodes(tree)
     )
@@ -102,7 +105,7 @@ def _counted_twice(source: SourceTable, tree: Node, wanted: Wanted) -> Iterator[
 
 
 def _labelled_alike(sources: list[SourceTable]) -> list[SourceTable]:
-    """Sources that are stacked share their value labels, as the files of one source do."""
+    """Make sources that are stacked share their value labels, as the files of one source do."""
     files = iter(shown_by_labels([file for source in sources for file in source.files]))
     return [replace(source, files=[next(files) for _ in source.files]) for source in sources]
 
@@ -119,7 +122,10 @@ def _mended(
     offered: list[Offered],
     names: Names,
 ) -> TypeCaster:
-    """The difference of two dates is a number of days, unless the query needs an interval."""
+    """Add the casts that the query needs.
+
+    The difference of two dates is a number of days, unless the query needs an interval.
+    """
     errors = []
     for dates_as in ("DATE", "TIMESTAMP"):
         for source in catalogue:
@@ -181,7 +187,7 @@ def _as_told(error: duckdb.Error, start: int) -> dict[str, str]:
 def _with_spelled_dates(
     result: StagedFile, study: Study, offered: list[Offered], names: Names
 ) -> StagedFile:
-    """A date that is a label is published as its file spells it."""
+    """Spell each date that is a label as its file spells it."""
     fields = dict(result.fields)
     for name in Wanted(study.label_columns).among(list(fields)):
         behind = origins([name], names.renamed)

@@ -45,7 +45,7 @@ class Offered:
 
     @property
     def column(self) -> Column:
-        """Its cells."""
+        """The source's column that is offered."""
         return self.typed.column
 
     @property
@@ -60,13 +60,13 @@ class Offered:
 
     @property
     def is_coded(self) -> bool:
-        """It shows value labels."""
+        """Whether it shows value labels in place of its codes."""
         return bool(self.order) and not self.numeric
 
 
 @dataclass(frozen=True)
 class Uses:
-    """Which of the sources' columns the study and its query use, and as what."""
+    """The ways in which the study and its query use each of the sources' columns."""
 
     named: Wanted
     labels: Wanted
@@ -81,6 +81,8 @@ class Uses:
 
     @classmethod
     def of(cls, study: Study, names: Names, shared: Iterable[str] = ()) -> "Uses":
+        """Trace each role back through the query to the sources' columns."""
+
         def behind(wanted: Iterable[str], pairs: list[tuple[str, str]]) -> Wanted:
             return Wanted(sorted(origins(wanted, pairs)))
 
@@ -154,7 +156,7 @@ def _offered(source: SourceTable, names: list[str], uses: Uses) -> list[Offered]
 
 
 def _as_written(numbers: Typed, is_tested: bool) -> Typed:
-    """Whole numbers are integers.
+    """Give numbers the type that they were written in, so that whole numbers are integers.
 
     And `dose = 0.1` finds what single precision keeps as 0.100000001.
     """
@@ -167,14 +169,14 @@ def _as_written(numbers: Typed, is_tested: bool) -> Typed:
 
 
 def _is_mostly_numbers(column: Column) -> bool:
-    """Words are left for the query, which may recode them."""
+    """Say whether most of a column is numbers. Its words are left for the query to recode."""
     kinds = column.kinds
     numbers = sum(kinds[kind] for kind in column.present & NUMBERS)
     return numbers > sum(kinds[kind] for kind in column.present) / 2
 
 
 def _label_type(column: Column, is_sorted: bool) -> Type:
-    """Dates that cannot be read may stay text, unless the query sorts them."""
+    """Choose a label's type. Unreadable dates may stay text, unless the query sorts them."""
     if not holds_dates(column):
         return "text"
     try:
@@ -187,7 +189,7 @@ def _label_type(column: Column, is_sorted: bool) -> Type:
 
 
 def _lossless_type(column: Column, is_measured: bool) -> Type:
-    """The query may yet make labels of it, so it is a number only where that loses nothing."""
+    """Choose a type that loses nothing, since the query may yet make labels of the column."""
     special = [c for c in column.cells if not (c.is_text or c.is_number or c.is_date)]
     if special and special[0].field.type != "BOOLEAN":
         return "stored" if len({cells.field.type for cells in column.cells}) == 1 else "text"

@@ -14,6 +14,7 @@ Path = tuple[str | int, ...]  # the keys that lead to a node
 
 
 def parse(database: Database, query: str) -> Node:
+    """Parse a query, which must be a single SELECT."""
     parsed = database.one("query/parse_query", query=str(query)).answer
     tree = json.loads(parsed)
     if tree["error"] and tree["error_type"] == "parser":
@@ -31,12 +32,13 @@ def without_semicolon(query: str) -> str:
 
 
 def unparse(database: Database, node: Node) -> str:
+    """Write a parsed query as SQL."""
     tree = json.dumps({"error": False, "statements": [{"node": node, "named_param_map": []}]})
     return database.one("query/unparse_query", tree=tree).answer
 
 
 def bind_error(database: Database, query: str) -> dict[str, Any] | None:
-    """Why DuckDB cannot make a plan for the query, if it cannot."""
+    """Give DuckDB's reason why it cannot make a plan for a query, if it cannot."""
     answer = database.one("query/bind_query", query=query).answer
     error = json.loads(answer)
     # A plan over an Arrow table cannot be written out, but by then it has been made.
@@ -44,7 +46,7 @@ def bind_error(database: Database, query: str) -> dict[str, Any] | None:
 
 
 def walk(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Node]]:
-    """Every node, each before those inside it."""
+    """Yield every node with its path, each before those inside it."""
     if isinstance(tree, dict):
         yield path, tree
     if isinstance(tree, dict | list):
@@ -53,17 +55,19 @@ def walk(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Node]]:
 
 
 def nodes(tree: Any) -> Iterator[Node]:
+    """Yield every node, each before those inside it."""
     return (node for _, node in walk(tree))
 
 
 def at(tree: Any, path: Path) -> Any:
+    """Give the part of a tree that lies at a path."""
     for key in path:
         tree = tree[key]
     return tree
 
 
 def replaced(tree: Any, path: Path, new: Any) -> Any:
-    """A copy with `new` at `path`. Whatever is not on the way there is shared."""
+    """Copy a tree with `new` at `path`. Whatever is not on the way there is shared."""
     if not path:
         return new
     copy = tree.copy()
@@ -72,14 +76,14 @@ def replaced(tree: Any, path: Path, new: Any) -> Any:
 
 
 def substituted(tree: Any, change: Callable[[Node], Node | None]) -> Any:
-    """A copy in which each outermost node that `change` gives a replacement for is replaced."""
+    """Copy a tree, replacing each outermost node that `change` gives a replacement for."""
     if isinstance(tree, dict):
         return change(tree) or {key: substituted(each, change) for key, each in tree.items()}
     return [substituted(each, change) for each in tree] if isinstance(tree, list) else tree
 
 
 def shape(tree: Any) -> Any:
-    """An expression without its name and its place in the text, so that two can be compared."""
+    """Give an expression without its name and place in the text, so that two can be compared."""
     if isinstance(tree, dict):
         ignored = ("alias", "query_location", "query_location_length")
         return {key: shape(each) for key, each in tree.items() if key not in ignored}
@@ -87,7 +91,7 @@ def shape(tree: Any) -> Any:
 
 
 def operands(node: Any, path: Path = ()) -> Iterator[Path]:
-    """The paths from an expression to those directly inside it, without its window or filter."""
+    """Yield the paths to an expression's direct operands, without its window or its filter."""
     for key, branch in node.items() if isinstance(node, dict) else enumerate(node):
         if key in ("partitions", "orders", "arg_orders", "order_bys", "filter", "type_expr"):
             continue
@@ -101,19 +105,22 @@ def operands(node: Any, path: Path = ()) -> Iterator[Path]:
 
 
 def is_column(node: Node) -> bool:
+    """Say whether a node is a reference to a column."""
     return node.get("type") == "COLUMN_REF"
 
 
 def column_names(tree: Any) -> list[str]:
-    """The columns that are named anywhere in the tree, as it spells them."""
+    """List the columns that are named anywhere in a tree, as it spells them."""
     found = [node["column_names"][-1] for node in nodes(tree) if is_column(node)]
     found += [name for node in nodes(tree) for name in node.get("using_columns", [])]
     return list(dict.fromkeys(found))
 
 
 def column(*names: str) -> Node:
+    """Make a node that refers to a column, after the name of any table."""
     return {"class": "COLUMN_REF", "type": "COLUMN_REF", "column_names": [x for x in names if x]}
 
 
 def constant(text: str, kind: str = "STRING") -> Node:
+    """Make a node that is a constant of some kind."""
     return {"class": "CONSTANT", "type": "VALUE_CONSTANT", "literal": {"kind": kind, "text": text}}

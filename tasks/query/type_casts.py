@@ -38,6 +38,8 @@ REMEDY = 'Cast it in the query, or give it a type in its source, such as types =
 
 
 class TypeCaster:
+    """A parsed query, to which casts are added wherever an operand has one clear meaning."""
+
     def __init__(self, database: Database, query: str, typed: list[Offered], names: Names) -> None:
         self.database, self.typed, self.names = database, typed, names
         self.query, self.tree = query, sql.parse(database, query)
@@ -55,6 +57,7 @@ class TypeCaster:
             self._mend_accepted(path)
 
     def failure(self, error: dict[str, Any]) -> InputError:
+        """Turn DuckDB's error into one that names the column at fault, and the remedy."""
         reason = " ".join(re.split(r"\n\n|Candidate functions", error["error_message"])[0].split())
         reason = re.sub(r"ENUM\(('([^']|'')*',? ?)*\)", "ENUM", reason)  # it lists the labels
         for path in self._suspects(error):
@@ -72,7 +75,7 @@ class TypeCaster:
         return InputError("The query failed. {}", reason)
 
     def _suspects(self, error: dict[str, Any]) -> list[Path]:
-        """The expression at the error's place, and the one that holds it."""
+        """Give the expression at an error's place, and the one that holds it."""
         expressions = [(path, node) for path, node in sql.walk(self.tree) if "class" in node]
         if error.get("error_subtype") == "COLUMN_NOT_FOUND" or "GROUP BY" in error["error_message"]:
             return []
@@ -105,7 +108,7 @@ class TypeCaster:
         return False
 
     def _views(self, node: Node, path: Path) -> Iterator[Node]:
-        """The other types that the operand at `path` has one clear meaning in."""
+        """Yield the operand at `path` as each other type in which it has one clear meaning."""
         operand = sql.at(self.tree, path)
         if not sql.column_names(operand):
             return
@@ -174,7 +177,10 @@ class TypeCaster:
     def _text_beside_numbers(
         self, text: Node, numbers: dict[Path, Node]
     ) -> dict[Path, Node | None]:
-        """`grade = 9` finds 09. But where 007 and 7 both occur, 7 finds only 7."""
+        """Make text compare rightly with numbers, so that `grade = 9` finds 09.
+
+        Where 007 and 7 both occur, 7 finds only 7.
+        """
         columns = [each for each in self.origins(text) if each.is_text]
         if any(each.twins or (sql.is_column(text) and not each.numeric) for each in columns):
             return {inner: self._filled("text", number) for inner, number in numbers.items()}
@@ -198,7 +204,7 @@ class TypeCaster:
         return coded[0] if coded and all(each.order == coded[0].order for each in coded) else None
 
     def origins(self, expression: Node) -> list[Offered]:
-        """The sources' columns that it is computed from, those that it names first."""
+        """List the sources' columns that an expression comes from, those that it names first."""
         named = set(map(fold, sql.column_names(expression)))
         names = origins(named, self.names.derived)
         found = [each for each in self.typed if fold(each.column.name) in names]
@@ -207,7 +213,7 @@ class TypeCaster:
         )
 
     def type_of(self, path: Path) -> str:
-        """DuckDB's type for the expression where it stands; empty if it has none yet."""
+        """Give DuckDB's type for the expression at `path`, or nothing if it has none yet."""
         operand = sql.at(self.tree, path)
         if operand["class"] == "CONSTANT":
             kind = operand["literal"]["kind"]

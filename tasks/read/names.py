@@ -14,7 +14,7 @@ from manyarms.estimation.screening.records import MOST_OTHERS
 
 @dataclass(frozen=True)
 class Wanted:
-    """Column names and patterns. They pick the columns to read and help to find the header."""
+    """The column names and patterns that pick the columns to read, and help to find the header."""
 
     names: Sequence[str] = ()
     everything: bool = False
@@ -28,6 +28,7 @@ class Wanted:
         return set(map(fold, self.names)), [as_pattern(x) for x in self.names if "*" in x]
 
     def among(self, header: Sequence[str]) -> list[str]:
+        """Give the columns of a header that are wanted."""
         exact, patterns = self._folded
         return [
             name
@@ -58,16 +59,17 @@ class Wanted:
 
 @cache
 def fold(name: str) -> str:
-    """A column's name without the differences that saving a file brings."""
+    """Fold a column's name, so that its case, spacing and underscores do not count."""
     return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
 
 
 def as_pattern(name: str) -> re.Pattern[str]:
+    """Compile a name in which * stands for any text, to match folded names."""
     return re.compile(".*".join(map(re.escape, fold(name).split("*"))))
 
 
 def find_columns(name: str, header: Sequence[str], where: str) -> list[str]:
-    """The column of that name, however it is spaced or cased, or those that a pattern fits."""
+    """Find the column of a name, however it is spaced or cased, or those that a pattern fits."""
     if name in header:
         return [name]
     same = [each for each in header if fold(each) == fold(name)]

@@ -109,7 +109,10 @@ def _typed(study: Study, name: str, column: Column, is_label: bool, is_fitted: b
 
 
 def _type_by_role(study: Study, name: str, column: Column, is_label: bool, is_fitted: bool) -> Type:
-    """A check gives a column no role, so it never changes how one that is fitted is read."""
+    """Choose the type that a column's role needs.
+
+    A check gives a column no role, so it never changes how one that is fitted is read.
+    """
     is_computed = study.query is not None
     if name in study.quantity_columns:
         column.is_quantity, column.is_outcome = True, name == study.outcome
@@ -150,7 +153,7 @@ def _narrow(table: SourceTable, typed: dict[str, Typed], names: list[str]) -> No
 
 
 def _check_not_rounded(column: Column) -> None:
-    """Labels that went through the query as decimals may have merged: 1.10 with 1.1."""
+    """Refuse labels that the query made decimals of, where 1.10 may have merged with 1.1."""
     cells = column.cells[0]
     value = cells.field.value
     if cells.field.type in FLOATS and cells.find(call("differs", value, call("floor", value))).rows:

@@ -57,7 +57,7 @@ class SourceTable:
 
     @property
     def header(self) -> list[str]:
-        """Every file's columns, as the first file to have each spells it."""
+        """The columns of all the files, each as the first file to have it spells it."""
         header = list(dict.fromkeys(self.files[0].header))
         for file in self.files[1:]:
             known = set(map(fold, header))
@@ -71,7 +71,7 @@ class SourceTable:
 
     @property
     def row_ids(self) -> list[Sql]:
-        """For each file, the expression that tells a row's file and line in one number."""
+        """The expression, for each file, that tells a row's file and line in one number."""
         return [Sql(f"{j * LINES_OF_A_FILE}::BIGINT + {x.line}") for j, x in enumerate(self.files)]
 
     @property
@@ -157,7 +157,10 @@ class SourceTable:
             yield Caution("copied_files", text)
 
     def _codes(self, name: str, names_things: bool) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        """The missing values that apply, and those that do not: 999 may be a school's number."""
+        """Give the missing values that apply to a column, and those that are spared.
+
+        999 may be a school's number.
+        """
         given = self.missing_values
         if isinstance(given, dict):
             own = [codes for key, codes in given.items() if Wanted([key]).among([name])]

@@ -25,7 +25,7 @@ MOST_DRAWN = 300  # marks in an SVG; more go in as one picture
 
 
 def canvas(columns: int = 1, rows: int = 1, height: float = 4.2) -> tuple[Figure, Any]:
-    """One panel is narrow enough to read on a phone."""
+    """Make a figure and its axes. One panel is narrow enough to read on a phone."""
     figure = Figure(figsize=(5.2 if columns == 1 else 9.6, height), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False).ravel()
     for each in axes:
@@ -36,19 +36,21 @@ def canvas(columns: int = 1, rows: int = 1, height: float = 4.2) -> tuple[Figure
 
 
 def legend(figure: Figure) -> None:
+    """Put a figure's legend above it."""
     figure.legend(
         loc="outside upper center", ncols=3, frameon=False, columnspacing=1, handletextpad=0.3
     )
 
 
 def look(flag: str, words: Wording) -> tuple[str, str]:
-    """A flag's label and colour."""
+    """Give a flag's label and colour."""
     if flag not in SHAPES:
         return "not flagged" if flag == "not distinguishable" else "no interval", QUIET
     return (side := words.side(flag == "above")), TONES[side]
 
 
 def scatter(axes: Any, table: pd.DataFrame, x: str, y: str, words: Wording) -> None:
+    """Plot two columns of a table, with each row's shape and colour showing its flag."""
     size = float(np.clip(900 / np.sqrt(len(table)) / 2, 4, 30))
     for flag in table["flag"][table[y].notna()].drop_duplicates().sort_values(ascending=False):
         part, (label, colour) = table[table["flag"] == flag], look(flag, words)
@@ -71,6 +73,7 @@ def scatter(axes: Any, table: pd.DataFrame, x: str, y: str, words: Wording) -> N
 def against(
     axes: Any, table: pd.DataFrame, x: str, y: str, across: str, up: str, words: Wording
 ) -> None:
+    """Plot one column against another, with the line on which they are equal."""
     scatter(axes, table, x, y, words)
     axes.set(xlabel=across, ylabel=up, xlim=axes.get_xlim(), ylim=axes.get_ylim())
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
@@ -78,11 +81,12 @@ def against(
 
 
 def as_png(figure: Figure) -> bytes:
+    """Save a figure as a PNG, with no metadata."""
     return _saved(figure, "png", {"Software": None})
 
 
 def as_svg(figure: Figure) -> bytes:
-    """Text stays text, so that the reader's browser draws it in whatever script it is in."""
+    """Save a figure as an SVG whose text stays text, so that a browser can draw any script."""
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "manyarms"}):
         return _saved(figure, "svg", dict.fromkeys(("Creator", "Date", "Format", "Type")))
 
@@ -102,6 +106,7 @@ def short_names(names: Sequence[str], width: int = 26, lines: int = 2) -> list[s
 
 
 def drawable(labels: pd.Series) -> list[str]:
+    """Replace each label that our font cannot draw by the number of its row."""
     return [
         label if all(ord(each) in _characters() for each in label) else f"row {row} of the table"
         for row, label in zip(labels.index + 1, labels, strict=True)

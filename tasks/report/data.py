@@ -41,7 +41,7 @@ COLUMNS = {
 
 
 def page_data(ratings: Ratings) -> dict[str, Any]:
-    """By column, in the units that the report speaks in."""
+    """Give the table and the levels' pages as data for the report's scripts, in its own units."""
     table, words, study, rows = (
         ratings.table,
         ratings.words,

@@ -50,7 +50,7 @@ def is_in_an_export(path: Path) -> bool:
 
 
 def file_names(labels: Iterable[str]) -> dict[str, str]:
-    """Safe on any system, and different even where case is not told apart."""
+    """Give each label a file name that is safe on any system, and differs in more than case."""
     plain = {x: re.sub(r"[\W_]+", "-", x).strip("-")[:LONGEST_NAME] for x in labels}
     counts = Counter(name.casefold() for name in plain.values())
     return {

@@ -19,7 +19,7 @@ NEAR = 0.2  # of the limit, in standard errors
 
 
 def funnel_scale(table: pd.DataFrame, options: Options) -> tuple[Floats, float]:
-    """Each level's error, and the multiple of it beyond which exactly the flagged levels lie.
+    """Give each level's error, and the multiple of it beyond which exactly the flagged levels lie.
 
     It is the standard error, unless few rows or events would put the level on the wrong side.
     """
@@ -35,7 +35,7 @@ def funnel_scale(table: pd.DataFrame, options: Options) -> tuple[Floats, float]:
 
 
 def own_limits(table: pd.DataFrame, limit: float) -> Floats:
-    """How large each effect must be for a flag, by the normal error that gives its p-value."""
+    """Give how large each effect must be for a flag, by the normal error that gives its p-value."""
     size = table["unshrunk"].abs().to_numpy()
     own = limit * size / np.clip(-ndtri(table["p_value"].to_numpy() / 2), 0.5, 40)
     flagged = table["flag"].isin(["above", "below"]).to_numpy()
@@ -45,7 +45,7 @@ def own_limits(table: pd.DataFrame, limit: float) -> Floats:
 def limits_by_size(
     table: pd.DataFrame, size: Floats, at: Floats, limit: float, is_ratio: bool
 ) -> Floats:
-    """(2, m) upper and lower limits of typical levels of the sizes `at`, fitted to the p-values.
+    """Give the (2, m) limits of typical levels of the sizes `at`, fitted to the p-values.
 
     The root of a count's ratio to its baseline has a variance near a / size + b.
     """
@@ -72,6 +72,7 @@ def limits_by_size(
 
 
 def funnel(view: View) -> Figure:
+    """Plot each level's own record against its size or precision, with the limits for a flag."""
     table = view.table.dropna(subset=["p_value"])
     error, limit = funnel_scale(table, view.options)
     real = error > 1e-2 * np.median(error)  # a level that is the baseline has no error
@@ -93,7 +94,10 @@ def funnel(view: View) -> Figure:
 
 
 def _draw_by_size(axes: Any, table: pd.DataFrame, limit: float, view: View) -> None:
-    """Intake matters as well as size, so a level that the curves would misplace shows its own."""
+    """Draw the limits as curves of size.
+
+    Intake matters as well as size, so a level that the curves would misplace shows its own.
+    """
     size, effect = table["across"].to_numpy(), table["unshrunk"].to_numpy()
     grid = np.geomspace(size.min() / 1.1, size.max() * 1.1, 300)
     _draw_limits(axes, grid, limits_by_size(table, size, grid, limit, view.words.is_ratio))

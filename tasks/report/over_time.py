@@ -14,6 +14,7 @@ MARKS = "osD^vP*X"
 
 
 def over_time(view: View) -> Figure:
+    """Plot the levels' best guesses over the periods, and name the most extreme."""
     periods = list(view.whole["period"].unique())
     paths = view.whole.pivot(index="treatment", columns="period", values="effect")[periods]
     figure, axes = canvas(height=4.6)
@@ -45,6 +46,7 @@ def over_time(view: View) -> Figure:
 
 
 def predicted(view: View) -> Figure:
+    """Plot each period's own figures against what the other periods predict."""
     periods, (figure, axes) = list(view.whole["period"].unique()), canvas(height=4.6)
 
     known, lines = view.whole.dropna(subset=["other_periods", "unshrunk"]), []

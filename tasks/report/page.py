@@ -30,6 +30,7 @@ SCRIPTS = ("figures.js", "table.js", "level.js")
 
 
 def render_report(findings: Findings, comparison: Comparison, run: str) -> str:
+    """Write the report as one HTML page that needs no other file."""
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     environment.filters |= {"figure": figure, "name": findings.words.name}
     plots = MOST_PLOTS // min(len(findings.results), MOST_PLOTTED_GROUPS)

@@ -106,4 +106,5 @@ def _table(table: Table) -> Iterator[str]:
 
 @cache
 def asset(name: str) -> str:
+    """Read one of this package's style sheets or scripts."""
     return (files(__package__) / name).read_text("utf-8")

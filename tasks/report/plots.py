@@ -32,6 +32,8 @@ MOST_NAMED = 30
 
 @dataclass(frozen=True)
 class Plot:
+    """A plot's title and caption, and the function that draws it."""
+
     title: str  # {one} and {many} stand for what the levels are called
     caption: str
     draw: Callable[[View], Figure]
@@ -39,6 +41,7 @@ class Plot:
 
 
 def plots_for(view: View) -> list[Plot]:
+    """List the plots that apply to a fit, the most telling first."""
     table = view.table
     if table["effect"].isna().all():
         return []
@@ -64,13 +67,13 @@ def plots_for(view: View) -> list[Plot]:
 
 
 def headline_plot(view: View) -> bytes | None:
-    """A PNG cannot borrow the reader's fonts, so it numbers the labels that ours cannot draw."""
+    """Draw a fit's first plot as a PNG, which numbers any labels that our font cannot draw."""
     view = replace(view, table=view.table.assign(name=drawable(view.table["name"])))
     return next((as_png(plot.draw(view)) for plot in plots_for(view)), None)
 
 
 def _bars(view: View, own: bool) -> tuple[pd.DataFrame, str]:
-    """The table with `middle`, `low` and `high` to draw, and which estimate those are of."""
+    """Give the table with `middle`, `low` and `high` to draw, and name their estimate."""
     names = ("effect", "effect_low", "effect_high") if own else ("unshrunk", "ci_low", "ci_high")
     table = view.table.dropna(subset=["effect"])
     drawn = dict(zip(("middle", "low", "high"), (table[name] for name in names), strict=True))
@@ -146,7 +149,7 @@ def _evidence(view: View) -> Figure:
 def _one_against_another(
     view: View, table: pd.DataFrame, *names: str, as_effects: bool = True
 ) -> Figure:
-    """`names` are the two columns, and then their titles."""
+    """Plot two columns against each other. `names` are the two columns, and then their titles."""
     figure, axes = canvas()
     against(axes, table, names[0], names[1], names[2], names[3], view.words)
     view.as_effects(*(axes.xaxis, axes.yaxis) * as_effects)

@@ -18,7 +18,7 @@ NUISANCES = {"beta": "outcome model", "alpha": "propensity"}
 
 
 def accuracy_figure(results: pd.DataFrame) -> Figure:
-    """The paper's four panels: each setting against the accuracy of each nuisance."""
+    """Draw the paper's four panels: each setting against the accuracy of each nuisance."""
     figure, axes = canvas(2, 2, height=8)
     panels = [(setting, varied) for varied in NUISANCES for setting in ("sparse", "dense")]
     for each, (setting, varied) in zip(axes, panels, strict=True):
@@ -36,7 +36,7 @@ def accuracy_figure(results: pd.DataFrame) -> Figure:
 
 
 def rates_figure(results: pd.DataFrame) -> Figure:
-    """Measured error beside the paper's two rates, as n, k and s vary."""
+    """Draw the measured error beside the paper's two rates, as n, k and s vary."""
     figure, axes = canvas(3)
     for each, varied in zip(axes, ("n", "k", "s"), strict=True):
         sweep = results[results["sweep"] == varied]

@@ -16,6 +16,8 @@ from manyarms.tasks.findings.wording import Wording, figure
 
 @dataclass(frozen=True)
 class View:
+    """A fit's table in all periods and in the latest, with the words and sizes that plots need."""
+
     result: Result
     words: Wording
     whole: pd.DataFrame  # with `name`, for every period
@@ -26,6 +28,7 @@ class View:
 
     @classmethod
     def of(cls, findings: Findings, result: Result) -> "View":
+        """Make the view of one group's result."""
         table = whole = result.table.assign(name=findings.named(result.table))
         if "period" in whole:
             table = whole[whole["period"] == latest_period(whole)]
@@ -38,6 +41,7 @@ class View:
         return table[table["period"].isin(self.table["period"])] if "period" in table else table
 
     def label(self, axis: Any, text: str) -> None:
+        """Title an axis of effects with their unit, and show its ticks in that unit."""
         axis.set_label_text(f"{text}\n({printable(self.words.unit)[:50]})", parse_math=False)
         self.as_effects(axis)
 

@@ -70,17 +70,19 @@ class Check(BaseModel):
 
     @property
     def arguments(self) -> dict[str, Any]:
+        """The expectation's arguments."""
         return dict(self.model_extra or {})
 
     @property
     def columns(self) -> list[str]:
+        """The columns that the expectation is about."""
         given = self.arguments
         single = [given[name] for name in ("column", "column_A", "column_B") if name in given]
         return [str(name) for name in (*single, *given.get("column_list", []))]
 
     @property
     def read_columns(self) -> list[str]:
-        """Its own columns, and those that its `row_condition` names."""
+        """The columns that it is about, and those that its `row_condition` names."""
         return list(dict.fromkeys([*self.columns, *_named_in(self.arguments.get("row_condition"))]))
 
 
@@ -98,6 +100,8 @@ def _named_in(condition: object) -> list[str]:
 
 
 class Schedule(BaseModel):
+    """When a study runs by itself: a cron expression, and its time zone."""
+
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     cron: str
@@ -167,6 +171,7 @@ class Study(Analysis):
 
     @property
     def quantity_columns(self) -> list[str]:
+        """The columns that must hold numbers, with any count of people."""
         return [*super().quantity_columns, *([] if self.people is None else [self.people])]
 
     @property
@@ -210,6 +215,7 @@ class Study(Analysis):
         return self.changed({"treatment": treatment, "covariates": expand(self.covariates)})
 
     def changed(self, changes: dict[str, Any]) -> "Study":
+        """Give a copy of the study with some settings changed, and checked again."""
         return validated(Study, dict(self) | changes, NESTED_KEYS)
 
     @field_validator("treatment", mode="before")

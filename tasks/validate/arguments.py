@@ -90,7 +90,10 @@ def _seen_as(check: Check, kind: str, bounds: list[Any], records: Records) -> tu
 
 
 def _value(check: Check, records: Records, name: str, held: str, value: Any) -> Any:
-    """A number means the label that spells it: 9 is "09", unless there is also a "9"."""
+    """Convert one argument of a check to the type that its column holds.
+
+    A number means the label that spells it: 9 is "09", unless there is also a "9".
+    """
     if held == "labels":
         blanks = {"records": records.table, "column": records[name], "text": as_text(value)}
         found = (

@@ -160,7 +160,7 @@ def _validate(
 
 
 def _crash(info: Any) -> str:
-    """Great Expectations reports its own exceptions as failed checks, in either of two shapes."""
+    """Give the message of any exception, which Great Expectations reports as a failed check."""
     for each in [info] if "raised_exception" in (info or {}) else (info or {}).values():
         if each["raised_exception"]:
             return str(each["exception_message"]).strip() or "It gave no reason."

@@ -48,6 +48,7 @@ def confidential(names: Sequence[str] = ()) -> Iterator[None]:
 
 
 def full_message(error: BaseException) -> str:
+    """Give an error's whole text, which may quote a record and so is for the terminal alone."""
     if isinstance(error, OSError | MemoryError):
         error = _shareable(error)
     return _detail(error) or str(error)
@@ -86,7 +87,7 @@ def _shareable(error: Exception) -> Exception:
 
 
 def is_disk_full(error: Exception) -> bool:
-    """DuckDB, Arrow, NumPy and SQLite each say it in their own way."""
+    """Say whether an error means a full disk, which each library says in its own way."""
     signs = ("no space left", "disk is full", "quota exceeded", "requested and 0 written")
     code = getattr(error, "errno", None)
     return code in (errno.ENOSPC, errno.EDQUOT) or any(s in str(error).lower() for s in signs)

@@ -22,10 +22,13 @@ PRIVATE = ("warehouse", "scratch")  # the folders that hold individual records
 
 @dataclass(frozen=True)
 class Workspace:
+    """A workspace, and the folders in it."""
+
     root: Path
 
     @classmethod
     def open(cls, folder: str | Path) -> "Workspace":
+        """Create a workspace's folders if need be, and make those that hold records private."""
         workspace = cls(Path(folder).expanduser().resolve())
         if set("?%") & set(str(workspace.root)):  # the stores are named by URLs
             raise InputError(
@@ -51,54 +54,64 @@ class Workspace:
 
     @property
     def warehouse(self) -> Path:
+        """The private folder of snapshots."""
         return self.root / "warehouse"
 
     @property
     def runs(self) -> Path:
+        """The folder of published runs."""
         return self.root / "runs"
 
     @property
     def scratch(self) -> Path:
+        """The private folder of drafts, stages and locks."""
         return self.root / "scratch"
 
     @property
     def mlflow(self) -> Path:
+        """The folder of MLflow's store."""
         return self.root / "mlflow_runs"
 
     @property
     def prefect(self) -> Path:
+        """The folder of Prefect's database."""
         return self.root / ".prefect"
 
     @property
     def journal(self) -> Path:
+        """The folder of what is remembered of each study between runs."""
         return self.root / "journal"
 
     @property
     def active(self) -> Path:
+        """The folder in which each run that is going has its drafts."""
         return self.scratch / "active"
 
     @property
     def stages(self) -> Path:
+        """The folder of saved stages, from which runs resume."""
         return self.scratch / "stages"
 
     @property
     def servers(self) -> Path:
+        """The folder of the servers' logs, addresses and login."""
         return self.scratch / "servers"
 
     def serving(self, deployment: str) -> Path:
-        """The lock that `manyarms serve` holds while it has this deployment."""
+        """Give the lock that `manyarms serve` holds while it has this deployment."""
         return self.scratch / f"serving-{deployment}.lock"
 
     def name_of(self, study: Study) -> str:
-        """What names the study's folder of runs, its experiment and its deployment."""
+        """Give the name of a study's folder of runs, its experiment and its deployment."""
         return migrations.study_folder(study, self.runs)
 
     def lock(self, purpose: str) -> FileLock:
+        """Give the lock that processes take in turn for some purpose."""
         return FileLock(self.scratch / f"{purpose}.lock")
 
 
 def is_held(lock: Path) -> bool:
-    """The operating system lets a lock go however its process ends."""
+    """Say whether a process holds a lock. The system lets it go however that process ends."""
     if not lock.exists():
         return False
     try:
@@ -110,7 +123,7 @@ def is_held(lock: Path) -> bool:
 
 @contextmanager
 def whole(target: Path, drafts: Path) -> Iterator[Path]:
-    """A path to write a file or folder at. It becomes `target` only once it is complete.
+    """Give a path to write a file or folder at, which becomes `target` only once it is complete.
 
     In the warehouse or the scratch space, only its owner can then read it.
     """
@@ -137,7 +150,7 @@ def draft_suffix(drafts: Path) -> str:
 
 @contextmanager
 def _draft(place: Path, target: Path, drafts: Path) -> Iterator[Path]:
-    """In a hidden, private folder, whose name tells what a kill has left and whose it was."""
+    """Give a path in a hidden, private folder, whose name tells whose it was after a kill."""
     holder = Path(mkdtemp(draft_suffix(drafts), f".{target.name[:DRAFT_NAME]}.", place))
     try:
         yield holder / "draft"
@@ -156,7 +169,7 @@ def _rename(draft: Path, target: Path, is_private: bool) -> None:
 
 
 def _copy(source: Path, target: Path) -> None:
-    """Contents only: a network share may refuse times and modes."""
+    """Copy a file's or folder's contents only, since a network share may refuse times and modes."""
     if source.is_file():
         shutil.copyfile(source, target)
         return

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 
 def give_back_memory() -> None:
-    """Arrow and glibc keep what has been freed, where the fit's large arrays cannot use it."""
+    """Release freed memory that Arrow and glibc keep, where the fit's arrays cannot use it."""
     pa.default_memory_pool().release_unused()
     with suppress(AttributeError, OSError, TypeError):  # another C library
         ctypes.CDLL(None).malloc_trim(0)

@@ -34,7 +34,7 @@ def keep_latest(workspace: Workspace, study: str, snapshot: str, count: int | No
 
 
 def purge_study(workspace: Workspace, study: str) -> tuple[int, list[str]]:
-    """How many snapshots were removed, and the studies for which others were spared.
+    """Remove a study's snapshots. Count them, and name the studies for which others were spared.
 
     Records that no study owns go too: a run that is killed early leaves such.
     """
@@ -69,7 +69,7 @@ def purge_study(workspace: Workspace, study: str) -> tuple[int, list[str]]:
 
 
 def _remove_snapshot(workspace: Workspace, name: str) -> None:
-    """With every file, draft and stage that is named after it."""
+    """Remove a snapshot, with every file, draft and stage that is named after it."""
     places = [(workspace.warehouse, name), (workspace.stages, f"{name}-")]
     places += [
         (folder, f".{name[:DRAFT_NAME]}") for folder in (workspace.warehouse, workspace.scratch)

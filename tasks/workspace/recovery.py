@@ -27,6 +27,8 @@ KILLED = "The run was killed before it finished."
 
 @dataclass(frozen=True)
 class Run:
+    """A run that is going, and the space in the workspace that it uses."""
+
     workspace: Workspace
     flow_run: str  # Prefect's id
     started: datetime
@@ -34,10 +36,12 @@ class Run:
 
     @property
     def name(self) -> str:
+        """The run's name, from when it started and the end of its id in Prefect."""
         return f"{self.started:%Y%m%d-%H%M%S}-{self.flow_run[-6:]}"
 
     @property
     def drafts(self) -> Path:
+        """The private folder of its unfinished files."""
         return self.workspace.active / self.flow_run
 
     def claim(self, name: str) -> None:
@@ -46,7 +50,7 @@ class Run:
             (self.drafts / f"{name}.claim").touch()
 
     def claim_stages(self, key: str) -> Path:
-        """The folder for this run's stages. Making room for it removes the least recent others."""
+        """Claim a folder for this run's stages, and remove the least recent others to make room."""
         folder = self.workspace.stages / key
         self.claim(key)
         with self.workspace.lock("runs"):
@@ -61,13 +65,14 @@ class Run:
 
 
 def claimed(workspace: Workspace) -> set[str]:
-    """The snapshots and stages that live runs are using."""
+    """Give the snapshots and stages that live runs are using."""
     claims = workspace.active.glob("*/*.claim")
     return {claim.stem for claim in claims if is_held(claim.with_name("lock"))}
 
 
 @contextmanager
 def alive(workspace: Workspace, flow_run: str, study: str = "") -> Iterator[Run]:
+    """Register a run as alive for the length of the block, and then remove its drafts."""
     run = Run(workspace, flow_run, datetime.now(UTC), study)
     with workspace.lock("runs"):
         run.drafts.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -83,12 +88,12 @@ def alive(workspace: Workspace, flow_run: str, study: str = "") -> Iterator[Run]
 
 
 def study_of(run: Path) -> str:
-    """That of a run's folder of drafts, unless the run has been concluded."""
+    """Give the study that a folder of drafts belongs to, unless its run has been concluded."""
     return named.read_text("utf-8") if (named := run / "study").exists() else ""
 
 
 def remove_drafts(workspace: Workspace, run: Path, keep: str = "") -> None:
-    """A dead run's, with any that it was copying to another volume."""
+    """Remove a dead run's drafts, with any that it was copying to another volume."""
     for place in (workspace.warehouse, *workspace.runs.glob("*/"), *workspace.stages.glob("*/")):
         for draft in place.glob(f".*{draft_suffix(run)}"):
             shutil.rmtree(draft, ignore_errors=True)
@@ -100,7 +105,7 @@ def remove_drafts(workspace: Workspace, run: Path, keep: str = "") -> None:
 
 
 def leave_open(workspace: Workspace, flow_run: str, reason: str) -> None:
-    """For a later run to close in Prefect, which cannot be told now how this one ended."""
+    """Leave a run for a later one to close in Prefect, which cannot be told now how it ended."""
     with workspace.lock("runs"):
         (workspace.active / flow_run).mkdir(exist_ok=True)
         (workspace.active / flow_run / "reason").write_text(reason, "utf-8")
@@ -109,7 +114,7 @@ def leave_open(workspace: Workspace, flow_run: str, reason: str) -> None:
 def close_killed_runs(
     workspace: Workspace, close_in_mlflow: Callable[[str], bool]
 ) -> dict[str, str]:
-    """Each killed run's study, unless an earlier call gave it.
+    """Close the records of the runs that were killed, and give the study of each that is new.
 
     If MLflow cannot be told now, the run is left for a later one to close.
     """
@@ -130,6 +135,7 @@ def close_killed_runs(
 
 
 def close_in_prefect(flow_run: UUID, reason: str = KILLED) -> None:
+    """Mark a flow run and its unfinished tasks as crashed."""
     with get_client(sync_client=True) as client, suppress(ObjectNotFound):
         state = client.read_flow_run(flow_run).state
         if state is not None and not state.is_final():
@@ -141,7 +147,7 @@ def close_in_prefect(flow_run: UUID, reason: str = KILLED) -> None:
 
 
 def every_page(read: Callable[..., list[Any]]) -> list[Any]:
-    """Prefect answers a page at a time, of a size that its server chooses."""
+    """Read all of a list from Prefect, which answers a page at a time."""
     found: list[Any] = []
     while page := read(offset=len(found), sort="ID_DESC"):
         found += page

@@ -8,7 +8,10 @@ from manyarms.tasks.workspace.failures import RunError, confidential, full_messa
 
 
 def call_pickled(work: bytes) -> tuple[Any, str | None]:
-    """A result, or an error and its full text. If that were raised, Dask would log it."""
+    """Do a pickled task, and give its result, or else its error and that error's full text.
+
+    If the error were raised, Dask would log it.
+    """
     try:
         with confidential():
             function, names, folders = pickle.loads(work)
@@ -22,6 +25,7 @@ def call_pickled(work: bytes) -> tuple[Any, str | None]:
 
 
 def out_of_reach(folder: str, workers: str) -> RunError:
+    """Make the error for workers that cannot see the workspace."""
     return RunError(
         f"Some Dask workers cannot see the workspace: {workers}. Each must run as this user, and "
         f"have {folder} at the same path."

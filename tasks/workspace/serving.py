@@ -11,6 +11,8 @@ from manyarms.tasks.workspace.folders import Workspace, is_held, whole
 
 
 class Served(BaseModel):
+    """The addresses of a running `manyarms serve`, and its login."""
+
     prefect: str | None  # the address of its own server, unless one is configured
     login: str | None  # USER:PASSWORD, which is why this is kept in the scratch space
     mlflow: str
@@ -18,6 +20,7 @@ class Served(BaseModel):
 
 @contextmanager
 def announced(workspace: Workspace, servers: Served) -> Iterator[None]:
+    """Tell the workspace's other commands of the servers, for the length of the block."""
     notice = workspace.servers / f"{uuid4().hex}.json"
     try:
         with FileLock(notice.with_suffix(".lock")):
@@ -30,7 +33,7 @@ def announced(workspace: Workspace, servers: Served) -> Iterator[None]:
 
 
 def served(workspace: Workspace) -> list[Served]:
-    """The notice of one that was killed is removed."""
+    """List the servers that are running, and remove the notice of any that was killed."""
     found = []
     for notice in sorted(workspace.servers.glob("*.json")):
         with suppress(OSError, ValueError):

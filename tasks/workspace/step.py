@@ -15,7 +15,7 @@ RETRY_DELAYS = [2.0, 10.0]  # seconds
 
 
 def step(name: str, run_name: str | None = None) -> Callable[[Callable[..., Any]], Task]:
-    """A task that retries passing faults only, and whose errors quote no record.
+    """Make a function a task that retries passing faults only, and whose errors quote no record.
 
     Prefect's cache is off: it would miss a change in the code that a task calls. See `Job`.
     """

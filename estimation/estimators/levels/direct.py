@@ -32,6 +32,8 @@ MOST_NEGATIVE, LEAST_EFFECTIVE = 0.2, 0.1
 
 @dataclass(frozen=True)
 class DirectNuisances(Nuisances):
+    """One fold's out-of-fold prognosis and, with propensity weights, its rows' ratios."""
+
     prognosis: Prediction | None  # f(X), as a linear predictor; None if the refit is all of f
     ratio: Floats | None  # share_A / pi_A(X)
 
@@ -43,6 +45,7 @@ def start(part: Part) -> Part:
 
 
 def train(part: Part, fold: int) -> DirectNuisances:
+    """Train the outcome model, and any propensity model, without one fold."""
     sample, options, rows, ratio = part.sample, part.options, part.folds.rows(fold), None
     if options.chosen_weighting == "propensity":
         ratio = propensity_ratio(sample, sample.weight * (part.folds.fold != fold), rows, options)
@@ -50,6 +53,7 @@ def train(part: Part, fold: int) -> DirectNuisances:
 
 
 def score(part: Part, nuisances: Sequence[DirectNuisances]) -> LevelScores:
+    """Weight each level's residuals to stand for everyone, and give its mean pseudo-outcome."""
     sample, levels, link = part.sample, part.sample.levels, part.family.link
     model, features = _outcome_model(part, [each.prognosis for each in nuisances])
     residual = sample.outcome - model.prognosis
@@ -109,7 +113,11 @@ def _outcome_model(part: Part, predictions: list[Prediction | None]) -> tuple[Re
 
 
 def _own_residual(part: Part, model: Refit) -> Floats:
-    """Residuals in which a slope is the level's own, and not just its effect through the link."""
+    """Give the residuals less each level's own shift on the link's scale.
+
+    Any slope that is left in them is then the level's own, and not its effect seen through the
+    link.
+    """
     sample, levels = part.sample, part.sample.levels
     residual = sample.outcome - model.prognosis
     if not part.family.link.curved:
@@ -122,7 +130,7 @@ def _own_residual(part: Part, model: Refit) -> Floats:
 def _given_weights(
     part: Part, nuisances: Sequence[DirectNuisances]
 ) -> tuple[Floats | None, dict[str, float]]:
-    """The weights of the plug-in or propensity scores; None where they are to be balanced."""
+    """Give the weights of the plug-in or propensity scores, or None if they are to balance."""
     sample, levels, diagnostics = part.sample, part.sample.levels, {"share_bounded": 0.0}
     if ratios := [each.ratio for each in nuisances if each.ratio is not None]:
         ratio = part.folds.gather(ratios)
@@ -138,7 +146,7 @@ def _given_weights(
 
 
 def _overlap(sample: Sample, balanced: Balance) -> tuple[Mask, dict[str, float]]:
-    """Whether each level's estimate is an extrapolation, and a summary of the weights."""
+    """Mark the levels whose estimate is an extrapolation, and summarise the weights."""
     levels, weight = sample.levels, balanced.weight
     effective = levels.sums(sample.within**2) / levels.sums(weight**2)
     negative = levels.sums(np.maximum(-weight, 0))

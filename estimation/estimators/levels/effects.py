@@ -36,6 +36,7 @@ FEW_ROWS = 4.999  # effective ones, under which a level gets a note; five equal 
 
 
 def fit(part: Part, scores: LevelScores) -> Effects:
+    """Run stage 4 for levels: measure from the baseline, shrink, and make the table."""
     return LevelFit(part, scores).effects()
 
 
@@ -57,6 +58,7 @@ class LevelFit:
         self.shrunken = Shrunken(self.bayes, self.scale, part.family.bounds(sample.outcome), None)
 
     def effects(self) -> Effects:
+        """Put together the table of effects, with its diagnostics and the tables beside it."""
         sample, scores, options, scale = self.sample, self.scores, self.options, self.scale
         errors, fits, share = scale.errors, self._fits(), self.share
         # It averages over sparse priors too, and with less noise than choosing between the fits.
@@ -111,7 +113,7 @@ class LevelFit:
         )
 
     def risks(self) -> Risks:
-        """The paper's risk, with b_a = importance_a unshrunk_a and G = diag(importance).
+        """Give the paper's risk, with b_a = importance_a unshrunk_a and G = diag(importance).
 
         Each fold's share of it comes from its own rows' pseudo-outcomes.
         """
@@ -132,13 +134,13 @@ class LevelFit:
         return fits | {"bayes": cross_validate(risks, shrink), "none": fit_unpenalised(risks)}
 
     def _shrink(self, effect: Floats, rows: Floats) -> Floats:
-        """The posterior means, if these `effect`s came from this share of each level's `rows`."""
+        """Give the posterior means, had these effects come from this share of the `rows`."""
         scale = self.scale
         difference = scale.differences.effect + (effect - scale.errors.effect) / scale.slope
         return self.shrunken.means(self.bayes.posterior_if(difference, rows))
 
     def _sums_by(self, group: np.ndarray, groups: int) -> tuple[Floats, Floats]:
-        """(groups, k) sums of the rows' weights and of their weighted deviations."""
+        """Give the (groups, k) sums of the rows' weights, and of their weighted deviations."""
         sample, errors, k = self.sample, self.scores.errors, len(self.share)
         if sample.has_totals:  # each is split as if it came in independent parts (data thinning)
             mass: Floats = np.tile(sample.levels.sums(sample.weight) / groups, (groups, 1))
@@ -153,7 +155,7 @@ class LevelFit:
         return mass, deviation * self.scale.slope
 
     def _forecast(self) -> Forecast:
-        """Each half's shrunken effects, beside the other half's unshrunk ones."""
+        """Set each half's shrunken effects beside the other half's unshrunk ones."""
         (mass, deviation), errors = self._sums_by(self.part.folds.half, 2), self.scale.errors
         effects, rows = errors.effect + divide(deviation, mass), mass / mass.sum(axis=0)
         both = np.flatnonzero(mass.all(axis=0) & (errors.variance > 0))
@@ -174,7 +176,7 @@ class LevelFit:
         return replace(baseline, overdispersion=found)
 
     def _adjustment(self) -> float:
-        """The root mean square of how far the covariates moved the levels, one against another."""
+        """Give the root mean square of how far the covariates moved the levels apart."""
         if (expected := self.scores.columns.get("expected")) is not None:
             return self.scale.spread(expected, np.full(len(expected), expected.mean()))
         return self.scale.spread(self.scores.columns["observed"], self.scores.errors.own.effect)
@@ -213,7 +215,7 @@ class LevelFit:
 
 
 def level_importance(labels: list[str], share: Floats, options: Options) -> Floats:
-    """Each level's weight in the risk: its share, or the w(a) of the paper's alternative risk."""
+    """Give each level's weight in the risk: its share, or else the paper's w(a)."""
     given = options.level_weights
     if isinstance(given, str):
         return share if given == "rows" else np.full(len(labels), 1 / len(labels))

@@ -32,6 +32,8 @@ LEAST_SHARED = 0.01  # the chance that a level's people go elsewhere, relative t
 
 @dataclass(frozen=True)
 class IndirectNuisances(Nuisances):
+    """One fold's out-of-fold expectation, and the propensity model that was trained without it."""
+
     expected: Prediction | None  # m(X) for the fold's rows, before the refit
     propensity: Propensity
 
@@ -51,13 +53,17 @@ def start(part: Part) -> Part:
 
 
 def train(part: Part, fold: int) -> IndirectNuisances:
-    """The propensity needs no large category, since the refit absorbs those exactly."""
+    """Train the pooled outcome model and the propensity model without one fold.
+
+    The propensity needs no category with many values, since the refit absorbs those exactly.
+    """
     sample, weight = part.sample, part.sample.weight * (part.folds.fold != fold)
     propensity = fit_propensity(sample, sample.covariates.dense, weight, part.options)
     return IndirectNuisances(_pooled_model(part).train(part.folds.fold == fold), propensity)
 
 
 def score(part: Part, nuisances: Sequence[IndirectNuisances]) -> LevelScores:
+    """Give each level's excess over what is expected of its own people, with its errors."""
     sample, levels, pooled = part.sample, part.sample.levels, _pooled_model(part)
     predictions = [each.expected for each in nuisances]
     first = pooled.gather(part.folds, predictions)
@@ -122,7 +128,7 @@ def score(part: Part, nuisances: Sequence[IndirectNuisances]) -> LevelScores:
 
 
 def _pooled_model(part: Part) -> LevelModel:
-    """m has one intercept for all the levels."""
+    """Make the outcome model m, which has one intercept for all the levels."""
     return LevelModel(
         part.sample,
         np.zeros(len(part.sample.outcome), int),
@@ -140,7 +146,10 @@ def _why_alone(sample: Sample, level: int) -> str:
 
 
 def _correct(part: Part, nuisances: Sequence[IndirectNuisances], model: Refit) -> _Correction:
-    """One pass over the propensities, which is the only work that grows as rows times levels."""
+    """Sum the doubly robust correction for each level, in one pass over the propensities.
+
+    This is the only work that grows as the rows times the levels.
+    """
     sample, folds = part.sample, part.folds
     level, k = sample.levels.code, len(sample.levels.labels)
     residual = sample.weight * (sample.outcome - model.prognosis)
@@ -167,7 +176,7 @@ def _correct(part: Part, nuisances: Sequence[IndirectNuisances], model: Refit) -
 
 
 def _trial_noise(model: Refit, rows: Ints) -> Floats:
-    """Draws of pure noise: first what the categories take from each, then what they leave."""
+    """Draw pure noise, and give what the categories take from each draw, and what they leave."""
     projection = model.projection
     modes, draws = projection.error_modes, projection.signs.shape[1]
     mass = projection.weight[rows, None]

@@ -29,6 +29,8 @@ from manyarms.estimation.sparse.tuning import choose, fit_sparse, fit_unpenalise
 
 @dataclass(frozen=True)
 class PaperLevelNuisances(Nuisances):
+    """The outcome model and the inverse propensities, as trained on the paper's first fold."""
+
     prognosis: Floats  # (n,) f(X)
     intercept: Floats  # (k,) alpha_a
     inverse_propensity: Floats  # (n,) 1 / pi_A(X); 0 for a level that the first fold lacks
@@ -36,6 +38,8 @@ class PaperLevelNuisances(Nuisances):
 
 @dataclass(frozen=True)
 class PaperLevelScores(Scores):
+    """The levels' mean pseudo-outcomes on the paper's second and third folds, and their counts."""
+
     means: Floats  # (2, k) of the pseudo-outcome before psi_0, on the second and third folds
     counts: Ints  # (3, k) rows in each fold
     variance: Floats  # (k,) of the second fold's mean
@@ -43,6 +47,7 @@ class PaperLevelScores(Scores):
 
 
 def train(part: Part, fold: int) -> PaperLevelNuisances:
+    """Train the outcome and propensity models on the first of the paper's three folds."""
     sample, folds, options = part.sample, part.folds, part.options
     levels, everyone = sample.levels, np.arange(len(sample.outcome))
     first = (folds.fold == 0).astype(float)
@@ -58,6 +63,7 @@ def train(part: Part, fold: int) -> PaperLevelNuisances:
 
 
 def score(part: Part, nuisances: Sequence[PaperLevelNuisances]) -> PaperLevelScores:
+    """Average the paper's pseudo-outcomes within each level, on the second and third folds."""
     sample, folds, is_weighted = part.sample, part.folds, part.options.score != "plugin"
     (models,), level, k = nuisances, sample.levels.code, len(sample.levels.labels)
     fitted = models.prognosis + models.intercept[level]
@@ -91,7 +97,7 @@ def score(part: Part, nuisances: Sequence[PaperLevelNuisances]) -> PaperLevelSco
 
 
 def paper_risks(means: Floats, counts: Ints, fixed: Floats | None = None) -> Risks:
-    """The risks on the second and third folds, from their mean pseudo-outcomes less psi_0.
+    """Give the risks on the second and third folds, from their mean pseudo-outcomes less psi_0.
 
     b takes its proportions from the first fold and G from its own, unless they are `fixed`.
     """
@@ -100,6 +106,7 @@ def paper_risks(means: Floats, counts: Ints, fixed: Floats | None = None) -> Ris
 
 
 def fit(part: Part, scores: PaperLevelScores) -> Effects:
+    """Minimise the risk on the second fold, tune it on the third, and make the table."""
     sample, levels, options, counts = part.sample, part.sample.levels, part.options, scores.counts
     share, present = sample.shares, counts[:2].all(axis=0)
     kept = np.flatnonzero(present)
@@ -143,6 +150,7 @@ def fit(part: Part, scores: PaperLevelScores) -> Effects:
 
 
 def applies(part: Part) -> bool:
+    """Say whether the study asks for the paper's protocol, with a treatment that has levels."""
     return part.options.protocol == "paper" and not part.options.is_vector
 
 

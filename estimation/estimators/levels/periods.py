@@ -26,6 +26,7 @@ class Unlinked:
 
 
 def unlinked(part: Part, scores: LevelScores, shrunken: Shrunken) -> Unlinked:
+    """Keep what one period's levels need in order to be shrunk together with the other periods'."""
     sample, levels, luck = part.sample, part.sample.levels, None
     if sample.cluster is not None and sample.cluster_keys is not None:
         weighted = scores.influence.weight * (sample.outcome - scores.fitted)
@@ -40,7 +41,7 @@ def unlinked(part: Part, scores: LevelScores, shrunken: Shrunken) -> Unlinked:
 def link_periods(
     timeline: Timeline, periods: Mapping[str, Unlinked]
 ) -> tuple[dict[str, pd.DataFrame], dict[str, float]]:
-    """Each period's shrunken columns by label, and how much of an effect lasts."""
+    """Shrink the periods together, and give each one's columns and how much of an effect lasts."""
     columns: dict[str, dict[str, Floats]] = {}
     if len(periods) < 2:
         shape = {}

@@ -15,6 +15,8 @@ from manyarms.estimation.numerics.arrays import Floats, Ints, Mask
 
 @dataclass(frozen=True)
 class LevelScores(Scores):
+    """The levels' mean pseudo-outcomes with their errors, and the columns that come with them."""
+
     influence: LevelInfluence
     errors: LevelErrors
     extrapolated: Mask  # (k,)
@@ -26,7 +28,7 @@ class LevelScores(Scores):
 def mean_pseudo_outcomes(
     level: Ints, weight: Floats, residual: Floats, mean_prediction: Floats
 ) -> Floats:
-    """mean mu_a(X) + the sum over the level's rows of w_i (Y_i - mu_a(X_i)).
+    """Give mean mu_a(X) + the sum over the level's rows of w_i (Y_i - mu_a(X_i)), for each level.
 
     With w_i = 1 / (n pi_a(X_i)) this is the sample mean of phi_a, before psi_0 is taken off.
     """

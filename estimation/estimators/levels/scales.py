@@ -25,7 +25,7 @@ class Differences:
     """The estimators and the shrinkage work in differences. A scale converts to and from those."""
 
     def __init__(self, baseline: Baseline, scores: LevelScores, level: int | None) -> None:
-        """`level` is the one that is the baseline, if any is."""
+        """Measure from the `baseline`. `level` is itself the baseline, if any level is."""
         self.baseline, self.own, self.level = baseline, scores.errors.own, level
         self.centre = baseline.value + scores.columns.get("expected", 0.0)
         self.differences = baseline.effects(self.own)
@@ -33,11 +33,12 @@ class Differences:
 
     @property
     def errors(self) -> Errors:
+        """The sampling distribution of the effects on this scale."""
         return self.differences
 
     @property
     def slope(self) -> Floats | float:
-        """Of this scale on the differences, between zero and the estimate."""
+        """The slope of this scale on the differences, between zero and the estimate."""
         return 1.0
 
     @property
@@ -46,17 +47,19 @@ class Differences:
         return np.ones(len(self.centre))
 
     def forward(self, difference: Floats) -> Floats:
+        """Convert differences from the baseline to effects on this scale."""
         return difference
 
     def back(self, effect: Floats) -> Floats:
+        """Convert effects on this scale to differences from the baseline."""
         return effect
 
     def spread(self, these: Floats, those: Floats) -> float:
-        """Of the gaps between two sets of means."""
+        """Give the standard deviation of the gaps between two sets of means, on this scale."""
         return float(np.std(these - those))
 
     def limits(self, least: float, most: float) -> tuple[Floats, Floats]:
-        """The effects that keep a mean between these."""
+        """Give the least and greatest effects that keep a mean between `least` and `most`."""
         return least - self.centre, most - self.centre
 
     def adjusted(self, origin: Floats, case_mix: float, overall: float) -> Floats:
@@ -64,14 +67,18 @@ class Differences:
         return origin + self.errors.effect - case_mix
 
     def effect(self, posterior: Posterior) -> Floats:
+        """Give the posterior mean effects on this scale, measured from any baseline level."""
         effect = self.forward(posterior.mean)
         return effect if self.level is None else effect - effect[self.level]
 
     def interval(self, posterior: Posterior) -> tuple[Floats, Floats]:
+        """Give the ends of the 95% posterior intervals, measured from any baseline level."""
         return (posterior if self.level is None else posterior.less(self.level)).interval(ALPHA)
 
 
 class Ratios(Differences):
+    """The log scale, on which an effect is the log of a level's mean over the baseline."""
+
     def __init__(self, baseline: Baseline, scores: LevelScores, level: int | None) -> None:
         super().__init__(baseline, scores, level)
         if not (self.centre > 1e-9 * np.abs(scores.columns["observed"]).max()).all():
@@ -81,29 +88,36 @@ class Ratios(Differences):
 
     @property
     def errors(self) -> "LogErrors":
+        """The sampling distribution of the log ratios."""
         return LogErrors(self)
 
     @property
     def slope(self) -> Floats:
+        """The slope of the log ratio on the difference, halfway between zero and the estimate."""
         return np.exp(-self.errors.effect / 2) / self.centre
 
     @property
     def tangent(self) -> Floats:
+        """The slope of the log ratio on the difference, at the estimate."""
         return np.exp(-self.errors.effect) / self.centre
 
     def forward(self, difference: Floats) -> Floats:
+        """Convert differences to log ratios. A level with no events is given half of one."""
         mean = self.centre + difference
         mean = np.where(mean > NO_EVENTS * self.half_event, mean, self.half_event)
         return np.log(mean / self.centre)
 
     def back(self, effect: Floats) -> Floats:
+        """Convert log ratios to differences from the baseline."""
         return self.centre * np.expm1(effect)
 
     def spread(self, these: Floats, those: Floats) -> float:
+        """Give the standard deviation of the log ratios of two sets of positive means."""
         both = (these > 0) & (those > 0)
         return float(np.std(np.log(these[both] / those[both]))) if both.any() else 0.0
 
     def limits(self, least: float, most: float) -> tuple[Floats, Floats]:
+        """Give the least and greatest log ratios that keep a mean between `least` and `most`."""
         return np.full(len(self.centre), -np.inf), np.log(most / self.centre)
 
     def adjusted(self, origin: Floats, case_mix: float, overall: float) -> Floats:
@@ -115,7 +129,11 @@ class Ratios(Differences):
         )
 
     def interval(self, posterior: Posterior) -> tuple[Floats, Floats]:
-        """Normals may reach below zero, where a ratio cannot. A lognormal's bound then serves."""
+        """Give the ends of the 95% posterior intervals of the log ratios.
+
+        A mixture of normals may reach below zero, where a ratio cannot. A lognormal's bound then
+        serves.
+        """
         low, high = posterior.interval(ALPHA)
         middle = self.forward(posterior.mean)
         error = np.sqrt(posterior.variance) / self.centre / np.exp(middle)
@@ -128,28 +146,37 @@ class Ratios(Differences):
         return self.effect(posterior) - below, self.effect(posterior) + above
 
     def at(self, ratio: Floats) -> Errors:
-        """If this were the true ratio, which multiplies the baseline's error (Fieller 1954)."""
+        """Give the errors of the differences if this were the true ratio (Fieller 1954).
+
+        The ratio multiplies the baseline's own error.
+        """
         baseline = replace(self.baseline, added=self.baseline.added * ratio**2)
         return baseline.effects(self.own)
 
 
 @dataclass(frozen=True)
 class LogErrors(Errors):
+    """The sampling distribution of log ratios, which is derived from that of the differences."""
+
     scale: Ratios
 
     @property
     def effect(self) -> Floats:
+        """The estimated log ratios."""
         return self.scale.forward(self.scale.differences.effect)
 
     @property
     def variance(self) -> Floats:
+        """The variances of the log ratios, by the delta method."""
         ratio = np.exp(self.effect)
         return self.scale.at(ratio).variance / (ratio * self.scale.centre) ** 2
 
     def p_values(self) -> Floats:
+        """Give the differences' p-values, since a ratio of 1 is a difference of 0."""
         return self.scale.differences.p_values()
 
     def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        """Give the intervals of the log ratios, by Fieller's method where that matters."""
         scale = self.scale
         least = 2 * jeffreys_limit(alpha) * scale.half_event / scale.centre
         ends = [1 + end / scale.centre for end in scale.differences.interval(alpha)]

@@ -17,7 +17,10 @@ ROWS_FOR_DECILES = 50_000  # which place the cuts closely enough
 
 @dataclass(frozen=True)
 class LevelShares:
-    """Its `totals` are individual records, so it never becomes part of a Result."""
+    """The levels' weights, the model's calibration, and each person's part in each level's error.
+
+    Those `totals` are individual records, so this never becomes part of a Result.
+    """
 
     mass: pd.Series  # by level: its rows, each by its weight and its trials or exposure
     calibration: pd.DataFrame  # by decile of the prognosis

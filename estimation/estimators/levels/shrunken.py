@@ -16,7 +16,10 @@ OWN_INTERVALS = ("effect_low", "effect_high", "likely_rank_low", "likely_rank_hi
 
 @dataclass(frozen=True)
 class Shrunken:
-    """It holds nothing of the rows. Posteriors are on the variance-stabilising scale."""
+    """What turns a posterior into the table's columns. It holds nothing of the rows.
+
+    Posteriors are on the variance-stabilising scale.
+    """
 
     bayes: EmpiricalBayes
     scale: Differences
@@ -24,10 +27,11 @@ class Shrunken:
     other: Floats | None  # the fit that is reported as the effect, if this one is not
 
     def means(self, posterior: Posterior) -> Floats:
+        """Give the posterior mean effects, on the study's scale."""
         return self.scale.effect(self.bayes.from_baseline(posterior))
 
     def columns(self, posterior: Posterior, more: Mapping[str, Floats]) -> dict[str, np.ndarray]:
-        """`more` are further columns of effects."""
+        """Give the columns of shrunken effects, intervals and ranks, with any `more` effects."""
         scale, means = self.scale, self.means(posterior)
         low, high = scale.interval(self.bayes.from_baseline(posterior))
         if (selection := scale.baseline.selection) is not None:

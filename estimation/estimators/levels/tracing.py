@@ -21,7 +21,10 @@ REST = "(the rest)"  # of an adjustment: interactions, and what the weights do
 def trace(
     part: Part, scores: LevelScores, scale: Differences, unshrunk: Floats, parts: pd.DataFrame
 ) -> Trace:
-    """`unshrunk` is as published, and `parts` are the covariates' in the prognosis."""
+    """Keep what is needed to explain each level's figure, and to compare two levels.
+
+    `unshrunk` is as published, and `parts` are the covariates' parts in the prognosis.
+    """
     unshrunk = np.where(np.isin(np.arange(len(unshrunk)), list(scores.absorbed)), np.nan, unshrunk)
     lost = part.sample.uncompared
     labels = np.repeat([each.label for each in lost], [each.rows for each in lost])

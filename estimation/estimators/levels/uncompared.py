@@ -19,7 +19,10 @@ KNOWN = ["treatment", "n", "observed"]
 def level_table(
     columns: Mapping[str, object], absorbed: Mapping[int, str], sample: Sample
 ) -> pd.DataFrame:
-    """`columns` holds the levels in the fit, which may have found some to be `absorbed`."""
+    """Make the table, with a row too for each level that could not be compared.
+
+    `columns` holds the levels in the fit, which may have found some to be `absorbed`.
+    """
     if columns and not absorbed and not sample.uncompared:
         return assemble(columns, sort=True)
     fitted = pd.DataFrame(columns)
@@ -31,6 +34,7 @@ def level_table(
 
 
 def uncompared_warnings(sample: Sample) -> list[Caution]:
+    """Warn of the levels that take no part in the fit, once for each cause."""
     warnings = []
     for cause, count in Counter(each.cause for each in sample.uncompared).items():
         text = f"{counted(count, 'levels are not estimable, and their')} rows take no part in the "
@@ -40,6 +44,7 @@ def uncompared_warnings(sample: Sample) -> list[Caution]:
 
 
 def fit(part: Part, scores: Scores) -> Effects:
+    """Give a table without figures, for a part in which no level can be compared."""
     return Effects(level_table({}, {}, part.sample), warnings=uncompared_warnings(part.sample))
 
 

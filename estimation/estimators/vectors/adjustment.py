@@ -52,7 +52,7 @@ def adjustment(
 
 
 def _curves_matter(sample: Sample, plain: Projection, curved: Projection, target: Floats) -> bool:
-    """Whether they clearly predict the outcome, and move an effect by enough to matter."""
+    """Say whether the curves clearly predict the outcome, and move an effect enough to matter."""
     before, after = target[:, None].copy(), target[:, None].copy()
     plain.residualise(before)
     curved.residualise(after)
@@ -65,7 +65,7 @@ def _curves_matter(sample: Sample, plain: Projection, curved: Projection, target
 
 
 def _treatment_curves(sample: Sample) -> Floats:
-    """The covariates' splines and products, or the mixtures of them that best predict A."""
+    """Give the smooth terms or, if they are too many, the mixtures that best predict A."""
     basis = spline_basis(sample.covariates, sample.outcome)
     basis -= basis.mean(axis=0)
     room = len(basis) // ROWS_PER_CURVE
@@ -77,7 +77,7 @@ def _treatment_curves(sample: Sample) -> Floats:
 
 
 def absorbed_components(sample: Sample, projection: Projection, free: Floats) -> dict[int, str]:
-    """Each component that the covariates determine, with a note that names them.
+    """Give each component that the covariates determine a note that names those covariates.
 
     `free` is the share of each one's variance that the projection leaves.
     """

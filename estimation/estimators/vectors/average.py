@@ -41,7 +41,7 @@ from manyarms.estimation.numerics.threads import in_threads
 
 @dataclass(frozen=True, kw_only=True)
 class AverageScores(VectorScores):
-    """Least squares on these gives theta."""
+    """Scores on which least squares gives the average effects, with the weights that made them."""
 
     weights: Weights
     targets: Targets
@@ -98,6 +98,7 @@ class AverageScores(VectorScores):
 
 
 def score(part: Part, nuisances: Sequence[VectorNuisances]) -> VectorScores:
+    """Correct each least-squares effect to its average over everyone, or over its takers."""
     sample, components, cross_fit = part.sample, part.sample.components, CrossFit(part, nuisances)
     if part.options.estimand == "indirect" and not components.binary.all():
         dose = components.labels[components.kept[np.argmin(components.binary)]]
@@ -148,7 +149,7 @@ def _poor_overlap(count: int) -> Caution:
 
 
 def _counts(part: Part, pilot: Floats, binary: np.ndarray) -> Floats:
-    """What a row counts for in the target, without each component and with it."""
+    """Give what a row counts for in each component's target, without the component and with it."""
     counts = np.ones((2, len(pilot)))
     if part.options.estimand == "indirect":
         counts[0] = 0
@@ -160,7 +161,7 @@ def _counts(part: Part, pilot: Floats, binary: np.ndarray) -> Floats:
 def _contrasts(
     fitted: Interactions, targets: Targets, which: Ints, binary: np.ndarray, k: int
 ) -> dict[int, str]:
-    """Notes on the components whose effect on those who have them is clearly not everyone's."""
+    """Note the components whose effect on those who have them is clearly not everyone's."""
     gap = targets.takers[1:].T * binary[:, None]
     error = np.sqrt(fitted.noise * np.vecdot(gap, fitted.gain(gap)))
     statistic = divide(np.vecdot(gap, fitted.slopes), error)

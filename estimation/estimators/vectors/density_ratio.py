@@ -24,6 +24,7 @@ BOUND = 0.5  # times that and the root of the rows, so that its bias vanishes (I
 
 
 def score(part: Part, nuisances: Sequence[VectorNuisances]) -> VectorScores:
+    """Build the paper's pseudo-outcome, with the residuals weighted by bounded density ratios."""
     sample, cross_fit = part.sample, CrossFit(part, nuisances)
     ratio = part.folds.gather([each.ratio for each in cross_fit.models if each.ratio is not None])
     bound = BOUND * np.minimum(ratio, np.quantile(ratio, ORDINARY)).mean() * np.sqrt(len(ratio))
@@ -49,7 +50,7 @@ def score(part: Part, nuisances: Sequence[VectorNuisances]) -> VectorScores:
 
 
 def _uneven_doses(cross_fit: CrossFit, scores: VectorScores) -> list[Caution]:
-    """The density gives a dose one variance, and its weights are wrong if that is not so."""
+    """Warn of doses whose variance follows the covariates, which the density does not allow."""
     sample, components = cross_fit.part.sample, cross_fit.part.sample.components
     doses = ~components.binary & ~np.isin(np.arange(len(components.kept)), list(scores.absorbed))
     if sample.covariates.empty or not doses.any() or cross_fit.part.options.score == "plugin":

@@ -33,6 +33,7 @@ FEW_EFFECTIVE = 0.1  # share of the rows, under which ratio weights get a warnin
 
 
 def fit(part: Part, scores: VectorScores) -> Effects:
+    """Run stage 4 for a vector: the sparse fits, the unshrunk effects, and the table."""
     sample, options, lost = part.sample, part.options, scores.absorbed
     free = np.setdiff1d(np.arange(scores.design.shape[1]), list(lost))
     if not len(free):
@@ -95,7 +96,7 @@ def fit(part: Part, scores: VectorScores) -> Effects:
 
 
 def vector_risks(scores: VectorScores, folds: Folds) -> Risks:
-    """b = D'target / n and G = D'D / n for the design D, from each fold's sums."""
+    """Give the risk's b = D'target / n and G = D'D / n for the design D, from each fold's sums."""
     design, target, k = scores.design, scores.target, scores.design.shape[1]
     linear, gram = np.zeros((folds.count, k)), np.zeros((folds.count, k, k))
 
@@ -123,7 +124,7 @@ def _corrected_risks(
 
 
 def _baseline(part: Part, scores: VectorScores, free: Ints, effects: Floats) -> float:
-    """The mean outcome, had nobody been treated."""
+    """Estimate the mean outcome if nobody had been treated."""
     sample, every = part.sample, np.zeros(len(part.sample.components.kept))
     every[free] = effects
     if isinstance(part.options.baseline, float):
@@ -141,7 +142,10 @@ def component_table(
     lost: Mapping[int, str],
     remarks: Iterable[tuple[int, str]] = (),
 ) -> pd.DataFrame:
-    """One row per component. `estimated` and `lost` hold positions among the kept ones."""
+    """Make a table with a row for each component.
+
+    `estimated` and `lost` hold positions among the kept components.
+    """
     components = sample.components
     everything, notes = np.arange(len(components.labels)), list(components.notes)
     for position, remark in remarks:
@@ -158,7 +162,7 @@ def component_table(
 
 
 def _entangled(risk: Risk, sample: Sample, free: Ints) -> dict[int, str]:
-    """The components that, once the covariates are taken out, the others determine."""
+    """Note the components that the others determine, once the covariates are taken out."""
     scale, components = np.sqrt(risk.diagonal), sample.components
     root, kept, dropped = pivoted_cholesky(risk.gram / np.outer(scale, scale), SINGULAR)
     links = risk.gram[np.ix_(kept, dropped)] / np.outer(scale[kept], scale[dropped])
@@ -174,7 +178,7 @@ def _entangled(risk: Risk, sample: Sample, free: Ints) -> dict[int, str]:
 
 
 def _possible(part: Part, which: Ints, effect: Floats) -> tuple[Floats, Floats]:
-    """The least and greatest effects that would keep the mean outcome in its range."""
+    """Give the least and greatest effects that would keep the mean outcome in its range."""
     sample, (least, most) = part.sample, part.family.bounds(part.sample.outcome)
     components, weight = sample.components, sample.weight
     on = weight @ components.values
@@ -192,6 +196,7 @@ def _possible(part: Part, which: Ints, effect: Floats) -> tuple[Floats, Floats]:
 
 
 def selection_diagnostics(risk: Risk, effects: Floats) -> dict[str, float]:
+    """Say whether best subset was exact, and how far from singular the selected components are."""
     diagnostics = {"subset_exact": float(is_exact(risk))}
     if effects.any():
         part = risk.take(np.flatnonzero(effects))
@@ -202,7 +207,7 @@ def selection_diagnostics(risk: Risk, effects: Floats) -> dict[str, float]:
 
 
 def _forecast(part: Part, scores: VectorScores, risks: Risks) -> Forecast | None:
-    """The lasso from the even folds, beside the odd folds' pseudo-outcomes."""
+    """Set the lasso's predictions from the even folds beside the odd folds' pseudo-outcomes."""
     even = [split.test for split in risks.splits[::2]]
     if len(even) < 2:
         return None

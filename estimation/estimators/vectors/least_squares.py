@@ -24,13 +24,17 @@ MARGIN = 4  # on the squared t of a relative, beyond 2 log k, since k selections
 
 
 def needs_debiasing(n: int, k: int) -> bool:
+    """Say whether there are too few rows for each effect for plain least squares."""
     return n < ROWS_PER_EFFECT * k
 
 
 def least_squares(
     sample: Sample, scores: VectorScores, risk: Risk, selected: Ints
 ) -> VectorInfluence:
-    """`risk` is the scores' squared error, and `selected` are the columns that matter."""
+    """Give the unpenalised effects, by double selection if the rows are few, with their influence.
+
+    `risk` is the scores' squared error, and `selected` are the columns that matter.
+    """
     design, (n, k) = scores.design, scores.design.shape
     scale = np.sqrt(risk.diagonal)
     unit = Risk(risk.linear / scale, risk.gram / np.outer(scale, scale))
@@ -61,7 +65,7 @@ def least_squares(
 
 
 def _inverse(gram: Floats) -> Floats:
-    """Of a matrix with a unit diagonal; the pseudo-inverse if it is singular."""
+    """Invert a matrix with a unit diagonal, or give its pseudo-inverse if it is singular."""
     root, order, dropped = pivoted_cholesky(gram, SINGULAR)
     if len(dropped):
         return np.linalg.pinv(gram, rtol=SINGULAR / len(gram), hermitian=True)
@@ -74,7 +78,10 @@ def _independent(unit: Risk, columns: Ints) -> list[int]:
 
 
 def _double_selection(unit: Risk, controls: list[int], n: int) -> csr_array:
-    """Row j regresses on j, the columns that predict Y, and the columns that predict j."""
+    """Give a sparse inverse whose row j comes from double selection for component j.
+
+    It regresses on j, on the columns that predict Y, and on the columns that predict j.
+    """
     k = len(unit.linear)
     inverse = lil_array((k, k))
     for j in range(k):

@@ -27,6 +27,8 @@ FEW_RECURRING = 0.5  # of the rows: with fewer, the estimator is mostly the plug
 
 @dataclass(frozen=True)
 class PaperVectorNuisances(Nuisances):
+    """The outcome model, the weights and the treatment's moments, from the paper's first fold."""
+
     prognosis: Floats  # (n,) g(X)
     pilot: Floats  # (k,)
     weight: Floats  # (n,) share_A / pi_A(X), or p(A) / pi_A(X) for doses
@@ -36,11 +38,14 @@ class PaperVectorNuisances(Nuisances):
 
 @dataclass(frozen=True)
 class PaperVectorScores(Scores):
+    """The paper's risks on its second and third folds, and their baseline."""
+
     risks: Risks
     baseline: float
 
 
 def train(part: Part, fold: int) -> PaperVectorNuisances:
+    """Train the outcome model and the treatment's density on the paper's first fold."""
     treatment, binary = part.sample.components.rows(), part.sample.components.binary
     if binary.any() and not binary.all():
         raise InputError(
@@ -65,6 +70,7 @@ def train(part: Part, fold: int) -> PaperVectorNuisances:
 
 
 def score(part: Part, nuisances: Sequence[PaperVectorNuisances]) -> PaperVectorScores:
+    """Build the paper's binary or continuous risk on its second and third folds."""
     sample, folds, options = part.sample, part.folds, part.options
     (models,), treatment = nuisances, sample.components.rows()
     binary, second = bool(sample.components.binary.all()), folds.rows(1)
@@ -97,6 +103,7 @@ def score(part: Part, nuisances: Sequence[PaperVectorNuisances]) -> PaperVectorS
 
 
 def fit(part: Part, scores: PaperVectorScores) -> Effects:
+    """Minimise the risk on the second fold, tune it on the third, and make the table."""
     sample, options, whole = part.sample, part.options, scores.risks.whole
     fits = fit_sparse(scores.risks, options.method, options.sparsity)
     present = np.flatnonzero(whole.diagonal > 0)

@@ -26,17 +26,21 @@ MOST_TRIALS, TRIAL_CELLS = 32, 1_000_000  # the fewer the rows, the more is hidd
 
 @dataclass(frozen=True)
 class Residuals:
+    """The treatment and the outcome without the covariates, and the variance that is `left`."""
+
     design: Design  # A - E[A|X]
     left: Floats  # (k,) its weighted sums of squares
     target: Floats  # (n,) Y - E[Y|X]
 
 
 def score(part: Part, nuisances: Sequence[VectorNuisances]) -> VectorScores:
+    """Give the scores of the partially linear model."""
     cross_fit = CrossFit(part, nuisances)
     return scores_of(cross_fit, residuals(cross_fit))
 
 
 def residuals(cross_fit: CrossFit) -> Residuals:
+    """Take the covariates out of the treatment and of the outcome."""
     sample, projection = cross_fit.part.sample, cross_fit.projection
     design, left = cross_fit.projected, cross_fit.left
     target = sample.outcome - sample.mean(sample.outcome)
@@ -49,6 +53,7 @@ def residuals(cross_fit: CrossFit) -> Residuals:
 
 
 def scores_of(cross_fit: CrossFit, found: Residuals) -> VectorScores:
+    """Make scores of the residuals, with the degrees of freedom and leverage that they cost."""
     sample, projection = cross_fit.part.sample, cross_fit.projection
     mean, error = float(sample.mean(sample.outcome)), projection.out_of_sample(found.left)
     return replace(

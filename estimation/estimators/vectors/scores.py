@@ -55,6 +55,7 @@ class VectorScores(Scores):
         return Correction(influence, np.empty(0, int), np.empty((part.folds.count, 0)))
 
     def only(self, which: Ints) -> Self:
+        """Keep only some of the components."""
         return replace(self, design=self.design.only(which), leverage=self.leverage[:, which])
 
 
@@ -86,6 +87,7 @@ def start(part: Part) -> Part:
 
 
 def train(part: Part, fold: int) -> VectorNuisances:
+    """Train the outcome model, and any model of the treatment, without one fold."""
     weight = part.sample.weight * (part.folds.fold != fold)
     return train_vector(part.sample, weight, part.folds.rows(fold), part.options)[0]
 
@@ -128,21 +130,21 @@ class CrossFit:
         return find_departures(part.sample, residual, self.features, pilot, part.family.link, alpha)
 
     def features(self) -> Floats:
-        """(n, q) what effects may vary with: a constant, and the balancing features, centred."""
+        """Give the (n, q) columns that effects may vary with: a constant and the features."""
         features, n = Features(self.part.sample, self.prognosis), len(self.prognosis)
         values = features.at(np.arange(n))
         np.clip(plain := values[:, : features.plain], -FARTHEST, FARTHEST, out=plain)
         return np.column_stack([np.ones(n), values - self.part.sample.mean(values)])
 
     def propensities(self) -> Floats | None:
-        """(n, k) from the user's own model, if there is one."""
+        """Give the (n, k) propensities from the user's own model, if there is one."""
         if isinstance(self.part.options.propensity_model, str):
             return None
         given = self.treatment.rows() - self.less_expected()[0].rows() + self.mean
         return given.astype(np.float32)
 
     def less_expected(self) -> tuple[Design, Floats]:
-        """A less the folds' own E[A|X], which is never sparse; and the pilot's effect of that."""
+        """Give A less the folds' own E[A|X], as a dense design, and the pilot's effect of that."""
         (n, k), given = self.treatment.shape, self.treatment
         values, moved = np.empty((n, k)), np.empty(n)
         for fold, models in enumerate(self.models):
@@ -156,7 +158,10 @@ class CrossFit:
     def scores(
         self, design: Design, target: Floats, mean_outcome: float, left: Floats
     ) -> VectorScores:
-        """From a centred `target`. The treatment's model leaves these squares out of sample."""
+        """Make the scores from a design and a centred `target`.
+
+        `left` has the squares that the treatment's model leaves, out of sample.
+        """
         sample, baseline = self.part.sample, self.part.options.baseline
         if isinstance(baseline, float):
             # A known intercept adds one fact: mean(Y) = psi_0 + mean(A)'psi.
@@ -184,7 +189,10 @@ class CrossFit:
         )
 
     def _outcome_error(self) -> float:
-        """The pilot and the curves are out of fold. The projection redoes the linear part."""
+        """Estimate the outcome model's squared error out of sample.
+
+        The pilot and the curves are out of fold already. The projection redoes the linear part.
+        """
         sample, residual = self.part.sample, self.residual.copy()
         self.projection.residualise(residual[:, None])
         return float(self.projection.out_of_sample(sample.mean(residual**2)))

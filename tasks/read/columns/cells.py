@@ -64,10 +64,12 @@ class RawColumn:
 
     @property
     def is_text(self) -> bool:
+        """Whether the file stores the column as text."""
         return self.field.type == "VARCHAR"
 
     @property
     def is_number(self) -> bool:
+        """Whether the file stores the column as numbers."""
         kind = self.field.type
         return not self.is_list and (
             kind.startswith((*FLOATS, "DECIMAL")) or kind.endswith(("INT", "INTEGER"))
@@ -75,14 +77,17 @@ class RawColumn:
 
     @property
     def is_date(self) -> bool:
+        """Whether the file stores the column as dates or timestamps."""
         return not self.is_list and self.field.type.startswith(("DATE", "TIMESTAMP"))
 
     @property
     def is_duration(self) -> bool:
+        """Whether the file stores the column as lengths of time."""
         return self.field.type == "INTERVAL"
 
     @property
     def is_list(self) -> bool:
+        """Whether the file stores the column as lists."""
         return self.field.type.endswith("]")
 
     @property
@@ -180,7 +185,7 @@ class Column:
 
     @property
     def kinds(self) -> Counter[str]:
-        """Rows of each kind, without those that are empty."""
+        """The number of cells of each kind in all the files, without those that are empty."""
         rows: Counter[str] = Counter()
         for cells in self.cells:
             rows.update({kind: tally.rows for kind, tally in cells.kinds.items()})

@@ -42,7 +42,7 @@ def as_dates(column: Column) -> Typed:
 
 
 def _stored(cells: RawColumn, column: Column) -> Typed:
-    """missing_values name a day as 9999-12-31, whatever its type."""
+    """Read a column that is stored as dates. `missing_values` names a day as 9999-12-31 does."""
     value, field = cells.field.value, cells.field
     if cells.codes:
         day = call("left", cells.text, len("9999-12-31"))

@@ -114,7 +114,7 @@ def _missing_kinds(cells: RawColumn, column: Column) -> set[str]:
 
 
 def _list(cells: RawColumn) -> tuple[Sql, bool]:
-    """Also say whether the items have doses."""
+    """Read a column of lists, and say whether its items have doses."""
     where, items, kind = cells.file.where, cells.field.value, cells.field.type.rpartition("[")[0]
     pair = PAIR.fullmatch(kind)
     if not cells.is_list or (

@@ -82,7 +82,7 @@ def _uncoded(cells: RawColumn, value: Sql) -> Sql:
 
 
 def _top_code(cells: RawColumn, mark: str) -> float | None:
-    """Ages over 89 are written "> 89" in health records, and count as 90."""
+    """Give the number that a top code counts as. Health records write ages over 89 as "> 89"."""
     if not cells.count({"top code"}):
         return None
     for found in cells.database.rows("typing/top_code", cells=select([cells]), mark=mark):
@@ -140,7 +140,7 @@ def _refuse_strays(cells: RawColumn, mark: str, column: Column, words: set[str])
 
 
 def _check_signs(column: Column) -> None:
-    """A sign that every number carries is dropped. If only some do, their scale is in doubt."""
+    """Drop a sign such as % that every number carries, and refuse one that only some carry."""
     signs = {
         cells: {sign for kind in NUMBERS & set(cells.kinds) for sign in cells.kinds[kind].units}
         for cells in column.cells

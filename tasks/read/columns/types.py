@@ -20,13 +20,16 @@ FEW_VALUES = 20  # of a scale such as K, 1, 2
 
 
 def count_columns(study: Study) -> list[str]:
-    """Those that must hold whole numbers, and so no percentages."""
+    """List the columns that must hold whole numbers, and so no percentages."""
     names = [study.outcome, study.trials] if study.size_column else []
     return list(filter(None, names))
 
 
 def found_type(column: Column) -> Type:
-    """Numbers with stray text among them count as numbers, so that the text is refused."""
+    """Tell a column's type from its cells.
+
+    Numbers with stray text among them count as numbers, so that the text is refused.
+    """
     if column.declared:
         return column.declared
     if holds_dates(column):
@@ -54,7 +57,10 @@ def read_as(column: Column, kind: Type) -> Typed:
 
 
 def _is_fixed_width(column: Column) -> bool:
-    """098.6 beside 101.2 is a measurement. 038.9 beside 250.00 is a code."""
+    """Say whether decimals with leading zeros all have one width, and so are measurements.
+
+    098.6 beside 101.2 is a measurement. 038.9 beside 250.00 is a code.
+    """
     tallies = column.tallies(NUMBERS)
     widths = {width for each in tallies for width in (each.shortest, each.longest)}
     if len(widths) > 1 or not column.present <= POINTS | EITHER:

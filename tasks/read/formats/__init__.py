@@ -59,7 +59,10 @@ def column_names(source: Source) -> list[str]:
 
 
 def source_files(source: Source) -> list[Path]:
-    """A file of that very name comes first, so brackets in a name are not a pattern."""
+    """List the files that a source's path matches.
+
+    A file of that very name comes first, so brackets in a name are not a pattern.
+    """
     if source.path is None:
         return []
     given = Path(source.path).expanduser()

@@ -55,7 +55,7 @@ def read(database: Database, name: str, source: Source, wanted: Wanted) -> Stage
 
 
 def _connect(where: Message, variable: str) -> Any:
-    """Drivers quote parts of the URL in their errors, so none of their words is passed on."""
+    """Connect to a database. Drivers' errors quote the URL, so none of their words is passed on."""
     from sqlalchemy import NullPool, create_engine, event, exc
 
     if not os.environ.get(variable):
@@ -87,7 +87,10 @@ def _connect(where: Message, variable: str) -> Any:
 
 
 def _as_arrow(cells: list[object]) -> pa.Array:
-    """Times with a zone become text, which keeps the offset of each. So do mixed types."""
+    """Make an Arrow column of a database's cells.
+
+    Mixed types become text. So do times with a zone, which keeps the offset of each.
+    """
     try:
         column = pa.array(cells)
     except (pa.ArrowInvalid, pa.ArrowTypeError, OverflowError):  # SQLite mixes types in a column

@@ -140,7 +140,10 @@ class _Reading:
         return replace(file, rows=rows, skipped={"no values at all": max(empty, 0)})
 
     def _read(self, numbers: list[int], is_careful: bool) -> Sql:
-        """R quotes all its text and writes a missing value as a bare NA, in rows of one width."""
+        """Read the file into a table of DuckDB's.
+
+        R quotes all its text and writes a missing value as a bare NA, in rows of one width.
+        """
         width, tail = len(self.header.names), self.text.tail.splitlines()[-FOOTER_ROWS:]
         widest = max(
             [
@@ -203,7 +206,7 @@ def _rows(lines: list[str], delimiter: str) -> list[Row]:
 
 
 def _fitness(lines: list[str], delimiter: str, wanted: Wanted) -> tuple[int, int, int]:
-    """The right delimiter shows the wanted names, and cuts most lines into as many fields."""
+    """Score a delimiter. The right one shows the wanted names, and cuts most lines alike."""
     rows = [row.cells for row in _rows(lines, delimiter)]
     widths = Counter(len(cells) for cells in rows if len(cells) > 1)
     width, agreeing = widths.most_common(1)[0] if widths else (1, 0)

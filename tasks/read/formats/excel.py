@@ -80,7 +80,7 @@ def read(database: Database, path: Path, source: Source, wanted: Wanted) -> Stag
 
 
 def _fill_merged(cells: Cells, ranges: list, header_line: int) -> None:
-    """A cell that is merged over several rows holds its value for each of them."""
+    """Give each row of a cell that is merged over several rows that cell's value."""
     for (top, left), (bottom, _) in ranges:
         if header_line <= top < len(cells) and left < len(cells[top]):
             for row in cells[top + 1 : bottom + 1]:

@@ -184,7 +184,10 @@ def _footer_lines(database: Database, file: StagedFile, header: Header) -> list[
 def _is_footer(
     database: Database, row: SimpleNamespace, above: list[SimpleNamespace], named: int
 ) -> bool:
-    """A total that could pass for a record is left to the screening, which looks at its sums."""
+    """Say whether a row at the end is a footer.
+
+    A total that could pass for a record is left to the screening, which looks at its sums.
+    """
     column, first = next((j, cell) for j, cell in enumerate(row.cells) if cell)
     earlier = [other.cells[column] for other in above]
     if any(label.startswith(first) for label in earlier):

@@ -75,7 +75,10 @@ def ragged(place: Message, fields: int, header: Header) -> InputError:
 
 
 def _usual_width(header: Header) -> int:
-    """Some programs end every record with a separator, but not the header, or the reverse."""
+    """Give the number of fields that a record should have.
+
+    Some programs end every record with a separator, but not the header, or the reverse.
+    """
     widths = Counter(map(len, header.sample))
     usual = widths.most_common(1)[0][0] if widths else 0
     return usual if usual >= header.named else len(header.names)

@@ -76,7 +76,10 @@ def read(database: Database, path: Path, source: Source, wanted: Wanted) -> Stag
 
 
 def _value_labels(path: Path, source: Source, about: Any) -> dict[str, dict[Any, str]]:
-    """SAS keeps its labels in a catalogue: the one named, or one with the table's own name."""
+    """Give each column's value labels.
+
+    SAS keeps them in a catalogue: the one that is named, or one with the table's own name.
+    """
     catalog = source.folder / source.catalog if source.catalog else path.with_suffix(".sas7bcat")
     if source.catalog is None and not (path.suffix.lower() == ".sas7bdat" and catalog.exists()):
         return about.variable_value_labels

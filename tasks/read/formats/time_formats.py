@@ -18,7 +18,7 @@ EPOCH, SPSS_EPOCH = "1960-01-01", "1582-10-14"
 
 @dataclass(frozen=True)
 class TimeFormat:
-    """Formats that count steps of so many `seconds`, from an `epoch` unless they are durations."""
+    """A set of formats that count steps of so many `seconds`, from an `epoch` unless durations."""
 
     names: str
     type: str

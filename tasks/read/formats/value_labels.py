@@ -69,7 +69,10 @@ def are_labelled_unalike(fields: Sequence[Field]) -> bool:
 
 
 def _shared_labels(books: list[Labels]) -> set[str]:
-    """Files that were numbered afresh share labels under different codes, and mean the same."""
+    """Find the labels that stand for more than one thing, and so need their codes beside them.
+
+    Files that were numbered afresh share labels under different codes, and mean the same.
+    """
     pairs = {pair for book in books for pair in book.items()}
     across = _repeated([label for _, label in pairs])
     is_one_scheme = not _repeated([code for code, _ in pairs])
