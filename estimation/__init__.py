@@ -1,7 +1,10 @@
-"""The statistics: arrays and frames in, frozen dataclasses out.
+"""The statistics: a table of records comes in, and a `Result` goes out.
 
-Only the names in `__all__` are public. They load on first use, so that the command line
-can describe the options without importing pandas.
+Open `entry` first, for `estimate`. It screens the records (`screening`) and takes each part through
+the four stages in `stages`. Nothing here reads a file or knows of Prefect or MLflow.
+
+Only the names in `__all__` are public. They load on first use, so that the command line can
+describe the options without importing pandas.
 """
 
 from importlib import import_module

@@ -28,6 +28,7 @@ class Message(str):
     values: tuple[object, ...]
 
     def __new__(cls, template: str, *values: object) -> Self:
+        """Fill the template's blanks with the values."""
         message = super().__new__(cls, template.format(*values) if values else template)
         message.template, message.values = template, values
         return message
@@ -90,6 +91,7 @@ class Caution(str):
     def __new__(
         cls, code: str, text: str, about: str = "", publishable: bool = True, example: str = ""
     ) -> Self:
+        """Make the warning's text, with its code and what it is about."""
         caution = super().__new__(cls, text)
         caution.code, caution.about = code, about
         caution.publishable, caution.example = publishable, example

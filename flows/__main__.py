@@ -1,3 +1,5 @@
+"""Run the command line, as `python -m manyarms.flows`."""
+
 import sys
 
 from manyarms.flows.cli.main import main

@@ -1,1 +1,5 @@
-"""Whether to believe a fit: diagnostics, sensitivity, and the control outcome."""
+"""Checks on whether to believe a fit.
+
+An estimator's `Effects` come in, and a `Result` with diagnostics and warnings goes out. Open
+`diagnostics` first. The rules about the records themselves are in `screening`.
+"""

@@ -1,1 +1,5 @@
-"""From a data frame to the arrays that the four stages work on."""
+"""The encoding of screened records as arrays.
+
+One part's rows come in as a data frame, and a `Sample` and its `Folds` go out. Open `preparation`
+first, and `sample` for what the later stages work on.
+"""

@@ -1,4 +1,8 @@
-"""The estimators. Each is one file that ends in its `ESTIMATOR`, and one line here."""
+"""The estimators. Each is one file that ends in its `ESTIMATOR`, and one line here.
+
+A `Part` comes in, and its `Effects` go out. Open `contract` first, for the stages that an estimator
+must carry out, and then `levels/direct`, which is the default for levels.
+"""
 
 from manyarms.estimation.estimators.contract import Estimator
 from manyarms.estimation.estimators.inputs import Part, Scores

@@ -1,4 +1,8 @@
-"""Families of outcome. Each is one file with its link, variance and test, and one line here."""
+"""The families of outcome. Each is one file with its link, variance and test, and one line here.
+
+The levels' weighted means come in, and their sampling distributions go out. Open `plain` first: the
+other families inherit from it.
+"""
 
 from manyarms.estimation.families import amounts, binary, counts, plain, survival, trials
 from manyarms.estimation.options import Options

@@ -94,7 +94,7 @@ class Family:
         return self.link
 
     def applies(self, outcome: Outcome) -> bool:
-        """Say whether this family suits the options and the outcome, as the plain one always does."""
+        """Say whether this family suits the options and the outcome. This one always does."""
         return True
 
     def requirements(self) -> list[Requirement]:

@@ -19,7 +19,7 @@ ROWS_TO_LEARN_FROM = 200_000  # the terms need only span the propensities roughl
 
 
 def has_large_levels(sample: Sample) -> bool:
-    """Say whether levels are so large that what the outcome model misses could rival their noise."""
+    """Say whether levels are so large that what the model misses could rival their noise."""
     return _kinds(sample) > 1 and not sample.covariates.empty
 
 

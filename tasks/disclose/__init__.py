@@ -1,4 +1,4 @@
 """The one way from a fit to anything that is stored or shown outside the warehouse.
 
-`withholding.disclosed` takes a group's result, and returns what may be published of it.
+A group's result comes in, and what may be published of it goes out. Open `withholding` first.
 """

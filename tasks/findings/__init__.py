@@ -1,1 +1,5 @@
-"""What a run found: withholding, the summary, and the comparison with the last run."""
+"""What a run found, as tables and in words.
+
+Each group's disclosed result comes in, and the `Findings` that every output is made from go out.
+Open `results` first, and then `summary`.
+"""

@@ -1,5 +1,6 @@
-"""From a study's sources to a snapshot in the warehouse.
+"""The loading of a study's sources into a snapshot in the warehouse.
 
-`loading.load_records` reads, queries and cleans the records inside DuckDB, and accounts for every
-row in a `ledger`. `intake.take_snapshot` stores them, and `snapshot` opens them again.
+A `Study` comes in, and a `Snapshot` goes out. Open `loading` first: it reads, queries and cleans
+the records inside DuckDB, and accounts for every row in a `ledger`. `ingestion` stores them, and
+`snapshot` opens them again.
 """

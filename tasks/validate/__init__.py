@@ -1,4 +1,5 @@
-"""Examine a study's records before any fitting.
+"""The examination of a study's records before any fitting.
 
-`validation` does so, and `suite` runs its checks.
+A snapshot's records come in, and a `Validation` or one error goes out. Open `validation` first.
+`suite` runs its checks in Great Expectations.
 """

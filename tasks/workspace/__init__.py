@@ -1,1 +1,5 @@
-"""The folder that holds all state: its locks, digests, failures and recovery."""
+"""The folder that holds all state, with its locks, digests, failures and recovery.
+
+A folder's path comes in, and a `Workspace` goes out. Open `folders` first. `migrations` has all
+that older workspaces need.
+"""

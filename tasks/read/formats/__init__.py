@@ -1,4 +1,8 @@
-"""Stage a source's files or database in DuckDB, without yet deciding what the values mean."""
+"""The staging of a source's files or database in DuckDB, with no meaning given to the values.
+
+A `Source` comes in, and a `StagedFile` for each of its files goes out. This file chooses the
+reader, and `parquet` is the shortest one to start from.
+"""
 
 import glob
 import os
