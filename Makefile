@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test pytest test-quick test-stress test-browser lint bench bench-intervals mutants constraints
+.PHONY: demo docs test pytest test-quick test-stress test-browser lint bench bench-intervals mutants constraints
 
 demo: .venv/has-chem97
 	$(BIN)/manyarms demo chem97
@@ -31,6 +31,9 @@ lint: .venv/has-test
 	for folder in estimation flows sql tasks; do ln -sfn ../../../$$folder build/typed/manyarms/$$folder; done
 	ln -sf ../../../package/__init__.py build/typed/manyarms/
 	MYPYPATH=build/typed $(BIN)/mypy -p manyarms
+
+docs: .venv/has-test
+	$(BIN)/python docs/tables.py
 
 bench: .venv/has-bench .venv/has-chem97
 	$(BIN)/python benchmarks/speed.py

@@ -67,8 +67,11 @@ class OptionFields(BaseModel):
         default=None,
         description="Levels: balancing or propensity. Vectors: balancing, residual or ratio.",
     )
-    outcome_model: Any = Field(default="boosting", description="The outcome regression.")
-    propensity_model: Any = Field(default="logistic", description="The treatment model.")
+    outcome_model: Any = Field(
+        default="boosting",
+        description="The outcome model: boosting (smooth terms, and trees if they help) or linear.",
+    )
+    propensity_model: Any = Field(default="logistic", description="The treatment model: logistic.")
     baseline: FiniteFloat | str | None = Field(
         default=None,
         description="Effects are from this: median, mean, parent, similar, a number or a level.",

@@ -32,9 +32,13 @@ class Source(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    path: str | None = None
-    url_env: str | None = None
-    query: str | None = None
+    path: str | None = Field(
+        default=None, description="A file, a pattern with * or ?, or a folder of Parquet files."
+    )
+    url_env: str | None = Field(
+        default=None, description="The environment variable that holds a database's SQLAlchemy URL."
+    )
+    query: str | None = Field(default=None, description="With url_env: a query in its own SQL.")
     sheet: str | int | None = Field(default=None, description="Excel sheet: name, or 1, 2, ...")
     encoding: str | None = Field(default=None, description="Text encoding, such as cp1250.")
     delimiter: str | None = Field(
@@ -122,8 +126,10 @@ class Study(Analysis):
     experiment: str | None = Field(
         default=None, min_length=1, max_length=250, description="In MLflow, if not the name."
     )
-    sources: dict[str, Source] = Field(min_length=1)
-    query: str | None = None
+    sources: dict[str, Source] = Field(min_length=1, description="The files or databases, by name.")
+    query: str | None = Field(
+        default=None, description="One DuckDB SELECT that joins or changes the sources."
+    )
     missing_values: MissingValues = Field(default=[], description="Codes that mean missing.")
     suppress_below: int = Field(
         default=5, ge=0, description="Withhold the figures of levels with fewer people."
@@ -152,8 +158,10 @@ class Study(Analysis):
     notify_url_env: str | None = Field(
         default=None, description="The environment variable that holds a webhook's address."
     )
-    checks: list[Check] = Field(default=[])
-    schedule: Schedule | None = None
+    checks: list[Check] = Field(default=[], description="Great Expectations checks of your own.")
+    schedule: Schedule | None = Field(
+        default=None, description="When manyarms serve runs it: a cron, and a timezone."
+    )
 
     @property
     def slug(self) -> str:
