@@ -1,4 +1,8 @@
-"""The four parts of a level's variance in docs/method.md, level by level with dense matrices."""
+"""The four parts of a level's variance in docs/method.md, level by level with dense matrices.
+
+This holds the fast code to the formulas. formulas/test_level_variance_truths.py holds their
+constants to known truths.
+"""
 
 from types import SimpleNamespace
 

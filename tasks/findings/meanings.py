@@ -58,7 +58,10 @@ OTHERS = {
         "gap_low": "The lower end of the gap's 95% interval",
         "gap_high": "The upper end",
     },
-    "composite": {"effect": "The weighted mean of the level's effects in the groups"},
+    "composite": {
+        "n": "The level's rows in all of the groups together",
+        "effect": "The weighted mean of the level's effects in the groups",
+    },
     "parents": {
         "parent": "The label of the parent",
         "levels": "Its levels that have a figure",

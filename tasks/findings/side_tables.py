@@ -50,7 +50,7 @@ def about_side_tables(findings: Findings) -> list[str]:
             f"or gone, {changed:,} with another flag. All others are as they were published."
         )
     for name, what in [
-        ("composite", f"Over all of {words.name(str(study.composite))}"),
+        ("composite", f"Over every {words.name(str(study.composite))}"),
         ("parents", f"By {words.name(str(study.parent))}"),
         ("subgroups", "By subgroup"),
     ]:
@@ -149,10 +149,10 @@ def sections(findings: Findings, places: int) -> Iterator[Section]:
     yield from section(
         "composite",
         _latest(tables["composite"], findings),
-        f"Over all of {words.name(str(study.composite))}",
+        f"Over every {words.name(str(study.composite))}",
         f"One figure for each {words.one}. Its interval knows that the same people are in several "
         "groups.",
-        ("Name", *usual),
+        ("Name", "Records", *usual[1:]),
         lambda x: (x.treatment, *usual_cells(x, words, places)),
     )
     yield from section(

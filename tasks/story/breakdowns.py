@@ -51,7 +51,9 @@ def wider_figures(ratings: Ratings, at: int) -> Iterator[Block]:
     if study.composite is not None:
         name = words.name(study.composite)
         for line in ratings.beside("composite", at):
-            lines.append((f"Over {'some' if line.note else 'all'} of {name}", line))
+            lines.append(
+                (f"Over each {name} that it has" if line.note else f"Over every {name}", line)
+            )
     for details in ratings.beside("details", at):
         key = (*ratings.keys[at][:-1], details.parent)
         for line in ratings.parents.get(key, ()):
@@ -59,7 +61,8 @@ def wider_figures(ratings: Ratings, at: int) -> Iterator[Block]:
     if lines:
         yield Words("heading", "Wider figures")
         cells = [(label, *usual_cells(line, words, places)) for label, line in lines]
-        yield Table(("Figure", *_headings(ratings)), cells)
+        # A composite counts a person once in each group, so its count is not of people.
+        yield Table(("Figure", "Records", *_headings(ratings)[1:]), cells)
 
 
 def who_was_counted(ratings: Ratings, at: int) -> Iterator[Block]:
