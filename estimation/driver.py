@@ -54,7 +54,7 @@ def fit_in_turn(
 
 def split(rows: pd.DataFrame, planned: PlannedPart, analysis: Analysis) -> Part:
     """Run stage 1 on a planned part's rows, and tell it of those that were set aside."""
-    part = stages.make_part(rows, planned.family, analysis, analysis.fewest_people)
+    part = stages.split_folds(rows, planned.family, analysis, analysis.fewest_people)
     return replace(part, sample=replace(part.sample, set_aside=planned.set_aside))
 
 
@@ -108,4 +108,4 @@ def _fit(part: Part, analysis: Analysis) -> stages.Fitted:
         nuisances = list(pool.map(lambda fold: stages.train_nuisances(part, fold), folds))
     scores = stages.build_pseudo_outcomes(part, nuisances)
     del nuisances
-    return stages.regress(part, scores, analysis)
+    return stages.sparse_regression(part, scores, analysis)

@@ -14,7 +14,7 @@ from manyarms.estimation.checks.control import TAKES_TIME, luck_of, takes_time, 
 from manyarms.estimation.checks.diagnostics import finish
 from manyarms.estimation.checks.periods import over_periods, with_shrunken
 from manyarms.estimation.checks.regression import regression_effects
-from manyarms.estimation.data.folds import Folds, split_folds
+from manyarms.estimation.data.folds import Folds, assign_folds
 from manyarms.estimation.data.parts import Key, Timeline, options_by_outcome
 from manyarms.estimation.data.preparation import RESPONSE_WEIGHT, prepare
 from manyarms.estimation.data.sample import Sample, TreeTrial
@@ -48,7 +48,7 @@ class Fitted:
     luck: pd.DataFrame | None  # beside a control outcome
 
 
-def make_part(frame: pd.DataFrame, family: Family, study: Options, fewest: int = 0) -> Part:
+def split_folds(frame: pd.DataFrame, family: Family, study: Options, fewest: int = 0) -> Part:
     """Stage 1: encode sound records, and split them into folds.
 
     The `family`'s options are its own, if it is the `study`'s control. Components that fewer than
@@ -63,7 +63,7 @@ def make_part(frame: pd.DataFrame, family: Family, study: Options, fewest: int =
         sample = _complete(sample, rows, family, ending)
     part = Part(sample, Folds.none(), family, options, None, regression, facts)
     part = estimator_for(part).start(part)
-    return replace(part, folds=split_folds(part.sample, options))
+    return replace(part, folds=assign_folds(part.sample, options))
 
 
 def train_nuisances(part: Part, fold: int) -> Nuisances:
@@ -76,7 +76,7 @@ def build_pseudo_outcomes(part: Part, nuisances: Sequence[Nuisances]) -> Scores:
     return estimator_for(part).score(part, list(nuisances))
 
 
-def regress(part: Part, scores: Scores, study: Options) -> Fitted:
+def sparse_regression(part: Part, scores: Scores, study: Options) -> Fitted:
     """Stage 4: run the sparse regression, with its inference and checks."""
     effects = estimator_for(part).fit(part, scores)
     luck = None if study.control_outcome is None else luck_of(part.sample, scores.fitted)

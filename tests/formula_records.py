@@ -31,7 +31,7 @@ def indicators(codes):
 def fitted(frame, **options):
     """A study's one part, its nuisances fold by fold, its scores and its result."""
     part, folds, scores = staged(frame, **options)
-    return part, folds, scores, stages.regress(part, scores, part.options).result
+    return part, folds, scores, stages.sparse_regression(part, scores, part.options).result
 
 
 def codes_of(result):

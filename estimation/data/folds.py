@@ -39,7 +39,7 @@ class Folds:
         return values
 
 
-def split_folds(sample: Sample, options: Options) -> Folds:
+def assign_folds(sample: Sample, options: Options) -> Folds:
     """Deal each level's rows round the folds, keeping clusters whole.
 
     The paper's protocol is one split in three that ignores the levels. Only that, trees and a

@@ -65,7 +65,11 @@ class Audit:
         return pd.concat(frames).iloc[np.argsort(np.concatenate(places))]
 
     def adjustments(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Give each covariate's part in each level's adjustment, in the table's order."""
+        """Give each covariate's part in each level's adjustment, in the table's order.
+
+        The last column is the rest. A covariate that one fit lacks has no part there, and a level
+        with no figure has none at all.
+        """
         names = _names(table)
         parts = [trace.adjustments for trace in self.traces.values()]
         whole = pd.concat(parts, keys=list(self.traces)) if len(names) > 1 else parts[0]

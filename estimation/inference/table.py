@@ -121,7 +121,10 @@ def _flags(effect: Floats, chance: Floats, options: Options) -> np.ndarray:
 def confine(
     columns: Mapping[str, np.ndarray], low: Floats | float, high: Floats | float
 ) -> dict[str, np.ndarray]:
-    """Clip the columns that hold effects. Zero is always allowed, so the flags still agree."""
+    """Clip the columns that hold effects to the least and greatest that the outcome allows.
+
+    Zero is always allowed, so the flags still agree.
+    """
     low, high = np.minimum(low, 0), np.maximum(high, 0)
     return {
         name: np.clip(values, low, high) if name in EFFECTS else values

@@ -69,9 +69,10 @@ class Priors:
     def weigh_likelihood(
         self, likelihood: Floats, levels: int | None = None
     ) -> tuple[Floats, Floats]:
-        """Give the priors' probabilities, and each level's chance of each component.
+        """Give the priors' probabilities, and each level's chance of each of their normals.
 
-        The (k, d) log likelihoods are overwritten.
+        `likelihood` has the (k, d) log likelihoods, and is changed in place. Only the first so many
+        `levels` have a say in the priors' probabilities.
         """
         likelihood -= likelihood.max(axis=1, keepdims=True)
         likelihood = np.exp(np.maximum(likelihood, -60))

@@ -14,8 +14,10 @@ from manyarms.estimation.options import Options, validated
 from manyarms.estimation.refusals import NAMED_MODELS
 from manyarms.tasks.study.settings import NESTED_KEYS, Source, Study, load_study
 
-SOURCE_FLAGS = [name for name, field in Source.model_fields.items() if field.description]
-STUDY_FLAGS = [name for name, field in Study.model_fields.items() if field.description]
+# These settings are for a study file alone. Every other has a flag.
+WITHOUT_FLAGS = ("sources", "query", "checks", "schedule", "path", "url_env", "folder")
+SOURCE_FLAGS = [name for name in Source.model_fields if name not in WITHOUT_FLAGS]
+STUDY_FLAGS = [name for name in Study.model_fields if name not in WITHOUT_FLAGS]
 
 
 def names(text: str) -> list[str]:

@@ -41,8 +41,8 @@ ESTIMATES = {
     "ratio": "Observed over expected",
     "imbalance_before": "Its people's largest gap from everyone, in standard deviations",
     "imbalance_after": "The same after weighting",
-    "hidden_gap": "How many times as far as the covariates something unmeasured must move it, "
-    "for its interval to reach the baseline",
+    "hidden_gap": "Its interval's distance from the baseline, over how far the covariates move a "
+    "typical level. Something unmeasured would have to be so much stronger to undo it.",
     "robustness_value": "The share of the variance left in a component and in the outcome that "
     "something unmeasured must explain, for its interval to reach zero",
     "forecast": "The effect that is expected in the next period",

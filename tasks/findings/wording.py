@@ -181,6 +181,7 @@ def _outcome(study: Study) -> str:
 
 
 def _nouns(study: Study) -> tuple[str, str]:
+    """Give the singular and plural for a level, from the treatment's label or its name."""
     if study.is_vector:
         return "component", "components"
     column = study.treatment_columns[-1]

@@ -95,7 +95,7 @@ def sparse_regression(job: Job) -> bool:
 
     def compute() -> stages.Fitted | None:
         (part, digests), scores = job.load("folds"), job.load("scores")
-        fitted = _unless_refused(job, lambda: stages.regress(part, scores, job.study))
+        fitted = _unless_refused(job, lambda: stages.sparse_regression(part, scores, job.study))
         if fitted is None:
             return None
         result, is_own = fitted.result, job.part.key.outcome == job.study.outcome

@@ -58,7 +58,7 @@ def column_at(place: int) -> Sql:
 
 
 def typed_fields(database: Database, table: Sql, places: dict[str, int]) -> dict[str, Field]:
-    """Describe the columns of a table whose types are to be taken as they are."""
+    """Describe a staged table's columns by name, each with the type that DuckDB gave it."""
     types = database.types(table)
     return {
         name: Field(column_at(place), types[column_at(place)])

@@ -127,10 +127,10 @@ def during_the_fit(monkeypatch):
     """Has a function called in a run's last stage."""
     from manyarms.estimation import stages
 
-    real = stages.regress
+    real = stages.sparse_regression
 
     def arrange(action):
-        monkeypatch.setattr(stages, "regress", lambda *given: (action(), real(*given))[1])
+        monkeypatch.setattr(stages, "sparse_regression", lambda *given: (action(), real(*given))[1])
 
     return arrange
 

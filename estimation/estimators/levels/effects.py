@@ -215,7 +215,7 @@ class LevelFit:
 
 
 def level_importance(labels: list[str], share: Floats, options: Options) -> Floats:
-    """Give each level's weight in the risk: its share, or else the paper's w(a)."""
+    """Give each level's weight in the sparse fit's loss: by rows, equal, or as the user sets it."""
     given = options.level_weights
     if isinstance(given, str):
         return share if given == "rows" else np.full(len(labels), 1 / len(labels))

@@ -68,7 +68,7 @@ def fit(part: Part, scores: VectorScores) -> Effects:
     else:
         figures |= inference_columns(errors, options, tested=shown)
     if not sample.linearised:
-        figures = confine(figures, *_possible(part, free, errors.effect))
+        figures = confine(figures, *_possible_effects(part, free, errors.effect))
     figures = {name: values[shown] for name, values in figures.items()}
     statistic = divide(found.own.effect, found.own.std_error)
     diagnostics = {
@@ -177,7 +177,7 @@ def _entangled(risk: Risk, sample: Sample, free: Ints) -> dict[int, str]:
     return notes
 
 
-def _possible(part: Part, which: Ints, effect: Floats) -> tuple[Floats, Floats]:
+def _possible_effects(part: Part, which: Ints, effect: Floats) -> tuple[Floats, Floats]:
     """Give the least and greatest effects that would keep the mean outcome in its range."""
     sample, (least, most) = part.sample, part.family.bounds(part.sample.outcome)
     components, weight = sample.components, sample.weight

@@ -21,7 +21,10 @@ ZONED = "TIMESTAMP WITH TIME ZONE"
 
 
 def holds_dates(column: Column) -> bool:
-    """Say whether most cells have the shape of a date and are one, as the time 18.00.00 is not."""
+    """Say whether, in any file, most of the cells are real dates.
+
+    Having the shape of one is not enough, since the time 18.00.00 has that too.
+    """
     for cells in column.cells:
         half = cells.count(column.present - MISSING) / 2
         if cells.is_date or (cells.count({"date"}) > half and _readings(cells)[0].rows > half):

@@ -20,9 +20,9 @@ from manyarms.tasks.read.formats.grid import (
     HEAD_ROWS,
     Header,
     Row,
+    delete_non_records,
     find_header,
     header_score,
-    only_records,
 )
 from manyarms.tasks.read.formats.ragged import ragged, without_ragged_rows
 from manyarms.tasks.read.formats.text import BLOCK, NOT_TEXT, TextFile, plain_text
@@ -55,7 +55,7 @@ def read(database: Database, path: Path, source: Source, wanted: Wanted) -> Stag
         reading = _Reading(database, text, where, delimiter, header, places, wanted)
         file = reading.quickly(reading.likely_numbers(lines, source)) or reading.carefully()
     file = without_ragged_rows(
-        database, only_records(database, file, header), header, wanted, text.is_ended
+        database, delete_non_records(database, file, header), header, wanted, text.is_ended
     )
     if text.encoding == "cp1252" and source.encoding is None:
         note = f"{where} was read as Windows-1252. Set encoding if its labels look wrong."

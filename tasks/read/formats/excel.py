@@ -17,9 +17,9 @@ from manyarms.tasks.read.formats.grid import (
     HEAD_ROWS,
     Row,
     decimal_mark,
+    delete_non_records,
     find_header,
     header_score,
-    only_records,
 )
 from manyarms.tasks.read.names import Wanted
 from manyarms.tasks.read.staged import LINE, Field, StagedFile, column_at
@@ -74,7 +74,7 @@ def read(database: Database, path: Path, source: Source, wanted: Wanted) -> Stag
     notes = [*staged.notes, *markup.notes(where, used, header.line, len(cells))]
     texts = [[cell for cell in row if isinstance(cell, str)] for row in body[:HEAD_ROWS]]
     decimal = decimal_mark(database, texts)
-    return only_records(
+    return delete_non_records(
         database, replace(staged, rows=len(body), notes=notes, decimal=decimal), header
     )
 

@@ -123,7 +123,7 @@ def _sole_mark(marks: Iterable[str | None]) -> str | None:
     return found.pop() if len(found) == 1 else None
 
 
-def only_records(database: Database, file: StagedFile, header: Header) -> StagedFile:
+def delete_non_records(database: Database, file: StagedFile, header: Header) -> StagedFile:
     """Delete the empty rows, the repeated headers and the footer, and count them."""
     texts = {each.value: name for name, each in file.fields.items() if each.type == "VARCHAR"}
     numbers = [each.value for each in file.fields.values() if each.type != "VARCHAR"]
