@@ -20,7 +20,7 @@ from manyarms.flows.hosting.outage import Abandoned, prefect_answers, prefect_se
 from manyarms.flows.notices import conclude
 from manyarms.tasks.publish.run_logging import finish, log_missed_runs
 from manyarms.tasks.publish.store import without_login
-from manyarms.tasks.publish.tracker import Tracker
+from manyarms.tasks.publish.tracker import STOPPED, Tracker
 from manyarms.tasks.study.settings import Study
 from manyarms.tasks.workspace.failures import RunError, confidential
 from manyarms.tasks.workspace.folders import Workspace
@@ -35,7 +35,6 @@ MADE_UP_NAME = re.compile(
     r"|(alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|omicron|pi|rho"
     r"|sigma|tau|upsilon|phi|chi|psi|omega)\d*-[a-z-]+"
 )
-STOPPED = "The run was stopped."
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from prefect.states import State
 
 from manyarms.flows.context import recover
 from manyarms.flows.notices import conclude
-from manyarms.tasks.publish.tracker import Tracker
+from manyarms.tasks.publish.tracker import STOPPED, Tracker
 from manyarms.tasks.workspace.folders import Workspace
 
 Locate = Callable[[FlowRun], tuple[Workspace, str]]  # a run's workspace and its study's name
@@ -29,7 +29,7 @@ def hooks(locate: Locate) -> dict[str, Any]:
     def crashed(flow: object, flow_run: FlowRun, state: State) -> None:
         workspace, study = locate(flow_run)
         recover(workspace, Tracker(workspace))
-        conclude(workspace, study, str(flow_run.id), "crashed", "The run was stopped.")
+        conclude(workspace, study, str(flow_run.id), "crashed", STOPPED)
 
     def cancelled(flow: object, flow_run: FlowRun, state: State) -> None:
         if state.type == "CANCELLING":  # and not one that never began, as an earlier run was going

@@ -21,6 +21,7 @@ FLOW_RUN_TAG = "prefect_run_id"
 NOTE_TAG = "mlflow.note.content"
 LONGEST_TEXT = 4000  # MLflow refuses or cuts longer parameters and tags
 PAGE, EXPERIMENTS_AT_ONCE = 1000, 100
+STOPPED = "The run was stopped."  # by Ctrl-C, or by a cancellation in Prefect
 PARENT_TAG = "mlflow.parentRunId"
 WITHDRAWN, NOTICE = "WITHDRAWN: ", "WITHDRAWN.txt"
 Arguments = ParamSpec("Arguments")
@@ -110,9 +111,10 @@ class Tracker:
         return other
 
     def finish(self, failure: str | None = None) -> None:
-        """End the run, as failed if there is a `failure`."""
+        """End the run: as killed if it was `STOPPED`, and as failed for any other `failure`."""
         self.entry.failure = failure
-        self._end(self.run_id, failure, "FAILED" if failure else "FINISHED")
+        status = {None: "FINISHED", STOPPED: "KILLED"}.get(failure, "FAILED")
+        self._end(self.run_id, failure, status)
 
     def pages(self, experiments: Iterable[str]) -> dict[str, str]:
         """Give the address of each experiment's page, with any others in our own store."""
