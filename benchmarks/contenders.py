@@ -28,12 +28,6 @@ def ours(**options: Any) -> Work:
     return work
 
 
-def ours_with_sklearn_boosting() -> Work:
-    from sklearn.ensemble import HistGradientBoostingRegressor
-
-    return ours(outcome_model=HistGradientBoostingRegressor())
-
-
 def doubleml_apos() -> Work:
     from doubleml import DoubleMLAPOS, DoubleMLData
     from doubleml.utils import PSProcessorConfig

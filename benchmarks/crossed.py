@@ -100,7 +100,7 @@ def measure(seed: int, **fixed: str) -> dict[str, object]:
     return design.ingredients | judge(design, result)
 
 
-def main(runs: str = "600", first: str = "2000", *settings: str) -> None:
+def main(runs: str = "600", first: str = "3000", *settings: str) -> None:
     seeds, fixed = range(int(first), int(first) + int(runs)), dict(x.split("=") for x in settings)
     each = pd.DataFrame(Parallel(-1)(delayed(measure)(seed, **fixed) for seed in seeds))
     each = each.reindex(columns=[*INGREDIENTS, *SHARES, "error"])

@@ -1,7 +1,7 @@
 """The estimator's time, peak memory and error against the truth, beside the peers.
 
 Usage: python benchmarks/speed.py [SECTION ...]
-Sections: peers, boosting, large, growth, outcomes, periods, tables, vectors, diagnoses.
+Sections: peers, large, outcomes, periods, tables, vectors, diagnoses.
 """
 
 import multiprocessing
@@ -22,7 +22,6 @@ from contenders import (
     econml_learner,
     lasso_cv,
     ours,
-    ours_with_sklearn_boosting,
     pyfixest_effects,
 )
 from scipy.special import expit
@@ -139,22 +138,12 @@ def peers() -> None:
         race(f"20,000 rows, {levels} levels", build, LINEAR | DEFAULT | peer)
 
 
-def boosting() -> None:
-    other = {"manyarms, scikit-learn's boosting": ours_with_sklearn_boosting}
-    race("100,000 rows, 500 levels", partial(schools, 100_000, 500), DEFAULT | other)
-
-
 def large() -> None:
     weighted = partial(ours, outcome_model="linear", weighting="propensity")
     peer = {"pyfixest": pyfixest_effects}
     others = DEFAULT | {"manyarms, linear, propensity weights": weighted}
     race("1,000,000 rows, 2,500 levels", coded_schools, LINEAR | peer | others)
     race("The same, and a category of 5,000 values", schools_in_areas, LINEAR | peer)
-
-
-def growth() -> None:
-    for rows, levels in ((100_000, 250), (100_000, 2_500), (1_000_000, 250)):
-        race(f"{rows:,} rows, {levels:,} levels", partial(schools, rows, levels), LINEAR | DEFAULT)
 
 
 def outcomes() -> None:
@@ -196,7 +185,7 @@ def vectors() -> None:
 
 SECTIONS = {
     section.__name__: section
-    for section in (peers, boosting, large, growth, outcomes, periods, tables, vectors, diagnoses)
+    for section in (peers, large, outcomes, periods, tables, vectors, diagnoses)
 }
 
 if __name__ == "__main__":
