@@ -7,6 +7,7 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 from manyarms.estimation import estimate
+from manyarms.estimation.nuisance.confirmation import _p_value
 
 
 def patients(seed=0, n=8000):
@@ -105,3 +106,12 @@ def test_additive_straight_drugs_seldom_show_a_pair_or_a_curve():
         result = rate(frame.assign(y=1 * (rng.random(len(frame)) < risk)), folds=2)[0]
         found += len(result.interactions) + len(result.dose_response) > 0
     assert found <= 5
+
+
+@pytest.mark.parametrize("design_effects, clusters", [([6, 1, 1, 1], 500), ([2, 2, 2, 2], 8)])
+def test_a_curves_test_keeps_its_size_with_few_or_uneven_clusters(design_effects, clusters):
+    rng, p = np.random.default_rng(0), []
+    for scores in rng.normal(size=(4000, clusters, 4)) * np.sqrt(design_effects):
+        fall = np.sum(scores.sum(axis=0) ** 2) / clusters
+        p.append(_p_value(fall, np.cov(scores.T), np.eye(4), 1.0, clusters))
+    assert 0.001 < np.mean(np.array(p) < 0.01) < 0.015

@@ -93,14 +93,6 @@ def crossed(seed, n=6000):
 TWO_WAYS = {"outcome": "y", "covariates": ["x"], "cluster": "site", "second_cluster": "month"}
 
 
-def test_few_clusters_seldom_show_a_false_curve():
-    """Referred to chi-squared, as if the clusters were many, one run in nine would."""
-    runs = [
-        estimate(crossed(seed), treatment=["a", "b"], **TWO_WAYS | LINEAR) for seed in range(80)
-    ]
-    assert sum(len(each.dose_response) > 0 for each in runs) <= 5
-
-
 @pytest.mark.parametrize("seed", [0, 2])
 def test_two_way_errors_match_pyfixest(seed):
     """Not to the digit: each has its own correction for few clusters, of a few percent."""

@@ -22,8 +22,9 @@ def test_the_how_to_gives_the_table_of_the_wide_records(tmp_path):
     (tmp_path / "drugs.toml").write_text(study)
     case, long = prescriptions(3000, 20)
     case.frame.to_parquet(tmp_path / "patients.parquet")
-    pd.concat([long, long[::9]]).to_parquet(tmp_path / "prescriptions.parquet")
-    findings = estimate_study(load_study(tmp_path / "drugs.toml"))
+    pd.concat([long, long[::9]]).assign(day=1).to_parquet(tmp_path / "prescriptions.parquet")
+    untimed = {"outcome": "recovery", "duration": None, "horizon": None, "entry": None}
+    findings = estimate_study(load_study(tmp_path / "drugs.toml").changed(untimed))
     wide = pd.crosstab(long["patient"], long["drug"]).reindex(range(3000), fill_value=0)
     frame = pd.concat([case.frame, wide.rename(columns=str)], axis=1)
     peer = estimate(
@@ -64,7 +65,8 @@ def test_on_off_columns_take_a_byte_a_row(tmp_path, suffix):
 
 
 def test_a_long_table_carries_doses(tmp_path):
-    (query,) = re.findall(r"```sql\n(.*?)```", HOW_TO.read_text(), re.DOTALL)
+    (item,) = re.findall(r"\| Doses \| List `(.*?)`", HOW_TO.read_text())
+    query = f"SELECT patient, list({item}) AS drugs FROM prescriptions GROUP BY patient"
     text = "patient,drug,dose\n1,007,2.5\n1,7,10\n2,7,5\n2,7,20\n"
     files = {"patients": "patient,score\n1,5\n2,6\n3,7\n", "prescriptions": text}
     joined = f"SELECT * FROM patients LEFT JOIN ({query}) USING (patient) ORDER BY patient"
