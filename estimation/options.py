@@ -59,7 +59,8 @@ class Analysis(Options):
     def label_columns(self) -> list[str]:
         """The columns whose values are names, however much they look like numbers."""
         named = [*self.owner_columns, *filter(None, [self.period])]
-        named += [name for name in self.columns if name not in self.fitted_columns]
+        fitted = set(self.fitted_columns)
+        named += [name for name in self.columns if name not in fitted]
         return [*self.level_columns, *self.all_cluster_columns, *named, *self.by, *self.categorical]
 
     @property

@@ -70,5 +70,5 @@ def as_numbers(column: pd.Series, role: str) -> Floats:
 def natural_order(labels: Sequence[str]) -> list[int]:
     """Give the positions that sort labels as people do, with school 9 before school 10."""
     digits = re.compile(r"[0-9]+")
-    keys = [(digits.sub(lambda run: run[0].zfill(20), label), label) for label in labels]
-    return sorted(range(len(keys)), key=keys.__getitem__)
+    keys = {x: (digits.sub(lambda run: run[0].zfill(20), x), x) for x in set(labels)}
+    return sorted(range(len(labels)), key=[keys[label] for label in labels].__getitem__)

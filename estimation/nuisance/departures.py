@@ -21,7 +21,8 @@ from manyarms.estimation.numerics.arrays import (
     row_blocks,
     thinned,
 )
-from manyarms.estimation.numerics.matrices import cross
+from manyarms.estimation.numerics.design import THIN
+from manyarms.estimation.numerics.matrices import cross, dense
 
 FEWEST_ROWS = 30  # in each cell of a pair, and beyond each knot; fewer show too little
 FEW_DOSES = 7  # distinct values, each of which may then have its own effect
@@ -92,13 +93,13 @@ def _pair_p_values(sample: Sample, residual: Floats, noise: float) -> tuple[Ints
 def _shared_sums(sample: Sample, values: list[Floats]) -> list[Floats]:
     """Sum each of some (n,) values over the rows that have both of every two components."""
     matrix, above = sample.components.values, thresholds(sample)
-    if isinstance(matrix, csr_array):
+    if isinstance(matrix, csr_array) and matrix.nnz < THIN * matrix.shape[0] * matrix.shape[1]:
         data = 1.0 * (matrix.data > above[matrix.indices])
         having = csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
         return [cross(having, having, each) for each in values]
     sums: list[Floats] = [np.zeros((len(above), len(above))) for _ in values]
     for rows in row_blocks(*matrix.shape):
-        block = (matrix[rows] > above).astype(np.float32)
+        block = (dense(matrix[rows]) > above).astype(np.float32)
         for total, each in zip(sums, values, strict=True):
             total += (block.T * each[rows].astype(np.float32)) @ block
     return sums

@@ -58,7 +58,8 @@ def frame_records(database: Database, frame: pd.DataFrame, analysis: Analysis) -
     """Lend the study's columns to DuckDB, with some others in which totals and repeats may show."""
     frame, wanted = frame.reset_index(drop=True), analysis.wanted_columns
     _check_columns(frame, [*wanted, *analysis.categorical])
-    values = {name: _as_arrow(frame[name], analysis) for name in wanted}
+    labels = set(analysis.label_columns)
+    values = {name: _as_arrow(frame[name], analysis, name in labels) for name in wanted}
     unused = [name for name in frame.columns.drop_duplicates(keep=False) if name not in values]
     for name in unused[:MOST_OTHERS]:
         with suppress(pa.ArrowException, OverflowError):  # the study does not depend on it
@@ -92,7 +93,7 @@ def _check_columns(frame: pd.DataFrame, names: Sequence[str]) -> None:
             raise InputError('The data have two columns named "{}". Rename one.', name)
 
 
-def _as_arrow(column: pd.Series, analysis: Analysis) -> pa.Array | pa.ChunkedArray:
+def _as_arrow(column: pd.Series, analysis: Analysis, is_label: bool) -> pa.Array | pa.ChunkedArray:
     """Give a column the type that the fit takes it for, with null for whatever is missing."""
     name, kind = column.name, column.dtype.kind
     if holds_lists(column):
@@ -102,7 +103,7 @@ def _as_arrow(column: pd.Series, analysis: Analysis) -> pa.Array | pa.ChunkedArr
     if name in analysis.quantity_columns:
         role = "outcome" if name == analysis.outcome else "column"
         return pa.array(as_numbers(column, role), from_pandas=True)
-    if name not in analysis.label_columns:
+    if not is_label:
         if kind == "b":
             return pa.array(column).cast(pa.int8())
         if holds_numbers(column):

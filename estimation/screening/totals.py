@@ -86,8 +86,8 @@ class _Search:
     @classmethod
     def of(cls, records: Records, analysis: Analysis) -> "_Search":
         """Plan the search for totals, which never reach across the groups of `by`."""
-        left_out = {*analysis.quantity_columns, *analysis.by}
-        own = sorted(records.columns, key=lambda name: (name not in analysis.label_columns, name))
+        left_out, labels = {*analysis.quantity_columns, *analysis.by}, analysis.label_columns
+        own = sorted(records.columns, key=lambda name: (name not in labels, name))
         names = [name for name in own if name not in left_out and records.contents(name) != "lists"]
         columns = {name: records[name] for name in names} | dict(sorted(records.others.items()))
         texts = {name: x for name, x in columns.items() if records.types[x] == "VARCHAR"}

@@ -88,7 +88,8 @@ class Uses:
 
         compared = [*names.compared, *((name, name) for name in shared)]
         keys = [name for pair in compared for name in pair]
-        fitted = [name for name in study.columns if name not in study.label_columns]
+        are_labels = set(study.label_columns)
+        fitted = [name for name in study.columns if name not in are_labels]
         labels = [*study.label_columns, *set(study.key) - set(fitted)]
         lists = origins(study.component_columns, names.renamed)
         labels += [item for name, item in names.listed if name in lists]

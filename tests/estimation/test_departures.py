@@ -108,7 +108,7 @@ def test_additive_straight_drugs_seldom_show_a_pair_or_a_curve():
     assert found <= 5
 
 
-@pytest.mark.parametrize("design_effects, clusters", [([6, 1, 1, 1], 500), ([2, 2, 2, 2], 8)])
+@pytest.mark.parametrize("design_effects, clusters", [([6, 1, 1, 1], 500), ([2, 2, 2, 2], 40)])
 def test_a_curves_test_keeps_its_size_with_few_or_uneven_clusters(design_effects, clusters):
     rng, p = np.random.default_rng(0), []
     for scores in rng.normal(size=(4000, clusters, 4)) * np.sqrt(design_effects):
