@@ -79,8 +79,10 @@ def as_html(result: Shown) -> str:
     first, *rest = map(escape, _answer(result))
     table = _largest(result)
     shown = f"{table.to_html(index=False, border=0)}<p><small>{COLUMNS}</small></p>"
+    if table.empty:
+        shown = ""
     said = "".join(f"<li><b>{lead}:</b> {escape(text)}</li>" for lead, text in _warnings(result))
-    body = f"<p><b>{first}</b> {' '.join(rest)}</p>{shown * bool(len(table))}<ul>{said}</ul>"
+    body = f"<p><b>{first}</b> {' '.join(rest)}</p>{shown}<ul>{said}</ul>"
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'  # a label may hold a $
 
 

@@ -163,7 +163,7 @@ def _part_of_year(text: str) -> Readings:
         first, word, number = found["first"], found["word"], found["before"] or found["after"]
         if found["last"] and (_year(found["last"]) - _year(first)) % 100 != 1:
             continue
-        start = _whole(first) + SPLIT * bool(found["last"])
+        start = _whole(first) + (SPLIT if found["last"] else 0)
         if number and word in PARTS:
             return _ways(*(_nth(start, int(number), size) for size in PARTS[word]))
         if number and word in WEEKS:

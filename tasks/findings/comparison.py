@@ -34,8 +34,9 @@ class Comparison:
     @property
     def warnings(self) -> tuple[str, ...]:
         """The warning of any large change, as a tuple of at most one."""
-        changes = "; ".join(self.large_changes)
-        return (f"A large change since run {self.previous}: {changes}.",) * bool(changes)
+        if not self.large_changes:
+            return ()
+        return (f"A large change since run {self.previous}: {'; '.join(self.large_changes)}.",)
 
 
 def compare(

@@ -152,7 +152,8 @@ def _one_against_another(
     """Plot two columns against each other. `names` are the two columns, and then their titles."""
     figure, axes = canvas()
     against(axes, table, names[0], names[1], names[2], names[3], view.words)
-    view.as_effects(*(axes.xaxis, axes.yaxis) * as_effects)
+    if as_effects:
+        view.as_effects(axes.xaxis, axes.yaxis)
     legend(figure)
     return figure
 

@@ -181,7 +181,7 @@ class LogErrors(Errors):
         least = 2 * jeffreys_limit(alpha) * scale.half_event / scale.centre
         ends = [1 + end / scale.centre for end in scale.differences.interval(alpha)]
         matters = np.median(scale.baseline.added / scale.differences.variance) > FIELLER_SHARE
-        for _ in range(FIELLER_ROUNDS * bool(matters)):
+        for _ in range(FIELLER_ROUNDS if matters else 0):
             ends = [
                 1 + scale.at(np.clip(ratio, *FIELLER_RATIOS)).interval(alpha)[side] / scale.centre
                 for side, ratio in enumerate(ends)
