@@ -104,11 +104,13 @@ def encode_covariates(
     return Covariates(dense, continuous, codes, names), groupings, notes
 
 
-def with_columns(covariates: Covariates, columns: Mapping[str, np.ndarray]) -> Covariates:
+def with_columns(
+    covariates: Covariates, columns: Mapping[str, np.ndarray], model_rows: int | None = None
+) -> Covariates:
     """Add columns that get no curves. Integers are the codes of a category."""
     coded = {name: codes for name, codes in columns.items() if codes.dtype.kind == "i"}
     plain = [(name, values) for name, values in columns.items() if name not in coded]
-    wider = with_dense_columns(covariates, plain)
+    wider = with_dense_columns(covariates, plain, model_rows)
     continuous = np.append(covariates.continuous, np.zeros(len(plain), bool))
     categories = (*covariates.categories, *coded.values())
     return Covariates(wider.dense, continuous, categories, (*wider.names, *coded))
@@ -163,7 +165,7 @@ def _encode(column: pd.Series, is_label: bool, model_rows: int | None) -> _Encod
         column = pd.to_datetime(column)
     if types.is_datetime64_any_dtype(column) or types.is_timedelta64_dtype(column):
         days = (column - column.min()) / pd.Timedelta(days=1)
-        return _encode_numbers(as_numbers(days, "covariate"), name)
+        return _encode_numbers(as_numbers(days, "covariate"), name, model_rows)
     if _is_record_id(column):
         raise InputError(
             'Covariate "{}" differs in every row, like a record id. Remove it from the covariates.',
@@ -171,19 +173,19 @@ def _encode(column: pd.Series, is_label: bool, model_rows: int | None) -> _Encod
         )
     if not holds_numbers(column):
         return _encode_category(column, model_rows)
-    return _encode_numbers(as_numbers(column, "covariate"), name)
+    return _encode_numbers(as_numbers(column, "covariate"), name, model_rows)
 
 
-def _encode_numbers(values: Floats, name: str) -> _Encoded:
+def _encode_numbers(values: Floats, name: str, model_rows: int | None) -> _Encoded:
     missing = np.isnan(values)
-    if missing.all() or not missing.any():
+    if missing[:model_rows].all() or not missing.any():
         return _Encoded([] if missing.any() else [values])
     text = (
         f'Covariate "{name}" is missing in {counted(missing.sum(), "rows")}. They are kept, with '
         "a mean of their own and the value that their treatment and other covariates suggest."
     )
     cause = f'"{name}" is missing for whole levels only, so its absence absorbs them'
-    parts = [np.where(missing, values[~missing].mean(), values), missing]
+    parts = [np.where(missing, np.nanmean(values[:model_rows]), values), missing]
     notes = [Caution("missing covariate", text, name)]
     return _Encoded(parts, notes, Grouping(name, missing.astype(int), cause))
 

@@ -48,17 +48,21 @@ def calibrate(sample: Sample, frame: pd.DataFrame, options: Options) -> Calibrat
     names = [name for name in dict.fromkeys(covariates.names) if name in options.noisy_covariates]
     if not names:
         return None
-    raw = [_score(frame[name]) for name in names]
+    raw, model = [_score(frame[name]) for name in names], slice(sample.model_rows)
+    # Only the model's rows show how large the errors are, and not an amendment's revised ones.
     errors = np.column_stack(
-        [_error_variance(frame, *each, options, notes) for each in zip(names, raw, strict=True)]
+        [
+            _error_variance(frame[model], name, score[model], options, notes)
+            for name, score in zip(names, raw, strict=True)
+        ]
     )
     columns = [covariates.names.index(name) for name in names]
     scores = covariates.dense[:, columns]
-    unit = np.array([np.nansum((each - np.nanmean(each)) ** 2) for each in raw])
-    unit /= np.sum(scores**2, axis=0)  # the dense columns are standardised
+    unit = np.array([np.nansum((each[model] - np.nanmean(each[model])) ** 2) for each in raw])
+    unit /= np.sum(scores[model] ** 2, axis=0)  # the dense columns are standardised
 
     within, kept = _within(sample, columns)
-    error = sample.mean(errors * kept[:, None]) / unit
+    error = (sample.weight * kept)[model] @ errors / sample.mass / unit
     total = (within.T * sample.weight) @ within / sample.mass
     signal = total - np.diag(error)
     notes += _check_signal(names, signal, total, error, unit / sample.mean(kept))
@@ -127,8 +131,8 @@ def _within(sample: Sample, columns: list[int]) -> tuple[Floats, Floats]:
         share = sample.weight / n
     within = covariates.dense[:, columns].copy()
     projection.residualise(within)
-    used = round(projection.df - share.sum())
-    return within, (1 - share) * max(1 - used / max(n - share.sum(), 1), 0)
+    used, spare = round(projection.df - share.sum()), np.sum(1 - share[: sample.model_rows])
+    return within, (1 - share) * max(1 - used / max(spare, 1), 0)
 
 
 def _check_signal(

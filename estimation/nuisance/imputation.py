@@ -34,7 +34,7 @@ def with_imputations(sample: Sample, frame: pd.DataFrame) -> Sample:
     incomplete = _incomplete(sample, frame)
     if not incomplete:
         return sample
-    complete = sample.covariates
+    complete, model = sample.covariates, slice(sample.model_rows)
     for name in incomplete:
         complete = complete.without(name)
     filled: dict[str, Floats] = {}
@@ -42,34 +42,36 @@ def with_imputations(sample: Sample, frame: pd.DataFrame) -> Sample:
     # The first round knows only the earlier covariates, and the second all of them.
     for name in [*incomplete, *list(incomplete)[:-1]]:
         values, missing = incomplete[name]
-        others = with_columns(complete, {key: its for key, its in filled.items() if key != name})
+        known = {key: its for key, its in filled.items() if key != name}
+        others = with_columns(complete, known, sample.model_rows)
         predicted, variance = _predict(sample, others, values, missing)
         if name not in filled:
             added = added + variance
         filled[name] = np.where(missing, predicted, values)
     columns = {}
     for name, (_, missing) in incomplete.items():
-        if (guesses := filled[name][missing]).std() > 1e-6 * filled[name].std():
+        if (guesses := filled[name][model][missing[model]]).std() > 1e-6 * filled[name].std():
             columns[name] = missing * (filled[name] - guesses.mean())
-    covariates = with_columns(sample.covariates, columns)
+    covariates = with_columns(sample.covariates, columns, sample.model_rows)
     return replace(sample, covariates=covariates, imputation_variance=added)
 
 
 def _incomplete(sample: Sample, frame: pd.DataFrame) -> dict[str, tuple[Floats, Mask]]:
     """Give each incomplete covariate as numbers and where it is missing, the most telling first."""
-    found, stake = {}, {}
+    found, stake, model = {}, {}, slice(sample.model_rows)
     outcome = sample.outcome - sample.mean(sample.outcome)
     for name in filter(frame.__contains__, dict.fromkeys(sample.covariates.names)):
         if holds_lists(frame[name]):  # where there is no list, there is no item
             continue
         missing = is_missing(frame[name])
-        if min(missing.sum(), (~missing).sum()) < FEWEST_ROWS:
+        if min(missing[model].sum(), (~missing[model]).sum()) < FEWEST_ROWS:
             continue
         values = _as_numbers(sample, frame[name], outcome)
-        if np.ptp(values[~missing]) > 0:
-            values = np.where(missing, 0, values - values[~missing].mean())
+        if np.ptp(known := values[model][~missing[model]]) > 0:
+            values = np.where(missing, 0, values - known.mean())
             found[name] = values, missing
-            stake[name] = missing.sum() * abs(values @ outcome) / np.linalg.norm(values)
+            strength = abs(values[model] @ outcome[model]) / np.linalg.norm(values[model])
+            stake[name] = missing[model].sum() * strength
     most_at_stake = sorted(stake, key=stake.__getitem__)[::-1][:MOST_COVARIATES]
     return {name: found[name] for name in most_at_stake}
 
@@ -117,11 +119,13 @@ def _predict(
     mass, left = levels.sums(weight), values - predictor
     rows, mean = divide(mass**2, levels.sums(weight**2)), divide(levels.sums(weight * left), mass)
     within = left - mean[levels.code]
-    squares, seen = float(weight @ within**2), np.count_nonzero(mass)
-    noise = squares / weight.sum() * rows.sum() / max(rows.sum() - seen, 1)
+    counted = rows[: sample.revision.model_levels]  # of the levels that the model is learnt from
+    squares, seen = float(weight @ within**2), np.count_nonzero(counted)
+    noise = squares / weight.sum() * counted.sum() / max(counted.sum() - seen, 1)
     # Normal shrinkage, so that a level with few values or none is taken to be like the others.
-    centre = rows @ mean / rows.sum()
-    spread = max((rows @ (mean - centre) ** 2 - (seen - 1) * noise) / rows.sum(), 0)
+    centre = np.average(mean[: len(counted)], weights=counted)
+    between = counted @ (mean[: len(counted)] - centre) ** 2
+    spread = max((between - (seen - 1) * noise) / counted.sum(), 0)
     reliability = divide(rows * spread, rows * spread + noise)
     slope = divide(weight @ (within * sample.outcome), squares * (noise > 1e-12))
     unknown = sample.level_means(1.0 * missing)

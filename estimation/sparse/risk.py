@@ -87,6 +87,11 @@ class Risks:
         )
         return cls(Risk(b / total, g / total), splits)
 
+    def take(self, columns: Ints) -> "Risks":
+        """Give the risks of only some of the columns."""
+        splits = (Split(x.train.take(columns), x.test.take(columns), x.share) for x in self.splits)
+        return Risks(self.whole.take(columns), tuple(splits), self.paper)
+
     def moved(self, columns: Ints, steps: Floats) -> "Risks":
         """Move the minimisers of some columns by the sum of the (splits, columns) `steps`."""
 

@@ -1,7 +1,7 @@
 """Fit the lasso and best subset, at a given sparsity or a cross-validated one."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -78,6 +78,30 @@ def fit_sparse(risks: Risks, method: str, sparsity: float | None) -> dict[str, F
     return {
         "lasso": fit_lasso(risks, sparsity if method == "lasso" else None),
         "subset": fit_subset(risks, sparsity if method == "subset" else None),
+    }
+
+
+def extend_sparse(fits: dict[str, Fit], whole: Risk, is_bounded: bool) -> dict[str, Fit]:
+    """Give further columns of a diagonal G their effects, at the earlier columns' thresholds.
+
+    This is how an amendment rates revised levels without tuning again. The lasso's threshold is
+    read from its optimality conditions, and `is_bounded` says that it had a bound on the plain
+    norm. Best subset's lies midway between the least gain that it kept and the most that it left.
+    """
+    lasso, subset = fits["lasso"], fits["subset"]
+    first, later = slice(len(lasso.effects)), slice(len(lasso.effects), None)
+    linear, gram = whole.linear, whole.gram
+
+    scale = np.ones(len(gram)) if is_bounded else np.sqrt(gram)
+    penalty = divide(np.abs(linear[first] - gram[first] * lasso.effects), scale[first]).max()
+    soft = divide(np.sign(linear) * np.maximum(np.abs(linear) - penalty * scale, 0), gram)
+
+    gain, is_kept = divide(linear**2, gram), subset.effects != 0
+    cut = (gain[first][is_kept].min(initial=np.inf) + gain[first][~is_kept].max(initial=0)) / 2
+    hard = np.where(gain > cut, divide(linear, gram), 0)
+    return {
+        "lasso": replace(lasso, effects=np.append(lasso.effects, soft[later] + 0.0)),
+        "subset": replace(subset, effects=np.append(subset.effects, hard[later])),
     }
 
 

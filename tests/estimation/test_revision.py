@@ -71,3 +71,51 @@ def test_the_same_records_get_the_same_figures_as_revised_or_new_ones(family, mo
         )
         assert np.abs(figures).max() < (0.2 if "weighting" in more else 0.1) * error[earlier]
     assert after["std_error"]["L3"] == pytest.approx(error["L3"], rel=0.05)
+
+
+def with_other_records(rows, analysis):
+    """L3 loses five rows and its intake rises by a standard deviation, and a new level arrives."""
+    changed = rows[rows["level"] == "L3"].iloc[5:]
+    changed = changed.assign(**{x: changed[x] + 1 for x in ("x", "gappy", "few") if x in changed})
+    new = rows[rows["level"] == "L6"].iloc[::2].assign(level="New")
+    return with_revised_levels(rows, pd.concat([changed, new]), ["L3", "New"], analysis)
+
+
+@pytest.mark.parametrize(
+    "family, more",
+    [
+        ("plain", {"covariates": ["kind", "few"]}),
+        ("counts", {"covariates": ["x", "gappy"]}),
+        ("plain", {"covariates": ["x", "gappy_kind", "few"]}),
+        ("0/1", {"covariates": ["x", "gappy"], "reliability": {"gappy": 0.8}}),
+        ("plain", {"reliability": {"x": 0.9}}),
+        ("counts", {"method": "lasso"}),
+    ],
+)
+def test_records_that_differ_have_no_say_in_a_small_study(family, more):
+    frame, options = records(family, n=700, k=10)
+    frame = frame.assign(
+        gappy=frame["z"].mask(frame.index % 7 == 0),
+        few=frame["x"].mask(frame.index % 30 == 0),
+        gappy_kind=frame["kind"].mask(frame.index % 9 == 0),
+    )
+    before = fitted(frame, options | more).drop("L3")
+    after = fitted(frame, options | more, with_other_records).loc[before.index]
+    for column in ("unshrunk", "effect", "lasso", "subset"):
+        assert ((after[column] - before[column]) / before["std_error"]).abs().max() < 0.005, column
+
+
+@pytest.mark.parametrize(
+    "more", [{}, {"method": "lasso", "sparsity": 1.0}, {"method": "subset", "sparsity": 3}]
+)
+def test_a_level_whose_records_are_sent_again_keeps_its_sparse_effects(more):
+    frame, options = records("plain", n=700, k=10)
+    before = fitted(frame, options | more)
+    assert 0 < np.count_nonzero(before["subset"]) < 10
+    assert 0 < before["lasso"].abs().sum() < 0.9 * before["unshrunk"].abs().sum()
+    for level in before.index:
+        after = fitted(
+            frame, options | more, lambda rows, x, a=level: with_revised_levels(rows, rows, [a], x)
+        )
+        for column in ("lasso", "subset"):
+            assert after[column][level] == pytest.approx(before[column][level], abs=1e-3)

@@ -10,6 +10,8 @@ from crossings_of_options import records
 from records import study_of
 from stores import estimates, manifest, mlflow_client, run_folders
 
+from manyarms.tasks.examples.tutorial import write_tutorial
+
 RANKS = ["rank_low", "rank_high", "likely_rank_low", "likely_rank_high"]
 
 
@@ -162,3 +164,25 @@ def test_a_new_year_restates_no_earlier_one(publish, amend):
     assert {year for year, _ in moved(first, second)} == {"2022"}
     afresh = estimates(publish(frame, options | {"period": "year"})).query("period == '2022'")
     pd.testing.assert_frame_equal(estimates(second).query("period == '2022'"), afresh)
+
+
+def test_the_appeal_of_the_how_to_on_the_tutorials_records(ask, tmp_path):
+    """Some pupils lack last year's score, so what is imputed for them is part of the model."""
+    assert ask("run", write_tutorial(tmp_path / "district"))[0] == 0
+    (first,) = run_folders(tmp_path)
+    assert ask("explain", first, "School J", "--to", tmp_path / "j.csv")[0] == 0
+    what_if = ask("explain", first, "School J", "--without", "00016,00023")[1]
+    scores = tmp_path / "district" / "scores_2024.csv"
+    scores.write_bytes(re.sub(rb"(?m)^(00016|00023);[0-9,]+", rb"\1;absent", scores.read_bytes()))
+    code, said = ask("amend", first, "--reason", "Two pupils of School J were ill.")
+    assert code == 0, said
+
+    second = run_folders(tmp_path)[-1]
+    assert moved(first, second) == ["School J"]
+    amended = estimates(second).set_index("treatment")["unshrunk"]["School J"]
+    assert float(re.search(r"own record is (\S+), where", what_if)[1]) == pytest.approx(
+        amended, abs=1e-3
+    )
+    # The model stays as it was, so the figure is close to the other pupils' mean contribution.
+    others = pd.read_csv(tmp_path / "j.csv").query("pupil_id not in (16, 23)")
+    assert amended == pytest.approx(others["contribution"].sum() / others["weight"].sum(), abs=0.05)

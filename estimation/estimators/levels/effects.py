@@ -29,7 +29,13 @@ from manyarms.estimation.option_fields import LEVEL_PREFIX
 from manyarms.estimation.options import Options
 from manyarms.estimation.shrinkage.empirical_bayes import EmpiricalBayes
 from manyarms.estimation.sparse.risk import Risk, Risks
-from manyarms.estimation.sparse.tuning import Fit, cross_validate, fit_sparse, fit_unpenalised
+from manyarms.estimation.sparse.tuning import (
+    Fit,
+    cross_validate,
+    extend_sparse,
+    fit_sparse,
+    fit_unpenalised,
+)
 
 COMMON_EXTRAPOLATION = 0.2  # share of the rows, beyond which the whole run gets a warning
 FEW_ROWS = 4.999  # effective ones, under which a level gets a note; five equal rows must not
@@ -130,7 +136,10 @@ class LevelFit:
             rows = risk.gram * (1 - held_out) / self.importance
             return self._shrink(divide(risk.linear, risk.gram), rows)
 
-        fits = fit_sparse(risks, self.options.method, self.options.sparsity)
+        method, sparsity = self.options.method, self.options.sparsity
+        of_model = risks.take(np.arange(self.sample.revision.model_levels))
+        is_bounded = method == "lasso" and sparsity is not None
+        fits = extend_sparse(fit_sparse(of_model, method, sparsity), risks.whole, is_bounded)
         return fits | {"bayes": cross_validate(risks, shrink), "none": fit_unpenalised(risks)}
 
     def _shrink(self, effect: Floats, rows: Floats) -> Floats:
