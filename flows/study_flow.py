@@ -85,10 +85,10 @@ def conduct(
     name = workspace.name_of(study)
     with changing(workspace, name) as entry:
         entry.notify_url_env = study.notify_url_env
-    with tracked(workspace, name, run_name(study, []), study) as (run, tracker):
+    with tracked(workspace, name, _title(study, request, []), study) as (run, tracker):
         tracker.log_parameters(parameters(study, code_digest(), package_versions()))
         published = pipeline(study, run, tracker, request)
-        name_run(tracker, _final_name(study, published, request))
+        name_run(tracker, _title(study, request, published.changed))
         _log_findings(published.findings)
         for change in published.comparison.warnings:
             notify(workspace, name, run.name, "drift", change)
@@ -102,12 +102,13 @@ def conduct(
             )
 
 
-def _final_name(study: Study, published: Published, request: RunRequest) -> str:
+def _title(study: Study, request: RunRequest, changed: list[str]) -> str:
+    """Name the run in MLflow. `changed` is what differs from the run before, once that is known."""
     if request.amends:
         return f"amendment of {request.amends.run.name}"
     if request.repeats:
         return f"repeat of {request.repeats.name}"
-    return run_name(study, published.changed)
+    return run_name(study, changed)
 
 
 def _log_findings(findings: Findings) -> None:
