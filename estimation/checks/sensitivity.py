@@ -50,6 +50,7 @@ def robustness_values(statistic: Floats, df: float) -> Floats:
     critical = -stdtrit(df - 1, ALPHA / 2) / np.sqrt(df - 1)
     spare = np.maximum(size - critical, 0)
     ordinary = (np.sqrt(spare**4 + 4 * spare**2) - spare**2) / 2
+    # For a very large statistic, the worst confounder explains less of the outcome than that.
     return np.where(size > 1 / critical, (size**2 - critical**2) / (1 + size**2), ordinary)
 
 

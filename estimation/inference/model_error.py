@@ -60,7 +60,12 @@ def trace_errors(sample: Sample, model: Refit, weight: Floats) -> ModelError:
     of_rows, of_cells = np.empty(n), np.zeros(len(cells.level))
     independent = cells.independent
 
-    def spread(rows: Rows) -> Floats:
+    def sums_of_block(rows: Rows) -> Floats:
+        """Give four (r,) sums over some rows, and fill in their leverage and their cells'.
+
+        For each mode of error, the sums are its sandwich variance, its squared length, and its
+        variance if the rows are independent (`apart`) and if a cluster's are copies (`together`).
+        """
         values = projection.predict(modes, rows)
         values -= centre.take(levels.code[rows], axis=0)
         sizes, apart, together = np.square(values), np.zeros(r), np.zeros(r)
@@ -80,7 +85,7 @@ def trace_errors(sample: Sample, model: Refit, weight: Floats) -> ModelError:
     parts: Sequence[Rows] = blocks
     if independent is not None:
         parts = whole_groups(independent, blocks[0].stop)
-    noise, length, apart, together = np.sum(in_threads(spread, parts, n * r), axis=0)
+    noise, length, apart, together = np.sum(in_threads(sums_of_block, parts, n * r), axis=0)
     share = levels.sums(mass)
     between = share @ (centre - share @ centre / share.sum()) ** 2
     for mode in np.flatnonzero((between > WEAK * length)[: projection.exact_modes]):
@@ -100,9 +105,10 @@ def trace_errors(sample: Sample, model: Refit, weight: Floats) -> ModelError:
 def _noise_by_levels(sample: Sample, model: Refit, values: Floats) -> float:
     """Give the jackknife variance of the slope on `values`, over levels (MacKinnon et al. 2023).
 
-    It is for a slope that is carried far beyond what is seen within levels. Within a class, the
-    classmates' mean is the pupil's own score over again, so a class's own slope on that score
-    passes for an effect of peers. That error comes once for each level, however many its rows.
+    It is for a covariate that hardly varies within levels, such as the classmates' mean score.
+    Within a class, that mean falls exactly as the pupil's own score rises. So if a class has its
+    own slope on the pupil's score, the fit mistakes it for an effect of the classmates. Each class
+    brings one such error, however many rows it has.
     """
     scores = sample.levels.sums(sample.weight * model.residual * values)
     size = sample.levels.sums(model.projection.weight * values**2)

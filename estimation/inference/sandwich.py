@@ -178,9 +178,11 @@ def variance_prior(own: Floats, df: Floats, pooled: float) -> tuple[float, float
 def skew_slope(errors: Floats, units: Floats, own_share: Floats) -> Floats:
     """Estimate how one unit's variance grows with the true mean, in a mean of so many `units`.
 
-    The `own_share` of a variance moves with the mean by the third moment over the second, and the
-    mean's own skew takes back a third of that (Johnson 1978). An error so rare that such a mean
-    seldom holds one hardly moves it by its absence, so the wildest are winsorised.
+    With skewed noise, a level's estimated variance rises with its estimated mean, at a slope of
+    the third moment over the second. That holds only for `own_share`, the part of the moderated
+    variance that comes from the level's own residuals. The skew of the mean itself offsets a third
+    of the slope (Johnson 1978). The largest errors are winsorised, since a mean of so few units
+    seldom holds one.
     """
     if not len(errors):
         return np.zeros(len(units))

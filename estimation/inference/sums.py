@@ -1,8 +1,9 @@
 """The one contract for inference on anything that is a weighted sum of estimates.
 
 A parent, a composite, a subgroup's gap and the difference of two levels are each c'e, for effects
-e = (I - B P) m. The estimates m are each measured from baselines P m, which B hands out. With
-d = c'(I - B P), the rows' influence is summed within each person or cluster, and then squared:
+e = (I - B P) m. Here m holds the estimates, each row of P averages them into one baseline, and B
+says which baseline each estimate is measured from. With d = c'(I - B P), the rows' influence is
+summed within each person or cluster, and then squared:
 
     variance = sum over units u of (sum_a d_a T_au)^2 + |d'L|^2
 
@@ -77,7 +78,7 @@ class SumErrors(Errors):
 class Summands:
     """The errors of k estimates before any baseline, and what they share."""
 
-    reach: Floats  # (3, k) the 95% interval's reach below and above, and the standard error
+    reach: Floats  # (3, k) the distances to the 95% interval's two ends, and the standard error
     df: Floats  # (k,)
     loadings: Floats  # (k, r)
     baselines: Baselines
@@ -95,7 +96,7 @@ class Summands:
         totals: Sequence[csr_array | None] = (None,),
         shares: Floats | None = None,
     ) -> "Summands":
-        """Take the reach from the estimates' own sampling distributions."""
+        """Describe estimates by their standard errors and the ends of their intervals."""
         low, high = errors.interval(ALPHA)
         reach = np.array([errors.effect - low, high - errors.effect, errors.std_error])
         return cls(reach, df * np.ones(len(low)), loadings, baselines, totals, shares)
@@ -152,7 +153,8 @@ def unit_totals(level: Ints, weight: Floats, residual: Floats, unit: Ints, units
 def _scaled(totals: csr_array | None, variance: Floats) -> csr_array:
     """Scale each estimate's influence to its variance.
 
-    One that shows none gets a unit to itself.
+    An estimate whose rows show no influence, such as that of a single row, is taken to be
+    independent of all the others.
     """
     if totals is None:
         return csr_array(diags_array(np.sqrt(variance)))

@@ -56,13 +56,17 @@ def fit_propensity(
 def _as_earlier(
     odds: Callable[[Floats], Floats], earlier: Ints, share: Floats, features: Floats
 ) -> Floats:
-    """Give a revised level the case mix of its earlier records, since its own have no say."""
+    """Give each revised level the odds of its earlier records, which the model was fitted on."""
     found = odds(features)
     return found[:, earlier] * divide(share, share[earlier]).astype(found.dtype)
 
 
 def propensity_ratio(sample: Sample, weight: Floats, rows: Ints, options: Options) -> Floats:
-    """Give share_a / pi_a(x) at each row's own level, or 1 for a level not seen in training."""
+    """Train the propensity model on the rows that have `weight`, and give the ratios of `rows`.
+
+    A row's ratio is share_a / pi_a(x) at its own level a, and at most LARGEST_RATIO. It is 1 if
+    that level was not seen in training.
+    """
     level, features = sample.levels.code, sample.covariates.dense
     if sample.covariates.categories:
         # A large category matters as a confounder only through its effect on the outcome.

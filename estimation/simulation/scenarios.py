@@ -88,7 +88,8 @@ def true_propensity(case: Scenario) -> Floats:
 def prescriptions(rows: int, drugs: int, seed: int = 0) -> tuple[Scenario, pd.DataFrame]:
     """Simulate patients, and a row for each drug that one takes. Each drug is taken by 1% to 2%.
 
-    Ten drugs change recovery, and a third of all drugs go more often to sicker patients.
+    Ten drugs change recovery, and a third of all drugs go more often to sicker patients. The
+    scenario's frame has no column for a drug: those come from the second table.
     """
     rng = np.random.default_rng(seed)
     patients = rng.standard_normal((rows, len(PATIENT_COVARIATES)))

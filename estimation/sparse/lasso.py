@@ -201,6 +201,7 @@ class _ActiveSet:
         return None
 
     def remove(self, place: int) -> int:
+        """Drop the member at a position in the set, and give its column."""
         size = len(self.members)
         self._rows[place : size - 1] = self._rows[place + 1 : size]
         self.signs.pop(place)

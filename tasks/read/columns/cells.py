@@ -144,7 +144,10 @@ class RawColumn:
         return self.database.one("typing/find_cells", cells=select([self], [condition]))
 
     def refuse(self, condition: Sql, problem: str) -> None:
-        """Raise an error about the first cell that meets a condition, if any does."""
+        """Raise an error about the first cell that meets a condition, if any does.
+
+        The `problem` may reach shared logs, so it must quote no record.
+        """
         if (found := self.find(condition)).rows:
             more = Message(" ({:,} rows have this fault.)", found.rows) if found.rows > 1 else ""
             raise InputError(
