@@ -6,7 +6,7 @@ import pytest
 from crossings_of_options import FAMILIES, records
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from parts import split
+from parts import sample_of, split
 
 from manyarms.estimation import estimate
 from manyarms.estimation.data.order import in_order
@@ -56,6 +56,15 @@ def test_neither_a_new_name_nor_a_new_unit_moves_a_row(coarse):
     )
     first, second = (estimate(each, **options).table["unshrunk"] for each in (frame, changed))
     np.testing.assert_allclose(first, second[::-1], atol=1e-6)
+
+
+def test_rows_that_differ_only_in_their_level_keep_their_places_when_it_is_renamed():
+    frame, options = records("0/1", coarse=True)
+    renamed = frame.assign(level=frame["level"].map(lambda x: f"M{9 - int(x[1:])}"))
+    first, second = (sample_of(each, **options).levels for each in (frame, renamed))
+    assert [int(first.labels[j][1:]) for j in first.code] == [
+        9 - int(second.labels[j][1:]) for j in second.code
+    ]
 
 
 def test_a_tie_for_the_commonest_parent_goes_to_the_first_by_name():

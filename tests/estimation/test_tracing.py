@@ -55,6 +55,16 @@ def test_a_row_contributes_its_weight_times_its_surprise_and_expected_is_at_the_
     assert rows["expected"].mean() == pytest.approx(result.baseline)
 
 
+def test_the_named_baseline_does_just_as_expected_though_its_intake_is_unusual():
+    frame, options = records("0/1", n=4000)
+    rng, is_named = np.random.default_rng(0), frame["level"] == "L3"
+    frame["x"] = frame["x"].where(~is_named, frame["x"] / 4)
+    frame["y"] = 1 * (rng.random(4000) < expit(2 * frame["x"] + 1.5 * is_named - 1))
+    rows = estimate(frame, **options | LINEAR, baseline="L3").rows[is_named]
+    surprise = rows["weight"] @ (frame["y"][is_named] - rows["expected"])
+    assert surprise == pytest.approx(0, abs=1e-6)
+
+
 def test_groups_periods_and_levels_that_cannot_be_compared_keep_their_rows():
     frame, options = records("plain", n=1600)
     frame = frame.assign(half=np.arange(1600) % 2).set_axis(np.arange(1600) // 3)
