@@ -180,7 +180,11 @@ def survey(run: Callable[[Callable[[str], None]], dict[str, Any]]) -> Survey:
 
 
 def run_crossings(switch: Callable[[str], None]) -> dict[str, Any]:
-    return {name: switch(name) or result_of(*study) for name, *study in crossings()}
+    results = {}
+    for name, *study in crossings():
+        switch(name)
+        results[name] = result_of(*study)
+    return results
 
 
 class Watcher:
