@@ -272,3 +272,17 @@ def test_rounding_does_not_put_the_last_taker_outside_the_support():
     mean, variance = weights.assignment.at(slice(None))
     takers = dense(weights.residual.values)[:, 0] != 0
     assert weights.inverse(mean * np.float32(1 - 1e-6), variance)[takers, 0].all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sampling_weight_counts_as_so_many_copies_of_one_person(seed):
+    rng, n = np.random.default_rng(seed), 3000
+    x = rng.normal(size=n)
+    a, b = (1 * (rng.random((n, 2)) < expit(1.2 * x[:, None] - 1))).T
+    frame = pd.DataFrame({"x": x, "a": a, "b": b, "w": np.where(rng.random(n) < 0.2, 8, 1)})
+    frame = frame.assign(y=x + a * (1 + x) + rng.normal(size=n), person=frame.index)
+    copies = frame.loc[frame.index.repeat(frame["w"])]
+    weighted = first_row(frame, covariates=["x"], sample_weight="w")
+    copied = first_row(copies, covariates=["x"], cluster="person", accept=["repeated_rows"])
+    assert weighted["unshrunk"] == pytest.approx(copied["unshrunk"], abs=0.005)
+    assert weighted["std_error"] == pytest.approx(copied["std_error"], rel=0.03)
