@@ -13,6 +13,8 @@ from standard import print_header, print_row
 
 from manyarms.estimation import Result, estimate
 
+# Here a ward does serve several clinics, and a count of 97 is not a code for missing.
+SOUND = ["reused_labels", "missing_codes"]
 SHARES = {
     "coverage": "Coverage",
     "working": "Of drugs that work",
@@ -95,7 +97,7 @@ def judge_table(design: Design, table: pd.DataFrame, truth: pd.Series) -> dict[s
 
 def measure(seed: int, **fixed: str) -> dict[str, object]:
     design = crossed_design(seed, **fixed)
-    result = estimate(design.frame.reset_index(drop=True), **design.options)
+    result = estimate(design.frame.reset_index(drop=True), **design.options, accept=SOUND)
     judge = judge_levels if design.options["treatment"] == "level" else judge_vector
     return design.ingredients | judge(design, result)
 

@@ -130,7 +130,6 @@ def crossed_design(seed: int, **fixed: str) -> Design:
     if effects == "by clinic":
         frame["clinic"] = [f"clinic {each}" for each in clinic]
         options["covariates"].append("clinic")
-        options["accept"] = ["reused_labels"]  # here a ward does serve several clinics
     if chosen["rule"] != "default":
         options |= {"flag_by": "p_value", "alpha": 0.01}
         if chosen["outcome"] in ("counts", "trials") and not is_vector:

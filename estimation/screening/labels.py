@@ -17,11 +17,8 @@ from manyarms.sql import Sql, statement
 ODD = "".join(map(chr, range(0xFF01, 0xFF5F))) + "\u00a0\u2007\u2009\u202f\u3000"
 ODD += "\u2010\u2011\u2012\u2013\u2014\u2018\u2019\u201c\u201d\u200b\u200e\u200f\ufeff\u00ad"
 PLAIN = "".join(map(chr, range(0x21, 0x7F))) + "     -----''\"\""
-CATEGORIES = (
-    "Covariate",
-    "Level covariate",
-    "Subgroup",
-)  # in which a stray label only costs a little fit
+# The roles in which a stray label only costs a little fit.
+CATEGORIES = ("Covariate", "Level covariate", "Subgroup")
 
 
 def split_lists(records: Records, analysis: Analysis, findings: list[Caution]) -> Records:

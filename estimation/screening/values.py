@@ -57,8 +57,7 @@ def suspect_values(
         ):
             text = (
                 f'The outcome "{outcome}" is 0 or 1 in all but {counted(found.rows, "rows")}. If '
-                "it "
-                "is an event, correct those, or list their values in missing_values (in Python, "
+                "it is an event, correct those, or list their values in missing_values (in Python, "
                 "make them NaN)."
             )
             yield Caution("stray_outcomes", text, outcome, False, _shown(found.codes))
