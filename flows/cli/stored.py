@@ -33,13 +33,12 @@ def find_run(folder: str, run: str) -> StoredRun:
 
 
 def explain_level(run: StoredRun, label: str, to: Path | None, keys: Sequence[str]) -> str:
-    """Tell one level's story, or else rate it without some `keys`. Write its rows `to` any file."""
+    """Tell one level's story, rate it without any `keys`, and write its rows `to` any file."""
     ratings = run.standing().ratings()
     pages = _pages_of(ratings, label)
+    said = [for_terminal(story(ratings, page)) for page in pages]
     if keys:
-        said = list(_without(run, ratings, pages[0][-1], keys))
-    else:
-        said = [for_terminal(story(ratings, page)) for page in pages]
+        said += _without(run, ratings, pages[0][-1], keys)
     if to is not None:
         rows = [row for page in pages for row in ratings.pages[page]]
         traced = appeal.trace_rows(run, ratings, rows)

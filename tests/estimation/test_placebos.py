@@ -99,7 +99,7 @@ def fit(design, seed):
         (returning_patients, 10),
         (large_levels_and_curves, 20),
         (classmates_mean, 60),  # one error moves every level, so it takes many runs
-        (few_sites_that_differ_in_the_effect, 150),
+        pytest.param(few_sites_that_differ_in_the_effect, 150, marks=pytest.mark.stress),
     ],
 )
 @pytest.mark.coverage

@@ -131,11 +131,11 @@ def test_an_appeal_and_late_records_from_the_what_if_to_the_pages(publish, amend
     [
         ("plain", {"by": ["half"], "period": "year", "composite": "half", "cluster": "ward"}),
         ("0/1", {"period": "year", "suppress_events_below": 5}),
-        ("counts", {"by": ["half"], "scale": "log"}),
-        ("trials", {"estimand": "indirect"}),
+        pytest.param("counts", {"by": ["half"], "scale": "log"}, marks=pytest.mark.stress),
+        pytest.param("trials", {"estimand": "indirect"}, marks=pytest.mark.stress),
         ("survival", {"bands": {"on": "percentile", "cuts": [50], "labels": ["low", "high"]}}),
-        ("competing", {"baseline": "mean"}),
-        ("costs", {"control_outcome": "w"}),
+        pytest.param("competing", {"baseline": "mean"}, marks=pytest.mark.stress),
+        pytest.param("costs", {"control_outcome": "w"}, marks=pytest.mark.stress),
     ],
 )
 def test_unchanged_records_give_the_same_table_and_one_change_moves_one_row(

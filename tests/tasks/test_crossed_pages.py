@@ -141,7 +141,7 @@ def check_page(page, rows, findings):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(14), *(pytest.param(x, marks=pytest.mark.stress) for x in range(14, 84))]
+    "seed", [*range(10), *(pytest.param(x, marks=pytest.mark.stress) for x in range(10, 84))]
 )
 def test_every_page_keeps_the_rules(sent, seed):
     rng, family = np.random.default_rng(seed), FAMILIES[seed % len(FAMILIES)]

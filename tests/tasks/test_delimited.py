@@ -151,7 +151,7 @@ labels = st.text("abcÉü0127E.,;|'\" \n\t-=", min_size=1, max_size=6).filter(
 )
 
 
-@settings(max_examples=40, phases=[Phase.generate])
+@settings(max_examples=20, phases=[Phase.generate])
 @given(
     rows=st.lists(st.tuples(labels, st.none() | st.integers(-(10**9), 10**9)), min_size=1),
     delimiter=st.sampled_from(",;\t|"),

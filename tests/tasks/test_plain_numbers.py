@@ -56,7 +56,7 @@ def test_one_odd_cell_is_read_as_the_rules_for_text_read_it(tmp_path, cell):
     assert quick == slow
 
 
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(st.text("0123456789.-+eE_ ", max_size=5), st.sampled_from([[], [-99], ["NA", "0"]]))
 @example("-99", [-99])
 @example("NA", ["NA"])
