@@ -243,7 +243,9 @@ def test_a_run_from_the_form_is_named_and_tells_of_its_failure(served):
     slots = f"/deployments/{served.deployment}"
     wait_for(lambda: not any(served.folder.glob("scratch/active/*/lock")))
     (served.folder / "maths.csv").write_text("school,score\n")
-    started = served.api.post(f"{slots}/create_flow_run", json={"name": "Sleek-Otter"}).json()["id"]
+    # Prefect answers 503 while its database is busy, and its own client then asks again.
+    address, body = f"{slots}/create_flow_run", {"name": "Sleek-Otter"}
+    started = wait_for(lambda: served.api.post(address, json=body).json().get("id"))
     assert [each["event"] for each in wait_for(lambda: served.heard)] == ["failed"]
     assert flow_run(served.url, started)["name"] == "outcome_model=linear"
 
