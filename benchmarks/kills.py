@@ -30,7 +30,7 @@ ENDED = ("COMPLETED", "FAILED", "CRASHED", "CANCELLED")
 class Served:
     def __init__(self, folder: Path) -> None:
         ports = _free_ports()
-        command = [sys.executable, "-m", "manyarms.flows", "serve", "study.toml"]
+        command = [sys.executable, "-m", "manyarms.flows", "serve", "study.toml", "--no-login"]
         command += ["--prefect-port", str(ports[0]), "--mlflow-port", str(ports[1])]
         self.process = psutil.Popen(
             command, cwd=folder, stdout=subprocess.PIPE, start_new_session=True
@@ -48,13 +48,8 @@ class Served:
         return lambda: self.ask("GET", f"/flow_runs/{run}")["state_type"]
 
     def ask(self, method: str, path: str, body: object = None) -> Any:
-        """A server whose database is busy answers 503, and Prefect's own clients ask again."""
-        for _ in range(5):
-            if (answer := self.api.request(method, path, json=body)).status_code != 503:
-                break
-            print(f"The server was busy: {path}", flush=True)
-            time.sleep(1)
-        return answer.raise_for_status().json()
+        """Send a request to Prefect's server, and give its answer."""
+        return self.api.request(method, path, json=body).raise_for_status().json()
 
     def kill_run(self) -> None:
         for child in self.process.children(recursive=True):

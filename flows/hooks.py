@@ -35,6 +35,6 @@ def hooks(locate: Locate) -> dict[str, Any]:
         if state.type == "CANCELLING":  # and not one that never began, as an earlier run was going
             workspace, study = locate(flow_run)
             conclude(workspace, study, str(flow_run.id), "cancelled", CANCELLED)
-            Tracker(workspace).close_killed(str(flow_run.id), CANCELLED)
+            Tracker(workspace).close_cancelled(str(flow_run.id), CANCELLED)
 
     return {"on_failure": [failed], "on_crashed": [crashed], "on_cancellation": [cancelled]}

@@ -15,6 +15,7 @@ from urllib.parse import unquote
 import httpx
 
 from manyarms.estimation.errors import InputError
+from manyarms.flows.hosting import prefect_server
 from manyarms.flows.hosting.child_process import child_server
 from manyarms.flows.hosting.environment import HOST, PREFECT_PORT
 from manyarms.flows.hosting.login import mlflow_login, random_login
@@ -35,10 +36,6 @@ EMBEDDED = {
     "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
     "PREFECT_MEMOIZE_BLOCK_AUTO_REGISTRATION": "false",
 }
-# As `-m prefect`, without looking for garbage all through its imports.
-QUICK_PREFECT = (
-    "import gc, runpy; gc.set_threshold(200_000); runpy.run_module('prefect', run_name='__main__')"
-)
 PLAIN_MLFLOW = {
     "MLFLOW_ENABLE_AI_GATEWAY": "false",
     "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
@@ -130,7 +127,7 @@ def _own_server(
         **({"PREFECT_SERVER_API_AUTH_STRING": login} if login else {}),
         **({} if port else EMBEDDED),
     }
-    command = [sys.executable, *(["-m", "prefect"] if port else ["-c", QUICK_PREFECT])]
+    command = [sys.executable, prefect_server.__file__]  # by its path, to import nothing more
     command += ["--no-prompt", "server", "start", "--host", HOST]
     command += ["--port", address.rpartition(":")[2], "--ui" if port else "--no-ui"]
     command += ["--log-level", "ERROR", "--analytics-off"]

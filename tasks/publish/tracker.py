@@ -122,12 +122,21 @@ class Tracker:
         self._find_pages(list(experiments), pages)
         return pages
 
-    def close_killed(self, flow_run: str, reason: str = KILLED) -> bool:
+    def close_killed(self, flow_run: str) -> bool:
         """Mark what a killed flow run left open, children too. False if that failed."""
         self._end_all(
-            f"tags.{FLOW_RUN_TAG} = '{flow_run}' and attributes.status = 'RUNNING'", reason
+            f"tags.{FLOW_RUN_TAG} = '{flow_run}' and attributes.status = 'RUNNING'", KILLED
         )
         return not self.faults
+
+    def close_cancelled(self, flow_run: str, reason: str) -> None:
+        """Mark a cancelled flow run as killed, even if it seemed to fail.
+
+        A library that is interrupted may raise an error of its own, as DuckDB does in a query.
+        """
+        self._end_all(
+            f"tags.{FLOW_RUN_TAG} = '{flow_run}' and attributes.status != 'FINISHED'", reason
+        )
 
     @unless_down
     def withdraw(self, run_id: str, notice: str, files: list[Path]) -> None:

@@ -7,13 +7,14 @@ import shutil
 import socket
 import subprocess
 import sys
-import time
 from pathlib import Path
+from types import SimpleNamespace
 from uuid import uuid4
 
 import httpx
 import pytest
 from prefect import flow, task
+from prefect.states import Cancelling
 from records import FLAGS, QUICK, pupils, study_of, wait_for
 from stores import flow_run, from_prefect, manifest, mlflow_client, mlflow_runs, run_folders
 from webhooks import listening
@@ -22,6 +23,7 @@ from manyarms.estimation import InputError
 from manyarms.flows import run_study
 from manyarms.flows.cli.status import report_status
 from manyarms.flows.deployments import Placement, deploy_study, deployment_name
+from manyarms.flows.hooks import CANCELLED, hooks
 from manyarms.tasks.publish import tracker
 from manyarms.tasks.publish.withdrawal import withdraw_run
 from manyarms.tasks.workspace.failures import RunError
@@ -163,9 +165,7 @@ def test_recovery_reads_every_page(run, tmp_path, prefect_url, monkeypatch):
     killed = api.post("/flow_runs/", json={"flow_id": owner} | running).json()["id"]
     for number in range(210):  # a page holds 200
         keys = {"flow_run_id": killed, "task_key": "step", "dynamic_key": str(number)}
-        while (answer := api.post("/task_runs/", json=keys | running)).status_code == 503:
-            time.sleep(0.1)  # its SQLite is busy, and Prefect's own client would try again too
-        answer.raise_for_status()
+        api.post("/task_runs/", json=keys | running).raise_for_status()
     monkeypatch.setattr(tracker, "PAGE", 2)
     ours = tracker.Tracker(workspace)
     experiments = [ours.client.create_experiment(f"e{j}", str(tmp_path / "e")) for j in range(5)]
@@ -179,6 +179,22 @@ def test_recovery_reads_every_page(run, tmp_path, prefect_url, monkeypatch):
     }
     assert api.post("/task_runs/count", json=crashed).json() == 210
     assert [each.info.status for each in ours.client.search_runs(experiments)] == ["KILLED"] * 15
+
+
+def test_a_cancellation_that_a_library_turns_into_an_error_is_no_failure(
+    run, data, tmp_path, during_the_fit
+):
+    def interrupted():
+        raise RuntimeError("Query interrupted")
+
+    during_the_fit(interrupted)
+    with pytest.raises(RunError):
+        run(study_of(data, **QUICK))
+    (logged,) = mlflow_runs(mlflow_client(tmp_path))
+    (cancelled,) = hooks(lambda _: (Workspace.open(tmp_path), "maths"))["on_cancellation"]
+    cancelled(None, SimpleNamespace(id=logged.data.tags["prefect_run_id"]), Cancelling())
+    (logged,) = mlflow_runs(mlflow_client(tmp_path))
+    assert (logged.info.status, logged.data.tags["failure"]) == ("KILLED", CANCELLED)
 
 
 def test_a_long_parameter_says_that_it_is_cut(run, tmp_path):

@@ -7,8 +7,10 @@ import os
 import re
 import shutil
 import socket
+import sqlite3
 import subprocess
-from contextlib import contextmanager
+import threading
+from contextlib import closing, contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -208,6 +210,19 @@ def ended(served, identifier):
     return wait_for(state)
 
 
+def test_a_run_that_is_submitted_while_the_database_is_written_to_is_made(served):
+    later = {"state": {"type": "SCHEDULED", "state_details": {"scheduled_time": "2200-01-01"}}}
+    database = served.folder / ".prefect" / "prefect.db"
+    with closing(sqlite3.connect(database, timeout=60, check_same_thread=False)) as writer:
+        writer.execute("BEGIN IMMEDIATE")
+        finish = threading.Timer(1, writer.rollback)
+        finish.start()
+        answer = served.api.post(f"/deployments/{served.deployment}/create_flow_run", json=later)
+        finish.join()
+    assert answer.status_code == 201, answer.text
+    served.api.delete(f"/flow_runs/{answer.json()['id']}").raise_for_status()
+
+
 def test_an_amendment_is_started_from_its_form(served):
     first = wait_for(lambda: sorted(served.folder.glob("runs/maths/*")))[0]
     assert (
@@ -243,9 +258,7 @@ def test_a_run_from_the_form_is_named_and_tells_of_its_failure(served):
     slots = f"/deployments/{served.deployment}"
     wait_for(lambda: not any(served.folder.glob("scratch/active/*/lock")))
     (served.folder / "maths.csv").write_text("school,score\n")
-    # Prefect answers 503 while its database is busy, and its own client then asks again.
-    address, body = f"{slots}/create_flow_run", {"name": "Sleek-Otter"}
-    started = wait_for(lambda: served.api.post(address, json=body).json().get("id"))
+    started = served.api.post(f"{slots}/create_flow_run", json={"name": "Sleek-Otter"}).json()["id"]
     assert [each["event"] for each in wait_for(lambda: served.heard)] == ["failed"]
     assert flow_run(served.url, started)["name"] == "outcome_model=linear"
 
@@ -317,12 +330,19 @@ def test_from_the_form_to_a_comparison_in_mlflow(data, tmp_path, alone, furnish)
     with serving(tmp_path, alone, STUDY) as (prefect, _, said), sync_playwright() as driver:
         assert manyarms("run", "maths.toml", cwd=tmp_path, env=alone).returncode == 0
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
-        context = browser.new_context(viewport={"width": 1280, "height": 800})
+        login = Path(re.search(r"USER:PASSWORD is in (.+)", said)[1]).read_text().strip()
+        user, _, password = login.partition(":")
+        context = browser.new_context(
+            viewport={"width": 1280, "height": 800},
+            http_credentials={"username": user, "password": password},
+        )
         context.route(re.compile(r"^https?://(?!127\.0\.0\.1)"), lambda route: route.abort())
         page = context.new_page()
         page.goto(re.search(r"MLflow: +(\S+)", said)[1])
         expect(page.get_by_role("link", name="defaults")).to_be_visible()
         page.goto(prefect)
+        page.locator("input[type=password]").fill(login)
+        page.keyboard.press("Enter")
         page.get_by_role("link", name="Deployments").click()
         page.get_by_role("link", name="maths", exact=True).first.click()
         page.get_by_role("button", name="Run", exact=True).click()
