@@ -20,9 +20,9 @@ from manyarms.flows.hosting.outage import Abandoned, prefect_answers, prefect_se
 from manyarms.flows.notices import conclude
 from manyarms.tasks.publish.run_logging import finish, log_missed_runs
 from manyarms.tasks.publish.store import without_login
-from manyarms.tasks.publish.tracker import STOPPED, Tracker
+from manyarms.tasks.publish.tracker import Tracker
 from manyarms.tasks.study.settings import Study
-from manyarms.tasks.workspace.failures import RunError, confidential
+from manyarms.tasks.workspace.failures import STOPPED, RunError, confidential
 from manyarms.tasks.workspace.folders import Workspace
 from manyarms.tasks.workspace.journal import LastRun, changing
 from manyarms.tasks.workspace.recovery import KILLED, Run, alive, close_killed_runs, leave_open

@@ -8,7 +8,8 @@ from prefect.states import State
 
 from manyarms.flows.context import recover
 from manyarms.flows.notices import conclude
-from manyarms.tasks.publish.tracker import STOPPED, Tracker
+from manyarms.tasks.publish.tracker import Tracker
+from manyarms.tasks.workspace.failures import STOPPED
 from manyarms.tasks.workspace.folders import Workspace
 
 Locate = Callable[[FlowRun], tuple[Workspace, str]]  # a run's workspace and its study's name

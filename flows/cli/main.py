@@ -14,7 +14,7 @@ from manyarms.estimation.errors import InputError
 from manyarms.flows.cli.arguments import add_study_arguments, names, study_from
 from manyarms.flows.hosting.environment import PREFECT_PORT, enter
 from manyarms.tasks.publish.store import MLFLOW_PORT
-from manyarms.tasks.workspace.failures import RunError, full_message
+from manyarms.tasks.workspace.failures import RunError, confidential, full_message
 
 DEMOS = ("schools", "chem97", "drugs", "doses", "years", "hospitals")
 
@@ -151,7 +151,8 @@ def estimate(arguments: Namespace) -> int:
     from manyarms.tasks.findings.summary import answer
     from manyarms.tasks.findings.tables import as_csv
 
-    findings = estimate_study(study, described=False)
+    with confidential():  # so that a fault is told in the same words as by `run`
+        findings = estimate_study(study, described=False)
     sys.stdout.write(as_csv(findings.table))
     sys.stdout.flush()
     said = [*(f"Warning: {x}" for x in findings.warnings), *(f"Note: {x}" for x in findings.notes)]

@@ -14,6 +14,7 @@ from typing import Any, Concatenate, ParamSpec
 from manyarms.tasks.findings.rendering import escaped, printable
 from manyarms.tasks.publish import store, unlogged
 from manyarms.tasks.workspace.digests import digest_of
+from manyarms.tasks.workspace.failures import STOPPED
 from manyarms.tasks.workspace.folders import Workspace
 from manyarms.tasks.workspace.recovery import KILLED, Run
 
@@ -21,7 +22,6 @@ FLOW_RUN_TAG = "prefect_run_id"
 NOTE_TAG = "mlflow.note.content"
 LONGEST_TEXT = 4000  # MLflow refuses or cuts longer parameters and tags
 PAGE, EXPERIMENTS_AT_ONCE = 1000, 100
-STOPPED = "The run was stopped."  # by Ctrl-C, or by a cancellation in Prefect
 PARENT_TAG = "mlflow.parentRunId"
 WITHDRAWN, NOTICE = "WITHDRAWN: ", "WITHDRAWN.txt"
 Arguments = ParamSpec("Arguments")

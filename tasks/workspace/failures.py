@@ -10,6 +10,7 @@ from manyarms.estimation.errors import InputError, public
 DISK_FULL = (
     "The disk is full. Free some space and run again; the stages that finished will be reused."
 )
+STOPPED = "The run was stopped."  # by Ctrl-C, or by a cancellation in Prefect
 SAFE_NAMES = ContextVar[tuple[str, ...]]("safe_names", default=())  # those of the run's study
 
 
@@ -71,6 +72,8 @@ def _shareable(error: Exception) -> Exception:
     text, names = str(error), SAFE_NAMES.get()
     if isinstance(error, InputError):
         return with_detail(InputError(public(error.message.shared(names))), text)
+    if text == "Query interrupted":  # DuckDB raises this in place of Ctrl-C's own exception
+        return RunError(STOPPED)
     if is_disk_full(error):
         return RunError(DISK_FULL)
     if isinstance(error, ConnectionError | TimeoutError):

@@ -4,9 +4,11 @@ import json
 import logging
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 from types import SimpleNamespace
 from uuid import uuid4
@@ -24,6 +26,7 @@ from manyarms.flows import run_study
 from manyarms.flows.cli.status import report_status
 from manyarms.flows.deployments import Placement, deploy_study, deployment_name
 from manyarms.flows.hooks import CANCELLED, hooks
+from manyarms.sql.database import Database
 from manyarms.tasks.publish import tracker
 from manyarms.tasks.publish.withdrawal import withdraw_run
 from manyarms.tasks.workspace.failures import RunError
@@ -185,7 +188,7 @@ def test_a_cancellation_that_a_library_turns_into_an_error_is_no_failure(
     run, data, tmp_path, during_the_fit
 ):
     def interrupted():
-        raise RuntimeError("Query interrupted")
+        raise RuntimeError("The task could not be started.")
 
     during_the_fit(interrupted)
     with pytest.raises(RunError):
@@ -195,6 +198,22 @@ def test_a_cancellation_that_a_library_turns_into_an_error_is_no_failure(
     cancelled(None, SimpleNamespace(id=logged.data.tags["prefect_run_id"]), Cancelling())
     (logged,) = mlflow_runs(mlflow_client(tmp_path))
     assert (logged.info.status, logged.data.tags["failure"]) == ("KILLED", CANCELLED)
+
+
+@pytest.mark.parametrize("name", ["run", "estimate"])
+def test_ctrl_c_during_a_query_stops_the_run_and_is_no_fault(
+    name, data, tmp_path, command, monkeypatch
+):
+    def press_ctrl_c_during_a_query(database, columns):
+        threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+        database.connection.execute("SELECT max(hash(range)) FROM range(10_000_000_000)")
+
+    monkeypatch.setattr(Database, "make_room", press_ctrl_c_during_a_query)
+    workspace = ["--workspace", tmp_path] if name == "run" else []
+    code, _, said = command(name, data, *FLAGS, *workspace)
+    assert code == 1 and "The run was stopped." in said and "unexpected" not in said
+    if name == "run":
+        assert [each.info.status for each in mlflow_runs(mlflow_client(tmp_path))] == ["KILLED"]
 
 
 def test_a_long_parameter_says_that_it_is_cut(run, tmp_path):
