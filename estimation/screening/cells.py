@@ -60,13 +60,17 @@ def cell_columns(analysis: Analysis) -> list[str]:
 
 
 def small_levels(cells: RowCounts, analysis: Analysis) -> pd.DataFrame:
-    """Give the keys of the levels with fewer people than may be published."""
+    """Give the keys of the levels with fewer people than may be published.
+
+    Only usable rows count. A level that has none is judged by all its people, since the run would
+    otherwise publish how many of them were set aside, and why.
+    """
     fewest, keys = analysis.fewest_people, cells.keys
     is_named = keys.notna().all(axis=1)
     if fewest < 2 or analysis.is_vector or not is_named.any():
         return keys[:0]
-    people = cells.counts["people"].where(cells.counts["reason"].isna(), 0)[is_named]
-    people = people.groupby([keys[name] for name in keys]).sum()
+    counts, levels = cells.counts[is_named], [keys[name] for name in keys]
+    people = counts["people"].where(counts["reason"].isna(), 0).groupby(levels).sum()
     if (
         analysis.exposure
         and not (analysis.people_column or analysis.person_id)
@@ -75,6 +79,7 @@ def small_levels(cells: RowCounts, analysis: Analysis) -> pd.DataFrame:
         return keys[:0]  # these rows are totals, and days at risk need not be people
     if (people < fewest).all():
         raise everything_withheld(fewest)
+    people = people.where(people > 0, counts["people"].groupby(levels).sum())
     small = people.index[(people > 0) & (people < fewest)].to_frame(index=False)
     is_one_fit = not analysis.by and analysis.period is None
     if is_one_fit and analysis.baseline_level(compound_labels(small)[1]) is not None:

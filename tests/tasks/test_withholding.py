@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -107,6 +108,18 @@ def test_a_level_of_under_five_is_withheld_unless_the_study_says_otherwise(tmp_p
     frame.to_csv(tmp_path / "a.csv", index=False)
     settings = study_of(tmp_path / "a.csv").model_dump(exclude={"suppress_below"})
     assert estimate_study(Study(**settings)).table["flag"].iloc[-1] == "suppressed"
+
+
+def test_a_level_with_no_usable_row_is_withheld_only_if_it_is_small(tmp_path):
+    frame = pupils(600, 6)
+    frame.loc[:0, ["school", "score"]] = "one absent pupil", np.nan
+    frame.loc[1:12, ["school", "score"]] = "twelve absent pupils", np.nan
+    files, findings = published(frame, tmp_path, outcome_model="linear")
+    flags = findings.table.set_index("treatment")["flag"]
+    assert flags["one absent pupil"] == "suppressed"
+    assert flags["twelve absent pupils"] == "not estimable"
+    exclusions = files[Path("exclusions.csv")].decode()
+    assert "twelve absent pupils,no outcome,12" in exclusions and "one absent" not in exclusions
 
 
 def test_no_diagnostic_gives_back_a_level_that_is_fitted_and_withheld(tmp_path):
