@@ -30,7 +30,7 @@ from manyarms.flows.context import MADE_UP_NAME
 from manyarms.flows.form import Form, changes_from
 from manyarms.flows.hosting.login import chosen_login
 from manyarms.tasks.workspace.failures import RunError
-from manyarms.tasks.workspace.folders import Workspace
+from manyarms.tasks.workspace.folders import Workspace, is_held
 
 USER, PASSWORD = "ops", "made-up-secret"
 
@@ -256,7 +256,7 @@ def test_a_run_that_overlaps_says_why_it_is_cancelled_and_a_cancel_reaches_every
 def test_a_run_from_the_form_is_named_and_tells_of_its_failure(served):
     wait_for(lambda: run_folders(served.folder))
     slots = f"/deployments/{served.deployment}"
-    wait_for(lambda: not any(served.folder.glob("scratch/active/*/lock")))
+    wait_for(lambda: not any(map(is_held, served.folder.glob("scratch/active/*/lock"))))
     (served.folder / "maths.csv").write_text("school,score\n")
     started = served.api.post(f"{slots}/create_flow_run", json={"name": "Sleek-Otter"}).json()["id"]
     assert [each["event"] for each in wait_for(lambda: served.heard)] == ["failed"]
