@@ -61,6 +61,7 @@ def regression_effects(sample: Sample, family: Family, ending: Ending | None) ->
 
 
 def _of_levels(sample: Sample, family: Family, ending: Ending | None) -> Floats:
+    """Give each level's fixed effect, on the study's own scale and from its kind of baseline."""
     levels, options, k = sample.levels, family.options, len(sample.levels.labels)
     link = LOG if ending else family.textbook_link
     fit = _fixed_effects(sample, link, ending)
@@ -82,6 +83,7 @@ def _of_levels(sample: Sample, family: Family, ending: Ending | None) -> Floats:
     if not known.any() or np.isnan(means[known]).any():
         return np.full(k, np.nan)
     filled = np.where(known, means, np.median(means[known]))
+    # Only the baseline's value is wanted here, so its errors are stand-ins.
     plain = StudentErrors(filled, np.ones(k), np.ones(k), np.zeros(k))
     unshared = SharedError(np.empty((k, 0)))
     baseline = find_baseline(

@@ -57,7 +57,10 @@ class StudentErrors(MeanErrors):
         return np.maximum(self.variance + self.skew * shift, LEAST_VARIANCE * self.variance)
 
     def less(self, baseline: Floats, scale: Floats, added: Floats) -> Self:
-        """Measure from a baseline, with Satterthwaite's (1946) degrees of freedom."""
+        """Subtract a `baseline`, which turns each variance v into scale v + added.
+
+        The degrees of freedom of that sum are Satterthwaite's (1946).
+        """
         variance = scale * self.variance + added
         parts = (scale * self.variance) ** 2 / self.df + added**2 / min(self.pooled_df, ADDED_DF)
         return replace(

@@ -61,6 +61,8 @@ class FittedPrior:
         spread = priors.variance + centres.variance[:, None]
         reliability = spread / (spread + noise[:, None])
         means = centres.mean[:, None] + priors.shift + reliability * (gap[:, None] - priors.shift)
+        # With reliability r, the lasting error adds r² of its variance, where the prior, which took
+        # it for part of the effect, allowed (1 - r)². The difference is 2r - 1.
         lasting = np.maximum(2 * reliability - 1, 0) * estimates.lasting[:, None]
         return Posterior.merged(
             weight, means, reliability * noise[:, None] + lasting, priors.family

@@ -88,7 +88,10 @@ def _parents(
     hidden: Collection[str],
     fewest: int,
 ) -> pd.DataFrame:
-    """Withhold a parent whose figure, less its other levels', would be a hidden level's own."""
+    """Withhold a parent whose figure, less its other levels', would give away what is hidden.
+
+    That is so if it has just one hidden level, or if its hidden levels have few events in all.
+    """
     if result.parents.empty or result.audit is None:
         return result.parents
     exposed = set()
